@@ -1,0 +1,60 @@
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+__version__: str
+
+_Floats: TypeAlias = NDArray[np.float64]
+# An aligned 2-D array with any strides, or (rows, indptr, indices, data) of a CSC matrix without duplicates.
+_Block: TypeAlias = _Floats | tuple[int, NDArray[np.int64], NDArray[np.int64], _Floats]
+# A name and its parameters, such as ("squared_error", {}) or ("l1", {"weight": one float per column}).
+_Spec: TypeAlias = tuple[str, dict[str, Any]]
+
+class NonFiniteError(ValueError):
+    """Raised with (agent, column within its block): NaN, infinity, or values whose squares overflow."""
+
+class _Outcome(TypedDict):
+    coef: list[_Floats]
+    intercept: float
+    status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged"]
+    n_iter: int
+    residual: float  # the last value that was compared with tol
+    precomputed: bool
+    history: dict[str, _Floats]  # "primal_residual", "dual_residual", "rho", "bytes": one entry a round
+    x: _Floats | None  # with record: one row a round, the agents' coefficients side by side
+    steps: tuple[float, float]  # for a warm start
+    dual: _Floats | None  # for a warm start, with keep_dual
+
+def topology(name: str, agents: int, seed: int) -> list[tuple[int, int]]: ...
+def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
+def fit(
+    blocks: Sequence[_Block],
+    target: _Floats,
+    loss: _Spec,
+    # One stage after another, each starting where the last ended: stage, agent, terms that add.
+    penalties: Sequence[Sequence[Sequence[_Spec]]],
+    edges: Sequence[tuple[int, int]],
+    *,
+    weights: _Floats | None,
+    average: bool,  # the weighted mean of the rows' losses, and not their sum
+    intercept: bool,
+    label_holder: int | None,
+    rho: float | None,  # None is "auto"; a number is the rho of the summed loss
+    bcd_iter: int | None,
+    accelerate: bool,
+    tol: float,
+    max_iter: int,
+    precompute: bool | None,
+    threads: int,
+    record: bool,
+    keep_dual: bool,
+    # (coef, intercept, steps, dual) of an earlier outcome; a dual of another length is ignored.
+    warm: tuple[Sequence[_Floats], float, tuple[float, float] | None, _Floats | None] | None,
+    # Called after every round with (round, primal_residual, dual_residual, rho, bytes, coefficients side by side,
+    # intercept). A true result stops the fit.
+    callback: Callable[[int, float, float, float, float, _Floats, float], object] | None,
+    # Called about ten times a second with (round, residual).
+    progress: Callable[[int, float], object] | None,
+) -> list[_Outcome]: ...
