@@ -1,1 +1,26 @@
+//! Minimizes `L(Σ Aᵢxᵢ) + Σ rᵢ(xᵢ)`, where agent `i` holds the columns `Aᵢ` and talks only to its neighbours.
+//!
+//! Each module uses only those listed before it. `docs/algorithm.md` has the derivation.
 
+pub mod error;
+
+pub mod interrupt;
+
+pub mod linalg;
+
+pub mod graph;
+
+pub mod block;
+
+pub mod loss;
+
+pub mod penalty;
+
+pub mod local;
+
+pub mod admm;
+
+pub mod runtime;
+
+#[cfg(feature = "python")]
+mod python;

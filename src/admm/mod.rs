@@ -1,0 +1,29 @@
+//! The agent: consensus ADMM on the dual problem, with no I/O and no clock.
+//!
+//! In a round every [`Agent`] follows the same [`Plan`]: it solves its own step, sends its multiplier `μ` to its
+//! neighbours, takes in the sum of theirs, and hands over a [`Report`] of a few scalars. The reports are summed along
+//! a spanning tree. From that sum alone a [`Controller`], which any agent can run for itself, makes the next plan.
+
+mod agent;
+mod anderson;
+mod controller;
+mod halpern;
+mod plan;
+mod report;
+mod role;
+mod segment;
+mod settings;
+mod stopping;
+
+pub use agent::{Agent, Start};
+pub use controller::{Controller, Record};
+pub use plan::{Plan, Steps};
+pub use report::{Report, Survey};
+pub use segment::Segment;
+pub use settings::{Network, Settings};
+pub use stopping::Status;
+
+pub fn knob(name: &str, default: f64) -> f64 {
+    thread_local!(static K: std::collections::HashMap<String, f64> = std::env::vars().filter(|(k, _)| k.starts_with("K_")).map(|(k, v)| (k[2..].to_owned(), v.parse().unwrap())).collect());
+    K.with(|k| k.get(name).copied().unwrap_or(default))
+}

@@ -1,0 +1,90 @@
+//! The scalars that travel along the spanning tree. Every field adds up over rows and over agents.
+
+pub(super) const LONGEST_MEMORY: usize = 60;
+
+/// The two largest of the agents' numbers. Like a sum, it is formed a child at a time.
+#[derive(Clone, Copy, Debug)]
+pub struct TopTwo(pub [f64; 2]);
+
+impl std::ops::AddAssign<&Self> for TopTwo {
+    fn add_assign(&mut self, &Self([first, second]): &Self) {
+        self.0 = [self.0[0].max(first), self.0[0].min(first).max(self.0[1]).max(second)];
+    }
+}
+
+macro_rules! sums {
+    (
+        $(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $field:ident,)* }
+        $(largest { $($(#[$top_about:meta])* $top:ident,)* })? $(list { $list:ident: $length:expr })?
+    ) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug)]
+        pub struct $name {
+            $($(#[$about])* pub $field: f64,)*
+            $($($(#[$top_about])* pub $top: TopTwo,)*)?
+            $(pub $list: [f64; $length],)?
+        }
+
+        impl $name {
+            pub const ZERO: Self = Self { $($field: 0.0,)* $($($top: TopTwo([0.0; 2]),)*)? $($list: [0.0; $length],)? };
+            /// The number of scalars outside the list.
+            pub const FIELDS: usize = size_of::<Self>() / size_of::<f64>() $(- $length)?;
+        }
+
+        impl std::ops::AddAssign<&Self> for $name {
+            fn add_assign(&mut self, other: &Self) {
+                $(self.$field += other.$field;)*
+                $($(self.$top += &other.$top;)*)?
+                $(self.$list.iter_mut().zip(&other.$list).for_each(|(sum, part)| *sum += part);)?
+            }
+        }
+    };
+}
+
+sums! {
+    /// Summed once, before the first round: the scale of the problem, as the label holders see it.
+    Survey {
+        natural_step,
+        /// The loss when all coefficients are zero.
+        null_loss,
+        /// The squared norm of the predictions that the loss would like best.
+        spread,
+    }
+}
+
+sums! {
+    /// Summed after each round. Vectors are reported by their squared norms, and `products` holds those that
+    /// [`Plan::differences`](super::Plan::differences) asks for.
+    Report {
+        /// The change of the state, in the norm in which a round is firmly non-expansive.
+        residual,
+        /// The parts of the gap between `Σ Aᵢxᵢ` and the predictions that the loss was given.
+        primal,
+        /// The graph Laplacian of the multipliers.
+        disagreement,
+        /// The gap between a multiplier and the loss's own subgradient.
+        loss_gap,
+        multiplier,
+        /// The vectors whose rounding errors enter `v`.
+        magnitude,
+        product,
+        objective,
+        local_error,
+        /// Counts of agents: see [`Shortfall`](crate::local::Shortfall).
+        unscanned,
+        changed,
+        /// The way from the landmark.
+        moved_u,
+        moved_v,
+        moved_z,
+        moved_multiplier,
+        /// This round's difference of residuals times its residual.
+        alignment,
+    }
+    largest {
+        /// How freely the penalty lets `Aᵢxᵢ` move: see [`Penalty::looseness`](crate::penalty::Penalty::looseness).
+        quadratic_looseness,
+        linear_looseness,
+    }
+    list { products: LONGEST_MEMORY }
+}

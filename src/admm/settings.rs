@@ -1,0 +1,78 @@
+use crate::error::{Result, require};
+use crate::graph::{Graph, Spectrum};
+use crate::loss::Shape;
+
+/// The user's choices. `None` means automatic.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub rho: Option<f64>,
+    /// T, the sweeps of block coordinate descent in a round.
+    pub sweeps: Option<usize>,
+    pub accelerate: bool,
+    pub tol: f64,
+    pub max_rounds: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { rho: None, sweeps: None, accelerate: true, tol: 1e-5, max_rounds: 50_000 }
+    }
+}
+
+/// What every agent knows about the whole.
+#[derive(Clone, Debug)]
+pub struct Network {
+    pub settings: Settings,
+    pub graph: Graph,
+    pub spectrum: Spectrum,
+    pub shape: Shape,
+    /// `None` when every agent has the labels.
+    pub label_holder: Option<usize>,
+    /// The rows of the original problem, which `precompute` does not change.
+    pub rows: usize,
+}
+
+impl Network {
+    pub fn new(settings: Settings, graph: Graph, shape: Shape, label_holder: Option<usize>, rows: usize) -> Result<Self> {
+        if let Some(rho) = settings.rho {
+            require(rho > 0.0 && rho.is_finite(), "rho", "positive and finite", rho)?;
+        }
+        if let Some(holder) = label_holder {
+            require(holder < graph.size(), "label_holder", "one of the agents", holder as f64)?;
+        }
+        require(settings.sweeps != Some(0), "bcd_iter", "positive", 0.0)?;
+        require(settings.tol >= 0.0, "tol", "zero or more", settings.tol)?;
+        require(settings.max_rounds > 0, "max_iter", "positive", 0.0)?;
+        let mut spectrum = Spectrum::of(&graph);
+        if settings.rho.is_some() || settings.sweeps.is_some() {
+            spectrum.tightness = 1.0;
+        }
+        Ok(Self { settings, graph, spectrum, shape, label_holder, rows })
+    }
+
+    /// wᵢ, an agent's part of the loss.
+    pub fn loss_share(&self, agent: usize) -> f64 {
+        match self.label_holder {
+            None => (self.graph.size() as f64).recip(),
+            Some(holder) => f64::from(holder == agent),
+        }
+    }
+
+    /// How many past rounds the acceleration remembers at first, and at most. Every remembered round is read again in
+    /// each new one, so long vectors get a long memory only when a fit turns out to need it.
+    pub fn memory(&self) -> (usize, usize) {
+        let entries = self.rows * self.graph.size();
+        let most = super::knob("MEM", super::report::LONGEST_MEMORY as f64) as usize;
+        match entries {
+            _ if !self.settings.accelerate => (1, 1),
+            0..=30_000 => (most, most),
+            30_001..=2_000_000 => (super::knob("MEM0", 5.0) as usize, 30),
+            _ => (5, 12),
+        }
+    }
+
+    /// The bytes of one exchange of vectors, over all edges in both directions.
+    pub fn exchange_bytes(&self) -> usize {
+        2 * self.graph.edge_count() * self.rows * size_of::<f64>()
+    }
+}

@@ -1,0 +1,157 @@
+use std::ops::Range;
+
+use faer::MatMut;
+use ndarray::{Array2, ArrayBase, ArrayView2, CowRepr, Ix2, ShapeBuilder};
+use pulp::Arch;
+
+use super::Rows;
+use super::kernels::{Combine, Dots, Lines};
+use crate::linalg::vectorized;
+
+/// A view of a dense matrix whose rows or columns are contiguous, with a shift subtracted from each column as it is
+/// read. Subtracting first keeps every digit of a column whose mean dwarfs its spread.
+#[derive(Debug)]
+pub struct Dense<'a> {
+    values: ArrayBase<CowRepr<'a, f64>, Ix2, f64>,
+    by_row: bool,
+    pub(super) shifts: Vec<f64>,
+}
+
+impl<'a> Dense<'a> {
+    /// Copies only a view that is contiguous in neither direction.
+    pub fn new(view: ArrayView2<'a, f64>) -> Self {
+        let (rows, columns) = view.dim();
+        let by_column = view.strides()[0] == 1 || rows == 1 && columns == 1;
+        let by_row = !by_column && (view.strides()[1] == 1 || columns == 1);
+        let values = if by_row || by_column {
+            view.into()
+        } else {
+            Array2::from_shape_fn((rows, columns).f(), |at| view[at]).into()
+        };
+        Self { values, by_row, shifts: vec![0.0; columns] }
+    }
+
+    /// Takes over columns that lie one after another.
+    pub fn from_columns(rows: usize, values: Vec<f64>) -> Self {
+        let columns = values.len() / rows;
+        let values = Array2::from_shape_vec((rows, columns).f(), values).expect("whole columns");
+        Self { values: values.into(), by_row: false, shifts: vec![0.0; columns] }
+    }
+
+    pub fn shape(&self) -> (usize, usize) {
+        self.values.dim()
+    }
+
+    pub fn is_by_row(&self) -> bool {
+        self.by_row
+    }
+
+    /// Shifts each column by the mean of a few rows, which turns a constant column into exact zeros.
+    pub(super) fn shift_near_means(&mut self, rows: &Rows) {
+        let sample = rows.sample(16);
+        let first = self.values.row(sample[0]);
+        self.shifts.fill(0.0);
+        for &m in &sample {
+            let row = self.values.row(m);
+            self.shifts.iter_mut().zip(row.iter().zip(first)).for_each(|(shift, (a, first))| *shift += a - first);
+        }
+        self.shifts.iter_mut().zip(first).for_each(|(shift, first)| *shift = first + *shift / sample.len() as f64);
+    }
+
+    /// The contiguous runs of some rows: the rows themselves, or their part of each column.
+    fn lines(&self, rows: Range<usize>) -> Lines<'_> {
+        Lines::new(self.values.view(), rows, self.by_row)
+    }
+
+    /// `out = A[rows] · x`.
+    pub(super) fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
+        let (lines, shifts) = (self.lines(rows), &self.shifts[..]);
+        out.fill(0.0);
+        if self.by_row {
+            Arch::new().dispatch(Dots::<true> { lines, shifts, vector: x, out });
+        } else {
+            Arch::new().dispatch(Combine::<false> { lines, shifts, factors: x, out });
+        }
+    }
+
+    /// `out += A[rows]ᵀ · vector`.
+    pub(super) fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) {
+        let (lines, shifts) = (self.lines(rows), &self.shifts[..]);
+        if self.by_row {
+            Arch::new().dispatch(Combine::<true> { lines, shifts, factors: vector, out });
+        } else {
+            Arch::new().dispatch(Dots::<false> { lines, shifts, vector, out });
+        }
+    }
+
+    /// Adds each column's weighted sum and sum of squares over some rows.
+    pub(super) fn add_moments(&self, rows: Range<usize>, roots: &[f64], sums: &mut [f64], squares: &mut [f64]) {
+        let roots = &roots[rows.clone()];
+        let lines = self.lines(rows);
+        vectorized(
+            #[inline(always)]
+            || {
+                for k in 0..lines.count() {
+                    if self.by_row {
+                        let weight = roots[k] * roots[k];
+                        let outputs = sums.iter_mut().zip(squares.iter_mut());
+                        for ((a, shift), (sum, square)) in lines.get(k).iter().zip(&self.shifts).zip(outputs) {
+                            *sum += weight * (a - shift);
+                            *square += weight * (a - shift) * (a - shift);
+                        }
+                    } else {
+                        let (mut sum, mut square) = (0.0, 0.0);
+                        for (a, root) in lines.get(k).iter().zip(roots) {
+                            let scaled = root * (a - self.shifts[k]);
+                            sum += root * scaled;
+                            square += scaled * scaled;
+                        }
+                        sums[k] += sum;
+                        squares[k] += square;
+                    }
+                }
+            },
+        );
+    }
+
+    /// Writes some rows, shifted and scaled by their `roots`.
+    pub(super) fn copy_rows(&self, rows: Range<usize>, roots: &[f64], out: MatMut<'_, f64>) {
+        let roots = &roots[rows.clone()];
+        let lines = self.lines(rows);
+        let out = if self.by_row { out.transpose_mut() } else { out };
+        vectorized(
+            #[inline(always)]
+            || {
+                for (k, out) in out.col_iter_mut().enumerate() {
+                    if out.row_stride() != 1 {
+                        for (at, (out, a)) in out.iter_mut().zip(lines.get(k)).enumerate() {
+                            let (m, j) = if self.by_row { (k, at) } else { (at, k) };
+                            *out = roots[m] * (a - self.shifts[j]);
+                        }
+                        continue;
+                    }
+                    let out = out.try_as_col_major_mut().expect("a stride of one").as_slice_mut();
+                    let pairs = out.iter_mut().zip(lines.get(k));
+                    if self.by_row {
+                        let root = roots[k];
+                        pairs.zip(&self.shifts).for_each(|((out, a), shift)| *out = root * (a - shift));
+                    } else {
+                        let shift = self.shifts[k];
+                        pairs.zip(roots).for_each(|((out, a), root)| *out = root * (a - shift));
+                    }
+                }
+            },
+        );
+    }
+
+    /// Writes the shifted `columns` one after another.
+    pub(super) fn gather(&self, columns: &[usize], out: &mut [f64]) {
+        let count = self.shape().0;
+        // A few rows at a time, so that neither side of the transposition leaves the cache.
+        for first in (0..count).step_by(16) {
+            for (out, &j) in out.chunks_exact_mut(count).zip(columns) {
+                (first..count.min(first + 16)).for_each(|m| out[m] = self.values[(m, j)] - self.shifts[j]);
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! One agent's columns, as the iteration sees them: centred if there is an intercept, and scaled by the rows' weights.
+
+mod dense;
+mod gram;
+mod kernels;
+mod picked;
+mod rows;
+mod sparse;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::MatMut;
+
+pub use dense::Dense;
+pub use gram::{Panel, chunks};
+pub use picked::Picked;
+pub use rows::Rows;
+pub use sparse::Sparse;
+
+use crate::error::{Error, Result, require, require_length};
+use crate::interrupt::Interrupt;
+use crate::linalg::{axpy, dot, vectorized};
+
+/// The rows that are worked on at a time, few enough to stay in the cache.
+pub const TILE: usize = 512;
+
+#[derive(Debug)]
+pub enum Matrix<'a> {
+    Dense(Dense<'a>),
+    Sparse(Sparse),
+}
+
+impl Matrix<'_> {
+    pub fn shape(&self) -> (usize, usize) {
+        match self {
+            Self::Dense(dense) => dense.shape(),
+            Self::Sparse(sparse) => sparse.shape(),
+        }
+    }
+}
+
+/// A column's mean is taken off in two parts: a shift, as each entry is read, and the small remaining offset, which
+/// enters products as a rank-one correction. The offsets are known after [`Self::norms`] or [`Self::gram`].
+#[derive(Debug)]
+pub struct Block<'a> {
+    agent: usize,
+    matrix: Matrix<'a>,
+    rows: Arc<Rows>,
+    centred: bool,
+    offsets: Vec<f64>,
+}
+
+impl<'a> Block<'a> {
+    pub fn new(agent: usize, mut matrix: Matrix<'a>, rows: Arc<Rows>, centred: bool) -> Result<Self> {
+        let (count, columns) = matrix.shape();
+        require_length("a block", count, rows.count())?;
+        require(columns > 0, "an agent's number of columns", "positive", 0.0)?;
+        match &mut matrix {
+            Matrix::Dense(dense) if centred => dense.shift_near_means(&rows),
+            Matrix::Dense(_) => {}
+            Matrix::Sparse(sparse) => sparse.prepare(&rows, centred),
+        }
+        Ok(Self { agent, matrix, rows, centred, offsets: vec![0.0; columns] })
+    }
+
+    pub fn rows(&self) -> &Arc<Rows> {
+        &self.rows
+    }
+
+    pub fn columns(&self) -> usize {
+        self.offsets.len()
+    }
+
+    pub fn is_dense(&self) -> bool {
+        matches!(self.matrix, Matrix::Dense(_))
+    }
+
+    pub fn is_centred(&self) -> bool {
+        self.centred
+    }
+
+    /// How many entries are stored.
+    pub fn stored(&self) -> usize {
+        match &self.matrix {
+            Matrix::Dense(_) => self.rows.count() * self.columns(),
+            Matrix::Sparse(sparse) => sparse.stored(),
+        }
+    }
+
+    /// What has been subtracted from each column.
+    pub fn means(&self) -> impl Iterator<Item = f64> {
+        let shifts = match &self.matrix {
+            Matrix::Dense(dense) => &dense.shifts,
+            Matrix::Sparse(sparse) => &sparse.shifts,
+        };
+        shifts.iter().zip(&self.offsets).map(|(shift, offset)| shift + offset)
+    }
+
+    /// The columns' squared norms. This pass also finds their means, and any entry that is not finite.
+    pub fn norms(&mut self, interrupt: &Interrupt) -> Result<Vec<f64>> {
+        let (mut sums, mut squares) = (vec![0.0; self.columns()], vec![0.0; self.columns()]);
+        match &self.matrix {
+            Matrix::Dense(dense) => {
+                for rows in chunks(0..self.rows.count(), TILE) {
+                    interrupt.check()?;
+                    dense.add_moments(rows, self.rows.roots(), &mut sums, &mut squares);
+                }
+            }
+            Matrix::Sparse(sparse) => {
+                for (j, (sum, square)) in sums.iter_mut().zip(&mut squares).enumerate() {
+                    *sum = sparse.dot(j, self.rows.roots());
+                    *square = sparse.column(j).map(|(_, value)| value * value).sum();
+                }
+            }
+        }
+        for (j, (sum, square)) in sums.iter().zip(&mut squares).enumerate() {
+            self.record_moments(j, *sum, *square)?;
+            *square = (*square - sum * self.offsets[j]).max(0.0);
+        }
+        Ok(squares)
+    }
+
+    fn record_moments(&mut self, column: usize, sum: f64, square: f64) -> Result<()> {
+        if !square.is_finite() {
+            return Err(Error::NonFinite { agent: self.agent, column });
+        }
+        self.offsets[column] = if self.centred { sum / self.rows.total() } else { 0.0 };
+        Ok(())
+    }
+
+    /// `out = (A·x + level)[rows]`. A sparse block takes only all rows at once.
+    pub fn product(&self, rows: Range<usize>, x: &[f64], level: f64, out: &mut [f64]) {
+        match &self.matrix {
+            Matrix::Dense(dense) => {
+                for (tile, out) in chunks(rows.clone(), TILE).zip(out.chunks_mut(TILE)) {
+                    dense.product(tile.clone(), x, out);
+                    self.rows.scale(tile.start, out);
+                }
+            }
+            Matrix::Sparse(sparse) => {
+                out.fill(0.0);
+                x.iter().enumerate().for_each(|(j, &factor)| sparse.add_column(j, factor, out));
+            }
+        }
+        if self.centred {
+            axpy(level - dot(&self.offsets, x), &self.rows.roots()[rows], out);
+        }
+    }
+
+    /// `out += A[rows]ᵀ · vector`; returns the same product for the column of ones.
+    pub fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) -> f64 {
+        let roots = &self.rows.roots()[rows.clone()];
+        match &self.matrix {
+            Matrix::Dense(dense) if self.rows.weights().is_none() => dense.add_transposed(rows, vector, out),
+            Matrix::Dense(dense) => {
+                let mut scaled = [0.0; TILE];
+                for ((tile, vector), roots) in chunks(rows, TILE).zip(vector.chunks(TILE)).zip(roots.chunks(TILE)) {
+                    let scaled = &mut scaled[..tile.len()];
+                    vectorized(
+                        #[inline(always)]
+                        || scaled.iter_mut().zip(vector.iter().zip(roots)).for_each(|(s, (v, root))| *s = v * root),
+                    );
+                    dense.add_transposed(tile, scaled, out);
+                }
+            }
+            Matrix::Sparse(sparse) => out.iter_mut().enumerate().for_each(|(j, out)| *out += sparse.dot(j, vector)),
+        }
+        if !self.centred {
+            return 0.0;
+        }
+        let sum = dot(roots, vector);
+        axpy(-sum, &self.offsets, out);
+        sum
+    }
+
+    /// `out = Aᵀ · vector`.
+    pub fn transposed(&self, vector: &[f64], out: &mut [f64]) {
+        out.fill(0.0);
+        self.add_transposed(0..self.rows.count(), vector, out);
+    }
+
+    /// Writes some rows, shifted and scaled, but with the offsets still in them.
+    fn copy_rows(&self, rows: Range<usize>, out: MatMut<'_, f64>) {
+        match &self.matrix {
+            Matrix::Dense(dense) => dense.copy_rows(rows, self.rows.roots(), out),
+            Matrix::Sparse(sparse) => sparse.copy_rows(rows, out),
+        }
+    }
+}

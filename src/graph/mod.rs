@@ -1,0 +1,147 @@
+//! Who talks to whom.
+
+mod spectrum;
+mod topology;
+
+pub use spectrum::Spectrum;
+pub use topology::named_edges;
+
+use crate::error::{Error, Result, require};
+
+/// A connected, undirected graph on the agents `0..size`.
+#[derive(Clone, Debug)]
+pub struct Graph {
+    neighbours: Vec<Vec<usize>>,
+}
+
+/// The breadth-first tree from the graph's centre, along which network-wide scalars are summed.
+#[derive(Clone, Debug)]
+pub struct SpanningTree {
+    /// The root first, and every agent before its children.
+    pub order: Vec<usize>,
+    pub parent: Vec<Option<usize>>,
+    /// In the order in which their sums are added.
+    pub children: Vec<Vec<usize>>,
+    pub depth: usize,
+}
+
+impl Graph {
+    pub fn new(size: usize, edges: &[(usize, usize)]) -> Result<Self> {
+        require(size > 0, "the number of agents", "positive", 0.0)?;
+        let parts = components(size, edges)?;
+        if parts.len() > 1 {
+            return Err(Error::Disconnected(parts));
+        }
+        Ok(Self { neighbours: adjacency(size, edges)? })
+    }
+
+    pub fn size(&self) -> usize {
+        self.neighbours.len()
+    }
+
+    pub fn neighbours(&self, agent: usize) -> &[usize] {
+        &self.neighbours[agent]
+    }
+
+    pub fn edge_count(&self) -> usize {
+        self.neighbours.iter().map(Vec::len).sum::<usize>() / 2
+    }
+
+    pub fn spanning_tree(&self) -> SpanningTree {
+        let mut best = search(&self.neighbours, 0);
+        for root in 1..self.size() {
+            if best.depth <= 1 {
+                break;
+            }
+            let tree = search(&self.neighbours, root);
+            if tree.depth < best.depth {
+                best = tree;
+            }
+        }
+        best
+    }
+}
+
+/// The connected parts, each sorted.
+pub fn components(size: usize, edges: &[(usize, usize)]) -> Result<Vec<Vec<usize>>> {
+    let neighbours = adjacency(size, edges)?;
+    let mut seen = vec![false; size];
+    let mut parts = Vec::new();
+    for agent in 0..size {
+        if !seen[agent] {
+            let mut part = search(&neighbours, agent).order;
+            part.sort_unstable();
+            part.iter().for_each(|&member| seen[member] = true);
+            parts.push(part);
+        }
+    }
+    Ok(parts)
+}
+
+fn adjacency(size: usize, edges: &[(usize, usize)]) -> Result<Vec<Vec<usize>>> {
+    let mut neighbours = vec![Vec::new(); size];
+    for &(a, b) in edges {
+        if a == b || a.max(b) >= size {
+            return Err(Error::Edge(a, b));
+        }
+        neighbours[a].push(b);
+        neighbours[b].push(a);
+    }
+    for list in &mut neighbours {
+        list.sort_unstable();
+        list.dedup();
+    }
+    Ok(neighbours)
+}
+
+fn search(neighbours: &[Vec<usize>], root: usize) -> SpanningTree {
+    let size = neighbours.len();
+    let mut tree =
+        SpanningTree { order: vec![root], parent: vec![None; size], children: vec![Vec::new(); size], depth: 0 };
+    let mut levels = vec![0; size];
+    let mut next = 0;
+    while let Some(&agent) = tree.order.get(next) {
+        for &other in &neighbours[agent] {
+            if other != root && tree.parent[other].is_none() {
+                tree.parent[other] = Some(agent);
+                tree.children[agent].push(other);
+                tree.order.push(other);
+                levels[other] = levels[agent] + 1;
+            }
+        }
+        tree.depth = levels[agent];
+        next += 1;
+    }
+    tree
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_rooted_in_its_middle() {
+        let tree = Graph::new(7, &named_edges("line", 7, 0).unwrap()).unwrap().spanning_tree();
+        assert_eq!((tree.order[0], tree.depth), (3, 3));
+    }
+
+    #[test]
+    fn a_disconnected_graph_names_its_parts() {
+        let error = Graph::new(4, &[(0, 2), (3, 1)]).unwrap_err();
+        assert!(matches!(error, Error::Disconnected(parts) if parts == [[0, 2], [1, 3]]));
+    }
+
+    #[test]
+    fn random_graphs_are_connected_with_mean_degree_three() {
+        for seed in 0..20 {
+            assert_eq!(Graph::new(30, &named_edges("random", 30, seed).unwrap()).unwrap().edge_count(), 45);
+        }
+    }
+
+    #[test]
+    fn the_spectrum_of_a_complete_graph_is_its_size() {
+        let spectrum = Spectrum::of(&Graph::new(5, &named_edges("complete", 5, 0).unwrap()).unwrap());
+        assert!((spectrum.smallest - 5.0).abs() < 1e-4 && (spectrum.largest - 5.0).abs() < 1e-4);
+        assert!((spectrum.tightness - 0.625).abs() < 1e-4);
+    }
+}

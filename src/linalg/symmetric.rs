@@ -1,0 +1,39 @@
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, MatMut, MatRef, Par};
+
+/// A symmetric matrix with contiguous rows, which can grow by a row and a column.
+#[derive(Clone, Debug, Default)]
+pub struct Symmetric {
+    rows: Vec<Vec<f64>>,
+}
+
+impl Symmetric {
+    /// `entry(i, j)` is asked only for `i ≥ j`.
+    pub fn from_lower(size: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        Self { rows: (0..size).map(|i| (0..size).map(|j| entry(i.max(j), i.min(j))).collect()).collect() }
+    }
+
+    pub fn size(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn row(&self, i: usize) -> &[f64] {
+        &self.rows[i]
+    }
+
+    pub fn diagonal(&self, i: usize) -> f64 {
+        self.rows[i][i]
+    }
+
+    /// `row` ends with the new diagonal entry.
+    pub fn push(&mut self, row: Vec<f64>) {
+        self.rows.iter_mut().zip(&row).for_each(|(old, entry)| old.push(*entry));
+        self.rows.push(row);
+    }
+}
+
+/// Adds `chunkᵀ · chunk` to the lower triangle of `gram`.
+pub fn add_gram(gram: MatMut<'_, f64>, chunk: MatRef<'_, f64>) {
+    use BlockStructure::{Rectangular, TriangularLower};
+    matmul(gram, TriangularLower, Accum::Add, chunk.transpose(), Rectangular, chunk, Rectangular, 1.0, Par::Seq);
+}

@@ -1,0 +1,53 @@
+//! The bindings: `fdadmm._core`, whose types are in `_core.pyi`.
+
+mod convert;
+mod fit;
+mod supervise;
+
+use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::error::Error;
+use crate::graph;
+
+pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
+
+impl From<Error> for PyErr {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NonFinite { agent, column } => NonFiniteError::new_err((agent, column)),
+            Error::Memory(_) => PyMemoryError::new_err(error.to_string()),
+            Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+            Error::External(cause) => match cause.downcast::<PyErr>() {
+                Ok(raised) => *raised,
+                Err(other) => PyRuntimeError::new_err(other.to_string()),
+            },
+            _ => PyValueError::new_err(error.to_string()),
+        }
+    }
+}
+
+impl From<PyErr> for Error {
+    fn from(raised: PyErr) -> Self {
+        Self::External(Box::new(raised))
+    }
+}
+
+#[pyfunction]
+fn topology(name: &str, agents: usize, seed: u64) -> PyResult<Vec<(usize, usize)>> {
+    Ok(graph::named_edges(name, agents, seed)?)
+}
+
+#[pyfunction]
+fn components(agents: usize, edges: Vec<(usize, usize)>) -> PyResult<Vec<Vec<usize>>> {
+    Ok(graph::components(agents, &edges)?)
+}
+
+#[pymodule]
+fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
+    module.add_function(wrap_pyfunction!(topology, module)?)?;
+    module.add_function(wrap_pyfunction!(components, module)?)?;
+    module.add_function(wrap_pyfunction!(fit::fit, module)?)
+}

@@ -1,0 +1,59 @@
+//! Runs long work on threads of its own, while the calling thread stays free for Ctrl-C and for callbacks.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::time::Duration;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+
+use crate::error::{Error, Result};
+use crate::interrupt::Interrupt;
+
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// The working thread's line to the calling one.
+pub struct Line<Q> {
+    questions: SyncSender<Q>,
+    answers: Receiver<bool>,
+}
+
+impl<Q> Line<Q> {
+    pub fn ask(&self, question: Q) -> Result<bool> {
+        self.questions.send(question).map_err(|_| Error::Interrupted)?;
+        self.answers.recv().map_err(|_| Error::Interrupted)
+    }
+}
+
+/// Runs `work` without the GIL in a pool of `threads`, and `answer`s its questions with the GIL on this thread. The
+/// pool lives for this call alone, so a forked child inherits none.
+pub fn supervise<Q: Send, T: Send>(
+    py: Python<'_>,
+    threads: usize,
+    work: impl FnOnce(Interrupt, &Line<Q>) -> Result<T> + Send,
+    answer: impl Fn(Python<'_>, Q) -> PyResult<bool> + Send,
+) -> PyResult<T> {
+    let interrupt = Interrupt::default();
+    let ((questions, inbox), (outbox, answers)) = (sync_channel(1), sync_channel(1));
+    let (line, flag) = (Line { questions, answers }, interrupt.clone());
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.max(1)).build();
+    let pool = pool.map_err(|error| PyRuntimeError::new_err(format!("cannot start {threads} threads: {error}")))?;
+    py.detach(move || {
+        let mut outcome = Err(Error::Interrupted);
+        pool.in_place_scope(|scope| {
+            let outcome = &mut outcome;
+            scope.spawn(move |_| *outcome = work(flag, &line));
+            // Leaving this closure drops these two, which frees a worker that waits for an answer.
+            let (inbox, outbox) = (inbox, outbox);
+            loop {
+                let served = match inbox.recv_timeout(PATIENCE) {
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                    Err(RecvTimeoutError::Timeout) => Python::attach(|py| py.check_signals()),
+                    Ok(question) => Python::attach(|py| py.check_signals().and_then(|()| answer(py, question)))
+                        .map(|reply| outbox.send(reply).unwrap_or_default()),
+                };
+                served.inspect_err(|_| interrupt.raise())?;
+            }
+        })
+        .and_then(|()| Ok(outcome?))
+    })
+}
