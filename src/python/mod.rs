@@ -3,6 +3,7 @@
 mod convert;
 mod fit;
 mod supervise;
+mod values;
 
 use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -49,5 +50,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(components, module)?)?;
+    module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
+    module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
     module.add_function(wrap_pyfunction!(fit::fit, module)?)
 }

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# One interpreter for every cargo call, so that they share their builds.
+export PYO3_PYTHON := $(abspath $(BIN)/python)
+export VIRTUAL_ENV := $(abspath .venv)
+
+.PHONY: build demo test lint dist
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1" maturin
+	touch $@
+
+.venv/.group-%: .venv/.base
+	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
+
+build: .venv/.base
+	$(BIN)/maturin develop --release --quiet
+
+demo: build
+	$(BIN)/fdadmm demo
+
+test: build .venv/.group-test
+	cargo test --quiet
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lint: build .venv/.group-test .venv/.group-lint
+	cargo fmt --check
+	cargo clippy --quiet --all-targets --all-features -- -D warnings
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+dist: .venv/.base
+	$(BIN)/maturin build --release --out dist
+	$(BIN)/maturin sdist --out dist

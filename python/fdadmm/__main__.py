@@ -1,0 +1,3 @@
+from fdadmm._cli import main
+
+main()

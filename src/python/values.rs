@@ -1,0 +1,21 @@
+//! The values of losses and penalties, for objectives and scores.
+
+use pyo3::prelude::*;
+
+use super::convert::{Floats, Spec, penalty};
+use crate::error::require_length;
+use crate::loss::Batch;
+
+#[pyfunction]
+pub fn loss_value(loss: Spec, predictions: Floats, target: Floats, weights: Option<Floats>) -> PyResult<f64> {
+    let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
+    let (predictions, batch) = (predictions.as_slice()?, Batch { targets: target.as_slice()?, weights });
+    require_length("the target", batch.targets.len(), predictions.len())?;
+    Ok(loss.loss()?.value(predictions, batch)?)
+}
+
+#[pyfunction]
+pub fn penalty_value(terms: Vec<Spec>, x: Floats) -> PyResult<f64> {
+    let x = x.as_slice()?;
+    Ok(penalty(&terms, x.len())?.value(x)?)
+}
