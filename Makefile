@@ -22,7 +22,7 @@ demo: build
 	$(BIN)/fdadmm demo
 
 test: build .venv/.group-test
-	cargo test --quiet
+	cargo test --quiet --release
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: build .venv/.group-test .venv/.group-lint

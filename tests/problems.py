@@ -50,7 +50,9 @@ def awkward(seed):
     X = rng.standard_normal((rows, columns))
     half = columns // 2
     X[:, half:] = X[:, :half] + 10 ** rng.uniform(-4, 0.5) * X[:, half:]
-    y = X @ (rng.standard_normal(columns) * (rng.random(columns) < 0.6)) + 10 ** rng.uniform(-2, 0) * rng.normal(size=rows)
+    y = X @ (rng.standard_normal(columns) * (rng.random(columns) < 0.6)) + 10 ** rng.uniform(-2, 0) * rng.normal(
+        size=rows
+    )
     X = X * 10 ** (rng.choice([0, 1, 3]) * rng.uniform(-1, 1, columns)) + rng.choice([0, 100])
     y = y * 10 ** rng.uniform(-3, 3)
     l1_ratio = rng.choice([0, 0.5, 1])
@@ -80,11 +82,14 @@ def optimum(X, y, alpha, l1_ratio):
             coef = model.set_params(fit_intercept=False).fit(A, b).coef_
         free = coef != 0
     stacked = np.vstack([A[:, free], np.sqrt(l2) * np.eye(free.sum())])
-    scales = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
-    inverse = np.linalg.pinv(stacked / scales) / scales[:, None]
-    finished = np.zeros_like(coef)
-    finished[free] = inverse @ (np.r_[b, np.zeros(free.sum())] - l1 * inverse.T @ np.sign(coef[free]))
-    best = min(finished, coef, key=lambda x: objective(A, b, x, 0, alpha, l1_ratio))
+    scales = np.linalg.norm(stacked, axis=0)
+    scales[scales < 1e-12] = np.inf
+    inverse, candidates = np.linalg.pinv(stacked / scales) / scales[:, None], [coef]
+    for _ in range(3):
+        finished = np.zeros_like(coef)
+        finished[free] = inverse @ (np.r_[b, np.zeros(free.sum())] - l1 * inverse.T @ np.sign(candidates[0][free]))
+        candidates.insert(0, finished)
+    best = min(candidates, key=lambda x: objective(A, b, x, 0, alpha, l1_ratio))
     return best, y.mean() - X.mean(0) @ best
 
 

@@ -47,7 +47,9 @@ class Blocks:
     def matching(self, layout: Layout) -> "Blocks":
         """Return these blocks in the order of a fitted layout, which they must fit."""
         if set(self.layout.agents) != set(layout.agents):
-            raise ValueError(f"X has the agents {listing(self.layout.agents)}, but the fit had {listing(layout.agents)}")
+            raise ValueError(
+                f"X has the agents {listing(self.layout.agents)}, but the fit had {listing(layout.agents)}"
+            )
         order = [self.layout.agents.index(agent) for agent in layout.agents]
         for agent, at, columns, names in zip(layout.agents, order, layout.columns, layout.features, strict=True):
             width, found = self.matrices[at].shape[1], self.layout.features[at]

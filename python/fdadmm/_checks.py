@@ -70,5 +70,7 @@ class Roster:
 
     def find(self, agent: Any, where: str) -> int:
         if isinstance(agent, bool) or not isinstance(agent, Hashable) or agent not in self._positions:
-            raise ValueError(f"{where} names the unknown agent {listing([agent])}; the agents are {listing(self.names)}")
+            raise ValueError(
+                f"{where} names the unknown agent {listing([agent])}; the agents are {listing(self.names)}"
+            )
         return self._positions[agent]

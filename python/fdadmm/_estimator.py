@@ -93,7 +93,9 @@ class Estimator(BaseEstimator):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__doc__:
-            cls.__doc__ = cls.__doc__.replace("{parameters}", SHARED_PARAMETERS).replace("{attributes}", SHARED_ATTRIBUTES)
+            cls.__doc__ = cls.__doc__.replace("{parameters}", SHARED_PARAMETERS).replace(
+                "{attributes}", SHARED_ATTRIBUTES
+            )
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are."""
@@ -173,7 +175,9 @@ class Estimator(BaseEstimator):
         if old_loss != loss or old_graph.agents != layout.agents:
             states = [(None, None)] * count
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), count)
-        return [(layout.split(x), float(b), *state) for x, b, state in zip(coefficients, intercepts, states, strict=True)]
+        return [
+            (layout.split(x), float(b), *state) for x, b, state in zip(coefficients, intercepts, states, strict=True)
+        ]
 
     def _name_features(self, layout: Layout) -> None:
         names = np.full(layout.width, None, dtype=object)

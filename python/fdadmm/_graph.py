@@ -97,7 +97,9 @@ def _links(names: Sequence[Hashable], given: Any, random_state: Any) -> list[tup
     elif (matrix := _as_adjacency(given, names)) is not None:
         return [(int(a), int(b)) for a, b in zip(*np.nonzero(matrix), strict=True)]
     pairs = list(given) if isinstance(given, Iterable) else [None]
-    if not all(isinstance(pair, Sequence | np.ndarray) and not isinstance(pair, str) and len(pair) == 2 for pair in pairs):
+    if not all(
+        isinstance(pair, Sequence | np.ndarray) and not isinstance(pair, str) and len(pair) == 2 for pair in pairs
+    ):
         raise ValueError(
             f"graph must be a topology's name, a list of pairs of agents, a {size} x {size} adjacency matrix "
             f"or a graph object; got {given!r}"

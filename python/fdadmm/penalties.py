@@ -155,7 +155,9 @@ def _single(penalty: Any, l1_ratio: float) -> Penalty:
 
 
 def _scale(terms: "list[_Spec]", factor: float) -> "list[_Spec]":
-    return [(name, given | {"weight": factor * given["weight"]} if "weight" in given else given) for name, given in terms]
+    return [
+        (name, given | {"weight": factor * given["weight"]} if "weight" in given else given) for name, given in terms
+    ]
 
 
 def _resolve(penalty: Any, layout: Layout, l1_ratio: float) -> "Callable[[float], list[list[_Spec]]]":

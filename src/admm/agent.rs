@@ -228,7 +228,13 @@ impl<'a> Agent<'a> {
         Ok(())
     }
 
-    pub fn emit_tile(&self, plan: &Plan, segment: &mut Segment, tile: Range<usize>, multiplier: &mut [f64]) -> Result<()> {
+    pub fn emit_tile(
+        &self,
+        plan: &Plan,
+        segment: &mut Segment,
+        tile: Range<usize>,
+        multiplier: &mut [f64],
+    ) -> Result<()> {
         segment.mix(&self.role, plan, tile.clone());
         self.block.product(tile, &self.x, self.level, &mut segment.window.product[..multiplier.len()]);
         segment.respond(&self.role, self.role.gains(plan.steps), multiplier)?;

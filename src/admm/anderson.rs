@@ -6,12 +6,16 @@
 //! alone. It is tracked here, and enters the least-squares problem as a penalty.
 
 use super::report::LONGEST_MEMORY as MOST;
-use super::{Plan, Report, knob};
+use super::{Plan, Report};
 
+const RELAXATION: f64 = 1.5;
 /// An extrapolation is dropped if its residual is this many times the least one so far.
 const GROWTH: f64 = 2.0;
 /// A difference is left out if newer ones span all but this share of its squared norm.
 const SMALLEST_PIVOT: f64 = 1e-14;
+
+/// The relative error of the tracked covariances.
+const DOUBT: f64 = 1e-13;
 
 type Square = Vec<[f64; MOST]>;
 
@@ -58,27 +62,28 @@ impl Anderson {
     pub fn reset(&mut self, slot: usize) {
         self.slots.clear();
         self.differences.clear();
-        (self.kept, self.least, self.reach, self.extrapolated) = ((slot, f64::INFINITY), f64::INFINITY, f64::INFINITY, false);
+        (self.kept, self.least, self.reach, self.extrapolated) =
+            ((slot, f64::INFINITY), f64::INFINITY, f64::INFINITY, false);
     }
 
     /// Takes in a round. Returns false if it was an extrapolation that made things worse.
     pub fn observe(&mut self, plan: &Plan, report: &Report) -> bool {
         let length: f64 = self.weights.iter().map(|weight| weight.abs()).sum();
-        let improved = report.residual <= knob("GROW", GROWTH).powi(2) * self.least;
+        let improved = report.residual <= GROWTH.powi(2) * self.least;
         if self.extrapolated && !improved {
-            self.reach = knob("SHRINK", 0.25) * length;
+            self.reach = 0.25 * length;
             self.slots.clear();
             self.differences.clear();
             return false;
         }
         if self.extrapolated {
-            self.reach *= knob("EXPAND", 2.0);
+            self.reach *= 2.0;
         }
         self.least = self.least.min(report.residual);
         self.kept = (plan.output, report.residual);
         self.slots.push(plan.output);
         if let Some(&newest) = plan.differences.last() {
-            let mut inherited = [0.0; MOST];
+            let (mut inherited, drift) = ([0.0; MOST], self.drift());
             for (sum, row) in inherited.iter_mut().zip(&self.drifts) {
                 *sum = -inner(row, &self.weights);
             }
@@ -87,8 +92,9 @@ impl Anderson {
                 (self.drifts[newest][other], self.drifts[other][newest]) = (inherited[other], inherited[other]);
                 self.alignments[other] += product;
             }
-            let fresh = f64::EPSILON * f64::EPSILON * report.magnitude;
-            self.drifts[newest][newest] = fresh - inner(&inherited, &self.weights).min(0.0);
+            // Mixing rounds too, on differences that are a small part of the state.
+            let fresh = (f64::EPSILON * (1.0 + 0.01 * length)).powi(2) * report.magnitude;
+            self.drifts[newest][newest] = fresh + drift;
             self.alignments[newest] = report.alignment;
             self.differences.push(newest);
         }
@@ -98,11 +104,14 @@ impl Anderson {
     /// Plans the next round. An extrapolation may move `Σ vᵢ` by about `leeway`, and there is none if that is zero.
     pub fn plan(&mut self, plan: &mut Plan, memory: usize, leeway: f64) {
         plan.start_from(self.kept.0);
-        (plan.remember, plan.relaxation) = (true, knob("RELAX", 1.5));
+        (plan.remember, plan.relaxation) = (true, RELAXATION);
         self.weights.fill(0.0);
         self.extrapolated = leeway > 0.0 && !self.differences.is_empty();
         if self.extrapolated {
             self.solve(self.kept.1 / (leeway * leeway));
+            let length: f64 = self.weights.iter().map(|weight| weight.abs()).sum();
+            let share = (self.reach / length).min(3.0 * leeway / self.drift().sqrt()).min(1.0);
+            self.weights.iter_mut().for_each(|weight| *weight *= share);
             // The start is the newest result less Σ weightₖ · (resultₖ₊₁ − resultₖ).
             let mut before = 0.0;
             for (&slot, &difference) in self.slots.iter().zip(&self.differences) {
@@ -132,8 +141,8 @@ impl Anderson {
             for i in 0..size {
                 row[i] = (entry(order[i]) - inner(&done[i][..i], row)) / done[i][i];
             }
-            let pivot = entry(k) - inner(&row[..size], row);
-            if pivot > knob("PIVOT", SMALLEST_PIVOT) * entry(k) {
+            let pivot = entry(k) + price * DOUBT * self.drifts[k][k] - inner(&row[..size], row);
+            if pivot > SMALLEST_PIVOT * entry(k) {
                 row[size] = pivot.sqrt();
                 solution[size] = (self.alignments[k] - inner(&row[..size], &solution)) / row[size];
                 order[size] = k;
@@ -145,10 +154,13 @@ impl Anderson {
             solution[..i].iter_mut().zip(&self.factor[i]).for_each(|(rest, entry)| *rest -= entry * weight);
             self.weights[order[i]] = weight;
         }
-        let length: f64 = self.weights.iter().map(|weight| weight.abs()).sum();
-        if length > self.reach {
-            self.weights.iter_mut().for_each(|weight| *weight *= self.reach / length);
-        }
+    }
+
+    /// The variance of the change in `Σ vᵢ` that the weights cause, and what rounding may hide of it.
+    fn drift(&self) -> f64 {
+        let each = || (0..MOST).filter(|&k| self.weights[k] != 0.0).map(|k| (k, self.weights[k], &self.drifts[k]));
+        let variance: f64 = each().map(|(_, weight, row)| weight * inner(row, &self.weights)).sum();
+        variance.abs() + DOUBT * each().map(|(k, weight, row)| weight * weight * row[k]).sum::<f64>()
     }
 }
 

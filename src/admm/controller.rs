@@ -1,7 +1,8 @@
 use super::anderson::Anderson;
 use super::stopping::Stopping;
-use super::{Network, Plan, Report, Status, Steps, Survey, knob};
+use super::{Network, Plan, Report, Status, Steps, Survey};
 use crate::local::Scan;
+use crate::loss::Shape;
 
 /// What is remembered of a round.
 #[derive(Clone, Copy, Debug)]
@@ -32,7 +33,7 @@ impl Controller {
     /// `steps` are those that an earlier fit ended with.
     pub fn new(network: &Network, survey: Survey, steps: Option<Steps>) -> Self {
         let spectrum = network.spectrum;
-        let balance = knob("RHO0", 1.0) / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
+        let balance = 1.0 / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
         let steps = match (network.settings.rho, steps) {
             (Some(rho), _) => Steps { rho, sigma: rho / balance },
             (None, Some(steps)) => steps,
@@ -61,7 +62,7 @@ impl Controller {
     fn begin(&mut self, network: &Network) {
         self.history.clear();
         self.stopping = Stopping::new(self.survey);
-        self.next_landmark = knob("FIRST", 8.0) as usize;
+        self.next_landmark = 8;
         (self.evaluated_at, self.scanned_at) = (f64::INFINITY, (0, f64::INFINITY));
         self.anderson.reset(self.plan.output);
         self.prepare(network, true, false);
@@ -126,11 +127,9 @@ impl Controller {
     /// Moves ρ towards the ratio of the ways that the primal and the dual side have gone. Returns whether it did.
     fn adapt(&mut self, report: &Report) -> bool {
         let rho = &mut self.plan.steps.rho;
-        let factor = (knob("BIAS", 1.4) * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho)).sqrt();
-        let (skew, limit) = (self.stopping.dual / self.stopping.primal, knob("SKEW", 100.0));
-        let factor = if skew.is_normal() { factor.clamp((skew / limit).sqrt().min(knob("UP", 1.0)), (skew * limit).sqrt().max(knob("DOWN", 1.0))) } else { factor };
-        let band = knob("BAND", 2.0);
-        let worthwhile = factor.is_normal() && !(1.0 / band..=band).contains(&factor);
+        let factor = (1.4 * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho)).sqrt();
+        // A change costs the acceleration its memory.
+        let worthwhile = factor.is_normal() && !(1.0 / 3.0..=3.0).contains(&factor);
         if worthwhile {
             *rho *= factor.clamp(0.1, 10.0);
         }
@@ -142,21 +141,28 @@ impl Controller {
         let plan = &mut self.plan;
         plan.landmark = settings.rho.is_none() && round >= self.next_landmark && kept;
         if plan.landmark {
-            self.next_landmark = (round as f64 * knob("SPACE", 2.0)) as usize;
+            self.next_landmark = 2 * round;
         }
-        plan.evaluate = residual <= 4.0 * settings.tol || residual <= 0.25 * self.evaluated_at || plan.landmark;
+        plan.evaluate = matches!(network.shape, Shape::Quadratic { .. })
+            || residual <= 4.0 * settings.tol
+            || residual <= 0.25 * self.evaluated_at
+            || plan.landmark;
         let (scanned_round, scanned_residual) = self.scanned_at;
-        let due = met || residual <= knob("SCAN", 0.1) * scanned_residual || round >= 2 * scanned_round + 4;
+        let due = met || residual <= 0.1 * scanned_residual || round >= 2 * scanned_round + 4;
         plan.scan = match (settings.accelerate, due) {
             (false, _) => Scan::Exhaustive,
             (true, true) => Scan::Once,
             (true, false) => Scan::Skip,
         };
-        plan.accuracy = if settings.accelerate { knob("ACC", 1e-3) * residual.min(1.0) } else { 0.0 };
+        plan.accuracy = if settings.accelerate { 1e-3 * residual.min(1.0) } else { 0.0 };
         if settings.accelerate {
             let (least, most) = network.memory();
             let extrapolate = !plan.landmark && round < settings.max_rounds;
-            self.anderson.plan(plan, (round / 6).clamp(least, most), if extrapolate { self.stopping.leeway(network) } else { 0.0 });
+            self.anderson.plan(
+                plan,
+                (round / 6).clamp(least, most),
+                if extrapolate { self.stopping.leeway(network) } else { 0.0 },
+            );
         } else {
             plan.start_from(plan.output);
         }

@@ -156,7 +156,13 @@ impl Segment {
     }
 
     /// The target that a slot stands for, and the sum that its products with the columns go into.
-    pub(super) fn target_of(&mut self, role: &Role, rho: f64, slot: usize, tile: &Range<usize>) -> (&[f64], &mut [f64]) {
+    pub(super) fn target_of(
+        &mut self,
+        role: &Role,
+        rho: f64,
+        slot: usize,
+        tile: &Range<usize>,
+    ) -> (&[f64], &mut [f64]) {
         let target = &mut self.scratch[..tile.len()];
         write_target(role, rho, tile, self.store.get(Store::slot(slot), tile), target);
         (target, &mut self.correlation)

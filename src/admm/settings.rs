@@ -33,7 +33,13 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn new(settings: Settings, graph: Graph, shape: Shape, label_holder: Option<usize>, rows: usize) -> Result<Self> {
+    pub fn new(
+        settings: Settings,
+        graph: Graph,
+        shape: Shape,
+        label_holder: Option<usize>,
+        rows: usize,
+    ) -> Result<Self> {
         if let Some(rho) = settings.rho {
             require(rho > 0.0 && rho.is_finite(), "rho", "positive and finite", rho)?;
         }
@@ -62,11 +68,11 @@ impl Network {
     /// each new one, so long vectors get a long memory only when a fit turns out to need it.
     pub fn memory(&self) -> (usize, usize) {
         let entries = self.rows * self.graph.size();
-        let most = super::knob("MEM", super::report::LONGEST_MEMORY as f64) as usize;
+        let most = super::report::LONGEST_MEMORY;
         match entries {
             _ if !self.settings.accelerate => (1, 1),
             0..=30_000 => (most, most),
-            30_001..=2_000_000 => (super::knob("MEM0", 5.0) as usize, 30),
+            30_001..=2_000_000 => (5, 30),
             _ => (5, 12),
         }
     }

@@ -1,6 +1,6 @@
 //! When to stop, from the summed reports alone.
 
-use super::{Network, Report, Survey, knob};
+use super::{Network, Report, Survey};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Status {
@@ -34,7 +34,14 @@ fn ratio(error: f64, scale: f64) -> f64 {
 
 impl Stopping {
     pub fn new(survey: Survey) -> Self {
-        Self { survey, objective: survey.null_loss, primal: f64::INFINITY, dual: f64::INFINITY, close_since: None, bound: f64::INFINITY }
+        Self {
+            survey,
+            objective: survey.null_loss,
+            primal: f64::INFINITY,
+            dual: f64::INFINITY,
+            close_since: None,
+            bound: f64::INFINITY,
+        }
     }
 
     pub fn residual(&self) -> f64 {
@@ -57,7 +64,8 @@ impl Stopping {
         let disagreement = (report.disagreement / (agents * spectrum.smallest * spectrum.largest)).sqrt();
         let own = (report.loss_gap + report.local_error / agents).sqrt();
         self.dual = ratio(disagreement + own - noise / scale, multiplier);
-        let error = self.dual * multiplier;
+        // The loosest agent's multiplier can serve as the dual point, so only the second loosest hides anything.
+        let error = self.dual * multiplier * (2.0 * agents * (spectrum.largest / spectrum.smallest).sqrt()).sqrt();
         let mut hidden = 0.5 * error * error * report.quadratic_looseness.0[1];
         if error * report.linear_looseness.0[1] < 0.1 {
             hidden = hidden.min(error * report.product.sqrt());
@@ -65,20 +73,30 @@ impl Stopping {
         self.bound = ratio(hidden, objective);
     }
 
+    /// Nearly collinear columns at different agents leave a small residual far from the optimum. Where the penalty
+    /// does not rule that out, the residual must go lower, and the less time the acceleration has had, the further.
     pub fn is_met(&mut self, network: &Network, round: usize) -> bool {
         let (tol, residual) = (network.settings.tol, self.residual());
-        if residual <= knob("CLOSE", 100.0) * tol && self.close_since.is_none() {
+        if residual <= 100.0 * tol && self.close_since.is_none() {
             self.close_since = Some(round);
         }
-        let waited = self.close_since.is_some_and(|since| round as f64 >= knob("WAIT", 1.8) * since as f64);
-        let depth = if self.bound <= knob("CERT", 0.3) * tol { 1.0 } else if waited { knob("DEEP", 1e-3) } else { 1e-5 };
+        let waited = self.close_since.map_or(0.0, |since| round as f64 / since as f64);
+        let depth = if self.bound <= 0.5 * tol {
+            1.0
+        } else if waited >= 4.0 {
+            1e-2
+        } else if waited >= 1.8 {
+            1e-3
+        } else {
+            1e-5
+        };
         tol > 0.0 && residual <= (depth * tol).max(tol.min(1e-10))
     }
 
     /// The error in the summed predictions that is surely harmless.
     pub fn leeway(&self, network: &Network) -> f64 {
         let Survey { natural_step, spread, .. } = self.survey;
-        let share = knob("LEE", 1e-3) * network.settings.tol.clamp(1e-7, 1e-5);
+        let share = 1e-3 * network.settings.tol.clamp(1e-7, 1e-5);
         (share * (self.objective * natural_step).sqrt()).max(1e-12 * spread.sqrt())
     }
 }

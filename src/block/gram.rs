@@ -53,7 +53,12 @@ impl<'p, 'a> Panel<'p, 'a> {
     }
 
     /// The lower triangle of the Gram matrix of some rows.
-    pub fn gram(blocks: &[Block], extra: Option<&[f64]>, rows: Range<usize>, interrupt: &Interrupt) -> Result<Mat<f64>> {
+    pub fn gram(
+        blocks: &[Block],
+        extra: Option<&[f64]>,
+        rows: Range<usize>,
+        interrupt: &Interrupt,
+    ) -> Result<Mat<f64>> {
         const HEIGHT: usize = 256;
         let mut panel = Panel::new(blocks, extra, HEIGHT.min(rows.len()));
         let mut gram = Mat::zeros(panel.width(), panel.width());

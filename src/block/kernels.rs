@@ -24,7 +24,13 @@ impl<'a> Lines<'a> {
         let (stride, inner, length, count) =
             if by_row { (down, across, view.ncols(), rows.len()) } else { (across, down, rows.len(), view.ncols()) };
         assert!(inner == 1 || length <= 1);
-        Self { first: view.as_ptr().wrapping_offset(down * rows.start as isize), stride, length, count, source: PhantomData }
+        Self {
+            first: view.as_ptr().wrapping_offset(down * rows.start as isize),
+            stride,
+            length,
+            count,
+            source: PhantomData,
+        }
     }
 
     #[inline(always)]

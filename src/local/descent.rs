@@ -24,7 +24,13 @@ pub struct Descent {
 
 impl Descent {
     /// Returns an estimate of the error.
-    pub fn solve(&mut self, columns: Columns, task: Task, (target, level): (&[f64], f64), x: &mut [f64]) -> Result<f64> {
+    pub fn solve(
+        &mut self,
+        columns: Columns,
+        task: Task,
+        (target, level): (&[f64], f64),
+        x: &mut [f64],
+    ) -> Result<f64> {
         let (block, picked, ..) = columns;
         [&mut self.residual, &mut self.image].into_iter().for_each(|v| v.resize(target.len(), 0.0));
         [&mut self.gradient, &mut self.direction, &mut self.step].into_iter().for_each(|v| v.resize(x.len(), 0.0));
@@ -74,7 +80,8 @@ impl Descent {
             if energy <= goal * goal {
                 break;
             }
-            free().for_each(|k| self.direction[k] = self.gradient[k] * inverse(k) + energy / before * self.direction[k]);
+            free()
+                .for_each(|k| self.direction[k] = self.gradient[k] * inverse(k) + energy / before * self.direction[k]);
             picked.product(block, &self.direction, 0.0, &mut self.image);
             let ridge: f64 = free().map(|k| term(k).l2 * self.direction[k] * self.direction[k]).sum();
             let length = energy / (squared_norm(&self.image) + ridge);

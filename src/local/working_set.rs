@@ -78,7 +78,9 @@ impl WorkingSet {
             self.norms.push(self.block_norms[j]);
         }
         match &mut self.method {
-            Method::Exact(..) if self.x.len() > largest_gram(block) => self.method = Method::Iterative(Descent::default()),
+            Method::Exact(..) if self.x.len() > largest_gram(block) => {
+                self.method = Method::Iterative(Descent::default())
+            }
             Method::Exact(gram, _) => self.picked.extend_gram(block, gram, interrupt)?,
             Method::Iterative(_) => {}
         }

@@ -14,7 +14,9 @@ use crate::error::Result;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Shape {
     /// `curvature · (p − y)² / 2`, for which the local step has a closed form.
-    Quadratic { curvature: f64 },
+    Quadratic {
+        curvature: f64,
+    },
     Smooth,
     Kinked,
 }

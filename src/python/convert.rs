@@ -23,7 +23,9 @@ pub enum BlockSpec<'py> {
 impl BlockSpec<'_> {
     pub fn matrix(&self) -> PyResult<Matrix<'_>> {
         Ok(match self {
-            Self::Dense(array) if !array.is_aligned() => Err(Error::Invalid("a block is not aligned in memory".into()))?,
+            Self::Dense(array) if !array.is_aligned() => {
+                Err(Error::Invalid("a block is not aligned in memory".into()))?
+            }
             Self::Dense(array) => Matrix::Dense(Dense::new(array.as_array())),
             Self::Sparse(rows, starts, indices, values) => {
                 Matrix::Sparse(Sparse::new(*rows, starts.as_slice()?, indices.as_slice()?, values.as_slice()?)?)

@@ -47,7 +47,12 @@ fn run_stage(fit: &mut Fit, watch: Watch, keep_dual: bool, line: &Line<Event>) -
         }
         if watch.callback {
             let coefficients = fit.coefficients().flatten().copied().collect();
-            if line.ask(Event::Round { number, record: history[number - 1], coefficients, intercept: fit.intercept() })? {
+            if line.ask(Event::Round {
+                number,
+                record: history[number - 1],
+                coefficients,
+                intercept: fit.intercept(),
+            })? {
                 status = status.filter(|&status| status == Status::Converged).or(Some(Status::Stopped));
             }
         }
@@ -176,7 +181,9 @@ pub fn fit<'py>(
             let x = coefficients.into_pyarray(py);
             callback.call1(py, (number, primal_residual, dual_residual, rho, bytes as f64, x, intercept))?.is_truthy(py)
         }
-        (Event::Progress { number, residual }, _, Some(progress)) => progress.call1(py, (number, residual)).map(|_| false),
+        (Event::Progress { number, residual }, _, Some(progress)) => {
+            progress.call1(py, (number, residual)).map(|_| false)
+        }
         _ => Ok(false),
     };
     supervise(py, threads, work, answer)?.into_iter().map(|outcome| outcome.into_dict(py)).collect()

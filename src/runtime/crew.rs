@@ -20,7 +20,11 @@ const FEWEST_STREAMED_ROWS: usize = 8 * TILE;
 const LEAST_SHARED_WORK: usize = 200_000;
 
 /// Runs `work` on each item, on the threads of the current pool if `shared`.
-pub(super) fn each<T: Send>(shared: bool, items: &mut [T], work: impl Fn(usize, &mut T) -> Result<()> + Sync) -> Result<()> {
+pub(super) fn each<T: Send>(
+    shared: bool,
+    items: &mut [T],
+    work: impl Fn(usize, &mut T) -> Result<()> + Sync,
+) -> Result<()> {
     if shared {
         items.par_iter_mut().with_max_len(1).enumerate().try_for_each(|(k, item)| work(k, item))
     } else {
@@ -68,7 +72,12 @@ impl<'a> Crew<'a> {
         let mut members = Vec::with_capacity(count);
         for mut agent in agents {
             let segments = if streamed { agent.streamed_segments(length)? } else { vec![agent.whole_segment()?] };
-            members.push(Member { agent, segments, report: Report::ZERO, outbox: zeros(if streamed { 0 } else { rows })? });
+            members.push(Member {
+                agent,
+                segments,
+                report: Report::ZERO,
+                outbox: zeros(if streamed { 0 } else { rows })?,
+            });
         }
         let lane = |_| Lane {
             segments: (0..count).map(|_| Segment::default()).collect(),
@@ -81,7 +90,11 @@ impl<'a> Crew<'a> {
 
     /// Leaves each agent's report with its member.
     pub fn round(&mut self, graph: &Graph, plan: &Plan, interrupt: &Interrupt) -> Result<()> {
-        if self.lanes.is_empty() { self.whole_round(graph, plan) } else { self.streamed_round(graph, plan, interrupt) }?;
+        if self.lanes.is_empty() {
+            self.whole_round(graph, plan)
+        } else {
+            self.streamed_round(graph, plan, interrupt)
+        }?;
         each(false, &mut self.members, |_, member| {
             member.report = member.agent.report(plan, &mut member.segments)?;
             Ok(())
@@ -89,7 +102,9 @@ impl<'a> Crew<'a> {
     }
 
     fn whole_round(&mut self, graph: &Graph, plan: &Plan) -> Result<()> {
-        each(self.shared, &mut self.members, |_, member| member.agent.emit(plan, &mut member.segments[0], &mut member.outbox))?;
+        each(self.shared, &mut self.members, |_, member| {
+            member.agent.emit(plan, &mut member.segments[0], &mut member.outbox)
+        })?;
         self.swap_mail();
         let mail = &self.mail;
         each(self.shared, &mut self.members, |index, Member { agent, segments, .. }| {

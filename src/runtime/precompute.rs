@@ -28,7 +28,8 @@ pub(super) fn reduce(
 ) -> Result<(Vec<Matrix<'static>>, Vec<f64>)> {
     let width = blocks.iter().map(Block::columns).sum::<usize>() + 1;
     let parts = (target.len() / (16 * width.max(256))).clamp(1, 8).next_power_of_two();
-    let mut grams: Vec<_> = chunks(0..target.len(), target.len().div_ceil(parts)).map(|rows| (rows, Mat::new())).collect();
+    let mut grams: Vec<_> =
+        chunks(0..target.len(), target.len().div_ceil(parts)).map(|rows| (rows, Mat::new())).collect();
     each(threads > 1, &mut grams, |_, (rows, gram)| {
         *gram = Panel::gram(blocks, Some(target), rows.clone(), interrupt)?;
         Ok(())
@@ -40,7 +41,8 @@ pub(super) fn reduce(
     };
     let mut columns = factor.col_iter().map(|column| column.iter().copied());
     let mut take = |count: usize| columns.by_ref().take(count).flatten().collect::<Vec<f64>>();
-    let matrices = blocks.iter().map(|block| Matrix::Dense(Dense::from_columns(width, take(block.columns())))).collect();
+    let matrices =
+        blocks.iter().map(|block| Matrix::Dense(Dense::from_columns(width, take(block.columns())))).collect();
     Ok((matrices, take(1)))
 }
 
