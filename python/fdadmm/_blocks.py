@@ -66,8 +66,7 @@ class Blocks:
         """Multiply by a vector of coefficients, or by each row of a matrix of them."""
         with np.errstate(invalid="ignore"):
             parts = zip(self.matrices, self.layout.split(coefficients), strict=True)
-            total = np.asarray(sum(matrix @ x.T for matrix, x in parts))
-        return total
+            return np.asarray(sum(matrix @ x.T for matrix, x in parts))
 
     def require_finite(self) -> None:
         for agent, matrix in enumerate(self.matrices):
@@ -88,8 +87,8 @@ def for_core(matrix: Any) -> Any:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    starts, indices = (np.require(part, np.int64, "CA") for part in (matrix.indptr, matrix.indices))
-    return matrix.shape[0], starts, indices[: starts[-1]], np.require(matrix.data[: starts[-1]], np.float64, "CA")
+    starts, indices = (np.require(part, np.int64, ["C", "A"]) for part in (matrix.indptr, matrix.indices))
+    return matrix.shape[0], starts, indices[: starts[-1]], np.require(matrix.data[: starts[-1]], np.float64, ["C", "A"])
 
 
 def non_finite(values: Floats) -> str:
@@ -124,7 +123,7 @@ def as_vector(name: str, values: Any, rows: int) -> Floats:
     if np.iscomplexobj(values) or np.ma.is_masked(values):
         raise ValueError(f"Complex data not supported, nor masked values: {name} must hold real numbers")
     try:
-        vector = np.require(values, np.float64, "CAE")
+        vector = np.require(values, np.float64, ["C", "A", "E"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from error
     if vector.shape != (rows,):

@@ -145,6 +145,10 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         "max_iter": f"The fit did not converge in max_iter={rounds} rounds: its residual is {residual:.1e}, with "
         f"tol={options.tol:g}. Raise max_iter or tol. A stronger penalty, a better connected graph, or giving nearly "
         f"collinear columns to the same agent all save rounds.{defaults}",
+        "infeasible": "The problem is infeasible: no coefficients satisfy the constraints of the loss and the "
+        "penalties together. Use a loss that tolerates errors, or relax the constraints.",
+        "unbounded": "The problem is unbounded: the classes are separable and no penalty holds the coefficients "
+        "back, so they would grow without end. Add a penalty, or raise alpha above 0.",
         "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
     }
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""

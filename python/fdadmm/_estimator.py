@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from fdadmm import _checks, _engine, penalties
+from fdadmm import _checks, _engine, losses, penalties
 from fdadmm._blocks import Blocks, as_matrix, column_names
 from fdadmm._checks import Floats
 from fdadmm._engine import Options, Problem
@@ -16,7 +16,7 @@ from fdadmm._partition import Layout, read_partition
 from fdadmm._results import make_history
 
 if TYPE_CHECKING:
-    from fdadmm._core import _Outcome, _Spec
+    from fdadmm._core import _Outcome
 
 #: The version of a pickled estimator's state.
 PICKLE_FORMAT = 1
@@ -89,6 +89,7 @@ class Estimator(BaseEstimator):
     coef_: Floats
     intercept_: Any
     _layout: Layout
+    _classifies = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -135,27 +136,29 @@ class Estimator(BaseEstimator):
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
         return Blocks.from_mapping(X, y, sample_weight)
 
-    def _problems(self, layout: Layout, targets: Sequence[Target], loss: "_Spec", alphas: Any) -> list[Problem]:
+    def _problems(self, layout: Layout, targets: Sequence[Target], alphas: Any) -> list[Problem]:
         terms = penalties._resolve(self.penalty, layout, _checks.number("l1_ratio", self.l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], _checks.flag("fit_intercept", self.fit_intercept)
-        return [Problem(target, weights, loss, stages, True, intercept) for target, weights in targets]
+        loss = losses._resolve(self.loss)
+        return [Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept) for target, weights in targets]
 
     def _run(self, blocks: Blocks, problem: Problem, options: Options, warm: Any) -> "_Outcome":
         return _engine.run(blocks, problem, options, warm=warm, keep=self.warm_start)[-1]
 
-    def _fit(self, blocks: Blocks, targets: Sequence[Target], loss: "_Spec", alpha: float) -> tuple[Floats, Floats]:
+    def _fit(self, blocks: Blocks, targets: Sequence[Target], alpha: float) -> tuple[Floats, Floats]:
         """Fit each target, and return one row of coefficients and one intercept for each."""
         layout = blocks.layout
         options = Options.read(layout, self.get_params(deep=False))
-        problems = self._problems(layout, targets, loss, [_checks.number("alpha", alpha)])
-        starts = self._starts(layout, len(targets), loss[0])
+        problems = self._problems(layout, targets, [_checks.number("alpha", alpha)])
+        loss = problems[0].loss[0]
+        starts = self._starts(layout, len(targets), loss)
         outcomes = [self._run(blocks, problem, options, warm) for problem, warm in zip(problems, starts, strict=True)]
         _engine.warn_unless_converged(outcomes, options)
 
         coefficients = layout.join(np.array([np.concatenate(outcome["coef"]) for outcome in outcomes]))
         self._layout, self.graph_, self.n_features_in_ = layout, options.graph, layout.width
         self._name_features(layout)
-        self._resume = loss[0], options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
+        self._resume = loss, options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
         self.n_iter_ = sum(outcome["n_iter"] for outcome in outcomes)
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         histories = [outcome["history"] for outcome in outcomes]
@@ -172,7 +175,7 @@ class Estimator(BaseEstimator):
                 f"and this fit needs {(count, layout.width)}"
             )
         old_loss, old_graph, states = getattr(self, "_resume", (None, None, []))
-        if old_loss != loss or old_graph.agents != layout.agents:
+        if old_loss != loss or old_graph is None or old_graph.agents != layout.agents:
             states = [(None, None)] * count
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), count)
         return [

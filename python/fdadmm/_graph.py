@@ -96,7 +96,7 @@ def _links(names: Sequence[Hashable], given: Any, random_state: Any) -> list[tup
         given = edges
     elif (matrix := _as_adjacency(given, names)) is not None:
         return [(int(a), int(b)) for a, b in zip(*np.nonzero(matrix), strict=True)]
-    pairs = list(given) if isinstance(given, Iterable) else [None]
+    pairs: list[Any] = list(given) if isinstance(given, Iterable) else [None]
     if not all(
         isinstance(pair, Sequence | np.ndarray) and not isinstance(pair, str) and len(pair) == 2 for pair in pairs
     ):

@@ -99,5 +99,5 @@ def _require_cover(chosen: Mapping[Hashable, Indices], labels: Sequence[Hashable
         agents = [agent for agent, columns in chosen.items() for _ in range(np.count_nonzero(columns == first))]
         raise ValueError(f"the partition overlaps: column {labels[first]!r} is given to the agents {listing(agents)}")
     if (owners == 0).any():
-        missing = listing(labels[j] for j in np.flatnonzero(owners == 0))
+        missing = listing(labels[j] for j in np.flatnonzero(owners == 0).tolist())
         raise ValueError(f"the partition is missing the columns {missing}: give each column to one agent")

@@ -88,7 +88,7 @@ class FeaturePartitionedRegressor(RegressorMixin, Estimator):
         """
         blocks, y = self._read(X, y, sample_weight)
         target = as_vector("y", y, blocks.rows), as_weights(sample_weight, blocks.rows)
-        coefficients, intercepts = self._fit(blocks, [target], losses._resolve(self.loss)._spec(), self.alpha)
+        coefficients, intercepts = self._fit(blocks, [target], self.alpha)
         self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
         return self
 
@@ -103,4 +103,4 @@ class FeaturePartitionedRegressor(RegressorMixin, Estimator):
         -------
         ndarray of shape (n_samples,)
         """
-        return self._linear(X)
+        return losses._resolve(self.loss)._mean(self._linear(X))

@@ -21,6 +21,7 @@ class Posed:
     blocks: Blocks
     problem: Problem
     named: bool
+    loss: losses.Loss
 
     @classmethod
     def read(cls, blocks: Any, b: ArrayLike, loss: Any, penalty: Any, sample_weight: Any = None) -> "Posed":
@@ -30,11 +31,12 @@ class Posed:
         data = Blocks.from_mapping(blocks if isinstance(blocks, Mapping) else dict(enumerate(blocks)), b, sample_weight)
         target, weights = as_vector("b", b, data.rows), as_weights(sample_weight, data.rows)
         terms = penalties._resolve(penalty, data.layout, 0.5)(1.0)
-        return cls(data, Problem(target, weights, losses._resolve(loss)._spec(), [terms], False, False), named)
+        loss = losses._resolve(loss)
+        return cls(data, Problem(target, weights, loss._spec(target, weights), [terms], False, False), named, loss)
 
     def result(self, x: Floats, converged: bool, history: History) -> Result:
         parts, problem = self.blocks.layout.split(x), self.problem
-        objective = _core.loss_value(problem.loss, self.blocks.product(x), problem.target, problem.weights)
+        objective = self.loss._total(self.blocks.product(x), problem.target, problem.weights)
         objective += sum(map(_core.penalty_value, problem.stages[0], parts))
         x_blocks = dict(zip(self.blocks.layout.agents, parts, strict=True)) if self.named else parts
         return Result(x, x_blocks, objective, len(history["bytes"]), converged, history)

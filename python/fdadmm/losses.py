@@ -1,23 +1,51 @@
-"""Losses. Below, ``e`` is the prediction minus the target."""
+"""Losses. Below, ``e`` is the prediction minus the target, and ``m`` the prediction times a label of -1 or 1.
 
+Wherever a loss is asked for, you may give its name, one of these objects, or a convex function of your own: see
+:class:`Custom`.
+"""
+
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from fdadmm._checks import listing
-from fdadmm._function import Function
+import numpy as np
+
+from fdadmm import _core
+from fdadmm._checks import Floats, listing, number
+from fdadmm._custom.specs import loss_spec
+from fdadmm._function import Function, Own
 
 if TYPE_CHECKING:
     from fdadmm._core import _Spec
 
-__all__ = ["Loss", "SquaredError", "SumSquares"]
+__all__ = [
+    "AbsoluteError", "Custom", "EpsilonInsensitive", "Equality", "Hinge", "Huber", "LogLoss", "Loss", "MaxError",
+    "Poisson", "Quantile", "RootMeanSquare", "SquaredError", "SquaredHinge", "SumSquares",
+]
 
 
 class Loss(Function):
     """The base of all losses."""
 
     _name: ClassVar[str]
+    _of_margins: ClassVar[bool] = False
 
-    def _spec(self) -> "_Spec":
-        return self._name, {}
+    def _parameters(self) -> dict[str, float]:
+        return {}
+
+    def _check(self, target: Floats) -> None:
+        if self._of_margins and not (np.abs(target) == 1).all():
+            raise ValueError(f"the loss {self._name!r} needs labels of -1 and 1: use FeaturePartitionedClassifier")
+
+    def _spec(self, target: Floats, weights: Floats | None, classifying: bool = False) -> "_Spec":
+        self._check(target)
+        return self._name, self._parameters()
+
+    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
+        return _core.loss_value((self._name, self._parameters()), np.ascontiguousarray(linear), target, weights)
+
+    def _mean(self, linear: Floats) -> Floats:
+        """Turn the linear predictor into the prediction."""
+        return linear
 
 
 class SquaredError(Loss):
@@ -32,7 +60,148 @@ class SumSquares(Loss):
     _name = "sum_squares"
 
 
-_BY_NAME = {kind._name: kind for kind in Loss.__subclasses__()}
+class AbsoluteError(Loss):
+    """``abs(e)``, by name ``"absolute_error"``."""
+
+    _name = "absolute_error"
+
+
+class Quantile(Loss):
+    """The pinball loss ``max((1 - quantile) * e, -quantile * e)``, by name ``"quantile"``.
+
+    Parameters
+    ----------
+    quantile : float, default=0.5
+        Strictly between 0 and 1.
+    """
+
+    _name = "quantile"
+
+    def __init__(self, quantile: float = 0.5) -> None:
+        self.quantile = quantile
+
+    def _parameters(self) -> dict[str, float]:
+        return {"quantile": number("quantile", self.quantile, 0, 1, strict=True)}
+
+
+class Huber(Loss):
+    """``e**2 / 2`` up to ``delta``, and ``delta * (abs(e) - delta / 2)`` beyond; by name ``"huber"``.
+
+    Parameters
+    ----------
+    delta : float, default=1.35
+        In the units of the target.
+    """
+
+    _name = "huber"
+
+    def __init__(self, delta: float = 1.35) -> None:
+        self.delta = delta
+
+    def _parameters(self) -> dict[str, float]:
+        return {"delta": number("delta", self.delta, strict=True)}
+
+
+class EpsilonInsensitive(Loss):
+    """``max(abs(e) - epsilon, 0)``, by name ``"epsilon_insensitive"``.
+
+    Parameters
+    ----------
+    epsilon : float, default=0.1
+        In the units of the target.
+    """
+
+    _name = "epsilon_insensitive"
+
+    def __init__(self, epsilon: float = 0.1) -> None:
+        self.epsilon = epsilon
+
+    def _parameters(self) -> dict[str, float]:
+        return {"epsilon": number("epsilon", self.epsilon)}
+
+
+class Poisson(Loss):
+    """``exp(p) - y * p`` for the linear predictor ``p``, by name ``"poisson"``. ``predict`` returns ``exp(p)``."""
+
+    _name = "poisson"
+
+    def _check(self, target: Floats) -> None:
+        if (target < 0).any():
+            raise ValueError(f"the Poisson loss needs counts, but y is negative in row {np.argmax(target < 0)}")
+        if not target.any():
+            raise ValueError("the Poisson loss is unbounded when y is zero in every row")
+
+    def _mean(self, linear: Floats) -> Floats:
+        return np.exp(linear)
+
+
+class RootMeanSquare(Loss):
+    """``sqrt(mean(e**2))`` of the whole vector, by name ``"root_mean_square"``: the square-root lasso's loss."""
+
+    _name = "root_mean_square"
+
+
+class MaxError(Loss):
+    """``max(abs(e))`` over the rows that have weight, by name ``"max_error"``."""
+
+    _name = "max_error"
+
+
+class Equality(Loss):
+    """0 where the predictions equal the target and infinite elsewhere, by name ``"equality"``: basis pursuit."""
+
+    _name = "equality"
+
+
+class LogLoss(Loss):
+    """``log(1 + exp(-m))``, by name ``"log_loss"``."""
+
+    _name, _of_margins = "log_loss", True
+
+
+class Hinge(Loss):
+    """``max(1 - m, 0)``, by name ``"hinge"``."""
+
+    _name, _of_margins = "hinge", True
+
+
+class SquaredHinge(Loss):
+    """``max(1 - m, 0)**2``, by name ``"squared_hinge"``."""
+
+    _name, _of_margins = "squared_hinge", True
+
+
+_BY_NAME: dict[str, Callable[[], Loss]] = {kind._name: kind for kind in Loss.__subclasses__()}
+
+
+class Custom(Own, Loss):
+    """A convex loss of your own. It is given the vector of ``e`` in a regressor, and of ``m`` in a classifier.
+
+    A bare callable, or an object with ``__call__`` and ``prox``, is wrapped in this for you.
+
+    Parameters
+    ----------
+    value : callable
+        Returns one value per entry, or their total. It may return infinity outside its domain.
+    prox : callable, default=None
+        ``prox(v, step)`` returns the ``z`` that minimizes ``step * total(z) + sum((z - v)**2) / 2``. Only a loss that is
+        not a sum over the rows needs it.
+    subgradient : callable, default=None
+        Returns a subgradient, which spares finite differences in a loss that differs from row to row.
+    """
+
+    def _spec(self, target: Floats, weights: Floats | None, classifying: bool = False) -> "_Spec":
+        return loss_spec(self._on("loss", len(target)), target, weights, classifying)
+
+    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
+        function, at = self._on("loss", len(target)), linear * target if classifying else linear - target
+        if weights is None:
+            return float(function.call(at).sum())
+        scale = float(np.abs(at).mean()) or 1.0
+        entrywise = function.find_entrywise(scale) or function.find_uniform(scale)
+        if entrywise is None:
+            return float(function.call(at).sum() * weights.mean())
+        return float(weights[weights > 0] @ entrywise(at)[weights > 0])
 
 
 def _resolve(loss: Any) -> Loss:
@@ -40,4 +209,6 @@ def _resolve(loss: Any) -> Loss:
         return loss
     if isinstance(loss, str) and loss in _BY_NAME:
         return _BY_NAME[loss]()
-    raise ValueError(f"unknown loss {loss!r}; choose from {listing(_BY_NAME, 20)}")
+    if callable(loss):
+        return Custom._wrap("loss", loss)
+    raise ValueError(f"unknown loss {loss!r}; choose from {listing(_BY_NAME, 20)}, or give a loss object or a function")

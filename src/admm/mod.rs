@@ -7,6 +7,7 @@
 mod agent;
 mod anderson;
 mod controller;
+mod halpern;
 mod plan;
 mod report;
 mod role;
@@ -21,3 +22,8 @@ pub use report::{Report, Survey};
 pub use segment::Segment;
 pub use settings::{Network, Settings};
 pub use stopping::Status;
+
+pub fn knob(name: &str, default: f64) -> f64 {
+    thread_local!(static K: std::collections::HashMap<String, f64> = std::env::vars().filter(|(k, _)| k.starts_with("K_")).map(|(k, v)| (k[2..].to_owned(), v.parse().unwrap())).collect());
+    K.with(|k| k.get(name).copied().unwrap_or(default))
+}

@@ -35,6 +35,8 @@ pub struct Plan {
     pub scan: Scan,
     /// For iterative local solvers, relative to the multiplier.
     pub accuracy: f64,
+    /// For models of a penalty, in units of the objective.
+    pub slack: f64,
 }
 
 impl Plan {
@@ -51,6 +53,7 @@ impl Plan {
             evaluate: true,
             scan: Scan::Exhaustive,
             accuracy: 0.0,
+            slack: 0.0,
         };
         plan.start_from(0);
         plan

@@ -73,6 +73,8 @@ sums! {
         /// Counts of agents: see [`Shortfall`](crate::local::Shortfall).
         unscanned,
         changed,
+        /// The agents whose penalty keeps their coefficients from growing.
+        restrained,
         /// The way from the landmark.
         moved_u,
         moved_v,

@@ -44,7 +44,7 @@ pub(super) struct Gains {
 impl Role {
     pub fn new(network: &Network, agent: usize, labels: Option<Arc<Labels>>) -> Self {
         let degree = network.graph.neighbours(agent).len() as f64;
-        let form = match (network.settings.sweeps, network.shape) {
+        let form = match (network.settings.sweeps, network.loss.shape) {
             _ if labels.is_none() => Form::Unlabelled,
             (Some(sweeps), _) if degree > 0.0 => Form::Sweeps(sweeps),
             (_, Shape::Quadratic { curvature }) => Form::Closed { sigma: curvature.recip() },

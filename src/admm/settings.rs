@@ -1,6 +1,6 @@
 use crate::error::{Result, require};
 use crate::graph::{Graph, Spectrum};
-use crate::loss::Shape;
+use crate::loss::Profile;
 
 /// The user's choices. `None` means automatic.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +25,7 @@ pub struct Network {
     pub settings: Settings,
     pub graph: Graph,
     pub spectrum: Spectrum,
-    pub shape: Shape,
+    pub loss: Profile,
     /// `None` when every agent has the labels.
     pub label_holder: Option<usize>,
     /// The rows of the original problem, which `precompute` does not change.
@@ -36,7 +36,7 @@ impl Network {
     pub fn new(
         settings: Settings,
         graph: Graph,
-        shape: Shape,
+        loss: Profile,
         label_holder: Option<usize>,
         rows: usize,
     ) -> Result<Self> {
@@ -53,7 +53,7 @@ impl Network {
         if settings.rho.is_some() || settings.sweeps.is_some() {
             spectrum.tightness = 1.0;
         }
-        Ok(Self { settings, graph, spectrum, shape, label_holder, rows })
+        Ok(Self { settings, graph, spectrum, loss, label_holder, rows })
     }
 
     /// wᵢ, an agent's part of the loss.
@@ -70,7 +70,7 @@ impl Network {
         let entries = self.rows * self.graph.size();
         let most = super::report::LONGEST_MEMORY;
         match entries {
-            _ if !self.settings.accelerate => (1, 1),
+            _ if !(self.settings.accelerate && self.loss.shape.is_smooth()) => (1, 1),
             0..=30_000 => (most, most),
             30_001..=2_000_000 => (5, 30),
             _ => (5, 12),

@@ -1,6 +1,7 @@
 //! When to stop, from the summed reports alone.
 
-use super::{Network, Report, Survey};
+use super::{Network, Report, Steps, Survey, knob};
+use crate::loss::Shape;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Status {
@@ -10,6 +11,10 @@ pub enum Status {
     Stopped,
     /// The iterates are no longer finite.
     Diverged,
+    /// No coefficients bring the predictions into the domain of the loss.
+    Infeasible,
+    /// The objective keeps falling as the coefficients grow.
+    Unbounded,
 }
 
 /// Differences below this share of the vectors that they come from are rounding noise.
@@ -18,7 +23,12 @@ const ROUNDING: f64 = 2e-14;
 #[derive(Clone, Debug)]
 pub(super) struct Stopping {
     survey: Survey,
-    objective: f64,
+    pub objective: f64,
+    /// The distance between `Σ Aᵢxᵢ` and the predictions that the loss was given.
+    gap: f64,
+    /// The gap and σ when the gap last fell, and the factor by which σ has fallen since.
+    least_gap: (f64, f64),
+    pressure: f64,
     /// Both are relative, and free of units.
     pub primal: f64,
     pub dual: f64,
@@ -37,6 +47,9 @@ impl Stopping {
         Self {
             survey,
             objective: survey.null_loss,
+            gap: f64::INFINITY,
+            least_gap: (f64::INFINITY, 0.0),
+            pressure: 0.0,
             primal: f64::INFINITY,
             dual: f64::INFINITY,
             close_since: None,
@@ -48,22 +61,36 @@ impl Stopping {
         self.primal.max(self.dual)
     }
 
-    /// `scale` is about the number that an agent divides by to get its multiplier.
-    pub fn measure(&mut self, network: &Network, report: &Report, evaluated: bool, scale: f64) {
-        let (agents, tol) = (network.graph.size() as f64, network.settings.tol.min(1e-5));
+    pub fn measure(&mut self, network: &Network, report: &Report, evaluated: bool, steps: Steps) {
+        let (agents, tol, loss) = (network.graph.size() as f64, network.settings.tol.min(1e-5), network.loss);
         let Survey { natural_step, null_loss, spread } = self.survey;
+        let natural_step = if loss.shape == Shape::Constraint { steps.sigma } else { natural_step };
         if evaluated {
             self.objective = report.objective;
         }
         let noise = ROUNDING * (spread + report.product.min(1e6 * spread)).sqrt();
-        let multiplier = (report.multiplier / agents).sqrt().max(tol * spread.sqrt() / natural_step);
-        let gap = (agents * report.primal.max(0.0)).sqrt() - agents.sqrt() * noise;
+        let least = if loss.of_errors { tol } else { tol * tol };
+        let multiplier = (report.multiplier / agents).sqrt().max(least * spread.sqrt() / natural_step);
+        self.gap = (agents * report.primal.max(0.0)).sqrt() - agents.sqrt() * noise;
         let objective = self.objective.max(tol * tol * null_loss);
-        self.primal = ratio(gap, 2.0 * objective / (multiplier + gap / natural_step));
+        // What the gap costs: its product with the slope, which at a kink may be steeper than the multiplier.
+        let slope = if loss.shape.is_smooth() { multiplier + self.gap / natural_step } else { multiplier.max(knob("STEEP", 2.0) * loss.steepness) };
+        self.primal = match loss.shape {
+            Shape::Constraint => ratio(self.gap, spread.sqrt()).max(if objective > 0.0 { ratio(self.gap * slope, 2.0 * objective) } else { 0.0 }),
+            Shape::Kinked => ratio(self.gap * slope, 2.0 * objective.max(1e-2 * tol * null_loss)),
+            _ => ratio(self.gap * slope, 2.0 * objective),
+        };
+        if self.gap < 0.9 * self.least_gap.0 || self.gap <= tol * spread.sqrt() {
+            self.least_gap = (self.gap, steps.sigma);
+        }
+        self.pressure = self.least_gap.1 / steps.sigma;
+
         let spectrum = network.spectrum;
         let disagreement = (report.disagreement / (agents * spectrum.smallest * spectrum.largest)).sqrt();
         let own = (report.loss_gap + report.local_error / agents).sqrt();
-        self.dual = ratio(disagreement + own - noise / scale, multiplier);
+        // About what an agent divides by to get its multiplier.
+        let divisor = (4.0 * steps.rho * network.graph.edge_count() as f64 + steps.sigma) / agents;
+        self.dual = ratio(disagreement + own - noise / divisor, multiplier);
         // The loosest agent's multiplier can serve as the dual point, so only the second loosest hides anything.
         let error = self.dual * multiplier * (2.0 * agents * (spectrum.largest / spectrum.smallest).sqrt()).sqrt();
         let mut hidden = 0.5 * error * error * report.quadratic_looseness.0[1];
@@ -76,21 +103,31 @@ impl Stopping {
     /// Nearly collinear columns at different agents leave a small residual far from the optimum. Where the penalty
     /// does not rule that out, the residual must go lower, and the less time the acceleration has had, the further.
     pub fn is_met(&mut self, network: &Network, round: usize) -> bool {
-        let (tol, residual) = (network.settings.tol, self.residual());
+        let (tol, residual, loss) = (network.settings.tol, self.residual(), network.loss);
         if residual <= 100.0 * tol && self.close_since.is_none() {
             self.close_since = Some(round);
         }
         let waited = self.close_since.map_or(0.0, |since| round as f64 / since as f64);
-        let depth = if self.bound <= 0.5 * tol {
-            1.0
-        } else if waited >= 4.0 {
-            1e-2
-        } else if waited >= 1.8 {
-            1e-3
-        } else {
-            1e-5
+        let depth = match waited {
+            _ if !loss.shape.is_smooth() => if self.bound <= knob("KCERT", 10.0) * tol { knob("KD1", 1.0) } else { knob("KD", 0.1) },
+            _ if self.bound <= 0.5 * tol => 1.0,
+            4.0.. => 1e-2,
+            1.8.. => 1e-3,
+            _ => 1e-5,
         };
-        tol > 0.0 && residual <= (depth * tol).max(tol.min(1e-10))
+        // A tolerance this small asks for the coefficients, which lag behind the objective.
+        let goal = if tol < 1e-8 && waited < 1.3 && loss.shape.is_smooth() { 1e-2 * tol } else { (depth * tol).max(tol.min(1e-10)) };
+        tol > 0.0 && residual <= goal.max(tol.min(loss.precision)) && self.gap <= loss.clearance
+    }
+
+    /// Whether a round that evaluated the objective shows that there is no optimum.
+    pub fn hopeless(&self, network: &Network, report: &Report) -> Option<Status> {
+        let separated = self.objective < 0.01 * self.survey.null_loss / network.rows as f64 && self.gap < 1.0;
+        if network.loss.open && separated && report.restrained == 0.0 {
+            return Some(Status::Unbounded);
+        }
+        let walled = network.loss.shape == Shape::Constraint || network.loss.clearance.is_finite();
+        (walled && self.pressure > 1e12).then_some(Status::Infeasible)
     }
 
     /// The error in the summed predictions that is surely harmless.

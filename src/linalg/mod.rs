@@ -2,10 +2,14 @@
 
 mod buffer;
 mod cholesky;
+mod roots;
 mod symmetric;
+mod table;
 mod vector;
 
 pub use buffer::zeros;
 pub use cholesky::Cholesky;
-pub use symmetric::{Symmetric, add_gram};
+pub use roots::{LANES, exp, find_roots, water_level};
+pub use table::{Proximal, Table};
+pub use symmetric::{Symmetric, add_gram, solve_factored};
 pub use vector::{axpy, dot, squared_norm, vectorized};

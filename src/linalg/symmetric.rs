@@ -1,4 +1,5 @@
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, MatMut, MatRef, Par};
 
 /// A symmetric matrix with contiguous rows, which can grow by a row and a column.
@@ -36,4 +37,11 @@ impl Symmetric {
 pub fn add_gram(gram: MatMut<'_, f64>, chunk: MatRef<'_, f64>) {
     use BlockStructure::{Rectangular, TriangularLower};
     matmul(gram, TriangularLower, Accum::Add, chunk.transpose(), Rectangular, chunk, Rectangular, 1.0, Par::Seq);
+}
+
+/// Solves `lower · lowerᵀ · x = rhs` in place.
+pub fn solve_factored(lower: MatRef<'_, f64>, rhs: &mut [f64]) {
+    solve_lower_triangular_in_place(lower, MatMut::from_column_major_slice_mut(rhs, lower.nrows(), 1), Par::Seq);
+    let rhs = MatMut::from_column_major_slice_mut(rhs, lower.nrows(), 1);
+    solve_upper_triangular_in_place(lower.transpose(), rhs, Par::Seq);
 }

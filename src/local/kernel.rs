@@ -1,13 +1,12 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{LltRegularization, cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Mat, MatMut, Par};
+use faer::{Mat, Par};
 
 use super::{Shortfall, Task};
 use crate::block::Block;
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
-use crate::linalg::{axpy, squared_norm};
+use crate::linalg::{axpy, solve_factored, squared_norm};
 use crate::penalty::Penalty;
 
 /// The ridge step of a wide block, through its rows: `x = D⁻¹Aᵀ·dual` with `(A·D⁻¹Aᵀ + scale·I)·dual = target`.
@@ -83,10 +82,7 @@ impl Kernel {
             if error <= 1e-13 * squared_norm(target).sqrt() || error > 0.5 * before {
                 break;
             }
-            let rhs = MatMut::from_column_major_slice_mut(residual, size, 1);
-            solve_lower_triangular_in_place(self.factor.as_ref(), rhs, Par::Seq);
-            let rhs = MatMut::from_column_major_slice_mut(residual, size, 1);
-            solve_upper_triangular_in_place(self.factor.transpose(), rhs, Par::Seq);
+            solve_factored(self.factor.as_ref(), residual);
             axpy(1.0, residual, &mut self.dual);
             block.transposed(residual, &mut self.change);
             x.iter_mut().zip(self.change.iter().zip(&self.divisors)).for_each(|(x, (change, d))| *x += change / d);

@@ -1,11 +1,13 @@
 //! An agent's own step: the `x` that minimizes `scale · r(x) + ‖A·x − target‖² / 2`.
 
 mod active_set;
+mod composite;
 mod descent;
 mod kernel;
 mod tall;
 mod working_set;
 
+use composite::Composite;
 use kernel::Kernel;
 pub use tall::Tall;
 use working_set::WorkingSet;
@@ -25,6 +27,8 @@ pub struct Task<'a> {
     pub scale: f64,
     /// The error in `A·x` that an iterative solver may leave, as a share of `‖A·x − target‖`.
     pub accuracy: f64,
+    /// The error in the objective that a model of the penalty may have.
+    pub slack: f64,
     pub scan: Scan,
     pub interrupt: &'a Interrupt,
 }
@@ -44,7 +48,7 @@ pub enum Scan {
 pub struct Shortfall {
     /// An estimate of the error in `A·x`.
     pub error: f64,
-    /// Columns were left out without a look, or would have helped.
+    /// Columns were left out without a look, or the solver knows of more to do.
     pub unscanned: bool,
     /// The solver took in columns, so this step is not the same map as the last one.
     pub changed: bool,
@@ -53,31 +57,35 @@ pub struct Shortfall {
 #[derive(Debug)]
 pub enum Solver {
     Tall(Tall),
-    WorkingSet(WorkingSet),
+    WorkingSet(Box<WorkingSet>),
     Kernel(Kernel),
+    Composite(Box<Composite>),
 }
 
 impl Solver {
     /// Picks a method for the block's shape and the penalty, and makes the first pass over the data.
     pub fn new(block: &mut Block, penalty: &Penalty, interrupt: &Interrupt) -> Result<Self> {
         let (rows, columns) = (block.rows().count(), block.columns());
-        Ok(if columns <= 64 || columns <= rows.min(largest_gram(block)) {
+        Ok(if !penalty.others().is_empty() {
+            Self::Composite(Box::new(Composite::new(block, interrupt)?))
+        } else if columns <= 64 || columns <= rows.min(largest_gram(block)) {
             Self::Tall(Tall::new(block.gram(interrupt)?))
         } else if penalty.is_ridge() && rows < columns && rows <= 2048 {
             Self::Kernel(Kernel::new(block, interrupt)?)
         } else {
-            Self::WorkingSet(WorkingSet::new(block, interrupt)?)
+            Self::WorkingSet(Box::new(WorkingSet::new(block, interrupt)?))
         })
     }
 
     /// Must be called before the first step with a new penalty or with coefficients that the solver did not produce.
     pub fn reset(&mut self, block: &mut Block, penalty: &Penalty, x: &mut [f64], interrupt: &Interrupt) -> Result<()> {
         x.iter_mut().zip(penalty.coordinates()).for_each(|(x, c)| *x = x.clamp(c.lower, c.upper));
-        if matches!(self, Self::Kernel(_)) && !penalty.is_ridge() {
+        if matches!(self, Self::Kernel(_)) && !penalty.is_ridge() || matches!(self, Self::Composite(_)) == penalty.others().is_empty() {
             *self = Self::new(block, penalty, interrupt)?;
         }
         match self {
             Self::Tall(tall) => tall.reset(),
+            Self::Composite(composite) => composite.reset(penalty),
             Self::WorkingSet(set) => set.reset(block, penalty, x, interrupt)?,
             Self::Kernel(kernel) => kernel.reset(block, penalty, interrupt)?,
         }
@@ -90,6 +98,7 @@ impl Solver {
             Self::Tall(tall) => tall.gram.diagonal(column),
             Self::WorkingSet(set) => set.block_norms[column],
             Self::Kernel(kernel) => kernel.norms[column],
+            Self::Composite(composite) => composite.norms[column],
         }
     }
 
@@ -105,6 +114,7 @@ impl Solver {
         let shortfall = match self {
             Self::WorkingSet(set) => return set.solve(block, task, (target, level), x, product),
             Self::Kernel(kernel) => kernel.solve(block, task, (target, level), x, product)?,
+            Self::Composite(composite) => composite.solve(block, task, target, x)?,
             Self::Tall(tall) => {
                 block.transposed(target, tall.correlation());
                 tall.solve(task, x)?

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use super::{Batch, Loss, Shape};
+use super::{Batch, Loss, Scale, Shape};
 use crate::block::Rows;
 use crate::error::{Error, Result, require_length};
 use crate::linalg::squared_norm;
@@ -14,21 +14,26 @@ pub struct Labels {
     ideal: Vec<f64>,
     level: f64,
     null_value: f64,
+    scale: Scale,
 }
 
 impl Labels {
-    /// With `centred`, the targets' mean is taken off here and belongs to the intercept.
+    /// With `centred`, a loss of errors has the targets' mean taken off here, which belongs to the intercept.
     pub fn new(loss: Arc<dyn Loss>, targets: &[f64], rows: Arc<Rows>, centred: bool) -> Result<Self> {
         require_length("the target", targets.len(), rows.count())?;
-        let level = if centred { rows.centre(targets) } else { 0.0 };
+        let level = if centred && loss.profile().of_errors { rows.centre(targets) } else { 0.0 };
         let targets: Vec<f64> = targets.iter().map(|y| y - level).collect();
-        let mut ideal = targets.clone();
+        let batch = Batch { targets: &targets, weights: rows.weights() };
+        let spread = batch.sum(&targets, |y, _| y.abs()) / rows.total();
+        let scale = Scale { spread: if spread > 0.0 { spread } else { 1.0 }, total: rows.total() };
+        let mut ideal: Vec<f64> = targets.iter().map(|&y| loss.ideal(y, scale)).collect();
         rows.scale(0, &mut ideal);
         if !squared_norm(&ideal).is_finite() {
             return Err(Error::Invalid("the target holds NaN, infinity or values whose squares overflow".into()));
         }
-        let null_value = loss.value(&vec![0.0; targets.len()], Batch { targets: &targets, weights: rows.weights() })?;
-        Ok(Self { loss, rows, targets, ideal, level, null_value })
+        let null_value = loss.value(&vec![0.0; targets.len()], batch)?;
+        let null_value = if null_value.is_finite() { null_value } else { 0.0 };
+        Ok(Self { loss, rows, targets, ideal, level, null_value, scale })
     }
 
     pub fn loss(&self) -> &Arc<dyn Loss> {
@@ -45,13 +50,13 @@ impl Labels {
         self.level
     }
 
-    /// The loss when all coefficients are zero.
+    /// The loss when all coefficients are zero, or 0 if that is infinite.
     pub fn null_value(&self) -> f64 {
         self.null_value
     }
 
     pub fn natural_step(&self) -> f64 {
-        self.loss.natural_step((squared_norm(&self.ideal) / self.rows.total()).sqrt())
+        self.loss.natural_step(self.scale)
     }
 
     fn batch(&self, first: usize, count: usize) -> Batch<'_> {
@@ -74,7 +79,7 @@ impl Labels {
 
     /// A subgradient at whole `predictions`, from a short proximal step.
     pub fn slope(&self, predictions: &[f64]) -> Result<Vec<f64>> {
-        if let Shape::Quadratic { curvature } = self.loss.shape() {
+        if let Shape::Quadratic { curvature } = self.loss.profile().shape {
             return Ok(predictions.iter().zip(&self.ideal).map(|(p, y)| curvature * (p - y)).collect());
         }
         let (step, mut moved) = (1e-5 * self.natural_step(), predictions.to_vec());

@@ -1,24 +1,101 @@
 //! Losses, each known only by its value and its proximal map.
 
+mod epsilon_insensitive;
+mod equality;
+mod hinge;
+mod huber;
 mod labels;
+mod logistic;
+mod max_error;
+mod poisson;
+mod quantile;
+mod root_mean_square;
 mod squared;
+mod squared_hinge;
+mod tabulated;
 
 use std::fmt::Debug;
+use std::sync::Arc;
 
 pub use labels::Labels;
 pub use squared::Squared;
+pub use tabulated::Tabulated;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::linalg::vectorized;
 
-/// What the agents that have no labels need to know about the loss.
+/// The loss of that name. Those that have a parameter take it from `parameter`.
+pub fn named(name: &str, parameter: impl Fn(&str) -> Result<f64>) -> Result<Arc<dyn Loss>> {
+    Ok(match name {
+        "squared_error" => Arc::new(Squared { curvature: 1.0 }),
+        "sum_squares" => Arc::new(Squared { curvature: 2.0 }),
+        "absolute_error" => Arc::new(quantile::Quantile::ABSOLUTE),
+        "quantile" => Arc::new(quantile::Quantile::new(parameter("quantile")?)?),
+        "huber" => Arc::new(huber::Huber::new(parameter("delta")?)?),
+        "epsilon_insensitive" => Arc::new(epsilon_insensitive::EpsilonInsensitive::new(parameter("epsilon")?)?),
+        "poisson" => Arc::new(poisson::Poisson),
+        "root_mean_square" => Arc::new(root_mean_square::RootMeanSquare),
+        "max_error" => Arc::new(max_error::MaxError),
+        "equality" => Arc::new(equality::Equality),
+        "log_loss" => Arc::new(logistic::Logistic),
+        "hinge" => Arc::new(hinge::Hinge),
+        "squared_hinge" => Arc::new(squared_hinge::SquaredHinge),
+        _ => return Err(Error::Unknown { kind: "loss", name: name.to_owned() }),
+    })
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Shape {
     /// `curvature · (p − y)² / 2`, for which the local step has a closed form.
-    Quadratic {
-        curvature: f64,
-    },
+    Quadratic { curvature: f64 },
     Smooth,
     Kinked,
+    /// Zero or infinite.
+    Constraint,
+}
+
+impl Shape {
+    pub fn is_smooth(self) -> bool {
+        matches!(self, Self::Quadratic { .. } | Self::Smooth)
+    }
+}
+
+/// What every agent knows about the loss, with or without the labels.
+#[derive(Clone, Copy, Debug)]
+pub struct Profile {
+    pub shape: Shape,
+    /// It depends on prediction minus target alone.
+    pub of_errors: bool,
+    /// It may be given a few rows at a time.
+    pub by_rows: bool,
+    /// It is a sum, which an estimator turns into a mean.
+    pub summed: bool,
+    /// It keeps falling as margins grow, so that separable classes have no optimum.
+    pub open: bool,
+    /// The largest jump of its slope.
+    pub steepness: f64,
+    /// How far its proximal map stays from the edge of its domain, if that has one.
+    pub clearance: f64,
+    /// The relative error of its proximal map.
+    pub precision: f64,
+}
+
+impl Profile {
+    pub const SMOOTH: Self = Self {
+        shape: Shape::Smooth,
+        of_errors: true,
+        by_rows: true,
+        summed: true,
+        open: false,
+        steepness: 0.0,
+        clearance: f64::INFINITY,
+        precision: 0.0,
+    };
+    pub const KINKED: Self = Self { shape: Shape::Kinked, steepness: 1.0, ..Self::SMOOTH };
+
+    const fn whole(self) -> Self {
+        Self { by_rows: false, summed: false, ..self }
+    }
 }
 
 /// Some consecutive rows.
@@ -39,17 +116,53 @@ impl Batch<'_> {
             Some(weights) => pairs.zip(weights).filter(|(_, w)| **w > 0.0).map(|((&p, &y), w)| w * term(p, y)).sum(),
         }
     }
+
+    /// Replaces each prediction by `change(prediction, target)`.
+    #[inline(always)]
+    pub fn map(self, predictions: &mut [f64], change: impl Fn(f64, f64) -> f64) {
+        vectorized(
+            #[inline(always)]
+            || predictions.iter_mut().zip(self.targets).for_each(|(p, &y)| *p = change(*p, y)),
+        );
+    }
+
+    pub fn weight(self, row: usize) -> f64 {
+        self.weights.map_or(1.0, |weights| weights[row])
+    }
+
+    pub fn total(self) -> f64 {
+        self.weights.map_or(self.targets.len() as f64, |weights| weights.iter().sum())
+    }
+}
+
+/// The size of the targets.
+#[derive(Clone, Copy, Debug)]
+pub struct Scale {
+    /// Their weighted mean absolute value, after centring if there is any. It is never zero.
+    pub spread: f64,
+    /// The sum of the weights.
+    pub total: f64,
 }
 
 pub trait Loss: Debug + Send + Sync {
-    fn shape(&self) -> Shape;
+    fn profile(&self) -> Profile;
 
-    /// The weighted sum over the rows, counted from the least value that it can take.
+    /// The weighted sum over the rows, counted from [`Self::floor`].
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64>;
+
+    /// The least value that the loss can take.
+    fn floor(&self, _: Batch) -> f64 {
+        0.0
+    }
 
     /// Replaces `point` by the `z` that minimizes `step · L(z) + Σ weightₘ (zₘ − pointₘ)² / 2`.
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()>;
 
-    /// The ratio of a typical prediction to a typical slope, for targets with this root mean square.
-    fn natural_step(&self, spread: f64) -> f64;
+    /// The ratio of a typical prediction to a typical slope.
+    fn natural_step(&self, scale: Scale) -> f64;
+
+    /// A good prediction for a target.
+    fn ideal(&self, target: f64, _: Scale) -> f64 {
+        target
+    }
 }

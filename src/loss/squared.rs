@@ -1,15 +1,13 @@
-use super::{Batch, Loss, Shape};
+use super::{Batch, Loss, Profile, Scale, Shape};
 use crate::error::Result;
 
 /// `curvature · e² / 2` for the error `e`.
 #[derive(Debug)]
-pub struct Squared {
-    pub curvature: f64,
-}
+pub struct Squared { pub curvature: f64 }
 
 impl Loss for Squared {
-    fn shape(&self) -> Shape {
-        Shape::Quadratic { curvature: self.curvature }
+    fn profile(&self) -> Profile {
+        Profile { shape: Shape::Quadratic { curvature: self.curvature }, ..Profile::SMOOTH }
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
@@ -18,11 +16,11 @@ impl Loss for Squared {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 + step * self.curvature).recip();
-        point.iter_mut().zip(batch.targets).for_each(|(p, y)| *p = y + shrink * (*p - y));
+batch.map(point, |p, y| y + shrink * (p - y));
         Ok(())
     }
 
-    fn natural_step(&self, _: f64) -> f64 {
+    fn natural_step(&self, _: Scale) -> f64 {
         self.curvature.recip()
     }
 }

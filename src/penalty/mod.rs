@@ -1,25 +1,73 @@
 //! One agent's penalty.
 
 mod coordinate;
+mod cuts;
+mod group;
+mod max_norm;
+mod separable;
+mod term;
+mod variation;
+
+use std::sync::Arc;
 
 pub use coordinate::Coordinate;
+pub use cuts::Cuts;
+pub use group::Groups;
+pub use max_norm::MaxNorm;
+pub use separable::Separable;
+pub use term::{Oracle, Step, Term};
+pub use variation::Variation;
 
-use crate::error::{Result, require, require_length};
+use crate::error::{Error, Result, require, require_length};
 
 /// A sum of terms on one agent's coefficients. It starts as zero.
 #[derive(Clone, Debug)]
 pub struct Penalty {
     coordinates: Vec<Coordinate>,
+    /// The other terms, with their weights.
+    others: Vec<(f64, Other)>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Other {
+    Term(Arc<dyn Term>),
+    /// A term whose shrinkage is a difference of rounded numbers, and suffers from very short steps.
+    Rounded(Arc<dyn Term>),
+    Oracle(Arc<dyn Oracle>),
 }
 
 impl Penalty {
     pub fn none(columns: usize) -> Self {
-        Self { coordinates: vec![Coordinate::FREE; columns] }
+        Self { coordinates: vec![Coordinate::FREE; columns], others: Vec::new() }
     }
 
     /// The terms that act on each coefficient alone.
     pub fn coordinates(&self) -> &[Coordinate] {
         &self.coordinates
+    }
+
+    pub fn others(&self) -> &[(f64, Other)] {
+        &self.others
+    }
+
+    pub fn add(&mut self, weight: f64, term: Other) -> Result<()> {
+        require(weight >= 0.0 && weight.is_finite(), "a penalty's weight", "finite and not negative", weight)?;
+        if weight > 0.0 {
+            self.others.push((weight, term));
+        }
+        Ok(())
+    }
+
+    /// Keeps each coefficient between its bounds.
+    pub fn add_box(&mut self, lower: &[f64], upper: &[f64]) -> Result<()> {
+        require_length("the bounds", lower.len().min(upper.len()), self.coordinates.len())?;
+        for (c, (&lower, &upper)) in self.coordinates.iter_mut().zip(lower.iter().zip(upper)) {
+            (c.lower, c.upper) = (c.lower.max(lower), c.upper.min(upper));
+            if c.lower > c.upper || c.lower == f64::INFINITY || c.upper == f64::NEG_INFINITY {
+                return Err(Error::Invalid(format!("the bounds are infeasible: no number lies in [{}, {}]", c.lower, c.upper)));
+            }
+        }
+        Ok(())
     }
 
     /// Adds `Σ weightⱼ · |xⱼ|`.
@@ -44,15 +92,33 @@ impl Penalty {
     /// Multiplies the whole penalty by a positive number.
     pub fn scale(&mut self, factor: f64) {
         self.coordinates.iter_mut().for_each(|coordinate| *coordinate = coordinate.times(factor));
+        self.others.iter_mut().for_each(|(weight, _)| *weight *= factor);
     }
 
     /// Whether this is a strictly convex quadratic.
     pub fn is_ridge(&self) -> bool {
-        self.coordinates.iter().all(|c| c.l2 > 0.0 && *c == Coordinate { l2: c.l2, ..Coordinate::FREE })
+        self.others.is_empty() && self.coordinates.iter().all(|c| c.l2 > 0.0 && *c == Coordinate { l2: c.l2, ..Coordinate::FREE })
     }
 
     pub fn value(&self, x: &[f64]) -> Result<f64> {
-        Ok(self.coordinates.iter().zip(x).map(|(coordinate, &x)| coordinate.value(x)).sum())
+        let mut sum = self.coordinates.iter().zip(x).map(|(coordinate, &x)| coordinate.value(x)).sum();
+        for (weight, other) in &self.others {
+            sum += weight * match other {
+                Other::Oracle(oracle) => oracle.value(x)?,
+                Other::Term(term) | Other::Rounded(term) => {
+                    let mut image = vec![0.0; term.outputs(x.len())];
+                    term.map(x, &mut image);
+                    term.value(&image)?
+                }
+            };
+        }
+        Ok(sum)
+    }
+
+    /// Whether anything keeps `x` from growing without end along its own direction.
+    pub fn restrains(&self, x: &[f64]) -> bool {
+        let held = |(c, &x): (&Coordinate, &f64)| c.value(x) > 0.0 || x > 0.0 && c.upper.is_finite() || x < 0.0 && c.lower.is_finite();
+        !self.others.is_empty() && x.iter().any(|&x| x != 0.0) || self.coordinates.iter().zip(x).any(held)
     }
 
     /// For columns with these squared norms, the largest `‖aⱼ‖² / l2ⱼ` and the largest `‖aⱼ‖ / l1ⱼ`. They bound what an

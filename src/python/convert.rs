@@ -7,10 +7,12 @@ use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use super::callable::{Callable, CallableLoss};
 use crate::block::{Dense, Matrix, Sparse};
 use crate::error::{Error, Result};
-use crate::loss::{Loss, Squared};
-use crate::penalty::Penalty;
+use crate::linalg::Table;
+use crate::loss::{self, Loss, Profile, Shape, Tabulated};
+use crate::penalty::{Groups, MaxNorm, Other, Penalty, Separable, Variation};
 
 pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
 
@@ -47,20 +49,71 @@ impl<'py> Spec<'py> {
         Ok(self.get(key)?.extract::<Floats>()?.as_array().to_vec())
     }
 
+    fn take<T: FromPyObjectOwned<'py>>(&self, key: &str) -> Result<T> {
+        Ok(self.get(key)?.extract().map_err(Into::<PyErr>::into)?)
+    }
+
+    fn callable(&self) -> Result<Callable> {
+        Ok(Callable(self.get("function")?.unbind()))
+    }
+
+    /// What `fdadmm._custom` found out about a user's loss.
+    fn profile(&self) -> Result<Profile> {
+        Ok(Profile {
+            shape: match self.take::<String>("shape")?.as_str() {
+                "smooth" => Shape::Smooth,
+                "kinked" => Shape::Kinked,
+                _ => Shape::Constraint,
+            },
+            of_errors: self.take("of_errors")?,
+            by_rows: self.0 == "table",
+            summed: true,
+            open: self.take("open")?,
+            steepness: self.take("steepness")?,
+            clearance: self.take("clearance")?,
+            precision: self.take("precision")?,
+        })
+    }
+
     pub fn loss(&self) -> Result<Arc<dyn Loss>> {
         Ok(match self.0.as_str() {
-            "squared_error" => Arc::new(Squared { curvature: 1.0 }),
-            "sum_squares" => Arc::new(Squared { curvature: 2.0 }),
-            _ => return Err(Error::Unknown { kind: "loss", name: self.0.clone() }),
+            "table" => {
+                let table = self.take::<TableSpec>("table")?.table()?;
+                Arc::new(Tabulated { table, profile: self.profile()?, step: self.take("step")? })
+            }
+            "prox" => Arc::new(CallableLoss { function: self.callable()?, profile: self.profile()?, step: self.take("step")? }),
+            name => loss::named(name, |key| self.take(key))?,
         })
     }
 
     fn add_to(&self, penalty: &mut Penalty) -> Result<()> {
-        match self.0.as_str() {
-            "l1" => penalty.add_l1(&self.floats("weight")?),
-            "l2" => penalty.add_l2(&self.floats("weight")?),
-            _ => Err(Error::Unknown { kind: "penalty", name: self.0.clone() }),
-        }
+        let other = match self.0.as_str() {
+            "l1" => return penalty.add_l1(&self.floats("weight")?),
+            "l2" => return penalty.add_l2(&self.floats("weight")?),
+            "box" => return penalty.add_box(&self.floats("lower")?, &self.floats("upper")?),
+            "total_variation" => Other::Term(Arc::new(Variation)),
+            "max_norm" => Other::Term(Arc::new(MaxNorm)),
+            "groups" => Other::Term(Arc::new(Groups(self.take("groups")?))),
+            "tables" => {
+                let tables = self.take::<Vec<TableSpec>>("tables")?;
+                Other::Term(Arc::new(Separable(tables.iter().map(TableSpec::table).collect::<Result<_>>()?)))
+            }
+            "prox" => Other::Rounded(Arc::new(self.callable()?)),
+            "values" => Other::Oracle(Arc::new(self.callable()?)),
+            _ => return Err(Error::Unknown { kind: "penalty", name: self.0.clone() }),
+        };
+        penalty.add(self.take("weight")?, other)
+    }
+}
+
+/// One row of place, slope and value for each knot, and the ends of the domain.
+#[derive(FromPyObject)]
+struct TableSpec<'py>(PyReadonlyArray2<'py, f64>, f64, f64);
+
+impl TableSpec<'_> {
+    fn table(&self) -> Result<Table> {
+        let knots = self.0.as_array().rows().into_iter().map(|row| [row[0], row[1], row[2]]).collect();
+        Table::new(knots, (self.1, self.2))
     }
 }
 

@@ -91,6 +91,8 @@ impl Outcome {
             Status::OutOfRounds => "max_iter",
             Status::Stopped => "stopped",
             Status::Diverged => "diverged",
+            Status::Infeasible => "infeasible",
+            Status::Unbounded => "unbounded",
         };
         let dict = PyDict::new(py);
         dict.set_item("coef", self.coefficients.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>())?;

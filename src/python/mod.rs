@@ -1,5 +1,6 @@
 //! The bindings: `fdadmm._core`, whose types are in `_core.pyi`.
 
+mod callable;
 mod convert;
 mod fit;
 mod supervise;

@@ -11,7 +11,8 @@ pub fn loss_value(loss: Spec, predictions: Floats, target: Floats, weights: Opti
     let weights = weights.as_ref().map(|weights| weights.as_slice()).transpose()?;
     let (predictions, batch) = (predictions.as_slice()?, Batch { targets: target.as_slice()?, weights });
     require_length("the target", batch.targets.len(), predictions.len())?;
-    Ok(loss.loss()?.value(predictions, batch)?)
+    let loss = loss.loss()?;
+    Ok(loss.value(predictions, batch)? + loss.floor(batch))
 }
 
 #[pyfunction]

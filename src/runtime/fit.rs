@@ -48,12 +48,12 @@ impl<'a> Fit<'a> {
         require_length("the list of blocks", matrices.len(), graph.size())?;
         require_length("the list of penalties", penalties.len(), graph.size())?;
         let mut rows = Arc::new(Rows::new(targets.len(), problem.weights)?);
-        let network = Network::new(problem.settings, graph, loss.shape(), problem.label_holder, rows.count())?;
-        let penalty_factor = if problem.average { rows.total() } else { 1.0 };
+        let network = Network::new(problem.settings, graph, loss.profile(), problem.label_holder, rows.count())?;
+        let penalty_factor = if problem.average && network.loss.summed { rows.total() } else { 1.0 };
         let mut labels = Labels::new(loss.clone(), targets, rows.clone(), intercept)?;
         let mut blocks = blocks(matrices, &rows, intercept)?;
 
-        let reducible = matches!(network.shape, Shape::Quadratic { .. })
+        let reducible = matches!(network.loss.shape, Shape::Quadratic { .. })
             && rows.count() > blocks.iter().map(Block::columns).sum::<usize>() + 1;
         let mut means = None;
         if reducible && problem.precompute.unwrap_or_else(|| precompute::pays(&blocks)) {
@@ -96,7 +96,7 @@ impl<'a> Fit<'a> {
             member.agent.product(0..rows.count(), &mut part);
             axpy(1.0, &part, &mut prediction);
         }
-        let quadratic = matches!(self.network.shape, Shape::Quadratic { .. });
+        let quadratic = matches!(self.network.loss.shape, Shape::Quadratic { .. });
         let level = if intercept && !quadratic { warm.intercept - self.intercept() } else { 0.0 };
         axpy(level, rows.roots(), &mut prediction);
         let multiplier = match warm.multiplier {
@@ -137,7 +137,7 @@ impl<'a> Fit<'a> {
     /// The multiplier for a warm start, where the coefficients do not determine it.
     pub fn multiplier(&self) -> Option<Vec<f64>> {
         let member = &self.crew.members[0];
-        (self.network.shape == Shape::Kinked && self.crew.members.len() > 1)
+        (!self.network.loss.shape.is_smooth() && self.crew.members.len() > 1)
             .then(|| member.agent.consensus(self.controller.plan(), &member.segments))
     }
 

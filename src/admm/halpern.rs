@@ -1,0 +1,48 @@
+//! Restarted Halpern iteration on the reflected round, for losses with kinks, where Anderson's method stalls.
+//!
+//! Round `k` of an epoch starts from the last reflection, drawn `1 / (k + 1)` of the way back to the epoch's anchor.
+
+use super::{Plan, Report, knob};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Halpern {
+    anchor: usize,
+    /// The rounds of this epoch.
+    age: usize,
+    /// Squared residuals.
+    first: f64,
+    last: f64,
+    spent: bool,
+}
+
+impl Halpern {
+    /// Begins an epoch at slot 0 or 1.
+    pub fn reset(&mut self, anchor: usize) {
+        *self = Self { anchor, ..Self::default() };
+    }
+
+    pub fn observe(&mut self, report: &Report, round: usize) {
+        if self.age == 0 {
+            self.first = report.residual;
+        }
+        self.age += 1;
+        let progress = (report.residual / self.first).sqrt();
+        let stalled = progress <= knob("NEC", 0.6) && report.residual > self.last;
+        let long = self.age as f64 >= knob("LONG", 0.2) * round as f64;
+        self.spent = self.age >= knob("MINAGE", 5.0) as usize && (progress <= knob("SUF", 0.2) || stalled || long);
+        self.last = report.residual;
+    }
+
+    /// Whether the next round should be the epoch's last.
+    pub fn is_spent(&self) -> bool {
+        self.spent
+    }
+
+    pub fn plan(&self, plan: &mut Plan, relaxation: f64) {
+        (plan.output, plan.relaxation) = (1 - self.anchor, relaxation);
+        plan.start_from(if self.age == 0 { self.anchor } else { plan.output });
+        if self.age > 0 {
+            plan.mix.push((self.anchor, (self.age as f64 + 1.0).recip()));
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Equations in one unknown.
+
+use super::vectorized;
+
+/// The equations that are solved side by side.
+pub const LANES: usize = 32;
+
+/// `eˣ` to within a few units in the last place, without branches or calls, so that it vectorizes. It flattens out
+/// where the result would leave the normal numbers.
+#[inline(always)]
+pub fn exp(x: f64) -> f64 {
+    const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64;
+    const LN_2: (f64, f64) = (0.693145751953125, 1.4286068203094173e-6);
+    let x = x.clamp(-708.0, 709.0);
+    let rounded = x * std::f64::consts::LOG2_E + ROUNDER;
+    let rest = (x - (rounded - ROUNDER) * LN_2.0) - (rounded - ROUNDER) * LN_2.1;
+    let (mut series, mut factor) = (0.0, 1.0 / 479_001_600.0);
+    for power in (0..13).rev() {
+        series = series * rest + factor;
+        factor *= f64::from(power);
+    }
+    series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
+}
+
+/// Halley's method on rising curves. `curve(x, given)` returns the value and two derivatives.
+#[inline(always)]
+pub fn find_roots(roots: &mut [f64; LANES], given: &[f64; LANES], curve: impl Fn(f64, f64) -> [f64; 3]) {
+    vectorized(
+        #[inline(always)]
+        || {
+            for _ in 0..100 {
+                let mut moving = false;
+                for (x, &given) in roots.iter_mut().zip(given) {
+                    let [value, slope, bend] = curve(*x, given);
+                    let inverse = slope.recip();
+                    // The first-order form of Halley's correction, which saves a division.
+                    let step = value * inverse * (1.0 + (0.5 * value * inverse * bend * inverse).clamp(-0.5, 1.0));
+                    *x -= step;
+                    moving |= step.abs() > 1e-5 + 1e-15 * x.abs();
+                }
+                if !moving {
+                    break;
+                }
+            }
+        },
+    );
+}
+
+/// The level at which `Σ weight · max(height − level, 0)` equals `volume`, for pairs of height and weight.
+pub fn water_level<I: Iterator<Item = (f64, f64)>>(pairs: impl Fn() -> I, volume: f64) -> f64 {
+    // Newton's method from below on a convex, piecewise linear curve, with heights counted from the top.
+    let (top, weight) = pairs().fold((f64::NEG_INFINITY, 1.0), |most, pair| if pair.0 > most.0 { pair } else { most });
+    let mut level = -volume / weight;
+    loop {
+        let above = pairs().filter(|(height, _)| height - top >= level);
+        let (sum, total) = above.fold((0.0, 0.0), |(sum, total), (height, w)| (sum + w * (height - top), total + w));
+        let next = (sum - volume) / total;
+        if next > level && next.is_finite() {
+            level = next;
+        } else {
+            return top + level;
+        }
+    }
+}
+
+#[test]
+fn exp_matches_the_standard_one() {
+    for x in (-7000..7000).map(|k| f64::from(k) * 0.10007) {
+        assert!((exp(x) / x.exp() - 1.0).abs() < 1e-15, "{x}");
+    }
+}

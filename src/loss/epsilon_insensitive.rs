@@ -1,0 +1,32 @@
+use super::{Batch, Loss, Profile, Scale};
+use crate::error::{Result, require};
+
+/// `max(|e| − epsilon, 0)`.
+#[derive(Debug)]
+pub struct EpsilonInsensitive { epsilon: f64 }
+
+impl EpsilonInsensitive {
+    pub fn new(epsilon: f64) -> Result<Self> {
+        require(epsilon >= 0.0 && epsilon.is_finite(), "epsilon", "finite and not negative", epsilon)?;
+        Ok(Self { epsilon })
+    }
+}
+
+impl Loss for EpsilonInsensitive {
+    fn profile(&self) -> Profile {
+        Profile::KINKED
+    }
+
+    fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
+        Ok(batch.sum(predictions, |p, y| ((p - y).abs() - self.epsilon).max(0.0)))
+    }
+
+    fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
+        batch.map(point, |p, y| p.max(y - self.epsilon).min(y + self.epsilon).max(p - step).min(p + step));
+        Ok(())
+    }
+
+    fn natural_step(&self, scale: Scale) -> f64 {
+        scale.spread
+    }
+}

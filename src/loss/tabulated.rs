@@ -1,0 +1,27 @@
+use super::{Batch, Loss, Profile, Scale};
+use crate::error::Result;
+use crate::linalg::Table;
+
+/// A user's function of each error or margin, as a table.
+#[derive(Debug)]
+pub struct Tabulated { pub table: Table, pub profile: Profile, pub step: f64 }
+
+impl Loss for Tabulated {
+    fn profile(&self) -> Profile {
+        self.profile
+    }
+
+    fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
+        Ok(batch.sum(predictions, |p, y| self.table.value(if self.profile.of_errors { p - y } else { p * y })))
+    }
+
+    fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
+        let prox = |at: f64| self.table.prox(at, step).point;
+batch.map(point, |p, y| if self.profile.of_errors { y + prox(p - y) } else { y * prox(p * y) });
+        Ok(())
+    }
+
+    fn natural_step(&self, _: Scale) -> f64 {
+        self.step
+    }
+}
