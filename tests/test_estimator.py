@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fdadmm import FeaturePartitionedRegressor
+from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor
 from problems import excess, gaussian
 from sklearn.linear_model import ElasticNet
 from sklearn.model_selection import GridSearchCV
@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 SAMPLES = Path(__file__).parent / "samples"
 
 
-@parametrize_with_checks([FeaturePartitionedRegressor()])
+@parametrize_with_checks([FeaturePartitionedRegressor(), FeaturePartitionedClassifier()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

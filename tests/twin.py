@@ -4,7 +4,6 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor, losses, penalties
 
 #: The loss, and its rows' values or its whole value from predictions p, targets y and weights w that sum to one.

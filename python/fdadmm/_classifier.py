@@ -11,7 +11,6 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from fdadmm import losses
-
 from fdadmm._blocks import as_weights
 from fdadmm._checks import Floats, listing, number
 from fdadmm._engine import MAX_ITER, TOL
@@ -19,7 +18,9 @@ from fdadmm._estimator import Estimator, Target
 from fdadmm._results import Round
 
 
-def one_against_rest(y: NDArray[Any], weights: Floats | None, class_weight: Any, rows: int) -> tuple[NDArray[Any], list[Target]]:
+def one_against_rest(
+    y: NDArray[Any], weights: Floats | None, class_weight: Any, rows: int
+) -> tuple[NDArray[Any], list[Target]]:
     """Return the classes, and labels of -1 and 1 for each problem."""
     if len(y) != rows:
         raise ValueError(f"y has {len(y)} labels, but X has {rows} rows: inconsistent numbers of samples")
@@ -35,11 +36,15 @@ def one_against_rest(y: NDArray[Any], weights: Floats | None, class_weight: Any,
             raise ValueError(f"class_weight names the unknown classes {listing(unknown)}; y has {listing(classes)}")
         factors = np.array([number("class_weight", class_weight.get(label, 1.0)) for label in classes.tolist()])
     elif class_weight is None or (isinstance(class_weight, str) and class_weight == "balanced"):
-        factors = totals.sum() / (len(classes) * np.where(totals > 0, totals, 1)) if class_weight else np.ones(len(classes))
+        factors = (
+            totals.sum() / (len(classes) * np.where(totals > 0, totals, 1)) if class_weight else np.ones(len(classes))
+        )
     else:
         raise ValueError(f'class_weight must be None, "balanced" or a dict; got {class_weight!r}')
     if np.count_nonzero(totals * factors) < 2:
-        raise ValueError(f"y has only one class with any weight ({listing(classes[totals * factors > 0])}); it needs two")
+        raise ValueError(
+            f"y has only one class with any weight ({listing(classes[totals * factors > 0])}); it needs two"
+        )
     if class_weight is not None:
         weights = factors[codes] * (1.0 if weights is None else weights)
     positives = [1] if len(classes) == 2 else range(len(classes))

@@ -140,7 +140,10 @@ class Estimator(BaseEstimator):
         terms = penalties._resolve(self.penalty, layout, _checks.number("l1_ratio", self.l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], _checks.flag("fit_intercept", self.fit_intercept)
         loss = losses._resolve(self.loss)
-        return [Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept) for target, weights in targets]
+        return [
+            Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept)
+            for target, weights in targets
+        ]
 
     def _run(self, blocks: Blocks, problem: Problem, options: Options, warm: Any) -> "_Outcome":
         return _engine.run(blocks, problem, options, warm=warm, keep=self.warm_start)[-1]

@@ -32,7 +32,10 @@ class Own(Function):
     """A user's own function."""
 
     def __init__(
-        self, value: Callable[..., Any], prox: Callable[..., Any] | None = None, subgradient: Callable[..., Any] | None = None
+        self,
+        value: Callable[..., Any],
+        prox: Callable[..., Any] | None = None,
+        subgradient: Callable[..., Any] | None = None,
     ) -> None:
         self.value = value
         self.prox = prox

@@ -18,8 +18,21 @@ if TYPE_CHECKING:
     from fdadmm._core import _Spec
 
 __all__ = [
-    "AbsoluteError", "Custom", "EpsilonInsensitive", "Equality", "Hinge", "Huber", "LogLoss", "Loss", "MaxError",
-    "Poisson", "Quantile", "RootMeanSquare", "SquaredError", "SquaredHinge", "SumSquares",
+    "AbsoluteError",
+    "Custom",
+    "EpsilonInsensitive",
+    "Equality",
+    "Hinge",
+    "Huber",
+    "LogLoss",
+    "Loss",
+    "MaxError",
+    "Poisson",
+    "Quantile",
+    "RootMeanSquare",
+    "SquaredError",
+    "SquaredHinge",
+    "SumSquares",
 ]
 
 

@@ -19,7 +19,18 @@ from fdadmm._partition import Layout
 if TYPE_CHECKING:
     from fdadmm._core import _Spec
 
-__all__ = ["L1", "L2", "Box", "Custom", "ElasticNet", "GroupLasso", "MaxNorm", "NonNegative", "Penalty", "TotalVariation"]
+__all__ = [
+    "L1",
+    "L2",
+    "Box",
+    "Custom",
+    "ElasticNet",
+    "GroupLasso",
+    "MaxNorm",
+    "NonNegative",
+    "Penalty",
+    "TotalVariation",
+]
 
 
 @dataclass(frozen=True)
@@ -300,7 +311,9 @@ def _single(penalty: Any, l1_ratio: float) -> Penalty:
         return ElasticNet(l1_ratio, 1 - l1_ratio) if penalty == "elasticnet" else _BY_NAME[penalty]()
     if callable(penalty):
         return Custom._wrap("penalty", penalty)
-    raise ValueError(f"unknown penalty {penalty!r}; choose from {listing(_BY_NAME, 20)}, or give an object or a function")
+    raise ValueError(
+        f"unknown penalty {penalty!r}; choose from {listing(_BY_NAME, 20)}, or give an object or a function"
+    )
 
 
 def _scale(terms: "list[_Spec]", factor: float) -> "list[_Spec]":

@@ -106,7 +106,10 @@ impl<'a> Agent<'a> {
     }
 
     pub fn can_stream(&self) -> bool {
-        self.role.labels.as_ref().is_none_or(|labels| labels.loss().profile().by_rows) && self.block.is_dense() && matches!(self.solver, Solver::Tall(_)) && !matches!(self.role.form, Form::Sweeps(_))
+        self.role.labels.as_ref().is_none_or(|labels| labels.loss().profile().by_rows)
+            && self.block.is_dense()
+            && matches!(self.solver, Solver::Tall(_))
+            && !matches!(self.role.form, Form::Sweeps(_))
     }
 
     /// The cold state of all rows, for whole rounds.
@@ -160,7 +163,14 @@ impl<'a> Agent<'a> {
     }
 
     fn task<'t>(plan: &Plan, role: &Role, penalty: &'t Penalty, interrupt: &'t Interrupt) -> Task<'t> {
-        Task { penalty, scale: role.gains(plan.steps).scale, accuracy: plan.accuracy, slack: plan.slack, scan: plan.scan, interrupt }
+        Task {
+            penalty,
+            scale: role.gains(plan.steps).scale,
+            accuracy: plan.accuracy,
+            slack: plan.slack,
+            scan: plan.scan,
+            interrupt,
+        }
     }
 
     /// Takes the local step, and writes the vector for the neighbours.

@@ -1,5 +1,4 @@
-use super::anderson::Anderson;
-use super::halpern::Halpern;
+use super::acceleration::{Acceleration, Method};
 use super::knob;
 use super::stopping::Stopping;
 use super::{Network, Plan, Report, Status, Steps, Survey};
@@ -16,34 +15,15 @@ pub struct Record {
     pub bytes: usize,
 }
 
-#[derive(Clone, Debug)]
-enum Method {
-    Plain,
-    Anderson(Box<Anderson>),
-    Halpern(Halpern),
-}
-
-impl Method {
-    /// Forgets the past, and goes on from `slot`.
-    fn reset(&mut self, slot: usize) {
-        match self {
-            Self::Plain => {}
-            Self::Anderson(anderson) => anderson.reset(slot),
-            Self::Halpern(halpern) => halpern.reset(slot),
-        }
-    }
-}
-
 /// Turns each round's summed report into the next plan. It holds no data, and two controllers that are given the same
 /// sums make the same plans.
 #[derive(Clone, Debug)]
 pub struct Controller {
     survey: Survey,
     plan: Plan,
-    method: Method,
+    acceleration: Acceleration,
     stopping: Stopping,
     history: Vec<Record>,
-    next_landmark: usize,
     /// As a share of the objective. It only falls.
     slack: f64,
     /// The residuals at the last evaluation of the objective and the last scan of the columns.
@@ -64,15 +44,10 @@ impl Controller {
         let mut controller = Self {
             survey,
             plan: Plan::first(steps, network.memory().1),
-            method: match (network.settings.accelerate, network.loss.shape.is_smooth()) {
-                (false, _) => Method::Plain,
-                (true, true) => Method::Anderson(Box::new(Anderson::new())),
-                (true, false) => Method::Halpern(Halpern::default()),
-            },
+            acceleration: Acceleration::new(),
             slack: 0.0,
             stopping: Stopping::new(survey),
             history: Vec::with_capacity(network.settings.max_rounds.min(1 << 16)),
-            next_landmark: 0,
             evaluated_at: 0.0,
             scanned_at: (0, 0.0),
         };
@@ -89,10 +64,9 @@ impl Controller {
     fn begin(&mut self, network: &Network) {
         self.history.clear();
         self.stopping = Stopping::new(self.survey);
-        self.next_landmark = 8;
         (self.evaluated_at, self.scanned_at) = (f64::INFINITY, (0, f64::INFINITY));
         self.slack = 1e-3;
-        self.method.reset(self.plan.output);
+        self.acceleration.begin(network, self.plan.output);
         self.prepare(network, true, false);
     }
 
@@ -112,18 +86,7 @@ impl Controller {
     /// Takes in a round. Returns why the fit is over, or else makes the next plan.
     pub fn advance(&mut self, network: &Network, report: &Report) -> Option<Status> {
         let (settings, round) = (network.settings, self.history.len() + 1);
-        let mut kept = true;
-        match &mut self.method {
-            Method::Plain => {}
-            Method::Halpern(halpern) => halpern.observe(report, round),
-            Method::Anderson(anderson) => {
-                if report.changed > 0.0 {
-                    anderson.reset(self.plan.output);
-                    self.plan.differences.clear();
-                }
-                kept = anderson.observe(&self.plan, report);
-            }
-        }
+        let kept = self.acceleration.observe(&mut self.plan, report, round);
         self.stopping.measure(network, report, self.plan.evaluate && kept, self.plan.steps);
         let scalars = 2 * (network.graph.size() - 1) * (Report::FIELDS + self.plan.differences.len());
         self.history.push(Record {
@@ -151,11 +114,7 @@ impl Controller {
             self.scanned_at = (round, self.residual());
         }
         let adapted = self.plan.landmark && settings.rho.is_none() && self.adapt(network, report);
-        self.plan.restart = adapted || self.plan.landmark && matches!(self.method, Method::Halpern(_));
-        if self.plan.restart {
-            self.method.reset(0);
-            self.plan.output = 0;
-        }
+        self.acceleration.settle(&mut self.plan, round, self.stopping.residual(), adapted);
         self.prepare(network, kept, met);
         None
     }
@@ -163,19 +122,31 @@ impl Controller {
     /// Moves ρ and σ towards the ratios of the ways that the primal and the dual side have gone. Returns whether it did.
     fn adapt(&mut self, network: &Network, report: &Report) -> bool {
         let Steps { rho, sigma } = &mut self.plan.steps;
-        let smooth = network.loss.shape.is_smooth();
+        let smooth = self.acceleration.method != Method::Halpern;
         let mut wishes = [
             knob("RB", 1.4) * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho),
             knob("SB", 1.0) * (report.moved_z / report.moved_multiplier).sqrt() / *sigma,
         ];
-        let tie = knob(if smooth { "STIE" } else { "TIE" }, 0.0);
+        let tie = knob(if smooth { "STIE" } else { "TIE" }, if smooth { 0.0 } else { 0.5 });
         if tie > 0.0 || network.loss.shape == Shape::Constraint {
             let primal = report.moved_v / (2.0 * *rho) + report.moved_z / *sigma;
             let dual = report.moved_u * 2.0 * *rho + report.moved_multiplier * *sigma;
             let joint = knob("JB", 1.0) * (primal / dual).sqrt();
-            wishes = wishes.map(|own| if tie < 1.0 && own.is_normal() && network.loss.shape != Shape::Constraint { own.powf(1.0 - tie) * joint.powf(tie) } else { joint });
+            wishes = wishes.map(|own| {
+                if tie < 1.0 && own.is_normal() && network.loss.shape != Shape::Constraint {
+                    own.powf(1.0 - tie) * joint.powf(tie)
+                } else {
+                    joint
+                }
+            });
         }
         let factors = wishes.map(|wish| if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(0.1, 10.0) });
+        let skew = knob("SKEW", 3.0) * self.stopping.dual / self.stopping.primal;
+        let factors = if smooth && skew.is_normal() && network.loss.shape == Shape::Smooth {
+            factors.map(|factor| factor.min(skew.sqrt().max(knob("DOWN", 0.3))))
+        } else {
+            factors
+        };
         // A change costs Anderson's method its memory.
         let band = if smooth { knob("BAND", 3.0) } else { 1.0 };
         let worthwhile = factors.iter().any(|factor| !(1.0 / band..=band).contains(factor));
@@ -190,36 +161,21 @@ impl Controller {
     fn prepare(&mut self, network: &Network, kept: bool, met: bool) {
         let (settings, round, residual) = (network.settings, self.history.len() + 1, self.residual());
         let plan = &mut self.plan;
-        plan.landmark = match &self.method {
-            Method::Halpern(halpern) => halpern.is_spent(),
-            _ => settings.rho.is_none() && round >= self.next_landmark && kept,
-        };
-        if plan.landmark {
-            self.next_landmark = 2 * round;
-        }
+        plan.landmark = self.acceleration.wants_landmark(network, round, kept);
         let is_free = matches!(network.loss.shape, Shape::Quadratic { .. });
         plan.evaluate = is_free || met || residual <= 0.25 * self.evaluated_at || plan.landmark || round % 16 == 0;
         plan.evaluate |= residual <= 4.0 * settings.tol && network.loss.shape.is_smooth();
         let (scanned_round, scanned_residual) = self.scanned_at;
         let due = met || residual <= 0.1 * scanned_residual || round >= 2 * scanned_round + 4;
-        plan.scan = match (&self.method, due) {
+        plan.scan = match (self.acceleration.method, due) {
             (Method::Plain, _) => Scan::Exhaustive,
-            (Method::Halpern(_), _) if due || plan.restart => Scan::Once,
+            (Method::Halpern, _) if due || plan.restart => Scan::Once,
             (_, true) => Scan::Once,
             (_, false) => Scan::Skip,
         };
-        plan.accuracy = if settings.accelerate { 1e-3 * residual.min(1.0) } else { 0.0 };
+        plan.accuracy = if settings.accelerate { knob("ACC", 1e-4) * residual.min(1.0) } else { 0.0 };
         self.slack = self.slack.min(knob("SLACK", 1e-2) * residual).max(knob("SLACK", 1e-2) * settings.tol);
         plan.slack = self.slack * self.stopping.objective / network.graph.size() as f64;
-        match &mut self.method {
-            Method::Plain => plan.start_from(plan.output),
-            Method::Halpern(halpern) => halpern.plan(plan, if settings.sweeps.is_some() { 1.0 } else { 2.0 }),
-            Method::Anderson(anderson) => {
-                let (least, most) = network.memory();
-                let extrapolate = !plan.landmark && round < settings.max_rounds;
-                let leeway = if extrapolate { self.stopping.leeway(network) } else { 0.0 };
-                anderson.plan(plan, (round / 6).clamp(least, most), leeway);
-            }
-        }
+        self.acceleration.plan(plan, network, round, self.stopping.leeway(network));
     }
 }

@@ -16,7 +16,7 @@ pub(super) struct Halpern {
 }
 
 impl Halpern {
-    /// Begins an epoch at slot 0 or 1.
+    /// Begins an epoch at a slot.
     pub fn reset(&mut self, anchor: usize) {
         *self = Self { anchor, ..Self::default() };
     }
@@ -27,8 +27,8 @@ impl Halpern {
         }
         self.age += 1;
         let progress = (report.residual / self.first).sqrt();
-        let stalled = progress <= knob("NEC", 0.6) && report.residual > self.last;
-        let long = self.age as f64 >= knob("LONG", 0.2) * round as f64;
+        let stalled = progress <= knob("NEC", 0.8) && report.residual > self.last;
+        let long = self.age as f64 >= knob("LONG", 0.36) * round as f64;
         self.spent = self.age >= knob("MINAGE", 5.0) as usize && (progress <= knob("SUF", 0.2) || stalled || long);
         self.last = report.residual;
     }
@@ -39,7 +39,8 @@ impl Halpern {
     }
 
     pub fn plan(&self, plan: &mut Plan, relaxation: f64) {
-        (plan.output, plan.relaxation) = (1 - self.anchor, relaxation);
+        (plan.output, plan.relaxation) = (usize::from(self.anchor == 0), relaxation);
+        plan.remember = false;
         plan.start_from(if self.age == 0 { self.anchor } else { plan.output });
         if self.age > 0 {
             plan.mix.push((self.anchor, (self.age as f64 + 1.0).recip()));

@@ -4,6 +4,7 @@
 //! neighbours, takes in the sum of theirs, and hands over a [`Report`] of a few scalars. The reports are summed along
 //! a spanning tree. From that sum alone a [`Controller`], which any agent can run for itself, makes the next plan.
 
+mod acceleration;
 mod agent;
 mod anderson;
 mod controller;

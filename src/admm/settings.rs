@@ -68,9 +68,9 @@ impl Network {
     /// each new one, so long vectors get a long memory only when a fit turns out to need it.
     pub fn memory(&self) -> (usize, usize) {
         let entries = self.rows * self.graph.size();
-        let most = super::report::LONGEST_MEMORY;
+        let most = super::knob("MEM", super::report::LONGEST_MEMORY as f64) as usize;
         match entries {
-            _ if !(self.settings.accelerate && self.loss.shape.is_smooth()) => (1, 1),
+            _ if !self.settings.accelerate => (1, 1),
             0..=30_000 => (most, most),
             30_001..=2_000_000 => (5, 30),
             _ => (5, 12),

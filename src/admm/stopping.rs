@@ -74,10 +74,22 @@ impl Stopping {
         self.gap = (agents * report.primal.max(0.0)).sqrt() - agents.sqrt() * noise;
         let objective = self.objective.max(tol * tol * null_loss);
         // What the gap costs: its product with the slope, which at a kink may be steeper than the multiplier.
-        let slope = if loss.shape.is_smooth() { multiplier + self.gap / natural_step } else { multiplier.max(knob("STEEP", 2.0) * loss.steepness) };
+        let slope = if loss.shape.is_smooth() {
+            multiplier + self.gap / natural_step
+        } else {
+            multiplier.max(knob("STEEP", 2.0) * loss.steepness)
+        };
         self.primal = match loss.shape {
-            Shape::Constraint => ratio(self.gap, spread.sqrt()).max(if objective > 0.0 { ratio(self.gap * slope, 2.0 * objective) } else { 0.0 }),
+            Shape::Constraint => ratio(self.gap, spread.sqrt()).max(if objective > 0.0 {
+                ratio(self.gap * slope, 2.0 * objective)
+            } else {
+                0.0
+            }),
             Shape::Kinked => ratio(self.gap * slope, 2.0 * objective.max(1e-2 * tol * null_loss)),
+            // The first-order cost cancels against the penalties', which leaves the curvature's.
+            Shape::Smooth if tol >= 1e-8 => {
+                ratio(self.gap * slope.min(100.0 * loss.curvature * self.gap.abs()), 2.0 * objective)
+            }
             _ => ratio(self.gap * slope, 2.0 * objective),
         };
         if self.gap < 0.9 * self.least_gap.0 || self.gap <= tol * spread.sqrt() {
@@ -101,7 +113,7 @@ impl Stopping {
     }
 
     /// Nearly collinear columns at different agents leave a small residual far from the optimum. Where the penalty
-    /// does not rule that out, the residual must go lower, and the less time the acceleration has had, the further.
+    /// does not rule that out, the dual one must go lower, and the less time the acceleration has had, the further.
     pub fn is_met(&mut self, network: &Network, round: usize) -> bool {
         let (tol, residual, loss) = (network.settings.tol, self.residual(), network.loss);
         if residual <= 100.0 * tol && self.close_since.is_none() {
@@ -109,15 +121,31 @@ impl Stopping {
         }
         let waited = self.close_since.map_or(0.0, |since| round as f64 / since as f64);
         let depth = match waited {
-            _ if !loss.shape.is_smooth() => if self.bound <= knob("KCERT", 10.0) * tol { knob("KD1", 1.0) } else { knob("KD", 0.1) },
+            _ if !loss.shape.is_smooth() => {
+                if self.bound <= knob("KCERT", 10.0) * tol {
+                    knob("KD1", 3.0)
+                } else {
+                    knob("KD", 1.0)
+                }
+            }
             _ if self.bound <= 0.5 * tol => 1.0,
+            3.0.. if loss.shape == Shape::Smooth && round >= 1500 => 1.0,
+            3.0.. if loss.shape == Shape::Smooth && round >= 300 => 0.1,
             4.0.. => 1e-2,
             1.8.. => 1e-3,
             _ => 1e-5,
         };
         // A tolerance this small asks for the coefficients, which lag behind the objective.
-        let goal = if tol < 1e-8 && waited < 1.3 && loss.shape.is_smooth() { 1e-2 * tol } else { (depth * tol).max(tol.min(1e-10)) };
-        tol > 0.0 && residual <= goal.max(tol.min(loss.precision)) && self.gap <= loss.clearance
+        let goal = if tol < 1e-8 && waited < 1.3 && loss.shape.is_smooth() {
+            1e-2 * tol
+        } else {
+            (depth * tol).max(tol.min(1e-10))
+        };
+        let goal = goal.max(tol.min(loss.precision));
+        tol > 0.0
+            && self.dual <= goal
+            && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol })
+            && self.gap <= loss.clearance
     }
 
     /// Whether a round that evaluated the objective shows that there is no optimum.

@@ -10,6 +10,6 @@ mod vector;
 pub use buffer::zeros;
 pub use cholesky::Cholesky;
 pub use roots::{LANES, exp, find_roots, water_level};
-pub use table::{Proximal, Table};
 pub use symmetric::{Symmetric, add_gram, solve_factored};
+pub use table::{Proximal, Table};
 pub use vector::{axpy, dot, squared_norm, vectorized};

@@ -80,7 +80,9 @@ impl Solver {
     /// Must be called before the first step with a new penalty or with coefficients that the solver did not produce.
     pub fn reset(&mut self, block: &mut Block, penalty: &Penalty, x: &mut [f64], interrupt: &Interrupt) -> Result<()> {
         x.iter_mut().zip(penalty.coordinates()).for_each(|(x, c)| *x = x.clamp(c.lower, c.upper));
-        if matches!(self, Self::Kernel(_)) && !penalty.is_ridge() || matches!(self, Self::Composite(_)) == penalty.others().is_empty() {
+        if matches!(self, Self::Kernel(_)) && !penalty.is_ridge()
+            || matches!(self, Self::Composite(_)) == penalty.others().is_empty()
+        {
             *self = Self::new(block, penalty, interrupt)?;
         }
         match self {

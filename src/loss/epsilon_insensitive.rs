@@ -3,7 +3,9 @@ use crate::error::{Result, require};
 
 /// `max(|e| − epsilon, 0)`.
 #[derive(Debug)]
-pub struct EpsilonInsensitive { epsilon: f64 }
+pub struct EpsilonInsensitive {
+    epsilon: f64,
+}
 
 impl EpsilonInsensitive {
     pub fn new(epsilon: f64) -> Result<Self> {

@@ -14,8 +14,9 @@ impl Loss for Equality {
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
-        let (errors, targets) = (batch.sum(predictions, |p, y| (p - y) * (p - y)), batch.sum(predictions, |_, y| y * y));
-Ok(if errors <= EQUAL * EQUAL * targets { 0.0 } else { f64::INFINITY })
+        let (errors, targets) =
+            (batch.sum(predictions, |p, y| (p - y) * (p - y)), batch.sum(predictions, |_, y| y * y));
+        Ok(if errors <= EQUAL * EQUAL * targets { 0.0 } else { f64::INFINITY })
     }
 
     fn prox(&self, point: &mut [f64], _: f64, batch: Batch) -> Result<()> {

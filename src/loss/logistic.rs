@@ -8,7 +8,7 @@ pub struct Logistic;
 
 impl Loss for Logistic {
     fn profile(&self) -> Profile {
-        Profile { of_errors: false, open: true, ..Profile::SMOOTH }
+        Profile { of_errors: false, open: true, curvature: 0.25, ..Profile::SMOOTH }
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
@@ -17,26 +17,31 @@ impl Loss for Logistic {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let log_half = (0.5 * step).ln();
-for (point, labels) in point.chunks_mut(LANES).zip(batch.targets.chunks(LANES)) {
-    // The new margin solves m − a = step / (1 + exp m). A negative one is mirrored, so that the curve is concave.
-    let (mut signs, mut given, mut margins) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
-    for (k, (p, y)) in point.iter().zip(labels).enumerate() {
-        let mirrored = p * y + 0.5 * step < 0.0;
-        signs[k] = if mirrored { -y } else { *y };
-        given[k] = if mirrored { -p * y - step } else { p * y };
-        margins[k] = given[k].max(0.0);
-    }
-    if step > 100.0 {
-        margins.iter_mut().zip(given).for_each(|(m, a)| *m = m.max(log_half - (log_half - a).max(1.0).ln()));
-    }
-    find_roots(&mut margins, &given, #[inline(always)] |m, a| {
-        let tail = exp(-m);
-        let wrong = tail / (1.0 + tail);
-        let bend = step * wrong * (1.0 - wrong);
-        [m - a - step * wrong, 1.0 + bend, bend * (2.0 * wrong - 1.0)]
-    });
-    point.iter_mut().zip(margins.iter().zip(signs)).for_each(|(p, (m, sign))| *p = m * sign);
-}
+        for (point, labels) in point.chunks_mut(LANES).zip(batch.targets.chunks(LANES)) {
+            // The new margin solves m − a = step / (1 + exp m). A negative one is mirrored, so that the curve is concave.
+            let (mut signs, mut given, mut margins) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
+            for (k, (p, y)) in point.iter().zip(labels).enumerate() {
+                let mirrored = p * y + 0.5 * step < 0.0;
+                signs[k] = if mirrored { -y } else { *y };
+                given[k] = if mirrored { -p * y - step } else { p * y };
+                margins[k] = given[k].max(0.0);
+            }
+            if step > 100.0 {
+                margins.iter_mut().zip(given).for_each(|(m, a)| *m = m.max(log_half - (log_half - a).max(1.0).ln()));
+            }
+            find_roots(
+                &mut margins,
+                &given,
+                #[inline(always)]
+                |m, a| {
+                    let tail = exp(-m);
+                    let wrong = tail / (1.0 + tail);
+                    let bend = step * wrong * (1.0 - wrong);
+                    [m - a - step * wrong, 1.0 + bend, bend * (2.0 * wrong - 1.0)]
+                },
+            );
+            point.iter_mut().zip(margins.iter().zip(signs)).for_each(|(p, (m, sign))| *p = m * sign);
+        }
         Ok(())
     }
 

@@ -23,7 +23,7 @@ impl Loss for MaxError {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let level = water_level(|| errors(point, batch), step).max(0.0);
-batch.map(point, |p, y| p.max(y - level).min(y + level));
+        batch.map(point, |p, y| p.max(y - level).min(y + level));
         Ok(())
     }
 

@@ -47,7 +47,9 @@ pub fn named(name: &str, parameter: impl Fn(&str) -> Result<f64>) -> Result<Arc<
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Shape {
     /// `curvature · (p − y)² / 2`, for which the local step has a closed form.
-    Quadratic { curvature: f64 },
+    Quadratic {
+        curvature: f64,
+    },
     Smooth,
     Kinked,
     /// Zero or infinite.
@@ -74,6 +76,8 @@ pub struct Profile {
     pub open: bool,
     /// The largest jump of its slope.
     pub steepness: f64,
+    /// The most that its slope grows per unit.
+    pub curvature: f64,
     /// How far its proximal map stays from the edge of its domain, if that has one.
     pub clearance: f64,
     /// The relative error of its proximal map.
@@ -88,6 +92,7 @@ impl Profile {
         summed: true,
         open: false,
         steepness: 0.0,
+        curvature: f64::INFINITY,
         clearance: f64::INFINITY,
         precision: 0.0,
     };

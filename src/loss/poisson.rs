@@ -13,25 +13,37 @@ impl Loss for Poisson {
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
         Ok(batch.sum(predictions, |p, y| {
-let excess = p - y.ln();
-if y > 0.0 && excess < 1.0 { y * (excess.exp_m1() - excess) } else if y > 0.0 { p.exp() - y * (1.0 + excess) } else { p.exp() } }))
+            let excess = p - y.ln();
+            if y > 0.0 && excess < 1.0 {
+                y * (excess.exp_m1() - excess)
+            } else if y > 0.0 {
+                p.exp() - y * (1.0 + excess)
+            } else {
+                p.exp()
+            }
+        }))
     }
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let log_step = step.ln();
-for (point, counts) in point.chunks_mut(LANES).zip(batch.targets.chunks(LANES)) {
-    // With t = z + log(step), the condition is t + exp t = s.
-    let (mut given, mut roots) = ([1.0; LANES], [0.0; LANES]);
-    for (k, (p, y)) in point.iter().zip(counts).enumerate() {
-        given[k] = p + step * y + log_step;
-        roots[k] = if given[k] > 1.0 { given[k].ln() } else { given[k].min(0.0) };
-    }
-    find_roots(&mut roots, &given, #[inline(always)] |t, s| {
-        let growth = exp(t);
-        [t + growth - s, 1.0 + growth, growth]
-    });
-    point.iter_mut().zip(roots).for_each(|(p, t)| *p = t - log_step);
-}
+        for (point, counts) in point.chunks_mut(LANES).zip(batch.targets.chunks(LANES)) {
+            // With t = z + log(step), the condition is t + exp t = s.
+            let (mut given, mut roots) = ([1.0; LANES], [0.0; LANES]);
+            for (k, (p, y)) in point.iter().zip(counts).enumerate() {
+                given[k] = p + step * y + log_step;
+                roots[k] = if given[k] > 1.0 { given[k].ln() } else { given[k].min(0.0) };
+            }
+            find_roots(
+                &mut roots,
+                &given,
+                #[inline(always)]
+                |t, s| {
+                    let growth = exp(t);
+                    [t + growth - s, 1.0 + growth, growth]
+                },
+            );
+            point.iter_mut().zip(roots).for_each(|(p, t)| *p = t - log_step);
+        }
         Ok(())
     }
 

@@ -3,7 +3,10 @@ use crate::error::{Result, require};
 
 /// `max(over · e, −under · e)` for the error `e`: the pinball loss, and the absolute error.
 #[derive(Debug)]
-pub struct Quantile { over: f64, under: f64 }
+pub struct Quantile {
+    over: f64,
+    under: f64,
+}
 
 impl Quantile {
     pub const ABSOLUTE: Self = Self { over: 1.0, under: 1.0 };
@@ -25,7 +28,7 @@ impl Loss for Quantile {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let (over, under) = (step * self.over, step * self.under);
-batch.map(point, |p, y| y.max(p - over).min(p + under));
+        batch.map(point, |p, y| y.max(p - over).min(p + under));
         Ok(())
     }
 

@@ -16,7 +16,7 @@ impl Loss for RootMeanSquare {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 - step / (batch.total() * self.value(point, batch)?)).max(0.0);
-batch.map(point, |p, y| y + shrink * (p - y));
+        batch.map(point, |p, y| y + shrink * (p - y));
         Ok(())
     }
 

@@ -3,7 +3,9 @@ use crate::error::Result;
 
 /// `curvature · e² / 2` for the error `e`.
 #[derive(Debug)]
-pub struct Squared { pub curvature: f64 }
+pub struct Squared {
+    pub curvature: f64,
+}
 
 impl Loss for Squared {
     fn profile(&self) -> Profile {
@@ -16,7 +18,7 @@ impl Loss for Squared {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 + step * self.curvature).recip();
-batch.map(point, |p, y| y + shrink * (p - y));
+        batch.map(point, |p, y| y + shrink * (p - y));
         Ok(())
     }
 

@@ -7,7 +7,7 @@ pub struct SquaredHinge;
 
 impl Loss for SquaredHinge {
     fn profile(&self) -> Profile {
-        Profile { of_errors: false, ..Profile::SMOOTH }
+        Profile { of_errors: false, curvature: 2.0, ..Profile::SMOOTH }
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
@@ -16,7 +16,7 @@ impl Loss for SquaredHinge {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 + 2.0 * step).recip();
-batch.map(point, |p, y| y * (1.0 + shrink * (p * y - 1.0)).max(p * y));
+        batch.map(point, |p, y| y * (1.0 + shrink * (p * y - 1.0)).max(p * y));
         Ok(())
     }
 

@@ -4,7 +4,11 @@ use crate::linalg::Table;
 
 /// A user's function of each error or margin, as a table.
 #[derive(Debug)]
-pub struct Tabulated { pub table: Table, pub profile: Profile, pub step: f64 }
+pub struct Tabulated {
+    pub table: Table,
+    pub profile: Profile,
+    pub step: f64,
+}
 
 impl Loss for Tabulated {
     fn profile(&self) -> Profile {
@@ -17,7 +21,7 @@ impl Loss for Tabulated {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let prox = |at: f64| self.table.prox(at, step).point;
-batch.map(point, |p, y| if self.profile.of_errors { y + prox(p - y) } else { y * prox(p * y) });
+        batch.map(point, |p, y| if self.profile.of_errors { y + prox(p - y) } else { y * prox(p * y) });
         Ok(())
     }
 

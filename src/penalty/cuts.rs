@@ -42,7 +42,8 @@ impl Cuts {
     pub fn refine(&mut self, x: &[f64], shares: &[f64], slack: f64, size: f64) -> Result<Option<usize>> {
         let (value, mut model) = (self.oracle.value(x)?, f64::NEG_INFINITY);
         for (plane, &share) in self.planes.iter_mut().zip(shares) {
-            let (height, reach) = (dot(&plane.slope, x) + plane.offset, self.steepest * largest(x) + plane.offset.abs());
+            let (height, reach) =
+                (dot(&plane.slope, x) + plane.offset, self.steepest * largest(x) + plane.offset.abs());
             if height > value + 1e-2 * (reach + value.abs()) + slack {
                 return Err(Error::Invalid("the penalty is not convex: it dips below one of its tangents".into()));
             }

@@ -64,7 +64,10 @@ impl Penalty {
         for (c, (&lower, &upper)) in self.coordinates.iter_mut().zip(lower.iter().zip(upper)) {
             (c.lower, c.upper) = (c.lower.max(lower), c.upper.min(upper));
             if c.lower > c.upper || c.lower == f64::INFINITY || c.upper == f64::NEG_INFINITY {
-                return Err(Error::Invalid(format!("the bounds are infeasible: no number lies in [{}, {}]", c.lower, c.upper)));
+                return Err(Error::Invalid(format!(
+                    "the bounds are infeasible: no number lies in [{}, {}]",
+                    c.lower, c.upper
+                )));
             }
         }
         Ok(())
@@ -97,27 +100,31 @@ impl Penalty {
 
     /// Whether this is a strictly convex quadratic.
     pub fn is_ridge(&self) -> bool {
-        self.others.is_empty() && self.coordinates.iter().all(|c| c.l2 > 0.0 && *c == Coordinate { l2: c.l2, ..Coordinate::FREE })
+        self.others.is_empty()
+            && self.coordinates.iter().all(|c| c.l2 > 0.0 && *c == Coordinate { l2: c.l2, ..Coordinate::FREE })
     }
 
     pub fn value(&self, x: &[f64]) -> Result<f64> {
         let mut sum = self.coordinates.iter().zip(x).map(|(coordinate, &x)| coordinate.value(x)).sum();
         for (weight, other) in &self.others {
-            sum += weight * match other {
-                Other::Oracle(oracle) => oracle.value(x)?,
-                Other::Term(term) | Other::Rounded(term) => {
-                    let mut image = vec![0.0; term.outputs(x.len())];
-                    term.map(x, &mut image);
-                    term.value(&image)?
-                }
-            };
+            sum += weight
+                * match other {
+                    Other::Oracle(oracle) => oracle.value(x)?,
+                    Other::Term(term) | Other::Rounded(term) => {
+                        let mut image = vec![0.0; term.outputs(x.len())];
+                        term.map(x, &mut image);
+                        term.value(&image)?
+                    }
+                };
         }
         Ok(sum)
     }
 
     /// Whether anything keeps `x` from growing without end along its own direction.
     pub fn restrains(&self, x: &[f64]) -> bool {
-        let held = |(c, &x): (&Coordinate, &f64)| c.value(x) > 0.0 || x > 0.0 && c.upper.is_finite() || x < 0.0 && c.lower.is_finite();
+        let held = |(c, &x): (&Coordinate, &f64)| {
+            c.value(x) > 0.0 || x > 0.0 && c.upper.is_finite() || x < 0.0 && c.lower.is_finite()
+        };
         !self.others.is_empty() && x.iter().any(|&x| x != 0.0) || self.coordinates.iter().zip(x).any(held)
     }
 

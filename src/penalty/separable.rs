@@ -65,7 +65,13 @@ impl<S: Scalar> Term for Separable<S> {
         for ((x, step), function) in x.iter_mut().zip(self.steps(step.point, step.length)).zip(self.0.iter().cycle()) {
             // A step of no length only brings a point into the domain.
             let inside = function.prox(*x, 0.0);
-            *x = if step.rate == 1.0 { step.point } else if inside.rate == 1.0 { inside.point } else { *x };
+            *x = if step.rate == 1.0 {
+                step.point
+            } else if inside.rate == 1.0 {
+                inside.point
+            } else {
+                *x
+            };
         }
     }
 }

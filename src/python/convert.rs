@@ -70,6 +70,7 @@ impl<'py> Spec<'py> {
             summed: true,
             open: self.take("open")?,
             steepness: self.take("steepness")?,
+            curvature: self.take("curvature")?,
             clearance: self.take("clearance")?,
             precision: self.take("precision")?,
         })
@@ -81,7 +82,11 @@ impl<'py> Spec<'py> {
                 let table = self.take::<TableSpec>("table")?.table()?;
                 Arc::new(Tabulated { table, profile: self.profile()?, step: self.take("step")? })
             }
-            "prox" => Arc::new(CallableLoss { function: self.callable()?, profile: self.profile()?, step: self.take("step")? }),
+            "prox" => Arc::new(CallableLoss {
+                function: self.callable()?,
+                profile: self.profile()?,
+                step: self.take("step")?,
+            }),
             name => loss::named(name, |key| self.take(key))?,
         })
     }

@@ -176,8 +176,11 @@ class UserFunction:
             return np.array([self.call(np.full(self.size, point)).sum() for point in points]) / self.size
 
         rng, tested = np.random.default_rng(2), 0
-        for probe in self.probes(scale):
-            levels, picks = probe[:3], rng.permutation(self.size) % min(3, self.size)
+        mixed = [(probe[:3], rng.permutation(self.size) % min(3, self.size)) for probe in self.probes(scale)]
+        # One entry that stands out tells a ball from a box.
+        lone = (np.arange(self.size) == self.size // 2).astype(np.intp)
+        sizes = scale * np.geomspace(1e-4, 1e4, 60)
+        for levels, picks in mixed + [(np.array([0, sign * size]), lone) for size in sizes for sign in (1, -1)]:
             expected, found = of_constants(levels)[picks].sum(), self.call(levels[picks]).sum()
             if not np.isclose(found, expected, 1e-9, 0, equal_nan=True):
                 return None

@@ -35,17 +35,20 @@ class Search:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             # The curve rises at least as fast as the diagonal, so one step along that crosses the root.
             near, at_near = self.last, excess(self.last)
-            far = np.where(np.isfinite(at_near), near - at_near, np.where(at_near > 0, np.minimum(point, self.inside), np.maximum(point, self.inside)))
-            at_far, span = excess(far), np.full(len(point), np.inf)
-            for attempt in range(200):
-                if (np.minimum(np.abs(far - near), np.abs(at_far)) <= 1e-5 * self.width + 1e-9 * np.abs(far - point)).all():
+            safe = np.where(at_near > 0, np.minimum(point, self.inside), np.maximum(point, self.inside))
+            far = np.where(np.isfinite(at_near), near - at_near, safe)
+            at_far, span = excess(far), np.inf
+            # The Illinois method, with a halving wherever three steps have not halved the bracket.
+            for attempt in range(1, 200):
+                width = np.abs(far - near)
+                done = np.minimum(width, np.abs(at_far)) <= 1e-5 * self.width + 1e-9 * np.abs(far - point)
+                if done.all():
                     break
-                guess = far - at_far * (far - near) / (at_far - at_near)
-                trusted = np.isfinite(at_far - at_near) & np.isfinite(guess)
-                if attempt % 2:
-                    trusted &= np.abs(far - near) <= span / 2
-                    span = np.abs(far - near)
-                guess = np.where(trusted | (np.abs(at_far) <= 1e-5 * self.width), np.nan_to_num(guess, nan=0) * np.isfinite(guess) + far * ~np.isfinite(guess), (far + near) / 2)
+                trusted = np.isfinite(at_far - at_near) & (at_far != at_near)
+                if attempt % 3 == 0:
+                    trusted, span = trusted & (width <= span / 2), width
+                secant = far - at_far * (far - near) / (at_far - at_near)
+                guess = np.where(done, far, np.where(trusted, secant, (far + near) / 2))
                 at_guess = excess(guess)
                 crossed = (at_guess > 0) != (at_far > 0)
                 near, at_near = np.where(crossed, far, near), np.where(crossed, at_far, at_near / 2)

@@ -38,7 +38,7 @@ def penalty_spec(function: UserFunction) -> "_Spec":
 
 def loss_spec(function: UserFunction, target: Floats, weights: Floats | None, margins: bool) -> "_Spec":
     scale = 1.0 if margins else float(np.mean(np.abs(target - np.median(target))) or np.abs(target).max() or 1.0)
-    profile = {"of_errors": not margins, "open": False, "clearance": np.inf, "precision": 1e-8}
+    profile = {"of_errors": not margins, "open": False, "curvature": np.inf, "clearance": np.inf, "precision": 1e-8}
     function.entrywise = function.find_entrywise(scale)
     if not function.given_prox:
         if uniform := function.find_uniform(scale):
@@ -71,6 +71,7 @@ def _describe_table(table: Table, scale: float, margins: bool) -> dict[str, Any]
         "shape": "constraint" if not knots[:, 1].any() else "kinked" if jump else "smooth",
         "step": reach / slope if slope else scale**2,
         "steepness": jump,
+        "curvature": np.inf if edges else table.curvature(scale),
         "clearance": clearance,
         "open": bool(margins and upper == np.inf and table.slope(20.0) < 0 and knots[-1, 1] <= 0),
     }

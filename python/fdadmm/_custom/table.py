@@ -24,6 +24,11 @@ class Table(NamedTuple):
     def slope(self, at: float) -> float:
         return float(np.interp(at, self.knots[:, 0], self.knots[:, 1]))
 
+    def curvature(self, scale: float) -> float:
+        """The steepest rise of the slope, over distances that rounding does not disturb."""
+        places = scale * np.linspace(-10, 10, 20_001)
+        return float(np.diff(np.interp(places, self.knots[:, 0], self.knots[:, 1])).max() / (places[1] - places[0]))
+
     def largest_jump(self, scale: float) -> float:
         """The greatest rise of the slope within a tiny distance, if that is a good part of its whole rise nearby."""
         places, slopes = self.knots[np.abs(self.knots[:, 0]) <= 30 * scale, :2].T
@@ -70,7 +75,9 @@ def _sample(function: UserFunction, scale: float) -> Generator[Floats | Table, F
         raise ValueError(f"the {function.kind} is infinite wherever it was tried")
     around = values[np.isfinite(values) & (np.abs(places) <= 1.1 * scale)]
     typical = float(np.median(np.abs(around[[0, -1]])) if len(around) else np.abs(values[np.isfinite(values)]).min())
-    typical = min(typical, 1e3 * np.abs(around[[0, -1]]).min() + abs(around[len(around) // 2])) if len(around) else typical
+    typical = (
+        min(typical, 1e3 * np.abs(around[[0, -1]]).min() + abs(around[len(around) // 2])) if len(around) else typical
+    )
 
     for _ in range(60):
         # What overflows counts as outside the domain.
@@ -113,7 +120,9 @@ def _rough(places: Floats, values: Floats, scale: float, typical: float) -> np.t
 
 
 def _finish(function: UserFunction, places: Floats, values: Floats, scale: float, typical: float) -> Table:
-    lower, upper = (side * np.inf if np.isfinite(values[end]) else places[end - side] for end, side in ((0, -1), (-1, 1)))
+    lower, upper = (
+        side * np.inf if np.isfinite(values[end]) else places[end - side] for end, side in ((0, -1), (-1, 1))
+    )
     places, values = places[np.isfinite(values)], values[np.isfinite(values)]
     if len(places) == 1:
         return Table(np.array([[places[0], 0, values[0]]]), lower, upper)

@@ -63,7 +63,13 @@ impl Composite {
             parts: Vec::new(),
             newton: Newton::new(size),
             damping: if size >= rows { 1e-2 } else { 1e-10 },
-            correlation, smooth, ridge, anchor, gradient, step, image,
+            correlation,
+            smooth,
+            ridge,
+            anchor,
+            gradient,
+            step,
+            image,
         })
     }
 
@@ -83,7 +89,7 @@ impl Composite {
         self.parts.iter_mut().zip(weights).for_each(|(part, weight)| part.set_weight(task.scale * weight));
 
         self.quadratic.multiply(block, x, &mut self.image);
-        let (size, fitted) = (squared_norm(target) , dot(x, &self.image));
+        let (size, fitted) = (squared_norm(target), dot(x, &self.image));
         let misfit = (size - 2.0 * dot(x, &self.correlation) + fitted).max(0.0).sqrt();
         let goal = (task.accuracy.min(1e-5) * misfit).max(NOISE * (size + fitted).sqrt()).max(f64::MIN_POSITIVE);
         // As an error in this step's own objective.
@@ -123,12 +129,15 @@ impl Composite {
             self.parts.iter_mut().for_each(|part| part.update(&self.norms, &mut self.image));
             let ways = x.iter().zip(&self.anchor).zip(&self.norms).map(|((x, old), norm)| norm * (x - old) * (x - old));
             let last_moved = std::mem::replace(&mut moved, self.damping * ways.sum::<f64>().sqrt());
-            let last = std::mem::replace(&mut error, left + moved + self.parts.iter().map(|part| part.violation).sum::<f64>());
+            let last =
+                std::mem::replace(&mut error, left + moved + self.parts.iter().map(|part| part.violation).sum::<f64>());
             if error <= 4.0 * goal || round == MOST_MULTIPLIER_STEPS || round > 12 && error >= last {
                 break;
             }
             for part in &mut self.parts {
-                if part.violation > (0.05 * part.last_violation).max(goal).max(left) && 10.0 * part.stiffness <= part.stiffest {
+                if part.violation > (0.05 * part.last_violation).max(goal).max(left)
+                    && 10.0 * part.stiffness <= part.stiffest
+                {
                     part.stiffness *= 10.0;
                     self.newton.stale = true;
                 }
@@ -161,7 +170,10 @@ impl Composite {
                 return Ok(descent.abs().sqrt());
             }
             self.quadratic.multiply(block, &self.step, &mut self.image);
-            self.image.iter_mut().zip(self.ridge.iter().zip(&self.step)).for_each(|(out, (ridge, d))| *out += ridge * d);
+            self.image
+                .iter_mut()
+                .zip(self.ridge.iter().zip(&self.step))
+                .for_each(|(out, (ridge, d))| *out += ridge * d);
             let curvature = dot(&self.step, &self.image).max(0.0);
             let distance = self.search(descent, curvature)?;
             axpy(distance, &self.step, x);
@@ -179,7 +191,9 @@ impl Composite {
     fn search(&mut self, descent: f64, curvature: f64) -> Result<f64> {
         self.parts.iter_mut().for_each(|part| part.aim(&self.step));
         let mut slope = |distance: f64| {
-            self.parts.iter_mut().try_fold(distance * curvature - descent, |sum, part| part.rise(distance).map(|rise| sum + rise))
+            self.parts
+                .iter_mut()
+                .try_fold(distance * curvature - descent, |sum, part| part.rise(distance).map(|rise| sum + rise))
         };
         let (mut low, mut high) = ((0.0, -descent), (1.0, slope(1.0)?));
         if high.1 <= 1e-3 * descent {

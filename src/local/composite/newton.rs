@@ -49,7 +49,12 @@ pub struct Newton {
 
 impl Newton {
     pub fn new(size: usize) -> Self {
-        Self { factor: Mat::new(), diagonal: vec![1.0; size], stale: true, vectors: std::array::from_fn(|_| vec![0.0; size]) }
+        Self {
+            factor: Mat::new(),
+            diagonal: vec![1.0; size],
+            stale: true,
+            vectors: std::array::from_fn(|_| vec![0.0; size]),
+        }
     }
 
     fn refresh(&mut self, hessian: &mut Hessian) -> Result<()> {
@@ -97,7 +102,14 @@ impl Newton {
     }
 
     /// Returns whether it got there.
-    fn iterate(&mut self, hessian: &mut Hessian, gradient: &[f64], enough: f64, step: &mut [f64], most: usize) -> Result<bool> {
+    fn iterate(
+        &mut self,
+        hessian: &mut Hessian,
+        gradient: &[f64],
+        enough: f64,
+        step: &mut [f64],
+        most: usize,
+    ) -> Result<bool> {
         let [residual, guess, direction, image] = &mut self.vectors;
         residual.iter_mut().zip(gradient).for_each(|(residual, gradient)| *residual = -gradient);
         step.fill(0.0);
@@ -114,7 +126,10 @@ impl Newton {
             if energy == 0.0 || gained > 0.0 && energy <= (1e-4 * gained).max(1e-4 * enough * enough) {
                 return Ok(true);
             }
-            direction.iter_mut().zip(&*guess).for_each(|(direction, guess)| *direction = guess + energy / before * *direction);
+            direction
+                .iter_mut()
+                .zip(&*guess)
+                .for_each(|(direction, guess)| *direction = guess + energy / before * *direction);
             hessian.quadratic.multiply(hessian.block, direction, image);
             image.iter_mut().zip(hessian.ridge.iter().zip(&*direction)).for_each(|(out, (ridge, d))| *out += ridge * d);
             hessian.parts.iter_mut().try_for_each(|part| part.add_curvature(Some(direction), image))?;

@@ -82,7 +82,10 @@ impl Part {
     pub fn add_gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<()> {
         let (term, length) = (self.held.term(), self.length());
         term.map(x, &mut self.point);
-        self.point.iter_mut().zip(&self.multiplier).for_each(|(point, multiplier)| *point += multiplier / self.stiffness);
+        self.point
+            .iter_mut()
+            .zip(&self.multiplier)
+            .for_each(|(point, multiplier)| *point += multiplier / self.stiffness);
         term.shrink(&self.point, length, &mut self.shrinkage)?;
         term.add_back(self.stiffness, &self.shrinkage, gradient);
         Ok(())
@@ -113,7 +116,10 @@ impl Part {
     /// How much the envelope's slope along the aimed direction grows over a `distance`.
     pub fn rise(&mut self, distance: f64) -> Result<f64> {
         let (length, [point, shrinkage]) = (self.length(), &mut self.scratch);
-        point.iter_mut().zip(self.point.iter().zip(&self.image)).for_each(|(out, (at, way))| *out = at + distance * way);
+        point
+            .iter_mut()
+            .zip(self.point.iter().zip(&self.image))
+            .for_each(|(out, (at, way))| *out = at + distance * way);
         self.held.term().shrink(point, length, shrinkage)?;
         shrinkage.iter_mut().zip(&self.shrinkage).for_each(|(new, old)| *new -= old);
         Ok(self.stiffness * dot(shrinkage, &self.image))
@@ -122,7 +128,8 @@ impl Part {
     /// Takes the multiplier step. `force` is scratch space, and `norms` are the columns' squared norms.
     pub fn update(&mut self, norms: &[f64], force: &mut [f64]) {
         let change = &mut self.scratch[0];
-        for ((multiplier, shrinkage), change) in self.multiplier.iter_mut().zip(&self.shrinkage).zip(change.iter_mut()) {
+        for ((multiplier, shrinkage), change) in self.multiplier.iter_mut().zip(&self.shrinkage).zip(change.iter_mut())
+        {
             *change = shrinkage - *multiplier / self.stiffness;
             *multiplier = self.stiffness * shrinkage;
         }
