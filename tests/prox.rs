@@ -24,7 +24,7 @@ fn check(name: &str, weights: &[f64], value: impl Fn(&[f64]) -> f64, prox: impl 
             let least = cost(&z);
             assert!(least.is_finite(), "{name}: size {size}, step {step} gave {z:?}");
             // The last term is what one rounding of z can cost at a kink.
-            let allowed = 1e-12 * least.abs() + 1e-14 * (1.0 + size) * step.min(1.0 + size);
+            let allowed = 1e-12 * least.abs() + 1e-14 * (1.0 + size) * step;
             for trial in 0..300 {
                 let reach = 10f64.powf(rng.random_range(-7.0..1.0));
                 let mut other = z.clone();

@@ -63,7 +63,7 @@ class Classifying(ClassifierMixin, Estimator):
     _classifies = True
 
     def decision_function(self, X: Any) -> Floats:
-        """Return the linear scores: one per row for two classes, where positive means ``classes_[1]``, or one per class."""
+        """Return each class's score or, for two classes, one score that is positive for ``classes_[1]``."""
         scores = self._linear(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -81,7 +81,7 @@ class Classifying(ClassifierMixin, Estimator):
     def predict_log_proba(self, X: Any) -> Floats:
         """Return the logarithm of each class's probability."""
         with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X))
+            return np.log(probabilities(self.decision_function(X)))
 
 
 def probabilities(scores: Floats) -> Floats:

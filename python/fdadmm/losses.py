@@ -197,8 +197,8 @@ class Custom(Own, Loss):
     value : callable
         Returns one value per entry, or their total. It may return infinity outside its domain.
     prox : callable, default=None
-        ``prox(v, step)`` returns the ``z`` that minimizes ``step * total(z) + sum((z - v)**2) / 2``. Only a loss that is
-        not a sum over the rows needs it.
+        ``prox(v, step)`` returns the ``z`` that minimizes ``step * total(z) + sum((z - v)**2) / 2``. Only a loss that
+        is not a sum over the rows needs it.
     subgradient : callable, default=None
         Returns a subgradient, which spares finite differences in a loss that differs from row to row.
     """

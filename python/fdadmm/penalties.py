@@ -72,7 +72,7 @@ class _Place:
         if not np.iterable(given) or isinstance(given, str) or not len(given):
             raise ValueError(f"groups must be lists of column positions, or one label per column; got {given!r}")
         if all(np.ndim(label) == 0 for label in given):
-            labels = np.unique(given, return_inverse=True)[1]
+            labels = np.unique(list(given), return_inverse=True)[1]
             self.per_column("groups", labels)
             given = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
         positions = [j for group in given for j in group]

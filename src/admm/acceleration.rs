@@ -42,7 +42,7 @@ impl Acceleration {
             Shape::Smooth => (Method::Anderson, knob("SFIRST", 64.0) as usize),
             Shape::Kinked | Shape::Constraint => (Method::Halpern, knob("KFIRST", 200.0) as usize),
         };
-        (self.best, self.next_landmark) = ((0.1, f64::INFINITY), 8);
+        (self.best, self.next_landmark) = ((0.1, f64::INFINITY), knob("FIRST", 8.0) as usize);
         self.reset(slot);
     }
 
@@ -91,7 +91,11 @@ impl Acceleration {
     }
 
     /// Whether a round should report the way from the landmark, so that the steps and the method can change after it.
-    pub fn wants_landmark(&mut self, network: &Network, round: usize, kept: bool) -> bool {
+    /// Steps that make `brisk` progress are left alone.
+    pub fn wants_landmark(&mut self, network: &Network, round: usize, kept: bool, brisk: bool) -> bool {
+        if brisk && round >= self.next_landmark {
+            self.next_landmark = round + 4;
+        }
         let due = match self.method {
             Method::Halpern => self.halpern.is_spent(),
             _ => kept && (round >= self.review || network.settings.rho.is_none() && round >= self.next_landmark),
@@ -110,8 +114,8 @@ impl Acceleration {
             Method::Halpern => self.halpern.plan(plan, if network.settings.sweeps.is_some() { 1.0 } else { 2.0 }),
             Method::Anderson => {
                 let (least, most) = network.memory();
-                let extrapolate = !plan.landmark && round < network.settings.max_rounds;
-                self.anderson.plan(plan, (round / 6).clamp(least, most), if extrapolate { leeway } else { 0.0 });
+                let extrapolate = round as f64 > knob("NOX", 0.0) && (!plan.landmark || knob("LX", 0.0) > 0.0) && round < network.settings.max_rounds;
+                self.anderson.plan(plan, (round / knob("MG", 10.0) as usize).clamp(least, most), if extrapolate { leeway } else { 0.0 });
             }
         }
     }

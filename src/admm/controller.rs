@@ -35,7 +35,7 @@ impl Controller {
     /// `steps` are those that an earlier fit ended with.
     pub fn new(network: &Network, survey: Survey, steps: Option<Steps>) -> Self {
         let spectrum = network.spectrum;
-        let balance = 1.0 / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
+        let balance = knob("RHO0", 1.0) / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
         let steps = match (network.settings.rho, steps) {
             (Some(rho), _) => Steps { rho, sigma: rho / balance },
             (None, Some(steps)) => steps,
@@ -140,7 +140,7 @@ impl Controller {
                 }
             });
         }
-        let factors = wishes.map(|wish| if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(0.1, 10.0) });
+        let factors = wishes.map(|wish| if wish.is_nan() { 1.0 } else { wish.powf(knob("PW", 0.5)).clamp(0.1, 10.0) });
         let skew = knob("SKEW", 3.0) * self.stopping.dual / self.stopping.primal;
         let factors = if smooth && skew.is_normal() && network.loss.shape == Shape::Smooth {
             factors.map(|factor| factor.min(skew.sqrt().max(knob("DOWN", 0.3))))
@@ -161,7 +161,8 @@ impl Controller {
     fn prepare(&mut self, network: &Network, kept: bool, met: bool) {
         let (settings, round, residual) = (network.settings, self.history.len() + 1, self.residual());
         let plan = &mut self.plan;
-        plan.landmark = self.acceleration.wants_landmark(network, round, kept);
+        let earlier = self.history.iter().rev().nth(4).map_or(0.0, |record| record.primal_residual.max(record.dual_residual));
+        plan.landmark = self.acceleration.wants_landmark(network, round, kept, residual <= knob("BRISK", 0.25) * earlier);
         let is_free = matches!(network.loss.shape, Shape::Quadratic { .. });
         plan.evaluate = is_free || met || residual <= 0.25 * self.evaluated_at || plan.landmark || round % 16 == 0;
         plan.evaluate |= residual <= 4.0 * settings.tol && network.loss.shape.is_smooth();

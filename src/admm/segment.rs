@@ -15,13 +15,13 @@ use super::role::{Form, Gains, Role};
 use super::{Plan, Report};
 use crate::block::{TILE, chunks};
 use crate::error::Result;
-use crate::linalg::{axpy, dot, squared_norm, vectorized, zeros};
+use crate::linalg::{Buffer, axpy, dot, squared_norm, vectorized, zeros};
 
 /// Slots, differences of residuals and the last residual. Each is stored tile by tile, with `u`, `v` and `h` of a tile
 /// next to each other.
 #[derive(Debug, Default)]
 struct Store {
-    values: Vec<f64>,
+    values: Buffer,
     parts: usize,
     rows: Range<usize>,
 }
@@ -56,17 +56,17 @@ impl Store {
 #[derive(Debug, Default)]
 pub(super) struct Window {
     pub rows: Range<usize>,
-    state: Vec<f64>,
-    pub target: Vec<f64>,
-    pub product: Vec<f64>,
-    z: Vec<f64>,
+    state: Buffer,
+    pub target: Buffer,
+    pub product: Buffer,
+    z: Buffer,
 }
 
 #[derive(Debug, Default)]
 pub struct Segment {
     store: Store,
     /// `u` and `v`, and for a tracked loss `z` and `μ`, one after another.
-    landmark: Vec<f64>,
+    landmark: Buffer,
     pub(super) window: Window,
     change: Vec<f64>,
     scratch: Vec<f64>,
@@ -91,7 +91,7 @@ fn parts_mut(state: &mut [f64], length: usize) -> (&mut [f64], &mut [f64], &mut 
 fn assign(out: &mut [f64], [a, b, c]: [&[f64]; 3], formula: impl Fn(f64, f64, f64) -> f64) {
     vectorized(
         #[inline(always)]
-        || out.iter_mut().zip(a).zip(b).zip(c).for_each(|(((out, &a), &b), &c)| *out = formula(a, b, c)),
+        move || out.iter_mut().zip(a).zip(b).zip(c).for_each(|(((out, &a), &b), &c)| *out = formula(a, b, c)),
     );
 }
 

@@ -72,8 +72,9 @@ impl Network {
         match entries {
             _ if !self.settings.accelerate => (1, 1),
             0..=30_000 => (most, most),
-            30_001..=2_000_000 => (5, 30),
-            _ => (5, 12),
+            30_001..=200_000 => (super::knob("MEM0", 5.0) as usize, 30),
+            200_001..=2_000_000 => (2, 30),
+            _ => (2, 12),
         }
     }
 

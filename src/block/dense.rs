@@ -134,6 +134,7 @@ impl<'a> Dense<'a> {
                     let pairs = out.iter_mut().zip(lines.get(k));
                     if self.by_row {
                         let root = roots[k];
+                        lines.prefetch(k + 12);
                         pairs.zip(&self.shifts).for_each(|((out, a), shift)| *out = root * (a - shift));
                     } else {
                         let shift = self.shifts[k];

@@ -7,6 +7,12 @@ use std::ops::Range;
 use ndarray::ArrayView2;
 use pulp::{Simd, WithSimd};
 
+use crate::linalg::prefetch;
+
+const MOST_LANES: usize = 8;
+/// The processor foresees the rest of a longer row by itself, and a tile of them would not fit the cache.
+const LONGEST_PREFETCHED: usize = 128;
+
 /// Equally long, equally spaced slices.
 #[derive(Clone, Copy)]
 pub struct Lines<'a> {
@@ -38,6 +44,13 @@ impl<'a> Lines<'a> {
         self.count
     }
 
+    /// Asks for a line that will soon be read. It may lie beyond the last.
+    #[inline(always)]
+    pub fn prefetch(self, k: usize) {
+        let line = self.first.wrapping_offset(self.stride * k as isize);
+        (0..self.length.div_ceil(8)).for_each(|at| prefetch(line.wrapping_add(8 * at)));
+    }
+
     #[inline(always)]
     pub fn get(self, k: usize) -> &'a [f64] {
         assert!(k < self.count);
@@ -62,21 +75,30 @@ pub struct Combine<'a, const ALONG: bool> {
     pub out: &'a mut [f64],
 }
 
-/// `N` lines, read a register at a time with their shifts subtracted.
+/// `N` lines, read a register at a time with their shifts subtracted. What is left over after the whole registers is
+/// read as the line's last register, which overlaps the one before: masked loads are slow on many processors.
 struct Group<'a, S: Simd, const N: usize, const ALONG: bool> {
     simd: S,
-    lines: [(&'a [S::f64s], &'a [f64]); N],
-    along: (&'a [S::f64s], &'a [f64]),
+    lines: [&'a [f64]; N],
+    along: &'a [f64],
     each: [S::f64s; N],
+}
+
+/// The register at `at`, which is moved back if it would cross the end. There must be one whole register.
+#[inline(always)]
+fn load<S: Simd>(values: &[f64], length: usize, at: usize) -> S::f64s {
+    assert!(values.len() == length && length >= S::F64_LANES);
+    // SAFETY: the register lies within the slice, and any bits are a valid one.
+    unsafe { values.as_ptr().add(at.min(length - S::F64_LANES)).cast::<S::f64s>().read_unaligned() }
 }
 
 impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
     #[inline(always)]
     fn new(simd: S, lines: Lines<'a>, shifts: &'a [f64], first: usize) -> Self {
-        let along = S::as_simd_f64s(if ALONG { &shifts[..lines.length] } else { &[] });
-        let mut group = Self { simd, lines: [along; N], along, each: [simd.splat_f64s(0.0); N] };
+        let along = if ALONG { &shifts[..lines.length] } else { &[] };
+        let mut group = Self { simd, lines: [lines.get(first); N], along, each: [simd.splat_f64s(0.0); N] };
         for k in 0..N {
-            group.lines[k] = S::as_simd_f64s(lines.get(first + k));
+            group.lines[k] = lines.get(first + k);
             if !ALONG {
                 group.each[k] = simd.splat_f64s(shifts[first + k]);
             }
@@ -86,89 +108,124 @@ impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
 
     #[inline(always)]
     fn register(&self, k: usize, at: usize) -> S::f64s {
-        self.simd.sub_f64s(self.lines[k].0[at], if ALONG { self.along.0[at] } else { self.each[k] })
+        let length = self.lines[0].len();
+        self.simd.sub_f64s(load::<S>(self.lines[k], length, at), if ALONG { load::<S>(self.along, length, at) } else { self.each[k] })
     }
 
+    /// `sum + Σ factorₖ · registerₖ`.
     #[inline(always)]
-    fn tail(&self, k: usize) -> S::f64s {
-        let shift = if ALONG { self.simd.partial_load_f64s(self.along.1) } else { self.each[k] };
-        self.simd.sub_f64s(self.simd.partial_load_f64s(self.lines[k].1), shift)
+    fn add(&self, factors: [S::f64s; N], at: usize, sum: S::f64s) -> S::f64s {
+        let mut own = self.simd.mul_f64s(self.register(0, at), factors[0]);
+        for (k, &factor) in factors.iter().enumerate().skip(1) {
+            own = self.simd.mul_add_e_f64s(self.register(k, at), factor, own);
+        }
+        self.simd.add_f64s(sum, own)
     }
 }
 
 impl<const ALONG: bool> Dots<'_, ALONG> {
+    /// The factors of the overlapping register, with zeros where it overlaps.
     #[inline(always)]
-    fn group<S: Simd, const N: usize>(&mut self, simd: S, first: usize) {
-        let group = Group::<S, N, ALONG>::new(simd, self.lines, self.shifts, first);
-        let (vector, tail) = S::as_simd_f64s(&self.vector[..self.lines.length]);
+    fn begin<S: Simd>(&self) -> [f64; MOST_LANES] {
+        let (mut last, left) = ([0.0; MOST_LANES], self.lines.length % S::F64_LANES);
+        last[S::F64_LANES - left..S::F64_LANES].copy_from_slice(&self.vector[self.lines.length - left..self.lines.length]);
+        last
+    }
+
+    #[inline(always)]
+    fn group<S: Simd, const N: usize>(&mut self, simd: S, first: usize, last: &mut [f64; MOST_LANES]) {
+        let (group, length) = (Group::<S, N, ALONG>::new(simd, self.lines, self.shifts, first), self.lines.length);
         let mut sums = [simd.splat_f64s(0.0); N];
-        for (at, &factor) in vector.iter().enumerate() {
+        for (at, &factor) in S::as_simd_f64s(&self.vector[..length]).0.iter().enumerate() {
             for (k, sum) in sums.iter_mut().enumerate() {
-                *sum = simd.mul_add_e_f64s(group.register(k, at), factor, *sum);
+                *sum = simd.mul_add_e_f64s(group.register(k, at * S::F64_LANES), factor, *sum);
             }
         }
-        if !tail.is_empty() {
-            let factor = simd.partial_load_f64s(tail);
+        if length % S::F64_LANES != 0 {
             for (k, sum) in sums.iter_mut().enumerate() {
-                *sum = simd.mul_add_e_f64s(group.tail(k), factor, *sum);
+                *sum = simd.mul_add_e_f64s(group.register(k, length - S::F64_LANES), load::<S>(last, MOST_LANES, 0), *sum);
             }
         }
         for (out, sum) in self.out[first..first + N].iter_mut().zip(sums) {
             *out += simd.reduce_sum_f64s(sum);
         }
     }
+
+    #[inline(always)]
+    fn finish<S: Simd>(&mut self, _: [f64; MOST_LANES]) {}
+
+    #[inline(always)]
+    fn entry(&mut self, k: usize, at: usize, value: f64) {
+        self.out[k] += value * self.vector[at];
+    }
 }
 
 impl<const ALONG: bool> Combine<'_, ALONG> {
+    /// The sums of the overlapping register.
     #[inline(always)]
-    fn group<S: Simd, const N: usize>(&mut self, simd: S, first: usize) {
-        let group = Group::<S, N, ALONG>::new(simd, self.lines, self.shifts, first);
+    fn begin<S: Simd>(&self) -> [f64; MOST_LANES] {
+        [0.0; MOST_LANES]
+    }
+
+    #[inline(always)]
+    fn group<S: Simd, const N: usize>(&mut self, simd: S, first: usize, last: &mut [f64; MOST_LANES]) {
+        let (group, length) = (Group::<S, N, ALONG>::new(simd, self.lines, self.shifts, first), self.lines.length);
         let mut factors = [simd.splat_f64s(0.0); N];
         for (k, factor) in factors.iter_mut().enumerate() {
             *factor = simd.splat_f64s(self.factors[first + k]);
-        }
-        let (out, tail) = S::as_mut_simd_f64s(&mut self.out[..self.lines.length]);
-        for (at, out) in out.iter_mut().enumerate() {
-            let mut sum = *out;
-            for (k, &factor) in factors.iter().enumerate() {
-                sum = simd.mul_add_e_f64s(group.register(k, at), factor, sum);
+            if ALONG && length <= LONGEST_PREFETCHED {
+                self.lines.prefetch(first + k + self.lines.count);
             }
-            *out = sum;
         }
-        if !tail.is_empty() {
-            let mut sum = simd.splat_f64s(0.0);
-            for (k, &factor) in factors.iter().enumerate() {
-                sum = simd.mul_add_e_f64s(group.tail(k), factor, sum);
-            }
-            let sum = simd.add_f64s(sum, simd.partial_load_f64s(tail));
-            simd.partial_store_f64s(tail, sum);
+        for (at, out) in S::as_mut_simd_f64s(&mut self.out[..length]).0.iter_mut().enumerate() {
+            *out = group.add(factors, at * S::F64_LANES, *out);
         }
+        if length % S::F64_LANES != 0 {
+            let out = &mut S::as_mut_simd_f64s(last).0[0];
+            *out = group.add(factors, length - S::F64_LANES, *out);
+        }
+    }
+
+    #[inline(always)]
+    fn finish<S: Simd>(&mut self, last: [f64; MOST_LANES]) {
+        let ends = self.out[..self.lines.length].iter_mut().rev().zip(last[..S::F64_LANES].iter().rev());
+        ends.take(self.lines.length % S::F64_LANES).for_each(|(out, sum)| *out += sum);
+    }
+
+    #[inline(always)]
+    fn entry(&mut self, k: usize, at: usize, value: f64) {
+        self.out[at] += value * self.factors[k];
     }
 }
 
 macro_rules! in_groups {
-    ($kernel:ident) => {
+    ($kernel:ident, $size:literal) => {
         impl<const ALONG: bool> WithSimd for $kernel<'_, ALONG> {
             type Output = ();
 
             #[inline(always)]
             fn with_simd<S: Simd>(mut self, simd: S) {
-                let mut first = 0;
-                while first + 8 <= self.lines.count {
-                    self.group::<S, 8>(simd, first);
-                    first += 8;
+                let (lines, shifts) = (self.lines, self.shifts);
+                if lines.length < S::F64_LANES {
+                    for k in 0..lines.count {
+                        for (at, value) in lines.get(k).iter().enumerate() {
+                            self.entry(k, at, value - shifts[if ALONG { at } else { k }]);
+                        }
+                    }
+                    return;
                 }
-                if first + 4 <= self.lines.count {
-                    self.group::<S, 4>(simd, first);
-                    first += 4;
+                let (mut last, grouped) = (self.begin::<S>(), lines.count - lines.count % $size);
+                for first in (0..grouped).step_by($size) {
+                    self.group::<S, $size>(simd, first, &mut last);
                 }
-                for k in first..self.lines.count {
-                    self.group::<S, 1>(simd, k);
+                for k in grouped..lines.count {
+                    self.group::<S, 1>(simd, k, &mut last);
                 }
+                self.finish::<S>(last);
             }
         }
     };
 }
 
-in_groups!(Dots);
-in_groups!(Combine);
+in_groups!(Dots, 4);
+in_groups!(Combine, 4);

@@ -23,7 +23,7 @@ use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot, vectorized};
 
 /// The rows that are worked on at a time, few enough to stay in the cache.
-pub const TILE: usize = 512;
+pub const TILE: usize = 256;
 
 #[derive(Debug)]
 pub enum Matrix<'a> {

@@ -1,33 +1,59 @@
-use std::alloc::{Layout, alloc_zeroed};
+use std::ops::{Deref, DerefMut};
+
+use memmap2::MmapMut;
 
 use crate::error::{Error, Result};
 
-/// A large zeroed buffer, whose pages cost nothing until they are written. Too large a request is an error, where
-/// `vec!` would abort the process.
-pub fn zeros(length: usize) -> Result<Vec<f64>> {
-    if length == 0 {
-        return Ok(Vec::new());
-    }
-    let refused = || Error::Memory(length.saturating_mul(size_of::<f64>()));
-    let layout = Layout::array::<f64>(length).map_err(|_| refused())?;
-    // SAFETY: the layout is not empty.
-    let start = unsafe { alloc_zeroed(layout) };
-    if start.is_null() {
-        return Err(refused());
-    }
-    #[cfg(target_os = "linux")]
-    prefer_huge_pages(start, layout.size());
-    // SAFETY: the global allocator gave exactly this layout, and all-zero bits are a valid f64.
-    Ok(unsafe { Vec::from_raw_parts(start.cast(), length, length) })
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Zeroed numbers. A large buffer is mapped, so that its pages cost nothing until they are written, and so that too
+/// large a request is an error where `vec!` would abort the process.
+#[derive(Debug)]
+pub enum Buffer {
+    Small(Vec<f64>),
+    Mapped(MmapMut, usize),
 }
 
-/// Faulting in small pages would take as long as several rounds.
-#[cfg(target_os = "linux")]
-fn prefer_huge_pages(start: *mut u8, bytes: usize) {
-    const HUGE_PAGE: usize = 2 << 20;
-    if bytes >= 2 * HUGE_PAGE {
-        let skipped = start.align_offset(HUGE_PAGE);
-        // SAFETY: the range lies within the allocation, and the advice changes none of its contents.
-        unsafe { libc::madvise(start.add(skipped).cast(), bytes - skipped, libc::MADV_HUGEPAGE) };
+impl Default for Buffer {
+    fn default() -> Self {
+        Self::Small(Vec::new())
+    }
+}
+
+pub fn zeros(length: usize) -> Result<Buffer> {
+    let bytes = length.saturating_mul(size_of::<f64>());
+    if bytes < 1 << 16 {
+        return Ok(Buffer::Small(vec![0.0; length]));
+    }
+    // Faulting in small pages would take as long as several rounds. Linux aligns a whole number of huge ones.
+    let huge = bytes >= HUGE_PAGE;
+    let mapped = if huge { bytes.min(usize::MAX / 2).next_multiple_of(HUGE_PAGE) } else { bytes };
+    let map = MmapMut::map_anon(mapped).map_err(|_| Error::Memory(bytes))?;
+    #[cfg(target_os = "linux")]
+    if huge {
+        map.advise(memmap2::Advice::HugePage).unwrap_or_default();
+    }
+    Ok(Buffer::Mapped(map, bytes))
+}
+
+impl Deref for Buffer {
+    type Target = [f64];
+
+    #[inline]
+    fn deref(&self) -> &[f64] {
+        match self {
+            Self::Small(values) => values,
+            Self::Mapped(map, bytes) => bytemuck::cast_slice(&map[..*bytes]),
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [f64] {
+        match self {
+            Self::Small(values) => values,
+            Self::Mapped(map, bytes) => bytemuck::cast_slice_mut(&mut map[..*bytes]),
+        }
     }
 }

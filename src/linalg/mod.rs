@@ -7,9 +7,9 @@ mod symmetric;
 mod table;
 mod vector;
 
-pub use buffer::zeros;
+pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
 pub use roots::{LANES, exp, find_roots, water_level};
 pub use symmetric::{Symmetric, add_gram, solve_factored};
 pub use table::{Proximal, Table};
-pub use vector::{axpy, dot, squared_norm, vectorized};
+pub use vector::{axpy, dot, prefetch, squared_norm, vectorized};

@@ -3,7 +3,7 @@
 use super::vectorized;
 
 /// The equations that are solved side by side.
-pub const LANES: usize = 32;
+pub const LANES: usize = 128;
 
 /// `eˣ` to within a few units in the last place, without branches or calls, so that it vectorizes. It flattens out
 /// where the result would leave the normal numbers.
@@ -14,11 +14,11 @@ pub fn exp(x: f64) -> f64 {
     let x = x.clamp(-708.0, 709.0);
     let rounded = x * std::f64::consts::LOG2_E + ROUNDER;
     let rest = (x - (rounded - ROUNDER) * LN_2.0) - (rounded - ROUNDER) * LN_2.1;
-    let (mut series, mut factor) = (0.0, 1.0 / 479_001_600.0);
-    for power in (0..13).rev() {
-        series = series * rest + factor;
-        factor *= f64::from(power);
-    }
+    // The series to the twelfth power, in pairs, which shortens the chain of dependent steps.
+    let (square, pair) = (rest * rest, |even: f64, odd: f64| rest.mul_add(odd.recip(), even.recip()));
+    let high = square.mul_add(square.mul_add(1.0 / 479_001_600.0, pair(3_628_800.0, 39_916_800.0)), pair(40_320.0, 362_880.0));
+    let (middle, low) = (square.mul_add(pair(720.0, 5040.0), pair(24.0, 120.0)), square.mul_add(pair(2.0, 6.0), 1.0 + rest));
+    let series = (square * square).mul_add((square * square).mul_add(high, middle), low);
     series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
 }
 
@@ -27,21 +27,25 @@ pub fn exp(x: f64) -> f64 {
 pub fn find_roots(roots: &mut [f64; LANES], given: &[f64; LANES], curve: impl Fn(f64, f64) -> [f64; 3]) {
     vectorized(
         #[inline(always)]
-        || {
+        move || {
+            // Copies, which the compiler knows to overlap nothing.
+            let (out, curve) = (roots, curve);
+            let (mut roots, given) = (*out, *given);
             for _ in 0..100 {
-                let mut moving = false;
-                for (x, &given) in roots.iter_mut().zip(given) {
+                let mut moving = 0u64;
+                for (x, &given) in roots.iter_mut().zip(&given) {
                     let [value, slope, bend] = curve(*x, given);
                     let inverse = slope.recip();
                     // The first-order form of Halley's correction, which saves a division.
                     let step = value * inverse * (1.0 + (0.5 * value * inverse * bend * inverse).clamp(-0.5, 1.0));
                     *x -= step;
-                    moving |= step.abs() > 1e-5 + 1e-15 * x.abs();
+                    moving += u64::from(step.abs() > 1e-5 + 1e-15 * x.abs());
                 }
-                if !moving {
+                if moving == 0 {
                     break;
                 }
             }
+            *out = roots;
         },
     );
 }

@@ -52,7 +52,7 @@ impl Table {
         let beyond = at - image(&near);
         let free = near[0] + pace * beyond;
         let point = free.clamp(self.domain.0, self.domain.1);
-        if point == free {
+        if point == free && rate < 1.0 {
             Proximal { point, shrinkage: step * near[1] + rate * beyond, rate }
         } else {
             Proximal { point, shrinkage: at - point, rate: 1.0 }

@@ -6,6 +6,16 @@ pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
     Arch::new().dispatch(work)
 }
 
+/// A hint to bring an address into the cache.
+#[inline(always)]
+pub fn prefetch(address: *const f64) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and never faults, and every x86-64 processor has it.
+    unsafe { std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast()) };
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     debug_assert_eq!(a.len(), b.len());
     Arch::new().dispatch(Dot(a, b))
@@ -42,10 +52,8 @@ impl WithSimd for Dot<'_> {
         for (a, b) in a_rest.iter().zip(b_rest) {
             sums[0] = simd.mul_add_e_f64s(*a, *b, sums[0]);
         }
-        if !a_tail.is_empty() {
-            sums[1] = simd.mul_add_e_f64s(simd.partial_load_f64s(a_tail), simd.partial_load_f64s(b_tail), sums[1]);
-        }
-        simd.reduce_sum_f64s(simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3])))
+        let tail: f64 = a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum();
+        tail + simd.reduce_sum_f64s(simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3])))
     }
 }
 

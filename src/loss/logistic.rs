@@ -12,7 +12,19 @@ impl Loss for Logistic {
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {
-        Ok(batch.sum(predictions, |p, y| (-p * y).max(0.0) + (-(p * y).abs()).exp().ln_1p()))
+        if batch.weights.is_some() {
+            return Ok(batch.sum(predictions, |p, y| (-p * y).max(0.0) + (-(p * y).abs()).exp().ln_1p()));
+        }
+        // One logarithm serves many rows.
+        let chunk = |(predictions, labels): (&[f64], &[f64])| {
+            let mut factors = [0.0; LANES];
+            let factors = &mut factors[..labels.len()];
+            factors.copy_from_slice(predictions);
+            Batch { targets: labels, weights: None }.map(factors, #[inline(always)] |p, _| 1.0 + exp(-p.abs()));
+            let wrong: f64 = predictions.iter().zip(labels).map(|(p, y)| (-p * y).max(0.0)).sum();
+            wrong + factors.iter().product::<f64>().ln()
+        };
+        Ok(predictions.chunks(LANES).zip(batch.targets.chunks(LANES)).map(chunk).sum())
     }
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
@@ -33,7 +45,7 @@ impl Loss for Logistic {
                 &mut margins,
                 &given,
                 #[inline(always)]
-                |m, a| {
+                move |m, a| {
                     let tail = exp(-m);
                     let wrong = tail / (1.0 + tail);
                     let bend = step * wrong * (1.0 - wrong);
@@ -46,7 +58,7 @@ impl Loss for Logistic {
     }
 
     fn natural_step(&self, _: Scale) -> f64 {
-        8.0
+        crate::admm::knob("NAT", 8.0)
     }
 
     fn ideal(&self, target: f64, _: Scale) -> f64 {

@@ -127,7 +127,7 @@ impl Batch<'_> {
     pub fn map(self, predictions: &mut [f64], change: impl Fn(f64, f64) -> f64) {
         vectorized(
             #[inline(always)]
-            || predictions.iter_mut().zip(self.targets).for_each(|(p, &y)| *p = change(*p, y)),
+            move || predictions.iter_mut().zip(self.targets).for_each(|(p, &y)| *p = change(*p, y)),
         );
     }
 

@@ -12,10 +12,10 @@ use crate::block::{TILE, chunks};
 use crate::error::Result;
 use crate::graph::Graph;
 use crate::interrupt::Interrupt;
-use crate::linalg::{axpy, zeros};
+use crate::linalg::{Buffer, axpy, zeros};
 
 /// Fewer rows stay in the cache for a whole round anyway.
-const FEWEST_STREAMED_ROWS: usize = 8 * TILE;
+const FEWEST_STREAMED_ROWS: usize = 4096;
 /// Less work than this, in entries read per round, is not worth waking a thread for.
 const LEAST_SHARED_WORK: usize = 200_000;
 
@@ -37,25 +37,25 @@ pub(super) struct Member<'a> {
     pub segments: Vec<Segment>,
     pub report: Report,
     /// The multiplier of a whole round.
-    outbox: Vec<f64>,
+    outbox: Buffer,
 }
 
 /// One run of rows at all agents, which one thread takes through a streamed round.
 struct Lane {
     segments: Vec<Segment>,
-    multipliers: Vec<Vec<f64>>,
+    multipliers: Vec<Buffer>,
 }
 
 pub(super) struct Crew<'a> {
     pub members: Vec<Member<'a>>,
     /// Empty unless rounds are streamed.
     lanes: Vec<Lane>,
-    mail: Vec<Vec<f64>>,
+    mail: Vec<Buffer>,
     shared: bool,
 }
 
 /// Writes the sum of the neighbours' vectors on a tile.
-fn neighbour_sum<'s>(neighbours: &[usize], mail: &[Vec<f64>], at: &Range<usize>, sum: &'s mut [f64]) -> &'s [f64] {
+fn neighbour_sum<'s>(neighbours: &[usize], mail: &[Buffer], at: &Range<usize>, sum: &'s mut [f64]) -> &'s [f64] {
     let sum = &mut sum[..at.len()];
     sum.fill(0.0);
     neighbours.iter().for_each(|&other| axpy(1.0, &mail[other][at.clone()], sum));
@@ -67,7 +67,7 @@ impl<'a> Crew<'a> {
     pub fn new(agents: Vec<Agent<'a>>, rows: usize, entries: usize, threads: usize) -> Result<Self> {
         let count = agents.len();
         let streamed = rows >= FEWEST_STREAMED_ROWS && agents.iter().all(Agent::can_stream);
-        let lane_count = if streamed { (rows / (32 * TILE)).clamp(2, 64).next_multiple_of(2) } else { 1 };
+        let lane_count = if streamed { (rows / 32_768).clamp(2, 64).next_multiple_of(2) } else { 1 };
         let length = rows.div_ceil(lane_count).next_multiple_of(TILE);
         let mut members = Vec::with_capacity(count);
         for mut agent in agents {
@@ -81,11 +81,11 @@ impl<'a> Crew<'a> {
         }
         let lane = |_| Lane {
             segments: (0..count).map(|_| Segment::default()).collect(),
-            multipliers: vec![vec![0.0; TILE]; count],
+            multipliers: (0..count).map(|_| Buffer::Small(vec![0.0; TILE])).collect(),
         };
         let lanes = (0..if streamed { members[0].segments.len() } else { 0 }).map(lane).collect();
         let shared = threads > 1 && entries + 20 * rows * count >= LEAST_SHARED_WORK;
-        Ok(Self { members, lanes, mail: vec![Vec::new(); count], shared })
+        Ok(Self { members, lanes, mail: (0..count).map(|_| Buffer::default()).collect(), shared })
     }
 
     /// Leaves each agent's report with its member.

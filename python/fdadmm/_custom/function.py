@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -128,7 +129,7 @@ class UserFunction:
             return None
         # An entry's term must not change with the other entries.
         mask = np.random.default_rng(1).permutation(self.size) % 2 == 0
-        for first, second in zip(probes[:7], probes[1:8], strict=True):
+        for first, second in pairwise(probes[:8]):
             expected = np.where(mask, candidate(first), candidate(second))
             if not np.allclose(candidate(np.where(mask, first, second)), expected, 1e-9, 0, equal_nan=True):
                 return None
@@ -165,7 +166,11 @@ class UserFunction:
             with np.errstate(all="ignore"):
                 return np.asarray(factors[0] / len(at) + sum(map(np.multiply, factors[1:], terms)))
 
-        return entrywise
+        # A sum may also feed a test, such as that of a ball, which no combination of the sums can follow.
+        checks = probes + [size * probes[0] for size in np.geomspace(1e-4, 1e6, 21)]
+        with np.errstate(all="ignore"):
+            agrees = all(np.isclose(entrywise(at).sum(), self.call(at).item(), 1e-8, 0, equal_nan=True) for at in checks)
+        return entrywise if agrees else None
 
     def find_uniform(self, scale: float) -> Entrywise | None:
         """Return the one function of a number that the value applies to every entry, for any number of points."""
@@ -201,7 +206,7 @@ class UserFunction:
     def require_convex(self, scale: float) -> None:
         """Look at the midpoints of a few chords."""
         probes = self.probes(scale)
-        for first, second in [*zip(probes, probes[1:], strict=False), *((probe, 0 * probe) for probe in probes)]:
+        for first, second in [*pairwise(probes), *((probe, 0 * probe) for probe in probes)]:
             a, b, middle = (self.call(at) for at in (first, second, (first + second) / 2))
             if np.isnan(a).any():
                 self.refuse_nan(first)
