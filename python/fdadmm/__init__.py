@@ -3,6 +3,7 @@
 from fdadmm import losses, penalties
 from fdadmm._classifier import FeaturePartitionedClassifier
 from fdadmm._core import __version__
+from fdadmm._cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
 from fdadmm._graph import Graph
 from fdadmm._regressor import FeaturePartitionedRegressor
 from fdadmm._results import History, Result, Round
@@ -10,7 +11,9 @@ from fdadmm._solve import solve
 
 __all__ = [
     "FeaturePartitionedClassifier",
+    "FeaturePartitionedClassifierCV",
     "FeaturePartitionedRegressor",
+    "FeaturePartitionedRegressorCV",
     "Graph",
     "History",
     "Result",

@@ -68,6 +68,10 @@ class Blocks:
             parts = zip(self.matrices, self.layout.split(coefficients), strict=True)
             return np.asarray(sum(matrix @ x.T for matrix, x in parts))
 
+    def transposed(self, vector: Floats) -> list[Floats]:
+        """Multiply each block's transpose by a vector."""
+        return [np.asarray(vector @ matrix) for matrix in self.matrices]
+
     def require_finite(self) -> None:
         for agent, matrix in enumerate(self.matrices):
             with np.errstate(invalid="ignore", over="ignore"):

@@ -56,11 +56,18 @@ def _has_log_loss(model: "Classifying") -> bool:
 
 
 class Classifying(ClassifierMixin, Estimator):
-    """The predictions of a fitted classifier."""
+    """The targets and the predictions of a classifier."""
 
     classes_: NDArray[Any]
     class_weight: Any
     _classifies = True
+
+    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
+        self._classes, targets = one_against_rest(y, weights, self.class_weight, rows)
+        return targets
+
+    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
+        self.coef_, self.intercept_, self.classes_ = coefficients, intercepts, self._classes
 
     def decision_function(self, X: Any) -> Floats:
         """Return each class's score or, for two classes, one score that is positive for ``classes_[1]``."""
@@ -166,7 +173,6 @@ class FeaturePartitionedClassifier(Classifying):
         self
         """
         blocks, y = self._read(X, y, sample_weight)
-        classes, targets = one_against_rest(y, as_weights(sample_weight, blocks.rows), self.class_weight, blocks.rows)
-        self.coef_, self.intercept_ = self._fit(blocks, targets, self.alpha)
-        self.classes_ = classes
+        targets = self._targets(y, as_weights(sample_weight, blocks.rows), blocks.rows)
+        self._set_model(*self._fit(blocks, targets, self.alpha))
         return self

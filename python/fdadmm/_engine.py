@@ -83,15 +83,25 @@ class Problem:
 
 
 def run(
-    blocks: Blocks, problem: Problem, options: Options, *, record: bool = False, warm: Any = None, keep: bool = False
+    blocks: Blocks,
+    problem: Problem,
+    options: Options,
+    *,
+    record: bool = False,
+    warm: Any = None,
+    keep: bool = False,
+    watch: Callable[[int, float], None] | None = None,
 ) -> "list[_Outcome]":
-    """Fit each stage. With `keep`, the outcomes hold all that a `warm` start can use."""
+    """Fit each stage. With `keep`, the outcomes hold all that a `warm` start can use.
+
+    `watch` takes the place of the progress bar.
+    """
 
     def callback(number: int, primal: float, dual: float, rho: float, sent: float, x: Floats, intercept: float) -> bool:
         assert options.callback is not None
         return bool(options.callback(Round(number, primal, dual, rho, int(sent), blocks.layout.join(x), intercept)))
 
-    with progress_bar(options.verbose, options.max_iter if options.tol == 0 else None) as progress:
+    with progress_bar(options.verbose and not watch, options.max_iter if options.tol == 0 else None) as progress:
         try:
             return _core.fit(
                 [for_core(matrix) for matrix in blocks.matrices],
@@ -107,7 +117,7 @@ def run(
                 keep_dual=keep,
                 warm=warm,
                 callback=callback if options.callback else None,
-                progress=progress,
+                progress=watch or progress,
                 **options.for_core(),
             )
         except _core.NonFiniteError as error:
@@ -115,7 +125,7 @@ def run(
 
 
 @contextmanager
-def progress_bar(shown: bool, total: int | None = None) -> Iterator[Callable[[int, float], None] | None]:
+def progress_bar(shown: bool, total: int | None = None, unit: str = "rounds") -> Iterator[Callable[..., None] | None]:
     if not shown:
         yield None
         return
@@ -123,10 +133,10 @@ def progress_bar(shown: bool, total: int | None = None) -> Iterator[Callable[[in
         warnings.filterwarnings("ignore", message="IProgress not found")  # the text bar works in Jupyter too
         from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="fdadmm", unit=" rounds") as bar:
+    with tqdm(total=total, desc="fdadmm", unit=f" {unit}") as bar:
 
-        def show(number: int, residual: float) -> None:
-            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+        def show(number: int, residual: float | None = None) -> None:
+            bar.set_postfix_str("" if residual is None else f"residual {residual:.1e}", refresh=False)
             bar.update(number - bar.n)
 
         yield show

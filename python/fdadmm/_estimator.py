@@ -77,6 +77,12 @@ SHARED_ATTRIBUTES = """
 """.strip()
 
 
+def solutions(layout: Layout, outcomes: "Sequence[_Outcome]") -> tuple[Floats, Floats]:
+    """Return one row of coefficients and one intercept for each outcome."""
+    coefficients = layout.join(np.array([np.concatenate(outcome["coef"]) for outcome in outcomes]))
+    return coefficients, np.array([outcome["intercept"] for outcome in outcomes])
+
+
 class Estimator(BaseEstimator):
     """Reads the data and the parameters, runs the fits and keeps their outcome."""
 
@@ -136,6 +142,13 @@ class Estimator(BaseEstimator):
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
         return Blocks.from_mapping(X, y, sample_weight)
 
+    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
+        raise NotImplementedError
+
+    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
+        """Keep one row of coefficients and one intercept for each target."""
+        raise NotImplementedError
+
     def _problems(self, layout: Layout, targets: Sequence[Target], alphas: Any) -> list[Problem]:
         terms = penalties._resolve(self.penalty, layout, _checks.number("l1_ratio", self.l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], _checks.flag("fit_intercept", self.fit_intercept)
@@ -157,16 +170,18 @@ class Estimator(BaseEstimator):
         starts = self._starts(layout, len(targets), loss)
         outcomes = [self._run(blocks, problem, options, warm) for problem, warm in zip(problems, starts, strict=True)]
         _engine.warn_unless_converged(outcomes, options)
+        self._resume = loss, options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
+        self._record(layout, options, outcomes)
+        return solutions(layout, outcomes)
 
-        coefficients = layout.join(np.array([np.concatenate(outcome["coef"]) for outcome in outcomes]))
+    def _record(self, layout: Layout, options: Options, outcomes: "Sequence[_Outcome]") -> None:
+        """Set the fitted attributes, apart from the model itself."""
         self._layout, self.graph_, self.n_features_in_ = layout, options.graph, layout.width
         self._name_features(layout)
-        self._resume = loss, options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
         self.n_iter_ = sum(outcome["n_iter"] for outcome in outcomes)
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         histories = [outcome["history"] for outcome in outcomes]
         self.history_ = make_history({key: np.concatenate([each[key] for each in histories]) for key in histories[0]})
-        return coefficients, np.array([outcome["intercept"] for outcome in outcomes])
 
     def _starts(self, layout: Layout, count: int, loss: str) -> list[Any]:
         if not (_checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):

@@ -10,11 +10,34 @@ from fdadmm import losses
 from fdadmm._blocks import as_vector, as_weights
 from fdadmm._checks import Floats
 from fdadmm._engine import MAX_ITER, TOL
-from fdadmm._estimator import Estimator
+from fdadmm._estimator import Estimator, Target
 from fdadmm._results import Round
 
 
-class FeaturePartitionedRegressor(RegressorMixin, Estimator):
+class Regressing(RegressorMixin, Estimator):
+    """The targets and the predictions of a regressor."""
+
+    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
+        return [(as_vector("y", y, rows), weights)]
+
+    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
+        self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the target.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return losses._resolve(self.loss)._mean(self._linear(X))
+
+
+class FeaturePartitionedRegressor(Regressing):
     """A linear regression whose columns are split among agents that talk only to their neighbours.
 
     It minimizes the weighted mean of the loss over the rows, plus ``alpha`` times the sum of the agents' penalties.
@@ -87,20 +110,6 @@ class FeaturePartitionedRegressor(RegressorMixin, Estimator):
         self
         """
         blocks, y = self._read(X, y, sample_weight)
-        target = as_vector("y", y, blocks.rows), as_weights(sample_weight, blocks.rows)
-        coefficients, intercepts = self._fit(blocks, [target], self.alpha)
-        self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
+        targets = self._targets(y, as_weights(sample_weight, blocks.rows), blocks.rows)
+        self._set_model(*self._fit(blocks, targets, self.alpha))
         return self
-
-    def predict(self, X: Any) -> Floats:
-        """Predict the target.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-        """
-        return losses._resolve(self.loss)._mean(self._linear(X))

@@ -41,6 +41,8 @@ class Loss(Function):
 
     _name: ClassVar[str]
     _of_margins: ClassVar[bool] = False
+    #: It is a sum over the rows, which the estimators turn into a mean.
+    _summed: ClassVar[bool] = True
 
     def _parameters(self) -> dict[str, float]:
         return {}
@@ -151,19 +153,19 @@ class Poisson(Loss):
 class RootMeanSquare(Loss):
     """``sqrt(mean(e**2))`` of the whole vector, by name ``"root_mean_square"``: the square-root lasso's loss."""
 
-    _name = "root_mean_square"
+    _name, _summed = "root_mean_square", False
 
 
 class MaxError(Loss):
     """``max(abs(e))`` over the rows that have weight, by name ``"max_error"``."""
 
-    _name = "max_error"
+    _name, _summed = "max_error", False
 
 
 class Equality(Loss):
     """0 where the predictions equal the target and infinite elsewhere, by name ``"equality"``: basis pursuit."""
 
-    _name = "equality"
+    _name, _summed = "equality", False
 
 
 class LogLoss(Loss):

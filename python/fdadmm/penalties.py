@@ -69,7 +69,7 @@ class _Place:
         size = len(self.columns)
         if given is None:
             return [list(range(size))]
-        if not np.iterable(given) or isinstance(given, str) or not len(given):
+        if not np.iterable(given) or isinstance(given, str) or not (given := list(given)):
             raise ValueError(f"groups must be lists of column positions, or one label per column; got {given!r}")
         if all(np.ndim(label) == 0 for label in given):
             labels = np.unique(list(given), return_inverse=True)[1]

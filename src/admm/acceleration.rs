@@ -6,7 +6,7 @@
 
 use super::anderson::Anderson;
 use super::halpern::Halpern;
-use super::{Network, Plan, Report, knob};
+use super::{Network, Plan, Report};
 use crate::loss::Shape;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,10 +39,10 @@ impl Acceleration {
         (self.method, self.review) = match network.loss.shape {
             _ if !network.settings.accelerate => (Method::Plain, usize::MAX),
             Shape::Quadratic { .. } => (Method::Anderson, usize::MAX),
-            Shape::Smooth => (Method::Anderson, knob("SFIRST", 64.0) as usize),
-            Shape::Kinked | Shape::Constraint => (Method::Halpern, knob("KFIRST", 200.0) as usize),
+            Shape::Smooth => (Method::Anderson, 64),
+            Shape::Kinked | Shape::Constraint => (Method::Halpern, 200),
         };
-        (self.best, self.next_landmark) = ((0.1, f64::INFINITY), knob("FIRST", 8.0) as usize);
+        (self.best, self.next_landmark) = ((0.1, f64::INFINITY), 8);
         self.reset(slot);
     }
 
@@ -73,14 +73,9 @@ impl Acceleration {
         self.best.1 = self.best.1.min(residual);
         plan.restart = plan.landmark && (adapted || self.method == Method::Halpern);
         if plan.landmark && round >= self.review {
-            let earned = self.method == Method::Halpern || self.best.1 * knob("GAIN", 3.0) <= self.best.0;
-            let length = if earned {
-                (round as f64 * knob("TRIAL", 0.1)).max(knob("TMIN", 64.0))
-            } else {
-                round as f64 * knob("HLEN", 1.0)
-            };
-            (self.method, self.review) =
-                (if earned { Method::Anderson } else { Method::Halpern }, round + length as usize);
+            let earned = self.method == Method::Halpern || self.best.1 * 3.0 <= self.best.0;
+            let length = if earned { (round / 10).max(64) } else { round };
+            (self.method, self.review) = (if earned { Method::Anderson } else { Method::Halpern }, round + length);
             plan.restart |= !earned;
             self.best = (self.best.1, f64::INFINITY);
         }
@@ -114,8 +109,8 @@ impl Acceleration {
             Method::Halpern => self.halpern.plan(plan, if network.settings.sweeps.is_some() { 1.0 } else { 2.0 }),
             Method::Anderson => {
                 let (least, most) = network.memory();
-                let extrapolate = round as f64 > knob("NOX", 0.0) && (!plan.landmark || knob("LX", 0.0) > 0.0) && round < network.settings.max_rounds;
-                self.anderson.plan(plan, (round / knob("MG", 10.0) as usize).clamp(least, most), if extrapolate { leeway } else { 0.0 });
+                let extrapolate = !plan.landmark && round < network.settings.max_rounds;
+                self.anderson.plan(plan, (round / 6).clamp(least, most), if extrapolate { leeway } else { 0.0 });
             }
         }
     }

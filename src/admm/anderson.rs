@@ -69,7 +69,7 @@ impl Anderson {
     /// Takes in a round. Returns false if it was an extrapolation that made things worse.
     pub fn observe(&mut self, plan: &Plan, report: &Report) -> bool {
         let length: f64 = self.weights.iter().map(|weight| weight.abs()).sum();
-        let improved = report.residual <= super::knob("GROW", GROWTH).powi(2) * self.least;
+        let improved = report.residual <= GROWTH.powi(2) * self.least;
         if self.extrapolated && !improved {
             self.reach = 0.25 * length;
             self.slots.clear();
@@ -104,13 +104,13 @@ impl Anderson {
     /// Plans the next round. An extrapolation may move `Σ vᵢ` by about `leeway`, and there is none if that is zero.
     pub fn plan(&mut self, plan: &mut Plan, memory: usize, leeway: f64) {
         plan.start_from(self.kept.0);
-        (plan.remember, plan.relaxation) = (true, super::knob("RELAX", RELAXATION));
+        (plan.remember, plan.relaxation) = (true, RELAXATION);
         self.weights.fill(0.0);
         self.extrapolated = leeway > 0.0 && !self.differences.is_empty();
         if self.extrapolated {
             self.solve(self.kept.1 / (leeway * leeway));
             let length: f64 = self.weights.iter().map(|weight| weight.abs()).sum();
-            let share = (self.reach / length).min(super::knob("HARD", 3.0) * leeway / self.drift().sqrt()).min(1.0);
+            let share = (self.reach / length).min(3.0 * leeway / self.drift().sqrt()).min(1.0);
             self.weights.iter_mut().for_each(|weight| *weight *= share);
             // The start is the newest result less Σ weightₖ · (resultₖ₊₁ − resultₖ).
             let mut before = 0.0;

@@ -1,5 +1,4 @@
 use super::acceleration::{Acceleration, Method};
-use super::knob;
 use super::stopping::Stopping;
 use super::{Network, Plan, Report, Status, Steps, Survey};
 use crate::local::Scan;
@@ -35,7 +34,7 @@ impl Controller {
     /// `steps` are those that an earlier fit ended with.
     pub fn new(network: &Network, survey: Survey, steps: Option<Steps>) -> Self {
         let spectrum = network.spectrum;
-        let balance = knob("RHO0", 1.0) / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
+        let balance = 1.0 / (network.graph.size() as f64 * (spectrum.smallest * spectrum.largest).sqrt());
         let steps = match (network.settings.rho, steps) {
             (Some(rho), _) => Steps { rho, sigma: rho / balance },
             (None, Some(steps)) => steps,
@@ -122,33 +121,30 @@ impl Controller {
     /// Moves ρ and σ towards the ratios of the ways that the primal and the dual side have gone. Returns whether it did.
     fn adapt(&mut self, network: &Network, report: &Report) -> bool {
         let Steps { rho, sigma } = &mut self.plan.steps;
-        let smooth = self.acceleration.method != Method::Halpern;
-        let mut wishes = [
-            knob("RB", 1.4) * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho),
-            knob("SB", 1.0) * (report.moved_z / report.moved_multiplier).sqrt() / *sigma,
+        let (halpern, shape) = (self.acceleration.method == Method::Halpern, network.loss.shape);
+        let wishes = [
+            1.4 * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho),
+            (report.moved_z / report.moved_multiplier).sqrt() / *sigma,
         ];
-        let tie = knob(if smooth { "STIE" } else { "TIE" }, if smooth { 0.0 } else { 0.5 });
-        if tie > 0.0 || network.loss.shape == Shape::Constraint {
-            let primal = report.moved_v / (2.0 * *rho) + report.moved_z / *sigma;
-            let dual = report.moved_u * 2.0 * *rho + report.moved_multiplier * *sigma;
-            let joint = knob("JB", 1.0) * (primal / dual).sqrt();
-            wishes = wishes.map(|own| {
-                if tie < 1.0 && own.is_normal() && network.loss.shape != Shape::Constraint {
-                    own.powf(1.0 - tie) * joint.powf(tie)
-                } else {
-                    joint
-                }
-            });
-        }
-        let factors = wishes.map(|wish| if wish.is_nan() { 1.0 } else { wish.powf(knob("PW", 0.5)).clamp(0.1, 10.0) });
-        let skew = knob("SKEW", 3.0) * self.stopping.dual / self.stopping.primal;
-        let factors = if smooth && skew.is_normal() && network.loss.shape == Shape::Smooth {
-            factors.map(|factor| factor.min(skew.sqrt().max(knob("DOWN", 0.3))))
-        } else {
-            factors
-        };
+        // Among kinks each ratio alone is erratic, so both lean on that of the whole state.
+        let primal = report.moved_v / (2.0 * *rho) + report.moved_z / *sigma;
+        let dual = report.moved_u * 2.0 * *rho + report.moved_multiplier * *sigma;
+        let joint = (primal / dual).sqrt();
+        let factors = wishes.map(|own| {
+            let wish = match shape {
+                Shape::Constraint => joint,
+                _ if !halpern => own,
+                _ if own.is_normal() => (own * joint).sqrt(),
+                _ => joint,
+            };
+            if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(0.1, 10.0) }
+        });
+        // Longer steps would widen a gap between the residuals that is already wide.
+        let skew = 3.0 * self.stopping.dual / self.stopping.primal;
+        let capped = !halpern && skew.is_normal() && shape == Shape::Smooth;
+        let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(0.3)) } else { factor });
         // A change costs Anderson's method its memory.
-        let band = if smooth { knob("BAND", 3.0) } else { 1.0 };
+        let band = if halpern { 1.0 } else { 3.0 };
         let worthwhile = factors.iter().any(|factor| !(1.0 / band..=band).contains(factor));
         if worthwhile {
             let limits = (1e-30 * self.survey.natural_step, 1e30 * self.survey.natural_step);
@@ -161,8 +157,8 @@ impl Controller {
     fn prepare(&mut self, network: &Network, kept: bool, met: bool) {
         let (settings, round, residual) = (network.settings, self.history.len() + 1, self.residual());
         let plan = &mut self.plan;
-        let earlier = self.history.iter().rev().nth(4).map_or(0.0, |record| record.primal_residual.max(record.dual_residual));
-        plan.landmark = self.acceleration.wants_landmark(network, round, kept, residual <= knob("BRISK", 0.25) * earlier);
+        let earlier = self.history.iter().rev().nth(4).map_or(0.0, |past| past.primal_residual.max(past.dual_residual));
+        plan.landmark = self.acceleration.wants_landmark(network, round, kept, residual <= 0.25 * earlier);
         let is_free = matches!(network.loss.shape, Shape::Quadratic { .. });
         plan.evaluate = is_free || met || residual <= 0.25 * self.evaluated_at || plan.landmark || round % 16 == 0;
         plan.evaluate |= residual <= 4.0 * settings.tol && network.loss.shape.is_smooth();
@@ -174,8 +170,8 @@ impl Controller {
             (_, true) => Scan::Once,
             (_, false) => Scan::Skip,
         };
-        plan.accuracy = if settings.accelerate { knob("ACC", 1e-4) * residual.min(1.0) } else { 0.0 };
-        self.slack = self.slack.min(knob("SLACK", 1e-2) * residual).max(knob("SLACK", 1e-2) * settings.tol);
+        plan.accuracy = if settings.accelerate { 1e-4 * residual.min(1.0) } else { 0.0 };
+        self.slack = self.slack.min(1e-2 * residual).max(1e-2 * settings.tol);
         plan.slack = self.slack * self.stopping.objective / network.graph.size() as f64;
         self.acceleration.plan(plan, network, round, self.stopping.leeway(network));
     }

@@ -2,7 +2,7 @@
 //!
 //! Round `k` of an epoch starts from the last reflection, drawn `1 / (k + 1)` of the way back to the epoch's anchor.
 
-use super::{Plan, Report, knob};
+use super::{Plan, Report};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Halpern {
@@ -27,9 +27,9 @@ impl Halpern {
         }
         self.age += 1;
         let progress = (report.residual / self.first).sqrt();
-        let stalled = progress <= knob("NEC", 0.8) && report.residual > self.last;
-        let long = self.age as f64 >= knob("LONG", 0.36) * round as f64;
-        self.spent = self.age >= knob("MINAGE", 5.0) as usize && (progress <= knob("SUF", 0.2) || stalled || long);
+        let stalled = progress <= 0.8 && report.residual > self.last;
+        let long = self.age as f64 >= 0.36 * round as f64;
+        self.spent = self.age >= 5 && (progress <= 0.2 || stalled || long);
         self.last = report.residual;
     }
 

@@ -23,8 +23,3 @@ pub use report::{Report, Survey};
 pub use segment::Segment;
 pub use settings::{Network, Settings};
 pub use stopping::Status;
-
-pub fn knob(name: &str, default: f64) -> f64 {
-    thread_local!(static K: std::collections::HashMap<String, f64> = std::env::vars().filter(|(k, _)| k.starts_with("K_")).map(|(k, v)| (k[2..].to_owned(), v.parse().unwrap())).collect());
-    K.with(|k| k.get(name).copied().unwrap_or(default))
-}

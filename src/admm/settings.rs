@@ -1,6 +1,7 @@
+use super::report::LONGEST_MEMORY;
 use crate::error::{Result, require};
 use crate::graph::{Graph, Spectrum};
-use crate::loss::Profile;
+use crate::loss::{Profile, Shape};
 
 /// The user's choices. `None` means automatic.
 #[derive(Clone, Copy, Debug)]
@@ -68,11 +69,12 @@ impl Network {
     /// each new one, so long vectors get a long memory only when a fit turns out to need it.
     pub fn memory(&self) -> (usize, usize) {
         let entries = self.rows * self.graph.size();
-        let most = super::knob("MEM", super::report::LONGEST_MEMORY as f64) as usize;
+        let quadratic = matches!(self.loss.shape, Shape::Quadratic { .. });
         match entries {
             _ if !self.settings.accelerate => (1, 1),
-            0..=30_000 => (most, most),
-            30_001..=200_000 => (super::knob("MEM0", 5.0) as usize, 30),
+            0..=30_000 => (LONGEST_MEMORY, LONGEST_MEMORY),
+            _ if !quadratic => (5, 10),
+            30_001..=200_000 => (5, 30),
             200_001..=2_000_000 => (2, 30),
             _ => (2, 12),
         }

@@ -1,6 +1,6 @@
 //! When to stop, from the summed reports alone.
 
-use super::{Network, Report, Steps, Survey, knob};
+use super::{Network, Report, Steps, Survey};
 use crate::loss::Shape;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,7 +77,7 @@ impl Stopping {
         let slope = if loss.shape.is_smooth() {
             multiplier + self.gap / natural_step
         } else {
-            multiplier.max(knob("STEEP", 2.0) * loss.steepness)
+            multiplier.max(2.0 * loss.steepness)
         };
         self.primal = match loss.shape {
             Shape::Constraint => ratio(self.gap, spread.sqrt()).max(if objective > 0.0 {
@@ -121,13 +121,7 @@ impl Stopping {
         }
         let waited = self.close_since.map_or(0.0, |since| round as f64 / since as f64);
         let depth = match waited {
-            _ if !loss.shape.is_smooth() => {
-                if self.bound <= knob("KCERT", 10.0) * tol {
-                    knob("KD1", 3.0)
-                } else {
-                    knob("KD", 1.0)
-                }
-            }
+            _ if !loss.shape.is_smooth() => 3.0,
             _ if self.bound <= 0.5 * tol => 1.0,
             3.0.. if loss.shape == Shape::Smooth && round >= 1500 => 1.0,
             3.0.. if loss.shape == Shape::Smooth && round >= 300 => 0.1,

@@ -6,6 +6,7 @@ use pulp::Arch;
 
 use super::Rows;
 use super::kernels::{Combine, Dots, Lines};
+use super::narrow::Narrow;
 use crate::linalg::vectorized;
 
 /// A view of a dense matrix whose rows or columns are contiguous, with a shift subtracted from each column as it is
@@ -66,6 +67,9 @@ impl<'a> Dense<'a> {
     /// `out = A[rows] · x`.
     pub(super) fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
         let (lines, shifts) = (self.lines(rows), &self.shifts[..]);
+        if self.by_row && Arch::new().dispatch(Narrow::<false> { lines, shifts, vector: x, out }) {
+            return;
+        }
         out.fill(0.0);
         if self.by_row {
             Arch::new().dispatch(Dots::<true> { lines, shifts, vector: x, out });
@@ -77,6 +81,9 @@ impl<'a> Dense<'a> {
     /// `out += A[rows]ᵀ · vector`.
     pub(super) fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) {
         let (lines, shifts) = (self.lines(rows), &self.shifts[..]);
+        if self.by_row && Arch::new().dispatch(Narrow::<true> { lines, shifts, vector, out }) {
+            return;
+        }
         if self.by_row {
             Arch::new().dispatch(Combine::<true> { lines, shifts, factors: vector, out });
         } else {
@@ -134,7 +141,7 @@ impl<'a> Dense<'a> {
                     let pairs = out.iter_mut().zip(lines.get(k));
                     if self.by_row {
                         let root = roots[k];
-                        lines.prefetch(k + 12);
+                        lines.prefetch(k + 12, lines.length().div_ceil(8).min(4));
                         pairs.zip(&self.shifts).for_each(|((out, a), shift)| *out = root * (a - shift));
                     } else {
                         let shift = self.shifts[k];

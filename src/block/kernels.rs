@@ -9,7 +9,7 @@ use pulp::{Simd, WithSimd};
 
 use crate::linalg::prefetch;
 
-const MOST_LANES: usize = 8;
+pub const MOST_LANES: usize = 8;
 /// The processor foresees the rest of a longer row by itself, and a tile of them would not fit the cache.
 const LONGEST_PREFETCHED: usize = 128;
 
@@ -44,11 +44,16 @@ impl<'a> Lines<'a> {
         self.count
     }
 
+    #[inline(always)]
+    pub fn length(self) -> usize {
+        self.length
+    }
+
     /// Asks for a line that will soon be read. It may lie beyond the last.
     #[inline(always)]
-    pub fn prefetch(self, k: usize) {
+    pub fn prefetch(self, k: usize, cache_lines: usize) {
         let line = self.first.wrapping_offset(self.stride * k as isize);
-        (0..self.length.div_ceil(8)).for_each(|at| prefetch(line.wrapping_add(8 * at)));
+        (0..cache_lines).for_each(|at| prefetch(line.wrapping_add(8 * at)));
     }
 
     #[inline(always)]
@@ -109,7 +114,10 @@ impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
     #[inline(always)]
     fn register(&self, k: usize, at: usize) -> S::f64s {
         let length = self.lines[0].len();
-        self.simd.sub_f64s(load::<S>(self.lines[k], length, at), if ALONG { load::<S>(self.along, length, at) } else { self.each[k] })
+        self.simd.sub_f64s(
+            load::<S>(self.lines[k], length, at),
+            if ALONG { load::<S>(self.along, length, at) } else { self.each[k] },
+        )
     }
 
     /// `sum + Σ factorₖ · registerₖ`.
@@ -128,7 +136,8 @@ impl<const ALONG: bool> Dots<'_, ALONG> {
     #[inline(always)]
     fn begin<S: Simd>(&self) -> [f64; MOST_LANES] {
         let (mut last, left) = ([0.0; MOST_LANES], self.lines.length % S::F64_LANES);
-        last[S::F64_LANES - left..S::F64_LANES].copy_from_slice(&self.vector[self.lines.length - left..self.lines.length]);
+        last[S::F64_LANES - left..S::F64_LANES]
+            .copy_from_slice(&self.vector[self.lines.length - left..self.lines.length]);
         last
     }
 
@@ -143,7 +152,8 @@ impl<const ALONG: bool> Dots<'_, ALONG> {
         }
         if length % S::F64_LANES != 0 {
             for (k, sum) in sums.iter_mut().enumerate() {
-                *sum = simd.mul_add_e_f64s(group.register(k, length - S::F64_LANES), load::<S>(last, MOST_LANES, 0), *sum);
+                *sum =
+                    simd.mul_add_e_f64s(group.register(k, length - S::F64_LANES), load::<S>(last, MOST_LANES, 0), *sum);
             }
         }
         for (out, sum) in self.out[first..first + N].iter_mut().zip(sums) {
@@ -174,7 +184,7 @@ impl<const ALONG: bool> Combine<'_, ALONG> {
         for (k, factor) in factors.iter_mut().enumerate() {
             *factor = simd.splat_f64s(self.factors[first + k]);
             if ALONG && length <= LONGEST_PREFETCHED {
-                self.lines.prefetch(first + k + self.lines.count);
+                self.lines.prefetch(first + k + self.lines.count, length.div_ceil(8));
             }
         }
         for (at, out) in S::as_mut_simd_f64s(&mut self.out[..length]).0.iter_mut().enumerate() {

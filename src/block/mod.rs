@@ -3,6 +3,7 @@
 mod dense;
 mod gram;
 mod kernels;
+mod narrow;
 mod picked;
 mod rows;
 mod sparse;

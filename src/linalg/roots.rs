@@ -16,8 +16,10 @@ pub fn exp(x: f64) -> f64 {
     let rest = (x - (rounded - ROUNDER) * LN_2.0) - (rounded - ROUNDER) * LN_2.1;
     // The series to the twelfth power, in pairs, which shortens the chain of dependent steps.
     let (square, pair) = (rest * rest, |even: f64, odd: f64| rest.mul_add(odd.recip(), even.recip()));
-    let high = square.mul_add(square.mul_add(1.0 / 479_001_600.0, pair(3_628_800.0, 39_916_800.0)), pair(40_320.0, 362_880.0));
-    let (middle, low) = (square.mul_add(pair(720.0, 5040.0), pair(24.0, 120.0)), square.mul_add(pair(2.0, 6.0), 1.0 + rest));
+    let high =
+        square.mul_add(square.mul_add(1.0 / 479_001_600.0, pair(3_628_800.0, 39_916_800.0)), pair(40_320.0, 362_880.0));
+    let (middle, low) =
+        (square.mul_add(pair(720.0, 5040.0), pair(24.0, 120.0)), square.mul_add(pair(2.0, 6.0), 1.0 + rest));
     let series = (square * square).mul_add((square * square).mul_add(high, middle), low);
     series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
 }

@@ -11,7 +11,9 @@ pub fn vectorized<R>(work: impl FnOnce() -> R) -> R {
 pub fn prefetch(address: *const f64) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, and every x86-64 processor has it.
-    unsafe { std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast()) };
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast())
+    };
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }

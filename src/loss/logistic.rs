@@ -20,7 +20,11 @@ impl Loss for Logistic {
             let mut factors = [0.0; LANES];
             let factors = &mut factors[..labels.len()];
             factors.copy_from_slice(predictions);
-            Batch { targets: labels, weights: None }.map(factors, #[inline(always)] |p, _| 1.0 + exp(-p.abs()));
+            Batch { targets: labels, weights: None }.map(
+                factors,
+                #[inline(always)]
+                |p, _| 1.0 + exp(-p.abs()),
+            );
             let wrong: f64 = predictions.iter().zip(labels).map(|(p, y)| (-p * y).max(0.0)).sum();
             wrong + factors.iter().product::<f64>().ln()
         };
@@ -58,7 +62,7 @@ impl Loss for Logistic {
     }
 
     fn natural_step(&self, _: Scale) -> f64 {
-        crate::admm::knob("NAT", 8.0)
+        8.0
     }
 
     fn ideal(&self, target: f64, _: Scale) -> f64 {

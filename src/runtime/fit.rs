@@ -100,7 +100,7 @@ impl<'a> Fit<'a> {
         let level = if intercept && !quadratic { warm.intercept - self.intercept() } else { 0.0 };
         axpy(level, rows.roots(), &mut prediction);
         let multiplier = match warm.multiplier {
-            Some(multiplier) if multiplier.len() == rows.count() && !quadratic => multiplier,
+            Some(multiplier) if multiplier.len() == rows.count() && !self.network.loss.shape.is_smooth() => multiplier,
             _ => labels.slope(&prediction)?,
         };
         for member in &mut self.crew.members {
@@ -134,10 +134,10 @@ impl<'a> Fit<'a> {
         &self.controller
     }
 
-    /// The multiplier for a warm start, where the coefficients do not determine it.
+    /// The multiplier that the agents agree on, unless it is simply the residual.
     pub fn multiplier(&self) -> Option<Vec<f64>> {
         let member = &self.crew.members[0];
-        (!self.network.loss.shape.is_smooth() && self.crew.members.len() > 1)
+        (!matches!(self.network.loss.shape, Shape::Quadratic { .. }) && self.crew.members.len() > 1)
             .then(|| member.agent.consensus(self.controller.plan(), &member.segments))
     }
 

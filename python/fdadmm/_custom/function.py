@@ -169,7 +169,9 @@ class UserFunction:
         # A sum may also feed a test, such as that of a ball, which no combination of the sums can follow.
         checks = probes + [size * probes[0] for size in np.geomspace(1e-4, 1e6, 21)]
         with np.errstate(all="ignore"):
-            agrees = all(np.isclose(entrywise(at).sum(), self.call(at).item(), 1e-8, 0, equal_nan=True) for at in checks)
+            agrees = all(
+                np.isclose(entrywise(at).sum(), self.call(at).item(), 1e-8, 0, equal_nan=True) for at in checks
+            )
         return entrywise if agrees else None
 
     def find_uniform(self, scale: float) -> Entrywise | None:

@@ -1,0 +1,167 @@
+"""Cross-validation along a path of alphas."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
+
+from fdadmm import _checks, _engine, losses
+from fdadmm._blocks import Blocks, as_weights
+from fdadmm._checks import Floats, Indices
+from fdadmm._engine import Options
+from fdadmm._estimator import Estimator, Target, solutions
+from fdadmm._grid import alpha_grid
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+_Self = TypeVar("_Self", bound="CrossValidating")
+#: For each target, the outcome at each alpha.
+Path = list[list["_Outcome"]]
+
+
+class CrossValidating(Estimator):
+    """Fits a path on each fold and one on all rows, and keeps the model at the best alpha."""
+
+    alphas: Any
+    eps: float
+    cv: Any
+    scoring: Any
+
+    def fit(self: _Self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: Any = None) -> _Self:
+        """Choose alpha, and fit the model on all rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weighs the rows in the fits and in the scores.
+        groups : array-like of shape (n_samples,), default=None
+            For a splitter that keeps groups together.
+
+        Returns
+        -------
+        self
+        """
+        blocks, y = self._read(X, y, sample_weight)
+        layout, weights = blocks.layout, as_weights(sample_weight, blocks.rows)
+        targets, options = self._targets(y, weights, blocks.rows), Options.read(layout, self.get_params(deep=False))
+        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
+        alphas, folds = self._alphas(blocks, targets, options), self._folds(y, weights, groups)
+        *paths, whole = self._paths(blocks, targets, alphas, [train for train, _ in folds], options)
+        outcomes = [outcome for path in (whole, *paths) for own in path for outcome in own]
+        _engine.warn_unless_converged(outcomes, options)
+
+        scores: list[Any] = []
+        for path, (_, test) in zip(paths, folds, strict=True):
+            held_out = blocks.take(test)
+            if scorer is None:
+                scores.append(-sum(self._losses(held_out, _take(targets, test), path)))
+                continue
+            rows = dict(zip(layout.agents, held_out.matrices, strict=True))
+            if not isinstance(X, Mapping) and hasattr(X, "shape"):
+                rows = _safe_indexing(X.tocsr() if hasattr(X, "tocsr") else X, test)
+            weighted = {} if weights is None else {"sample_weight": weights[test]}
+            scores.append([scorer(model, rows, y[test], **weighted) for model in self._along(blocks, options, path)])
+        means = np.mean(scores, axis=0)
+        if not (means > -np.inf).any():
+            raise ValueError("no alpha has a finite score on the held-out rows: give another `scoring`")
+        best = int(np.nanargmax(means))
+
+        self.alphas_, self.alpha_, self.scores_ = alphas, float(alphas[best]), np.transpose(scores)
+        coefficients, intercepts = (
+            np.stack(part, axis=1) for part in zip(*(solutions(layout, own) for own in whole), strict=True)
+        )
+        self._record(layout, options, [own[best] for own in whole])
+        self._set_model(coefficients[best].copy(), intercepts[best].copy())
+        self.coef_path_ = coefficients.reshape(len(alphas), *self.coef_.shape)
+        self.intercept_path_ = intercepts.reshape(len(alphas), *np.shape(self.intercept_))
+        self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
+        return self
+
+    def _alphas(self, blocks: Blocks, targets: Sequence[Target], options: Options) -> Floats:
+        eps = _checks.number("eps", self.eps, 0, 1, strict=True)
+        if not np.iterable(self.alphas):
+            count, problems = _checks.count("alphas", self.alphas), self._problems(blocks.layout, targets, [1.0])
+            blocks.require_finite()
+            return alpha_grid(blocks, problems, losses._resolve(self.loss), options, count, eps)
+        if not len(alphas := [_checks.number("each of alphas", alpha) for alpha in self.alphas]):
+            raise ValueError("alphas is empty: give at least one alpha, or a number of them")
+        return np.sort(alphas)[::-1]
+
+    def _folds(self, y: Any, weights: Floats | None, groups: Any) -> list[tuple[Indices, Indices]]:
+        rows = np.arange(len(y))
+        splitter = check_cv(self.cv, y, classifier=self._classifies)
+        folds = [(rows[train], rows[test]) for train, test in splitter.split(rows, y, groups)]
+        counts = np.ones(len(y), bool) if weights is None else weights > 0
+        for number, (train, _) in enumerate(folds):
+            if self._classifies and len(np.unique(y[train[counts[train]]])) < 2:
+                raise ValueError(f"fold {number} leaves only one class to train on: use fewer or stratified folds")
+        folds = [(train, test) for train, test in folds if counts[train].any() and counts[test].any()]
+        if not folds:
+            raise ValueError("cv gives no fold with weight in both its training and its test rows")
+        return folds
+
+    def _paths(
+        self, blocks: Blocks, targets: Sequence[Target], alphas: Floats, trains: Sequence[Indices], options: Options
+    ) -> list[Path]:
+        """One path for each fold, and then one on all rows. The threads take whole paths."""
+        jobs = 1 if options.callback else min(options.threads, len(trains) + 1)
+        abandoned, own_options = threading.Event(), replace(options, threads=options.threads // jobs)
+        if isinstance(losses._resolve(self.loss), losses.SquaredError | losses.SumSquares):
+            # Neighbouring alphas differ in their scores by less than the usual tolerance leaves open.
+            own_options = replace(own_options, tol=max(options.tol / 100, min(options.tol, 1e-8)))
+
+        def watch(*_: object) -> None:
+            if abandoned.is_set():
+                raise KeyboardInterrupt
+
+        def follow(rows: Indices | None) -> Path:
+            own, goals = (blocks, targets) if rows is None else (blocks.take(rows), _take(targets, rows))
+            problems = self._problems(blocks.layout, goals, alphas)
+            return [
+                _engine.run(own, problem, own_options, watch=watch if jobs > 1 or options.verbose else None)
+                for problem in problems
+            ]
+
+        paths: list[Path] = []
+        with ThreadPoolExecutor(jobs) as pool, _engine.progress_bar(options.verbose, len(trains) + 1, "paths") as show:
+            each: Callable[..., Iterator[Path]] = pool.map if jobs > 1 else map
+            try:
+                for path in each(follow, [*trains, None]):
+                    paths.append(path)
+                    if show:
+                        show(len(paths))
+            finally:
+                abandoned.set()
+        return paths
+
+    def _losses(self, blocks: Blocks, targets: Sequence[Target], path: Path) -> Iterator[Floats]:
+        """For each target, its mean loss at each alpha."""
+        loss = losses._resolve(self.loss)
+        for (target, weights), outcomes in zip(targets, path, strict=True):
+            coefficients, intercepts = solutions(blocks.layout, outcomes)
+            total = 1.0 if not loss._summed else len(target) if weights is None else weights.sum()
+            linear = blocks.product(coefficients).T + intercepts[:, None]
+            yield np.array([loss._total(own, target, weights, self._classifies) for own in linear]) / total
+
+    def _along(self, blocks: Blocks, options: Options, path: Path) -> Iterator[Estimator]:
+        """A copy of this estimator, with each alpha's model in turn."""
+        model = copy.copy(self)
+        model._record(blocks.layout, options, [own[0] for own in path])
+        for outcomes in zip(*path, strict=True):
+            model._set_model(*solutions(blocks.layout, outcomes))
+            yield model
+
+
+def _take(targets: Sequence[Target], rows: Indices) -> list[Target]:
+    return [(target[rows], None if weights is None else weights[rows]) for target, weights in targets]
