@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARKS ?= race scaling
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
 
-.PHONY: build demo test lint dist
+.PHONY: build demo test lint bench dist
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -31,6 +32,10 @@ lint: build .venv/.group-test .venv/.group-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+# Two variables that some machines set would slow the peers down.
+bench: build .venv/.group-bench
+	for name in $(BENCHMARKS); do env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; done
 
 dist: .venv/.base
 	$(BIN)/maturin build --release --out dist

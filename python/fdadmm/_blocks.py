@@ -1,7 +1,9 @@
 """Users' tables and vectors as the blocks that the core reads."""
 
+import operator
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -66,7 +68,7 @@ class Blocks:
         """Multiply by a vector of coefficients, or by each row of a matrix of them."""
         with np.errstate(invalid="ignore"):
             parts = zip(self.matrices, self.layout.split(coefficients), strict=True)
-            return np.asarray(sum(matrix @ x.T for matrix, x in parts))
+            return np.asarray(reduce(operator.iadd, (x @ matrix.T for matrix, x in parts)).T)
 
     def transposed(self, vector: Floats) -> list[Floats]:
         """Multiply each block's transpose by a vector."""

@@ -126,7 +126,7 @@ class FeaturePartitionedClassifier(Classifying):
     >>> X, y = load_wine(return_X_y=True)
     >>> model = FeaturePartitionedClassifier(partition=4, graph="ring").fit(X, y)
     >>> round(model.score(X, y), 2)
-    0.99
+    1.0
     """
 
     alpha: float

@@ -39,6 +39,7 @@ def fit(
     penalties: Sequence[Sequence[Sequence[_Spec]]],
     edges: Sequence[tuple[int, int]],
     *,
+    alphas: Sequence[float],  # if the stages differ by these factors alone
     weights: _Floats | None,
     average: bool,  # the weighted mean of the rows' losses, and not their sum
     intercept: bool,

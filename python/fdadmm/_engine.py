@@ -80,6 +80,8 @@ class Problem:
     stages: Sequence[Sequence[Sequence["_Spec"]]]
     average: bool
     intercept: bool
+    #: The factors by which the stages differ.
+    alphas: Sequence[float] = ()
 
 
 def run(
@@ -108,6 +110,7 @@ def run(
                 problem.target,
                 problem.loss,
                 problem.stages,
+                alphas=problem.alphas,
                 weights=problem.weights,
                 average=problem.average,
                 intercept=problem.intercept,

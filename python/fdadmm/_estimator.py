@@ -154,7 +154,7 @@ class Estimator(BaseEstimator):
         stages, intercept = [terms(alpha) for alpha in alphas], _checks.flag("fit_intercept", self.fit_intercept)
         loss = losses._resolve(self.loss)
         return [
-            Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept)
+            Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept, alphas)
             for target, weights in targets
         ]
 

@@ -24,6 +24,8 @@ def alpha_grid(
     """The problems have the penalties of alpha = 1."""
     thresholds, ridges = [0.0], []
     for problem in problems:
+        shares = np.ones(blocks.rows) if problem.weights is None else problem.weights
+        shares = shares / shares.sum()
         gradients = blocks.transposed(_null_slopes(problem, loss, options))
         for matrix, gradient, terms in zip(blocks.matrices, gradients, problem.stages[0], strict=True):
             bounds = [bound for term in terms if (bound := _threshold(term, gradient)) > 0]
@@ -32,8 +34,8 @@ def alpha_grid(
                 thresholds.append(min(bounds))
             elif ridge.any():
                 # The alpha at which the gradient alone would move the predictions by a tenth of their spread.
-                spread = 1.0 if isinstance(loss, losses.Poisson) else float(problem.target.std()) or 1.0
-                ridges += [(10 * np.abs(gradient) * _deviations(matrix) / spread)[ridge > 0] / ridge[ridge > 0]]
+                spread = 1.0 if isinstance(loss, losses.Poisson) else _deviations(problem.target, shares) or 1.0
+                ridges += [(10 * np.abs(gradient) * _deviations(matrix, shares) / spread)[ridge > 0] / ridge[ridge > 0]]
     scales = np.concatenate([np.empty(0), *ridges])
     if max(thresholds) == 0 and scales.any():
         return np.geomspace(scales.max(), eps**2 * np.median(scales[scales > 0]), count)
@@ -75,7 +77,7 @@ def _threshold(term: "_Spec", gradient: Floats) -> float:
     return float(size / weight)
 
 
-def _deviations(matrix: Floats) -> Floats:
-    if not sparse.issparse(matrix):
-        return np.asarray(matrix.std(axis=0))
-    return np.asarray(np.sqrt(np.maximum((matrix * matrix).mean(axis=0) - matrix.mean(axis=0) ** 2, 0)))
+def _deviations(matrix: Floats, shares: Floats) -> Floats:
+    """Each column's weighted standard deviation."""
+    matrix = matrix if sparse.issparse(matrix) else matrix - shares @ matrix
+    return np.asarray(np.sqrt(np.maximum(shares @ (matrix * matrix) - (shares @ matrix) ** 2, 0)))

@@ -57,27 +57,36 @@ class CrossValidating(Estimator):
         targets, options = self._targets(y, weights, blocks.rows), Options.read(layout, self.get_params(deep=False))
         scorer = None if self.scoring is None else check_scoring(self, self.scoring)
         alphas, folds = self._alphas(blocks, targets, options), self._folds(y, weights, groups)
-        *paths, whole = self._paths(blocks, targets, alphas, [train for train, _ in folds], options)
-        outcomes = [outcome for path in (whole, *paths) for own in path for outcome in own]
-        _engine.warn_unless_converged(outcomes, options)
+        trains, tests = zip(*folds, strict=True)
 
-        scores: list[Any] = []
-        for path, (_, test) in zip(paths, folds, strict=True):
+        def score(path: Path, test: Indices) -> Any:
             held_out = blocks.take(test)
             if scorer is None:
-                scores.append(-sum(self._losses(held_out, _take(targets, test), path)))
-                continue
+                return -sum(self._losses(held_out, _take(targets, test), path))
             rows = dict(zip(layout.agents, held_out.matrices, strict=True))
             if not isinstance(X, Mapping) and hasattr(X, "shape"):
                 rows = _safe_indexing(X.tocsr() if hasattr(X, "tocsr") else X, test)
             weighted = {} if weights is None else {"sample_weight": weights[test]}
-            scores.append([scorer(model, rows, y[test], **weighted) for model in self._along(blocks, options, path)])
-        means = np.mean(scores, axis=0)
-        if not (means > -np.inf).any():
-            raise ValueError("no alpha has a finite score on the held-out rows: give another `scoring`")
-        best = int(np.nanargmax(means))
+            return [scorer(model, rows, y[test], **weighted) for model in self._along(blocks, options, path)]
 
-        self.alphas_, self.alpha_, self.scores_ = alphas, float(alphas[best]), np.transpose(scores)
+        *paths, whole = self._paths(blocks, targets, alphas, [*trains, None], options)
+        outcomes = [outcome for path in (whole, *paths) for own in path for outcome in own]
+        _engine.warn_unless_converged(outcomes, options)
+        scores = np.transpose(list(map(score, paths, tests)))
+        means = np.nan_to_num(scores.mean(axis=1), nan=-np.inf, neginf=-np.inf)
+        if means.max() == -np.inf:
+            raise ValueError("no alpha has a finite score on the held-out rows: give another `scoring`")
+        # Scores are good to a few times the tolerance. For a squared loss it is cheap to settle a closer race.
+        close = np.flatnonzero(means >= means.max() - 10 * options.tol * abs(means.max()))
+        squared = isinstance(losses._resolve(self.loss), losses.SquaredError | losses.SumSquares)
+        if squared and len(close) > 1 and options.tol > 1e-8:
+            finer = replace(options, tol=max(options.tol / 1000, 1e-8), verbose=False)
+            scores[close] = np.transpose(
+                list(map(score, self._paths(blocks, targets, alphas[close], trains, finer), tests))
+            )
+        best = int(close[np.argmax(scores[close].mean(axis=1))])
+
+        self.alphas_, self.alpha_, self.scores_ = alphas, float(alphas[best]), scores
         coefficients, intercepts = (
             np.stack(part, axis=1) for part in zip(*(solutions(layout, own) for own in whole), strict=True)
         )
@@ -112,14 +121,16 @@ class CrossValidating(Estimator):
         return folds
 
     def _paths(
-        self, blocks: Blocks, targets: Sequence[Target], alphas: Floats, trains: Sequence[Indices], options: Options
+        self,
+        blocks: Blocks,
+        targets: Sequence[Target],
+        alphas: Floats,
+        trains: Sequence[Indices | None],
+        options: Options,
     ) -> list[Path]:
-        """One path for each fold, and then one on all rows. The threads take whole paths."""
-        jobs = 1 if options.callback else min(options.threads, len(trains) + 1)
+        """One path for each set of rows, where None is all. The threads take whole paths."""
+        jobs = 1 if options.callback else min(options.threads, len(trains))
         abandoned, own_options = threading.Event(), replace(options, threads=options.threads // jobs)
-        if isinstance(losses._resolve(self.loss), losses.SquaredError | losses.SumSquares):
-            # Neighbouring alphas differ in their scores by less than the usual tolerance leaves open.
-            own_options = replace(own_options, tol=max(options.tol / 100, min(options.tol, 1e-8)))
 
         def watch(*_: object) -> None:
             if abandoned.is_set():
@@ -134,10 +145,10 @@ class CrossValidating(Estimator):
             ]
 
         paths: list[Path] = []
-        with ThreadPoolExecutor(jobs) as pool, _engine.progress_bar(options.verbose, len(trains) + 1, "paths") as show:
+        with ThreadPoolExecutor(jobs) as pool, _engine.progress_bar(options.verbose, len(trains), "paths") as show:
             each: Callable[..., Iterator[Path]] = pool.map if jobs > 1 else map
             try:
-                for path in each(follow, [*trains, None]):
+                for path in each(follow, trains):
                     paths.append(path)
                     if show:
                         show(len(paths))

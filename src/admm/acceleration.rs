@@ -46,6 +46,15 @@ impl Acceleration {
         self.reset(slot);
     }
 
+    /// Moves the start of a stage's first round along the line through the last two stages' results, by `stride` times
+    /// their distance.
+    pub fn follow_path(&mut self, plan: &mut Plan, stride: f64) {
+        if self.method == Method::Anderson {
+            let earlier = self.anderson.reserved.replace(plan.mix[0].0);
+            plan.mix.extend(earlier.map(|slot| (slot, -stride)));
+        }
+    }
+
     fn reset(&mut self, slot: usize) {
         self.anderson.reset(slot);
         self.halpern.reset(slot);
@@ -80,6 +89,7 @@ impl Acceleration {
             self.best = (self.best.1, f64::INFINITY);
         }
         if plan.restart {
+            self.anderson.reserved = None;
             self.reset(0);
             plan.output = 0;
         }
@@ -109,8 +119,9 @@ impl Acceleration {
             Method::Halpern => self.halpern.plan(plan, if network.settings.sweeps.is_some() { 1.0 } else { 2.0 }),
             Method::Anderson => {
                 let (least, most) = network.memory();
+                let most = most - usize::from(self.anderson.reserved.is_some());
                 let extrapolate = !plan.landmark && round < network.settings.max_rounds;
-                self.anderson.plan(plan, (round / 6).clamp(least, most), if extrapolate { leeway } else { 0.0 });
+                self.anderson.plan(plan, (round / 6).max(least).min(most), if extrapolate { leeway } else { 0.0 });
             }
         }
     }

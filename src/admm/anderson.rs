@@ -39,6 +39,8 @@ pub(super) struct Anderson {
     extrapolated: bool,
     /// The largest sum of weights to try. It shrinks when an extrapolation is dropped.
     reach: f64,
+    /// A slot that must not be overwritten.
+    pub reserved: Option<usize>,
 }
 
 impl Anderson {
@@ -55,6 +57,7 @@ impl Anderson {
             least: f64::INFINITY,
             extrapolated: false,
             reach: f64::INFINITY,
+            reserved: None,
         }
     }
 
@@ -62,6 +65,7 @@ impl Anderson {
     pub fn reset(&mut self, slot: usize) {
         self.slots.clear();
         self.differences.clear();
+        self.reserved = self.reserved.filter(|&reserved| reserved != slot);
         (self.kept, self.least, self.reach, self.extrapolated) =
             ((slot, f64::INFINITY), f64::INFINITY, f64::INFINITY, false);
     }
@@ -84,8 +88,8 @@ impl Anderson {
         self.slots.push(plan.output);
         if let Some(&newest) = plan.differences.last() {
             let (mut inherited, drift) = ([0.0; MOST], self.drift());
-            for (sum, row) in inherited.iter_mut().zip(&self.drifts) {
-                *sum = -inner(row, &self.weights);
+            for &k in &plan.differences {
+                inherited[k] = -inner(&self.drifts[k], self.used_weights());
             }
             for (&other, &product) in plan.differences.iter().zip(&report.products) {
                 (self.gram[newest][other], self.gram[other][newest]) = (product, product);
@@ -123,11 +127,12 @@ impl Anderson {
             self.slots.remove(0);
             self.differences.remove(0);
         }
-        let unused = |used: &[usize], also: usize| (0..).find(|k| !used.contains(k) && *k != also).expect("endless");
-        plan.output = unused(&self.slots, self.kept.0);
+        let unused =
+            |used: &[usize], also: &[usize]| (0..).find(|k| !used.contains(k) && !also.contains(k)).expect("endless");
+        plan.output = unused(&self.slots, &[self.kept.0, self.reserved.unwrap_or(self.kept.0)]);
         if !self.slots.is_empty() {
             plan.differences.extend(&self.differences);
-            plan.differences.push(unused(&self.differences, usize::MAX));
+            plan.differences.push(unused(&self.differences, &[]));
         }
     }
 
@@ -156,10 +161,16 @@ impl Anderson {
         }
     }
 
+    fn used_weights(&self) -> &[f64] {
+        &self.weights[..self.weights.iter().rposition(|&weight| weight != 0.0).map_or(0, |last| last + 1)]
+    }
+
     /// The variance of the change in `Σ vᵢ` that the weights cause, and what rounding may hide of it.
     fn drift(&self) -> f64 {
-        let each = || (0..MOST).filter(|&k| self.weights[k] != 0.0).map(|k| (k, self.weights[k], &self.drifts[k]));
-        let variance: f64 = each().map(|(_, weight, row)| weight * inner(row, &self.weights)).sum();
+        let weights = self.used_weights();
+        let each =
+            || (0..weights.len()).filter(|&k| self.weights[k] != 0.0).map(|k| (k, self.weights[k], &self.drifts[k]));
+        let variance: f64 = each().map(|(_, weight, row)| weight * inner(row, weights)).sum();
         variance.abs() + DOUBT * each().map(|(k, weight, row)| weight * weight * row[k]).sum::<f64>()
     }
 }

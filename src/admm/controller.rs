@@ -54,10 +54,12 @@ impl Controller {
         controller
     }
 
-    /// Goes on from the last round's result, after the agents' penalties have changed.
-    pub fn next_stage(&mut self, network: &Network) {
+    /// Goes on from the last round's result, after the agents' penalties have changed by `stride` times their last
+    /// change.
+    pub fn next_stage(&mut self, network: &Network, stride: f64) {
         self.plan.restart = false;
         self.begin(network);
+        self.acceleration.follow_path(&mut self.plan, stride);
     }
 
     fn begin(&mut self, network: &Network) {

@@ -36,6 +36,8 @@ pub(super) struct Stopping {
     close_since: Option<usize>,
     /// A bound on the objective's relative excess, which only a penalty makes finite.
     bound: f64,
+    /// The round had a closed form, so that only rounding limits the residuals.
+    exact: bool,
 }
 
 fn ratio(error: f64, scale: f64) -> f64 {
@@ -54,6 +56,7 @@ impl Stopping {
             dual: f64::INFINITY,
             close_since: None,
             bound: f64::INFINITY,
+            exact: false,
         }
     }
 
@@ -110,6 +113,7 @@ impl Stopping {
             hidden = hidden.min(error * report.product.sqrt());
         }
         self.bound = ratio(hidden, objective);
+        self.exact = report.local_error == 0.0 && report.loss_gap == 0.0;
     }
 
     /// Nearly collinear columns at different agents leave a small residual far from the optimum. Where the penalty
@@ -129,11 +133,13 @@ impl Stopping {
             1.8.. => 1e-3,
             _ => 1e-5,
         };
-        // A tolerance this small asks for the coefficients, which lag behind the objective.
-        let goal = if tol < 1e-8 && waited < 1.3 && loss.shape.is_smooth() {
-            1e-2 * tol
-        } else {
-            (depth * tol).max(tol.min(1e-10))
+        // A tolerance this small asks for the coefficients, whose error goes with the root of the objective's.
+        let fine = tol < 1e-8 && loss.shape.is_smooth();
+        let goal = match waited {
+            ..1.6 if fine && self.bound > tol * tol => 1e-4 * tol,
+            ..50.0 if fine && self.bound > tol * tol && self.exact => 1e-3 * tol,
+            ..1.3 if fine => 1e-2 * tol,
+            _ => (depth * tol).max(tol.min(1e-10)),
         };
         let goal = goal.max(tol.min(loss.precision));
         tol > 0.0

@@ -114,7 +114,7 @@ pub struct WarmSpec<'py>(Vec<Floats<'py>>, f64, Option<(f64, f64)>, Option<Float
 
 #[pyfunction]
 #[pyo3(signature = (
-    blocks, target, loss, penalties, edges, *, weights, average, intercept, label_holder, rho, bcd_iter, accelerate,
+    blocks, target, loss, penalties, edges, *, alphas, weights, average, intercept, label_holder, rho, bcd_iter, accelerate,
     tol, max_iter, precompute, threads, record, keep_dual, warm, callback, progress
 ))]
 #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
@@ -125,6 +125,7 @@ pub fn fit<'py>(
     loss: Spec<'py>,
     penalties: Vec<Vec<Vec<Spec<'py>>>>,
     edges: Vec<(usize, usize)>,
+    alphas: Vec<f64>,
     weights: Option<Floats<'py>>,
     average: bool,
     intercept: bool,
@@ -171,8 +172,12 @@ pub fn fit<'py>(
     let work = move |interrupt, line: &Line<Event>| {
         let mut fit = Fit::new(problem, first, warm, threads, interrupt)?;
         let mut outcomes = vec![run_stage(&mut fit, watch, keep_dual, line)?];
-        for stage in stages {
-            fit.next_stage(stage)?;
+        for (done, stage) in stages.enumerate() {
+            let stride = match alphas.get(done.saturating_sub(1)..done + 2) {
+                Some(&[before, last, next]) if before > last => ((last - next) / (before - last)).clamp(0.0, 1.0),
+                _ => 0.0,
+            };
+            fit.next_stage(stage, stride)?;
             outcomes.push(run_stage(&mut fit, watch, keep_dual, line)?);
         }
         Ok(outcomes)

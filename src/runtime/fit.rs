@@ -111,14 +111,14 @@ impl<'a> Fit<'a> {
         Ok(())
     }
 
-    /// Goes on from the current solution with other penalties.
-    pub fn next_stage(&mut self, penalties: Vec<Penalty>) -> Result<()> {
+    /// Goes on from the current solution with other penalties. See [`Controller::next_stage`].
+    pub fn next_stage(&mut self, penalties: Vec<Penalty>, stride: f64) -> Result<()> {
         require_length("the list of penalties", penalties.len(), self.crew.members.len())?;
         for (member, mut penalty) in self.crew.members.iter_mut().zip(penalties) {
             penalty.scale(self.penalty_factor);
             member.agent.set_penalty(penalty)?;
         }
-        self.controller.next_stage(&self.network);
+        self.controller.next_stage(&self.network, stride);
         Ok(())
     }
 

@@ -180,7 +180,7 @@ class UserFunction:
             return self._uniform_entries(self.entrywise, scale)
 
         def of_constants(points: Floats) -> Floats:
-            return np.array([self.call(np.full(self.size, point)).sum() for point in points]) / self.size
+            return np.array([self.call(np.full(self.size, point)).sum() / self.size for point in points])
 
         rng, tested = np.random.default_rng(2), 0
         mixed = [(probe[:3], rng.permutation(self.size) % min(3, self.size)) for probe in self.probes(scale)]

@@ -116,7 +116,7 @@ def _rough(places: Floats, values: Floats, scale: float, typical: float) -> np.t
     for neighbour in (rough[:-2], rough[1:-1], rough[2:]):
         neighbour |= poor
     rough &= finite[:-1] & finite[1:] & (widths > 1e-9 * sizes) & (widths > 1.5 * np.abs(places[places != 0]).min())
-    return rough | ((finite[:-1] != finite[1:]) & (widths > 1e-15 * np.maximum(sizes, 1e-3 * scale)))
+    return np.asarray(rough | ((finite[:-1] != finite[1:]) & (widths > 1e-15 * np.maximum(sizes, 1e-3 * scale))))
 
 
 def _finish(function: UserFunction, places: Floats, values: Floats, scale: float, typical: float) -> Table:
