@@ -5,7 +5,7 @@ BENCHMARKS ?= race scaling
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
 
-.PHONY: build demo test lint bench dist
+.PHONY: build demo test lint bench figures dist
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -36,6 +36,9 @@ lint: build .venv/.group-test .venv/.group-lint
 # Two variables that some machines set would slow the peers down.
 bench: build .venv/.group-bench
 	for name in $(BENCHMARKS); do env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; done
+
+figures: build .venv/.group-figures
+	$(BIN)/python benchmarks/figures.py
 
 dist: .venv/.base
 	$(BIN)/maturin build --release --out dist

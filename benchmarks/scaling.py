@@ -50,6 +50,7 @@ def extra_memory(rows: int, columns: int, **options: Any) -> float:
 
 
 def row(what: str, value: float, goal: float) -> list[str]:
+    print(f"  {what}: {value:.2f}", flush=True)
     return [what, f"{value:.2f}", f"≤ {goal:g}" + ("" if value <= goal else ", **missed**")]
 
 

@@ -1,6 +1,9 @@
 """Convex linear models on columns split among agents that talk only to their neighbours."""
 
-from fdadmm import losses, penalties
+from importlib import import_module
+from typing import Any
+
+from fdadmm import baselines, datasets, losses, penalties
 from fdadmm._classifier import FeaturePartitionedClassifier
 from fdadmm._core import __version__
 from fdadmm._cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
@@ -19,7 +22,16 @@ __all__ = [
     "Result",
     "Round",
     "__version__",
+    "baselines",
+    "datasets",
     "losses",
     "penalties",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the modules that need an extra when they are first asked for."""
+    if name in ("dask", "plot"):
+        return import_module(f"fdadmm.{name}")
+    raise AttributeError(f"module 'fdadmm' has no attribute {name!r}")

@@ -27,6 +27,19 @@ class _Outcome(TypedDict):
     steps: tuple[float, float]  # for a warm start
     dual: _Floats | None  # for a warm start, with keep_dual
 
+class Steps:
+    def __init__(
+        self, blocks: Sequence[_Block], target: _Floats, loss: _Spec, penalties: Sequence[Sequence[_Spec]]
+    ) -> None: ...
+
+    natural_step: float  # a typical prediction over a typical slope; for a quadratic loss, 1 / its curvature
+    is_quadratic: bool
+    x: _Floats  # the agents' last coefficients, side by side
+
+    # For each of the first len(scales) agents, minimizes scale * r(x) + |A x - target|^2 / 2, and returns A x.
+    def fit(self, targets: _Floats, scales: _Floats) -> _Floats: ...
+    def prox(self, point: _Floats, step: float) -> _Floats: ...
+
 def topology(name: str, agents: int, seed: int) -> list[tuple[int, int]]: ...
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...

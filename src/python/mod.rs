@@ -3,6 +3,7 @@
 mod callable;
 mod convert;
 mod fit;
+mod steps;
 mod supervise;
 mod values;
 
@@ -49,6 +50,7 @@ fn components(agents: usize, edges: Vec<(usize, usize)>) -> PyResult<Vec<Vec<usi
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
+    module.add_class::<steps::Steps>()?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;

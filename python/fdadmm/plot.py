@@ -1,0 +1,126 @@
+"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+from sklearn.utils.validation import check_is_fitted
+
+from fdadmm._checks import Floats
+from fdadmm._graph import Graph
+from fdadmm._results import Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("fdadmm.plot needs matplotlib: install the extra fdadmm[plot]") from error
+
+__all__ = ["coefficients", "convergence", "network", "path"]
+
+#: More labels than this would overlap.
+_MOST_LABELS = 40
+
+
+def convergence(fit: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the residuals of each round, from a fitted estimator or a :class:`fdadmm.Result`."""
+    history, ax = fit.history if isinstance(fit, Result) else _fitted(fit).history_, _axes(ax)
+    for name in ("primal", "dual"):
+        values = history[f"{name}_residual"]
+        ax.plot(np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan), label=name)
+    ax.set(xlabel="round", ylabel="relative residual", yscale="log")
+    ax.legend()
+    return ax
+
+
+def network(graph: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the agents and their links, from a :class:`fdadmm.Graph` or a fitted estimator."""
+    graph, ax = graph if isinstance(graph, Graph) else _fitted(graph).graph_, _axes(ax)
+    places = _spread_out(graph.adjacency())
+    for link in graph._links:
+        ax.plot(*places[list(link)].T, color="0.6", zorder=1)
+    ax.scatter(*places.T, s=3000 / max(len(graph), 10), color=[_colour(at) for at in range(len(graph))], zorder=2)
+    for agent, place in zip(graph.agents, places, strict=True) if len(graph) <= _MOST_LABELS else ():
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+        ax.annotate(_plain(agent), place, (0, 12), textcoords="offset points", ha="center", bbox=box)
+    ax.margins(0.2)
+    ax.set_aspect("equal", "datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def coefficients(fit: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw one bar for each coefficient, coloured by agent. With more than two classes, `label` picks the class."""
+    if isinstance(fit, Result):
+        blocks = fit.x_blocks if isinstance(fit.x_blocks, dict) else dict(enumerate(fit.x_blocks))
+        names: list[Any] = list(range(len(fit.x)))
+    else:
+        layout, row = _fitted(fit)._layout, _row(fit, label)
+        blocks = {agent: np.atleast_2d(x)[row] for agent, x in fit.coef_blocks_.items()}
+        names = [name for own, at in zip(layout.features, layout.columns, strict=True) for name in own or at]
+    ax, first = _axes(ax), 0
+    for at, (agent, x) in enumerate(blocks.items()):
+        ax.bar(np.arange(first, first + len(x)), x, color=_colour(at), label=_plain(agent))
+        first += len(x)
+    if first <= _MOST_LABELS:
+        ax.set_xticks(range(first), map(_plain, names), rotation=45, ha="right", rotation_mode="anchor")
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set(xlabel="feature", ylabel="coefficient")
+    return _with_legend(ax, len(blocks))
+
+
+def path(model: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw each coefficient against alpha, coloured by agent, from a fitted cross-validating estimator."""
+    if not hasattr(_fitted(model), "coef_path_"):
+        raise ValueError("path needs a FeaturePartitionedRegressorCV or a FeaturePartitionedClassifierCV")
+    layout, ax = model._layout, _axes(ax)
+    values = model.coef_path_.reshape(len(model.alphas_), -1, layout.width)[:, _row(model, label)]
+    for at, (agent, block) in enumerate(zip(layout.agents, layout.split(values), strict=True)):
+        ax.plot(model.alphas_, block, color=_colour(at))[0].set_label(_plain(agent))
+    ax.axvline(model.alpha_, color="black", linestyle=":", label="chosen alpha")
+    ax.set(xlabel="alpha", ylabel="coefficient", xscale="log")
+    return _with_legend(ax, len(layout.agents))
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _fitted(model: Any) -> Any:
+    check_is_fitted(model)
+    return model
+
+
+def _colour(agent: int) -> str:
+    return f"C{agent % 10}"
+
+
+def _plain(name: object) -> str:
+    """Keep matplotlib from reading a name as a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def _with_legend(ax: Axes, agents: int) -> Axes:
+    if agents <= 10:
+        ax.legend()
+    return ax
+
+
+def _row(model: Any, label: Any) -> int:
+    if len(np.atleast_2d(model.coef_)) == 1:
+        return 0
+    classes: list[Any] = model.classes_.tolist()
+    if label not in classes:
+        raise ValueError(f"the model has coefficients for each class: give label= one of {classes}")
+    return classes.index(label)
+
+
+def _spread_out(links: Floats) -> Floats:
+    """Start on a circle, and bring the distances on the page close to those in the graph by stress majorization."""
+    angles = 2 * np.pi * np.arange(len(links)) / len(links)
+    places, wanted = np.c_[np.sin(angles), np.cos(angles)], shortest_path(links)
+    for _ in range(60):
+        offsets = places[:, None] - places
+        ratios = wanted / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9)
+        places = (ratios[..., None] * offsets).mean(axis=1)
+    return places
