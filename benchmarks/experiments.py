@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import fdadmm
@@ -14,7 +14,7 @@ from fdadmm.datasets import make_partitioned_regression, misalignment
 from sklearn.linear_model import ElasticNet
 from threadpoolctl import threadpool_limits
 
-ETA = 1e-3
+ETA, ROUNDS = 1e-3, 1000
 PLAIN, DEFAULT = "plain round, ρ = 2, T = 2", "fdadmm's default"
 #: The weights of the L1 norm and of half the squared norm.
 WEIGHTS = {"elastic net": (1.0, 2.0), "ridge": (0.0, 2 * ETA), "lasso": (ETA, 0.0)}
@@ -28,10 +28,6 @@ class Scenario:
     width: int = 2
     graph: str = "random"
 
-    @property
-    def rounds(self) -> int:
-        return 2000 if self.model == "elastic net" else 1000
-
 
 @dataclass
 class Curves:
@@ -42,6 +38,7 @@ class Curves:
     #: The squared distance to the centralized solution, relative to that solution's squared norm.
     distance: dict[str, Any]
     seconds_a_round: dict[str, float]
+    #: Each rival's tuned step, as a multiple of its automatic one.
     steps: dict[str, float]
 
     def arrival(self, method: str) -> float:
@@ -76,64 +73,65 @@ def draw(scenario: Scenario, seed: int) -> tuple[Any, Any, Any, Any]:
 
 
 def methods(scenario: Scenario, seed: int) -> dict[str, Callable[..., fdadmm.Result]]:
-    """Each takes the blocks and the target. A rival also takes its step size."""
-    run = {"tol": 0, "max_iter": scenario.rounds, "record": True}
+    """Each takes the blocks and the target. All but the plain round stop once they have converged."""
+    run = {"tol": 1e-6, "max_iter": ROUNDS, "record": True}
     network = run | {"graph": scenario.graph, "random_state": seed}
     penalty = penalties.ElasticNet(*WEIGHTS[scenario.model])
-    own = partial(fdadmm.solve, penalty=penalty, precompute=scenario.model == "elastic net", **network)
+    own = partial(fdadmm.solve, penalty=penalty, **network)
     found: dict[str, Callable[..., fdadmm.Result]] = {
-        PLAIN: partial(own, rho=2, bcd_iter=2, accelerate=False),
+        PLAIN: partial(own, rho=2, bcd_iter=2, accelerate=False, tol=0),
         DEFAULT: partial(own, tol=1e-5),
     }
     if scenario.model != "elastic net":
-        found["broadcast ADMM"] = lambda A, b, step: baselines.broadcast_admm(A, b, penalty=penalty, rho=step, **run)
-        found["DC-ADMM"] = lambda A, b, step: baselines.dc_admm(A, b, penalty=penalty, rho=step, **network)
+        found["broadcast ADMM"] = partial(baselines.broadcast_admm, penalty=penalty, **run)
+        found["DC-ADMM"] = partial(baselines.dc_admm, penalty=penalty, **network)
     if scenario.model == "ridge":
-        found["D-Ridge"] = lambda A, b, step: baselines.d_ridge(A, b, ETA, rho=step, **network)
-        found["diffusion"] = lambda A, b, step: baselines.diffusion_ridge(A, b, ETA, step=step, **network)
+        found["D-Ridge"] = partial(baselines.d_ridge, eta=ETA, **network)
+        found["diffusion"] = partial(baselines.diffusion_ridge, eta=ETA, **network)
     return found
 
 
-def padded(result: fdadmm.Result, rounds: int) -> Any:
-    """The coefficients of each round. A method that has stopped keeps its last ones."""
-    return np.pad(np.asarray(result.history.x), ((0, rounds - result.n_iter), (0, 0)), mode="edge")
+def trace(name: str, run: Callable[..., fdadmm.Result], blocks: Any, b: Any, factor: float | None) -> Any:
+    """The coefficients of each round, at a multiple of the automatic step. A method that stops keeps its last ones."""
+    if factor is not None:
+        step = factor * run(blocks, b, max_iter=1).history.rho[0]
+        run = partial(run, **{"step" if name == "diffusion" else "rho": step})
+    result = run(blocks, b)
+    return np.pad(np.asarray(result.history.x), ((0, ROUNDS - result.n_iter), (0, 0)), mode="edge")
 
 
 def tune(scenario: Scenario, name: str, trials: int) -> float:
     """The step that nears the centralized solution fastest, on trials that the figures do not use."""
     drawn = [(methods(scenario, seed)[name], *draw(scenario, seed)) for seed in range(1000, 1000 + trials)]
+    invisible = 0.01 * np.mean([misalignment(best, truth) for *_, truth, best in drawn])
 
-    def score(step: float) -> float:
-        distances = [misalignment(padded(run(A, b, step), scenario.rounds), best) for run, A, b, _, best in drawn]
-        return float(np.log(np.nan_to_num(np.mean(distances, axis=0), nan=np.inf).clip(1e-8)).mean())
+    @cache
+    def score(power: float) -> float:
+        distances = [misalignment(trace(name, run, A, b, 2**power), best) for run, A, b, _, best in drawn]
+        return float(np.log(np.nan_to_num(np.mean(distances, axis=0), nan=np.inf).clip(invisible)).mean())
 
-    run, blocks, b, *_ = drawn[0]
-    step = float(run(blocks, b, "auto").history.rho[0])
-    scores = {step: score(step)}
-    for factor in (4, 2, 1.4, 1.2):
-        for direction in (factor, 1 / factor):
-            while step * direction not in scores:
-                scores[step * direction] = score(step * direction)
-                if scores[step * direction] < scores[step]:
-                    step *= direction
-    return step
+    # Diffusion is fastest at the edge of stability, and is sure to be stable only up to twice its automatic step.
+    limit = 1.0 if name == "diffusion" else np.inf
+    power = min((power for power in range(-12, 13, 2) if power <= limit), key=score)
+    for reach in (1, 0.5, 0.25):
+        power = min((power, power - reach, min(power + reach, limit)), key=score)
+    return 2.0**power
 
 
 def measure(scenario: Scenario, trials: int) -> Curves:
     names = list(methods(scenario, 0))
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         steps = {name: tune(scenario, name, min(trials, 3)) for name in names[2:]}
-        if "diffusion" in steps:
-            steps["diffusion"] *= 0.8  # its best step is at the edge of stability, which other trials would cross
-        curves = Curves(0.0, dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0), steps)
+        curves = Curves(0.0, dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0), {}, steps)
         for seed in range(trials):
             blocks, b, truth, best = draw(scenario, seed)
             curves.optimum += misalignment(best, truth) / trials
             for name, run in methods(scenario, seed).items():
-                start = time.perf_counter()
-                result = run(blocks, b, steps[name]) if name in steps else run(blocks, b)
-                curves.seconds_a_round[name] += (time.perf_counter() - start) / result.n_iter / trials
-                x = padded(result, scenario.rounds)
+                x = trace(name, run, blocks, b, steps.get(name))
                 curves.misalignment[name] += misalignment(x, truth) / trials
                 curves.distance[name] += misalignment(x, best) / trials
+        for name, run in methods(scenario, 0).items():
+            start = time.perf_counter()
+            rounds = run(blocks, b, max_iter=200, **({} if name in steps else {"precompute": False})).n_iter
+            curves.seconds_a_round[name] = (time.perf_counter() - start) / rounds
     return curves

@@ -1,4 +1,4 @@
-"""Draws the paper's twelve panels and writes the tables of `docs/experiments.md`. An argument is the number of trials."""
+"""Draws the paper's twelve panels and writes their tables. An argument is the number of trials."""
 
 import sys
 from typing import Any
@@ -60,7 +60,7 @@ def draw_figures(measured: dict[Scenario, Curves]) -> dict[str, Any]:
 def write_tables(measured: dict[Scenario, Curves]) -> None:
     def rounds(curves: Curves, name: str) -> str:
         arrival = curves.arrival(name)
-        step = f" ({curves.steps[name]:.2g})" if name in curves.steps else ""
+        step = f" (×{curves.steps[name]:.2g})" if name in curves.steps else ""
         return (f"{arrival:,}" if np.isfinite(arrival) else f"over {len(curves.distance[name]):,}") + step
 
     every = [(label or title, measured[each]) for title, panel in panels().items() for label, each in panel.items()]

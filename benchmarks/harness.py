@@ -57,3 +57,8 @@ def write_table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequ
     print(table, end="\n\n", flush=True)
     pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     path.write_text(pattern.sub(lambda found: f"{found[1]}{table}\n{found[2]}", path.read_text()))
+
+
+def goal_row(what: str, value: float, goal: float) -> list[str]:
+    print(f"  {what}: {value:.2f}", flush=True)
+    return [what, f"{value:.2f}", f"≤ {goal:g}" + ("" if value <= goal else ", **missed**")]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from fdadmm import FeaturePartitionedRegressor
-from harness import best_time, correlated, timed, write_table
+from harness import best_time, correlated, goal_row, timed, write_table
 from threadpoolctl import threadpool_limits
 
 Model = partial(FeaturePartitionedRegressor, alpha=0.01, partition=4, graph="ring")
@@ -49,23 +49,18 @@ def extra_memory(rows: int, columns: int, **options: Any) -> float:
         return pool.submit(_extra_memory, rows, columns, options).result()
 
 
-def row(what: str, value: float, goal: float) -> list[str]:
-    print(f"  {what}: {value:.2f}", flush=True)
-    return [what, f"{value:.2f}", f"≤ {goal:g}" + ("" if value <= goal else ", **missed**")]
-
-
 def main() -> None:
     X, y = noisy(200_000, 100)
     one, read = round_time(X, y), best_time(partial(np.dot, X.ravel(), X.ravel()))
-    rows = [row(f"a round on 200,000 × 100 ({1e3 * one:.0f} ms) / one read of the matrix", one / read, 2.5)]
+    rows = [goal_row(f"a round on 200,000 × 100 ({1e3 * one:.0f} ms) / one read of the matrix", one / read, 2.5)]
     rows.append(
-        row("a round on 2,000,000 × 100 / a round on 200,000 × 100", round_time(*noisy(2_000_000, 100)) / one, 12)
+        goal_row("a round on 2,000,000 × 100 / a round on 200,000 × 100", round_time(*noisy(2_000_000, 100)) / one, 12)
     )
     small, large = (extra_memory(count, 100, precompute=False) for count in (200_000, 2_000_000))
-    rows.append(row("the same for extra memory", 10 * large / small, 12))
+    rows.append(goal_row("the same for extra memory", 10 * large / small, 12))
     rows.append(["extra memory / input, 200,000 × 100 without `precompute`", f"{small:.2f}", ""])
-    rows.append(row("extra memory / input, 200,000 × 100 with `precompute`", extra_memory(200_000, 100), 1))
-    rows.append(row("extra memory / input, 1,000 × 20,000", extra_memory(1000, 20_000, alpha=0.2), 1))
+    rows.append(goal_row("extra memory / input, 200,000 × 100 with `precompute`", extra_memory(200_000, 100), 1))
+    rows.append(goal_row("extra memory / input, 1,000 × 20,000", extra_memory(1000, 20_000, alpha=0.2), 1))
 
     X, y = noisy(10_000, 20)
     for name, own in (
@@ -73,7 +68,7 @@ def main() -> None:
         ("huber", lambda e: np.minimum(abs(e), 1.35) * (abs(e) - np.minimum(abs(e), 1.35) / 2)),
     ):
         times = [best_time(partial(Model(loss).fit, X, y)) for loss in (own, name)]
-        rows.append(row(f"a lambda / the named `{name}`, 10,000 × 20", times[0] / times[1], 20))
+        rows.append(goal_row(f"a lambda / the named `{name}`, 10,000 × 20", times[0] / times[1], 20))
 
     seconds, model = timed(
         partial(Model(alpha=0.1, partition=1000, graph="random", random_state=0).fit, *noisy(2000, 1000))

@@ -31,7 +31,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Import the modules that need an extra when they are first asked for."""
-    if name in ("dask", "plot"):
+    """Import what needs an extra, or takes long to import, when it is first asked for."""
+    if name in ("dask", "plot", "tables"):
         return import_module(f"fdadmm.{name}")
     raise AttributeError(f"module 'fdadmm' has no attribute {name!r}")

@@ -39,7 +39,13 @@ def network(graph: Any, *, ax: Axes | None = None) -> Axes:
     places = _spread_out(graph.adjacency())
     for link in graph._links:
         ax.plot(*places[list(link)].T, color="0.6", zorder=1)
-    ax.scatter(*places.T, s=3000 / max(len(graph), 10), color=[_colour(at) for at in range(len(graph))], zorder=2)
+    ax.scatter(
+        places[:, 0],
+        places[:, 1],
+        s=3000 / max(len(graph), 10),
+        color=[_colour(at) for at in range(len(graph))],
+        zorder=2,
+    )
     for agent, place in zip(graph.agents, places, strict=True) if len(graph) <= _MOST_LABELS else ():
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         ax.annotate(_plain(agent), place, (0, 12), textcoords="offset points", ha="center", bbox=box)
@@ -123,4 +129,4 @@ def _spread_out(links: Floats) -> Floats:
         offsets = places[:, None] - places
         ratios = wanted / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9)
         places = (ratios[..., None] * offsets).mean(axis=1)
-    return places
+    return np.asarray(places)

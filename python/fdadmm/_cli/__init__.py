@@ -6,9 +6,12 @@ import typer
 
 from fdadmm import __version__
 from fdadmm._cli.demo import demo
+from fdadmm._cli.files import fit, predict
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo)
+app.command()(fit)
+app.command()(predict)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,112 @@
+"""`fdadmm fit` and `fdadmm predict`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from fdadmm import tables
+from fdadmm._cli import options
+from fdadmm._cli.output import reporting, wants_bar
+from fdadmm._engine import MAX_ITER
+from fdadmm._files.owners import name_files
+from fdadmm._files.storage import require_writable, write_csv
+
+_Files = Annotated[list[str], Argument(metavar="FILE...", help="CSV, TSV, Parquet or xlsx. NAME=FILE names the agent.")]
+
+
+def _name(files: list[str]) -> options.Files:
+    parts = [given.partition("=")[::2] if "=" in given and not Path(given).exists() else ("", given) for given in files]
+    named = {
+        own or usual: path for (own, path), usual in zip(parts, name_files([path for _, path in parts]), strict=True)
+    }
+    if len(named) < len(files):
+        raise ValueError("two files have the same agent name")
+    return options.Files(named)
+
+
+def fit(
+    files: _Files,
+    id: options.Id,
+    target: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write the model, as JSON.")],
+    task: Annotated[options.Task | None, Option(help="By default, classification if the target is text.")] = None,
+    loss: Annotated[str | None, Option(help="Such as absolute_error or 'quantile(0.9)'.")] = None,
+    penalty: Annotated[list[str] | None, Option(help="Such as l1, none or 'l1(0.5) + non_negative'.")] = None,
+    alpha: Annotated[float | None, Option(help="The penalty's factor: 1, or 0.001 for classification.")] = None,
+    l1_ratio: Annotated[float, Option(help="The L1 share of the elastic net.")] = 0.5,
+    graph: Annotated[str, Option(help="complete, ring, line, star or random, in the files' order.")] = "complete",
+    standardize: options.Standardize = False,
+    missing: options.FitMissing = options.Missing.error,
+    exclude: options.Exclude = None,
+    categorical: options.Categorical = None,
+    intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
+    tol: Annotated[float | None, Option(help="When to stop: 1e-7, or 1e-5 for a loss with kinks.")] = None,
+    max_iter: Annotated[int, Option(help="The most rounds.")] = MAX_ITER,
+    jobs: Annotated[int, Option(help="Threads; -1 is all.")] = -1,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    progress: options.Progress = None,
+    json: options.Json = False,
+) -> None:
+    """Fit a model to files that share an id column. One file is one agent.
+
+    Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --encoding,
+    --separator, --decimal, --header-row or --sheet.
+    """
+    given = dict(locals())
+    with reporting(json) as summary:
+        each = _name(files)
+        require_writable(out, each.named.values())
+        more: dict[str, Any] = {} if tol is None else {"tol": tol}
+        model = tables.fit(
+            each.named,
+            each.last(id),
+            each.last([target]),
+            task=task.value if task else None,
+            loss=loss,
+            penalty=each.last(penalty),
+            alpha=alpha,
+            l1_ratio=l1_ratio,
+            standardize=standardize,
+            missing=missing.value,
+            exclude=each.every(exclude),
+            categorical=each.every(categorical),
+            dialect=each.dialects(given),
+            graph=graph,
+            fit_intercept=intercept,
+            max_iter=max_iter,
+            n_jobs=jobs,
+            verbose=wants_bar(progress),
+            **more,
+        )
+        model.save(out)
+        summary |= model.summary() | {"out": str(out)}
+
+
+def predict(
+    model: Annotated[Path, Argument(help="The model that fdadmm fit wrote.")],
+    files: _Files,
+    id: options.Id,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write the predictions, as CSV.")],
+    probabilities: options.Probabilities = False,
+    missing: options.PredictMissing = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    json: options.Json = False,
+) -> None:
+    """Predict the rows whose id is in all files. The order of the files and of their columns does not matter."""
+    given = dict(locals())
+    with reporting(json) as summary:
+        each = _name(files)
+        require_writable(out, [model, *each.named.values()])
+        arguments = each.last(id), missing and missing.value, probabilities, each.dialects(given)
+        frame, counts = tables.Model.load(model)._predict(each.named, *arguments)
+        write_csv(frame, out)
+        summary |= {"rows_read": counts, "rows_matched": len(frame), "out": str(out)}

@@ -1,0 +1,74 @@
+"""The options that several commands share."""
+
+from collections.abc import Mapping
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from fdadmm._files.headers import Dialect
+
+
+class Task(str, Enum):
+    regression = "regression"
+    classification = "classification"
+
+
+class Missing(str, Enum):
+    error = "error"
+    drop = "drop"
+    impute = "impute"
+
+
+def _repeatable(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Id = Annotated[list[str], _repeatable("--id", "COLUMN", "The column by which rows are matched.")]
+Exclude = Annotated[list[str] | None, _repeatable("--exclude", "COLUMN", "Leave this column out. Repeatable.")]
+Categorical = Annotated[list[str] | None, _repeatable("--categorical", "COLUMN", "Encode this column as categories.")]
+Encoding = Annotated[list[str] | None, _repeatable("--encoding", "NAME", "A text file's encoding, such as cp1251.")]
+Separator = Annotated[
+    list[str] | None, _repeatable("--separator", "CHAR", "What separates cells: a character, or tab.")
+]
+Decimal = Annotated[list[str] | None, _repeatable("--decimal", "MARK", "The decimal mark: . or ,")]
+HeaderRow = Annotated[list[str] | None, _repeatable("--header-row", "N", "The row of the columns' names, from 1.")]
+Sheet = Annotated[list[str] | None, _repeatable("--sheet", "NAME", "The sheet of a workbook.")]
+Standardize = Annotated[bool, Option("--standardize", help="Give numeric columns mean 0 and variance 1.")]
+FitMissing = Annotated[Missing, Option(help="Stop at a missing value, drop its row, or fill in the mean or the mode.")]
+PredictMissing = Annotated[Missing | None, Option(help="The rule for missing values. By default, that of the fit.")]
+Probabilities = Annotated[bool, Option("--probabilities", help="Add each class's probability.")]
+Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
+Progress = Annotated[bool | None, Option(help="Show a progress bar. By default, in a terminal.", show_default=False)]
+
+
+class Files:
+    """Sorts the values of an option, each of which is `VALUE` for all files or `FILE=VALUE` for one."""
+
+    def __init__(self, named: Mapping[str, Any]) -> None:
+        self.named = named
+
+    def every(self, values: list[str] | None) -> dict[str, list[str]]:
+        """Each file's values, with those meant for it alone at the end."""
+        shared, own = [], dict[str, list[str]]({name: [] for name in self.named})
+        for value in values or ():
+            prefix, sign, rest = value.partition("=")
+            meant = [name for name, path in self.named.items() if sign and prefix in (name, path, Path(path).name)]
+            shared += [] if meant else [value]
+            for name in meant:
+                own[name].append(rest)
+        return {name: shared + values for name, values in own.items()}
+
+    def last(self, values: list[str] | None) -> dict[str, str]:
+        return {name: own[-1] for name, own in self.every(values).items() if own}
+
+    def dialects(self, given: Mapping[str, Any]) -> dict[str, Dialect]:
+        """`given` holds a command's arguments."""
+        fields: dict[str, dict[str, Any]] = {name: {} for name in self.named}
+        for field in Dialect.__dataclass_fields__:
+            for name, value in self.last(given[field]).items():
+                if field == "header_row" and not value.isdecimal():
+                    raise ValueError(f"--header-row must be a row's number; got {value!r}")
+                fields[name][field] = int(value) if field == "header_row" else value
+        return {name: Dialect(**own) for name, own in fields.items()}

@@ -1,0 +1,79 @@
+"""Bounded reading and atomic writing of files."""
+
+import os
+import secrets
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+import polars as pl
+
+AnyPath: TypeAlias = str | os.PathLike[str]
+
+LARGEST_TABLE = 16 << 30
+MOST_COLUMNS = 100_000
+MOST_CELLS = 2_000_000_000
+
+
+class DataWarning(UserWarning):
+    """Something in the data that did not stop the work, but should be known."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def require_file(path: Path, limit: int) -> None:
+    if not path.is_file():
+        raise ValueError(f"{path} {'is not an ordinary file' if path.exists() else 'does not exist'}")
+    if (size := path.stat().st_size) > limit:
+        raise ValueError(f"{path} has {size:,} bytes, and the limit for such a file is {limit:,}")
+
+
+def require_writable(path: Path, inputs: Iterable[AnyPath] = ()) -> None:
+    """Find out before the work is done whether its result can be kept."""
+    folder = path.resolve().parent
+    if path.exists() and not path.is_file():
+        raise ValueError(f"cannot write {path}: it is not an ordinary file")
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {path}: its folder {'is read-only' if folder.is_dir() else 'does not exist'}")
+    if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
+        raise ValueError(f"{path} is an input, and writing to it would destroy it: choose another output")
+
+
+@contextmanager
+def replacing(path: AnyPath, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Write to a file that takes the place of `path` once it is whole."""
+    require_writable(Path(path))
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
+            if target.exists() and mode == 0o666:
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _inert(texts: pl.Series) -> pl.Series:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    risky = texts.str.contains(r"^(\s*[=+\-@＝＋－＠]|[\t\r])") & ~texts.str.contains(r"^[+-]?[0-9]+(\.[0-9]+)?$")
+    return ("'" + texts).zip_with(risky, texts)
+
+
+def write_csv(frame: pl.DataFrame, path: AnyPath) -> None:
+    columns = [_inert(column) if column.dtype == pl.String else column for column in frame]
+    names = _inert(pl.Series(frame.columns))
+    # Quoting all text keeps a spreadsheet that splits at semicolons or tabs from finding a formula within a cell.
+    texts = (column for column in (names, *columns) if column.dtype == pl.String)
+    quoted = any(column.str.contains(r"[;\t]").any() for column in texts)
+    with replacing(path) as stream:
+        safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
+        safe.write_csv(stream, quote_style="non_numeric" if quoted else "necessary")

@@ -1,0 +1,132 @@
+"""The model file: what is learned from the data, and how it is written and checked."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from fdadmm._files.storage import AnyPath, replacing, require_file
+
+VERSION = 1
+LARGEST_MODEL = 256 << 20
+Missing = Literal["error", "drop", "impute"]
+Task = Literal["regression", "classification"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Number(Record):
+    """A column that enters as ``(value - center) / scale``."""
+
+    column: str
+    kind: Literal["number"] = "number"
+    fill: float
+    center: float = 0.0
+    scale: Annotated[float, Field(gt=0)] = 1.0
+    #: One list for each encoded column, with one entry for each score.
+    coefficients: list[list[float]] = []
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.column]
+
+
+class Category(Record):
+    """A column that enters as one column of zeros and ones for each category."""
+
+    column: str
+    kind: Literal["category"] = "category"
+    fill: str
+    categories: list[str]
+    coefficients: list[list[float]] = []
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.column}={category}" for category in self.categories]
+
+
+Feature = Annotated[Number | Category, Field(discriminator="kind")]
+
+
+class Share(Record):
+    """One agent's part of a model."""
+
+    name: str
+    rows_read: int
+    #: Columns of its file that are no features, which help to recognize the file.
+    unused: list[str]
+    features: list[Feature]
+
+
+class Stored(Record):
+    format: Literal["fdadmm model"] = "fdadmm model"
+    version: int = VERSION
+    task: Task
+    loss: str
+    penalty: dict[str, str]
+    alpha: float
+    l1_ratio: float
+    missing: Missing
+    target: str | None
+    classes: list[str] | None
+    #: One for each score: a single one, unless there are more than two classes.
+    intercept: Annotated[list[float], Field(min_length=1)]
+    rows: int
+    rounds: int
+    bytes: int
+    converged: bool
+    #: Set in one party's part of a model, and the same in all parts of one fit.
+    joint_fit: str | None = None
+    agents: Annotated[list[Share], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "Stored":
+        scores, classes = len(self.intercept), len(self.classes or ())
+        if self.classes is not None and (classes < 2 or scores != (1 if classes == 2 else classes)):
+            raise ValueError(f"{classes} classes do not go with {scores} intercepts")
+        if self.joint_fit is None and (self.classes is None) != (self.task == "regression" and scores == 1):
+            raise ValueError(f"the classes and the intercept do not fit a {self.task}")
+        for feature in (feature for agent in self.agents for feature in agent.features):
+            if [len(row) for row in feature.coefficients] != [scores] * len(set(feature.labels)):
+                raise ValueError(f"the column {feature.column!r} has the wrong number of coefficients")
+        return self
+
+
+def explain(error: ValidationError) -> str:
+    def line(place: tuple[int | str, ...], message: str) -> str:
+        message = message.replace("Extra inputs are not permitted", "unknown key").removeprefix("Value error, ")
+        return f"{'.'.join(map(str, place))}: {message}" if place else message
+
+    return "; ".join(line(fault["loc"], fault["msg"]) for fault in error.errors()[:5])
+
+
+def save(record: Record, path: AnyPath) -> None:
+    with replacing(path) as stream:
+        stream.write(json.dumps(record.model_dump(), indent=1, ensure_ascii=False).encode() + b"\n")
+
+
+class _Envelope(BaseModel):
+    format: str
+    version: int
+
+
+_Record = TypeVar("_Record", bound=Record)
+
+
+def load(kind: type[_Record], path: AnyPath) -> _Record:
+    """Read a file whose format and newest version are the defaults of `kind`."""
+    require_file(Path(path), LARGEST_MODEL)
+    name, newest = (kind.model_fields[field].default for field in ("format", "version"))
+    try:
+        text = Path(path).read_bytes()
+        text = text.decode(json.detect_encoding(text)).encode()
+        if (envelope := _Envelope.model_validate_json(text)).format == name and envelope.version > newest:
+            raise ValueError(f"{path} has version {envelope.version}, which a newer fdadmm wrote: upgrade fdadmm")
+        return kind.model_validate_json(text)
+    except ValidationError as error:
+        raise ValueError(f"{path} is no {name} file, or is damaged: {explain(error)}") from None
+    except UnicodeError:
+        raise ValueError(f"{path} is no {name} file: it is not JSON text") from None
