@@ -22,6 +22,9 @@ pub enum Error {
     Memory(usize),
     #[error("the fit was interrupted")]
     Interrupted,
+    /// A joint run has failed, here or at another party.
+    #[error("{0}")]
+    Party(String),
     /// Raised by the caller's own code, and handed back untouched.
     #[error("{0}")]
     External(Box<dyn std::error::Error + Send + Sync>),

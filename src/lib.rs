@@ -20,6 +20,8 @@ pub mod local;
 
 pub mod admm;
 
+pub mod net;
+
 pub mod runtime;
 
 #[cfg(feature = "python")]

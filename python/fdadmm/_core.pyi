@@ -1,4 +1,5 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
@@ -14,6 +15,8 @@ _Spec: TypeAlias = tuple[str, dict[str, Any]]
 
 class NonFiniteError(ValueError):
     """Raised with (agent, column within its block): NaN, infinity, or values whose squares overflow."""
+
+class PartyError(ConnectionError): ...
 
 class _Outcome(TypedDict):
     coef: list[_Floats]
@@ -40,6 +43,62 @@ class Steps:
     def fit(self, targets: _Floats, scales: _Floats) -> _Floats: ...
     def prox(self, point: _Floats, step: float) -> _Floats: ...
 
+# One agent's coefficients, its steps, and its vectors one after another.
+_Snapshot: TypeAlias = tuple[_Floats, tuple[float, float], _Floats]
+
+class Listener:
+    def __init__(self, address: str, key: bytes, certificate: bytes) -> None: ...  # a key as PEM, a certificate as DER
+
+    port: int
+
+class Node:
+    def __init__(
+        self,
+        listener: Listener,
+        index: int,
+        parties: Sequence[tuple[str, str, bytes]],  # name, address, certificate as DER
+        edges: Sequence[tuple[int, int]],
+        *,
+        terms: Mapping[str, str],  # what must be the same at all parties
+        timeout: timedelta,
+        start_timeout: timedelta,
+    ) -> None: ...
+    def absent(self) -> dict[str, str]: ...  # the neighbours without a connection, and why
+    def fault(self) -> str | None: ...
+    def stop(self, reason: str) -> None: ...  # ends the run at all parties; any thread may call it
+    def close(self) -> None: ...
+
+    # The sum over all parties: at the root alone, or if it is shared at all of them.
+    def sum(self, values: _Floats, root: int, *, shared: bool) -> _Floats: ...
+    def align(self, ids: Sequence[str], root: int, *, private: bool, threads: int) -> NDArray[np.bool_]: ...
+
+    # As fit() below, for one agent. The intercept is this agent's part of it.
+    def fit(
+        self,
+        block: _Block,
+        target: _Floats | None,
+        loss: _Spec,
+        terms: Sequence[_Spec],
+        *,
+        weights: _Floats | None,
+        average: bool,
+        intercept: bool,
+        label_holder: int | None,
+        rho: float | None,
+        bcd_iter: int | None,
+        accelerate: bool,
+        tol: float,
+        max_iter: int,
+        # A checkpoint, or (own coefficients, whole intercept, steps) for a warm start.
+        origin: _Snapshot | tuple[_Floats, float, tuple[float, float] | None] | None = None,
+        callback: Callable[[int, float, float, float, float, _Floats, float], object] | None = None,
+        progress: Callable[[int, float], object] | None = None,
+        # Called at the same rounds at all agents with (round, snapshot, intercept, bytes so far, converged).
+        save: Callable[[int, _Snapshot, float, int, bool], object] | None = None,
+    ) -> _Outcome: ...
+
+def generate_key(name: str) -> tuple[str, str]: ...  # a key and its certificate, as PEM
+def read_certificate(pem: bytes) -> bytes: ...  # as DER
 def topology(name: str, agents: int, seed: int) -> list[tuple[int, int]]: ...
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...

@@ -64,9 +64,9 @@ class Options:
         )
 
     def for_core(self) -> dict[str, Any]:
-        """What every runtime needs to know."""
+        """What every agent needs to know, beside the graph."""
         names = ("label_holder", "rho", "bcd_iter", "accelerate", "tol", "max_iter")
-        return {"edges": self.graph._links} | {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,7 @@ def run(
                 problem.target,
                 problem.loss,
                 problem.stages,
+                options.graph._links,
                 alphas=problem.alphas,
                 weights=problem.weights,
                 average=problem.average,

@@ -2,7 +2,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::role::{Form, Role};
-use super::{Network, Plan, Report, Segment, Survey};
+use super::{Network, Plan, Report, Segment, Steps, Survey};
 use crate::block::{Block, TILE, chunks};
 use crate::error::{Result, require_length};
 use crate::interrupt::Interrupt;
@@ -149,7 +149,18 @@ impl<'a> Agent<'a> {
 
     /// The mean of this agent's multiplier and its neighbours' after a round.
     pub fn consensus(&self, plan: &Plan, segments: &[Segment]) -> Vec<f64> {
-        segments.iter().flat_map(|segment| segment.u(plan.output)).map(|u| u / self.role.inertia).collect()
+        segments.iter().flat_map(|segment| segment.vector(plan.output, 0)).map(|u| u / self.role.inertia).collect()
+    }
+
+    /// The result of a whole round, given its slot, steps and multiplier: `u` and `v`, and for a tracked loss `z` and `μ`.
+    pub fn state(&self, segment: &Segment, slot: usize, steps: Steps, multiplier: &[f64]) -> Vec<f64> {
+        let mut state: Vec<f64> = segment.vector(slot, 0).chain(segment.vector(slot, 1)).copied().collect();
+        if self.role.tracks_loss() {
+            let lead = self.role.gains(steps).lead;
+            state.extend(segment.vector(slot, 2).zip(multiplier).map(|(h, multiplier)| h + lead * multiplier));
+            state.extend(multiplier);
+        }
+        state
     }
 
     pub fn survey(&self) -> Survey {

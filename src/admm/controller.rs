@@ -23,6 +23,7 @@ pub struct Controller {
     acceleration: Acceleration,
     stopping: Stopping,
     history: Vec<Record>,
+    kept: bool,
     /// As a share of the objective. It only falls.
     slack: f64,
     /// The residuals at the last evaluation of the objective and the last scan of the columns.
@@ -47,6 +48,7 @@ impl Controller {
             slack: 0.0,
             stopping: Stopping::new(survey),
             history: Vec::with_capacity(network.settings.max_rounds.min(1 << 16)),
+            kept: true,
             evaluated_at: 0.0,
             scanned_at: (0, 0.0),
         };
@@ -84,10 +86,16 @@ impl Controller {
         self.stopping.residual()
     }
 
+    /// False if the last round was an extrapolation whose result is dropped.
+    pub fn has_kept(&self) -> bool {
+        self.kept
+    }
+
     /// Takes in a round. Returns why the fit is over, or else makes the next plan.
     pub fn advance(&mut self, network: &Network, report: &Report) -> Option<Status> {
         let (settings, round) = (network.settings, self.history.len() + 1);
         let kept = self.acceleration.observe(&mut self.plan, report, round);
+        self.kept = kept;
         self.stopping.measure(network, report, self.plan.evaluate && kept, self.plan.steps);
         let scalars = 2 * (network.graph.size() - 1) * (Report::FIELDS + self.plan.differences.len());
         self.history.push(Record {

@@ -29,6 +29,21 @@ macro_rules! sums {
             pub const ZERO: Self = Self { $($field: 0.0,)* $($($top: TopTwo([0.0; 2]),)*)? $($list: [0.0; $length],)? };
             /// The number of scalars outside the list.
             pub const FIELDS: usize = size_of::<Self>() / size_of::<f64>() $(- $length)?;
+
+            fn places(&mut self) -> impl Iterator<Item = &mut f64> {
+                [$(&mut self.$field),*].into_iter() $($(.chain(&mut self.$top.0))*)? $(.chain(&mut self.$list))?
+            }
+
+            /// The first `count` scalars, in the order of the fields.
+            pub fn numbers(mut self, count: usize) -> Vec<f64> {
+                self.places().take(count).map(|place| *place).collect()
+            }
+
+            pub fn from_numbers(numbers: Vec<f64>) -> Self {
+                let mut sums = Self::ZERO;
+                sums.places().zip(numbers).for_each(|(place, number)| *place = number);
+                sums
+            }
         }
 
         impl std::ops::AddAssign<&Self> for $name {
@@ -89,4 +104,15 @@ sums! {
         linear_looseness,
     }
     list { products: LONGEST_MEMORY }
+}
+
+impl Report {
+    /// Whether it can come from finite iterates. Only the objective and the bounds on errors may then be infinite.
+    pub fn is_sound(mut self) -> bool {
+        let ([a, b], [c, d]) = (&mut self.quadratic_looseness.0, &mut self.linear_looseness.0);
+        for bound in [&mut self.objective, &mut self.local_error, a, b, c, d] {
+            *bound = if *bound == f64::INFINITY { 0.0 } else { *bound };
+        }
+        self.places().all(|number| number.is_finite())
+    }
 }

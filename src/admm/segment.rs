@@ -14,7 +14,7 @@ use std::ops::Range;
 use super::role::{Form, Gains, Role};
 use super::{Plan, Report};
 use crate::block::{TILE, chunks};
-use crate::error::Result;
+use crate::error::{Result, require_length};
 use crate::linalg::{Buffer, axpy, dot, squared_norm, vectorized, zeros};
 
 /// Slots, differences of residuals and the last residual. Each is stored tile by tile, with `u`, `v` and `h` of a tile
@@ -142,8 +142,17 @@ impl Segment {
         Self::landmark(&mut self.landmark, &self.store.rows, &self.store.rows)
     }
 
-    pub(super) fn u(&self, slot: usize) -> impl Iterator<Item = &f64> {
-        chunks(self.rows(), TILE).flat_map(move |tile| &self.store.get(Store::slot(slot), &tile)[..tile.len()])
+    /// A slot's `u`, `v` or `h`, for `part` 0, 1 or 2.
+    pub(super) fn vector(&self, slot: usize, part: usize) -> impl Iterator<Item = &f64> {
+        chunks(self.rows(), TILE)
+            .flat_map(move |tile| &self.store.get(Store::slot(slot), &tile)[part * tile.len()..][..tile.len()])
+    }
+
+    /// Makes an [`Agent::state`](super::Agent::state) the start of a new fit.
+    pub fn restore(&mut self, state: &[f64]) -> Result<()> {
+        require_length("the saved state", state.len(), self.landmark.len())?;
+        self.landmark.copy_from_slice(state);
+        Ok(())
     }
 
     /// Rebuilds slot 0 from the landmark.

@@ -65,6 +65,11 @@ impl Network {
         }
     }
 
+    /// From the user's scale of the penalties to that of the summed loss, given the sum of the rows' weights.
+    pub fn penalty_factor(&self, average: bool, total_weight: f64) -> f64 {
+        if average && self.loss.summed { total_weight } else { 1.0 }
+    }
+
     /// How many past rounds the acceleration remembers at first, and at most. Every remembered round is read again in
     /// each new one, so long vectors get a long memory only when a fit turns out to need it.
     pub fn memory(&self) -> (usize, usize) {

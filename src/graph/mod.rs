@@ -47,6 +47,11 @@ impl Graph {
         self.neighbours.iter().map(Vec::len).sum::<usize>() / 2
     }
 
+    /// The breadth-first tree from a root of the caller's choice.
+    pub fn tree_from(&self, root: usize) -> SpanningTree {
+        search(&self.neighbours, root)
+    }
+
     pub fn spanning_tree(&self) -> SpanningTree {
         let mut best = search(&self.neighbours, 0);
         for root in 1..self.size() {

@@ -3,23 +3,33 @@
 mod callable;
 mod convert;
 mod fit;
+mod node;
+mod outcome;
 mod steps;
 mod supervise;
 mod values;
+mod watch;
 
-use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyConnectionError, PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
 use crate::error::Error;
 use crate::graph;
 
 pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
+pyo3::create_exception!(
+    fdadmm._core,
+    PartyError,
+    PyConnectionError,
+    "A joint run has failed. The message names the party and the cause."
+);
 
 impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
         match error {
             Error::NonFinite { agent, column } => NonFiniteError::new_err((agent, column)),
             Error::Memory(_) => PyMemoryError::new_err(error.to_string()),
+            Error::Party(reason) => PartyError::new_err(reason),
             Error::Interrupted => PyKeyboardInterrupt::new_err(()),
             Error::External(cause) => match cause.downcast::<PyErr>() {
                 Ok(raised) => *raised,
@@ -50,6 +60,11 @@ fn components(agents: usize, edges: Vec<(usize, usize)>) -> PyResult<Vec<Vec<usi
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
+    module.add("PartyError", module.py().get_type::<PartyError>())?;
+    module.add_class::<node::Listener>()?;
+    module.add_class::<node::Node>()?;
+    module.add_function(wrap_pyfunction!(node::generate_key, module)?)?;
+    module.add_function(wrap_pyfunction!(node::read_certificate, module)?)?;
     module.add_class::<steps::Steps>()?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(components, module)?)?;

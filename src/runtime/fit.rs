@@ -49,7 +49,7 @@ impl<'a> Fit<'a> {
         require_length("the list of penalties", penalties.len(), graph.size())?;
         let mut rows = Arc::new(Rows::new(targets.len(), problem.weights)?);
         let network = Network::new(problem.settings, graph, loss.profile(), problem.label_holder, rows.count())?;
-        let penalty_factor = if problem.average && network.loss.summed { rows.total() } else { 1.0 };
+        let penalty_factor = network.penalty_factor(problem.average, rows.total());
         let mut labels = Labels::new(loss.clone(), targets, rows.clone(), intercept)?;
         let mut blocks = blocks(matrices, &rows, intercept)?;
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from fdadmm import __version__
+from fdadmm._cli import party
 from fdadmm._cli.demo import demo
 from fdadmm._cli.files import fit, predict
 
@@ -12,6 +13,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command()(demo)
 app.command()(fit)
 app.command()(predict)
+app.add_typer(party.app, name="party")
 
 
 def _show_version(wanted: bool) -> None:

@@ -26,7 +26,7 @@ def wants_bar(progress: bool | None) -> bool:
 
 
 @contextmanager
-def reporting(as_json: bool) -> Iterator[dict[str, Any]]:
+def reporting(as_json: bool, template: str | None = None) -> Iterator[dict[str, Any]]:
     """Print the summary that the command fills in, or else its error, and any warnings as they come."""
     summary: dict[str, Any] = {}
     notes: list[str] = []
@@ -53,7 +53,7 @@ def reporting(as_json: bool) -> Iterator[dict[str, Any]]:
     if as_json:
         typer.echo(json.dumps(summary | {"warnings": notes}, indent=1))
     else:
-        say("\n".join(_describe(summary)))
+        say(template.format_map(summary) if template else "\n".join(_describe(summary)))
 
 
 def _describe(summary: dict[str, Any]) -> Iterator[str]:

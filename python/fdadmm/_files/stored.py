@@ -108,7 +108,7 @@ def save(record: Record, path: AnyPath) -> None:
         stream.write(json.dumps(record.model_dump(), indent=1, ensure_ascii=False).encode() + b"\n")
 
 
-class _Envelope(BaseModel):
+class Envelope(BaseModel):
     format: str
     version: int
 
@@ -123,7 +123,7 @@ def load(kind: type[_Record], path: AnyPath) -> _Record:
     try:
         text = Path(path).read_bytes()
         text = text.decode(json.detect_encoding(text)).encode()
-        if (envelope := _Envelope.model_validate_json(text)).format == name and envelope.version > newest:
+        if (envelope := Envelope.model_validate_json(text)).format == name and envelope.version > newest:
             raise ValueError(f"{path} has version {envelope.version}, which a newer fdadmm wrote: upgrade fdadmm")
         return kind.model_validate_json(text)
     except ValidationError as error:

@@ -1,7 +1,7 @@
 """One owner's rows, each with an id."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -138,18 +138,20 @@ def read(
     name: str = "the table",
     text: Collection[str] = (),
     dialect: Dialect | None = None,
-    ids: Any = None,
+    added: Mapping[str, Any] | None = None,
     drop: bool = False,
 ) -> Table:
-    """Read a file or a frame. `ids` stand in for an id column, and with `drop` rows without an id are left out."""
+    """Read a file or a frame. `added` holds further columns, and with `drop` rows without an id are left out."""
     if isinstance(data, str | os.PathLike):
         source, cells = str(data), _read_cells(Path(data), id_column, text, dialect or Dialect())
     else:
         source, cells = name, Cells(_from_memory(data, name))
-    if ids is not None:
-        if len(ids) != len(cells.frame):
-            raise ValueError(f"{source} has {len(cells.frame)} rows, but there are {len(ids)} ids")
-        given = pl.Series(id_column, ids.tolist() if hasattr(ids, "tolist") else list(ids), strict=False)
+    for column, values in (added or {}).items():
+        if np.shape(values) != (len(cells.frame),):
+            raise ValueError(f"{source} has {len(cells.frame)} rows, but {column} has the shape {np.shape(values)}")
+        if column in cells.frame.columns:
+            raise ValueError(f"{source} has a column {column!r} already: give its name in place of the values")
+        given = pl.Series(column, values.tolist() if hasattr(values, "tolist") else list(values), strict=False)
         cells = replace(cells, frame=cells.frame.with_columns(given))
     id_column = Names(source, cells.frame.columns).require(id_column, "--id")
     stored = cells.frame.get_column(id_column)

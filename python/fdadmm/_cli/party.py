@@ -1,0 +1,122 @@
+"""`fdadmm party`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from fdadmm._cli import options
+from fdadmm._cli.output import reporting, wants_bar
+from fdadmm._cli.party_demo import demo
+from fdadmm._files.storage import require_writable, write_csv
+from fdadmm._party import Party
+from fdadmm._party.config import fingerprint
+from fdadmm._party.keys import read_certificate
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Take part in a fit between organisations.")
+
+_Network = Annotated[Path, Argument(help="The network.toml that all parties share.")]
+_Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name in that file.")]
+_Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
+_Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet or xlsx.")]
+_Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
+_Jobs = Annotated[int, Option(help="Threads that match ids; -1 is all.")]
+
+
+@app.command()
+def keygen(
+    name: Annotated[str, Argument(help="The party's name.")],
+    dir: Annotated[Path, Option(metavar="FOLDER", help="Where to write NAME.key and NAME.crt.")] = Path(),
+    json: options.Json = False,
+) -> None:
+    """Make a private key, and the certificate to give to the other parties."""
+    with reporting(json, "Wrote {key}: keep it secret\nWrote {certificate}: share it\nSHA-256 {sha256}") as summary:
+        key, certificate = Party.keygen(name, dir)
+        summary |= {
+            "key": str(key),
+            "certificate": str(certificate),
+            "sha256": fingerprint(read_certificate(certificate)),
+        }
+
+
+@app.command()
+def fit(
+    network: _Network,
+    name: _Name,
+    key: _Key,
+    data: _Data,
+    id: options.Id,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write this party's part of the model.")],
+    target: Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")] = None,
+    checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
+    listen: _Listen = None,
+    standardize: options.Standardize = False,
+    missing: options.FitMissing = options.Missing.error,
+    exclude: options.Exclude = None,
+    categorical: options.Categorical = None,
+    jobs: _Jobs = -1,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    progress: options.Progress = None,
+    json: options.Json = False,
+) -> None:
+    """Fit the model together with the other parties, and keep this party's coefficients."""
+    given, each = dict(locals()), options.Files({name: data})
+    with reporting(json) as summary:
+        require_writable(out, [network, key, data])
+        model = Party(network, name, key, listen=listen, n_jobs=jobs, verbose=1 + wants_bar(progress)).fit(
+            data,
+            each.last(id)[name],
+            target,
+            checkpoint=checkpoint,
+            standardize=standardize,
+            missing=missing.value,
+            exclude=each.every(exclude)[name],
+            categorical=each.every(categorical)[name],
+            dialect=each.dialects(given)[name],
+        )
+        model.save(out)
+        summary |= model.summary() | {"out": str(out)}
+
+
+@app.command()
+def predict(
+    network: _Network,
+    name: _Name,
+    key: _Key,
+    data: _Data,
+    id: options.Id,
+    model: Annotated[Path, Option(metavar="FILE", help="This party's part of the model.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="Where the label holder writes the predictions.")] = None,
+    probabilities: options.Probabilities = False,
+    listen: _Listen = None,
+    missing: options.PredictMissing = None,
+    jobs: _Jobs = -1,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    json: options.Json = False,
+) -> None:
+    """Predict the rows whose id all parties have. Only the label holder receives the result."""
+    given, each = dict(locals()), options.Files({name: data})
+    with reporting(json) as summary:
+        party = Party(network, name, key, listen=listen, n_jobs=jobs)
+        if name == party._config.label_holder:
+            if out is None:
+                raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
+            require_writable(out, [network, key, data, model])
+        arguments = each.last(id)[name], missing and missing.value, probabilities, each.dialects(given)[name]
+        frame, read, matched = party._predict(model, data, *arguments)
+        summary |= {"rows_read": {name: read}, "rows_matched": matched, "out": None}
+        if frame is not None and out is not None:
+            write_csv(frame, out)
+            summary["out"] = str(out)
+
+
+app.command()(demo)

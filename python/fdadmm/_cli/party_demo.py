@@ -1,0 +1,89 @@
+"""`fdadmm party demo`."""
+
+import shlex
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+from typer import Option
+
+from fdadmm._cli.output import reporting, say
+from fdadmm._party import Party
+
+_COLUMNS = {
+    "clinic": ["age", "sex", "bmi", "bp", "progression"],
+    "lab": ["s1", "s2", "s3"],
+    "registry": ["s4", "s5", "s6"],
+}
+_NETWORK = """\
+[model]
+task = "regression"
+loss = "squared_error"
+penalty = "elasticnet"
+alpha = 0.1
+
+[network]
+graph = "line"
+label_holder = "clinic"
+timeout = 60
+"""
+
+
+def demo(
+    dir: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the files in this new or empty folder.")] = None,
+) -> None:
+    """Run three parties on this machine: fit the diabetes data, predict, and compare with scikit-learn."""
+    from sklearn.datasets import load_diabetes
+    from sklearn.linear_model import ElasticNet
+
+    ending = "{rows} rows matched. Largest difference from the predictions of scikit-learn's ElasticNet: {gap:.1e}"
+    with reporting(False, ending) as summary, tempfile.TemporaryDirectory() as temporary:
+        folder, data = dir or Path(temporary), load_diabetes(scaled=False)
+        if folder.exists() and any(folder.iterdir()):
+            raise ValueError(f"{folder} is not empty")
+        table = pl.DataFrame(data.data, schema=data.feature_names).with_columns(progression=data.target)
+        _set_up(folder, table.with_row_index("id"))
+        fit = {name: f"--out {name}.json" + " --target progression" * (name == "clinic") for name in _COLUMNS}
+        _together(folder, "fit", fit)
+        predict = {name: f"--model {name}.json" + " --out predictions.csv" * (name == "clinic") for name in _COLUMNS}
+        _together(folder, "predict", predict)
+        rows, found = (column.to_numpy() for column in pl.read_csv(folder / "predictions.csv"))
+        reference = ElasticNet(alpha=0.1, tol=1e-12, max_iter=100_000).fit(data.data[rows], data.target[rows])
+        summary |= {"rows": len(rows), "gap": np.abs(found - reference.predict(data.data[rows])).max()}
+
+
+def _set_up(folder: Path, table: pl.DataFrame) -> None:
+    network = _NETWORK
+    with ExitStack() as stack:
+        for seed, (name, columns) in enumerate(_COLUMNS.items()):
+            Party.keygen(name, folder / "keys")
+            table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(
+                folder / f"{name}.csv"
+            )
+            port = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+            network += f'\n[parties.{name}]\naddress = "127.0.0.1:{port}"\ncertificate = "keys/{name}.crt"\n'
+    (folder / "network.toml").write_text(network)
+
+
+def _together(folder: Path, command: str, options: dict[str, str]) -> None:
+    """Run one process for each party, and show what each printed."""
+    with ExitStack() as stack:
+        running = {}
+        for name, own in options.items():
+            line = f"fdadmm party {command} network.toml --name {name} --key keys/{name}.key"
+            line += f" --data {name}.csv --id id {own}"
+            arguments = [sys.executable, "-m", *shlex.split(line)]
+            process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+            running[line] = stack.enter_context(process)
+            stack.callback(process.kill)
+        for line, process in running.items():
+            printed, complaints = process.communicate()
+            say(f"$ {line}\n{printed}")
+            if process.returncode:
+                raise ValueError(f"a party failed:\n{complaints}")

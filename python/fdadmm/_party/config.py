@@ -1,0 +1,218 @@
+"""`network.toml`, which all parties share."""
+
+import hashlib
+import json
+import re
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, ValidationError
+
+from fdadmm import __version__, losses, penalties
+from fdadmm._checks import listing
+from fdadmm._engine import MAX_ITER, Options
+from fdadmm._files import recipes
+from fdadmm._files.storage import AnyPath, require_file
+from fdadmm._files.stored import Record, Task, explain
+from fdadmm._graph import Graph
+from fdadmm._party import keys
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+VERSION = 1
+MOST_PARTIES = 256
+_LARGEST = 1 << 20
+_LONGEST_TERM = 200
+
+
+def require_address(text: str) -> str:
+    found = re.fullmatch(r"(?:\[[0-9A-Fa-f:.%\w]+\]|[\w.-]{1,253}):([0-9]{1,5})", text, re.ASCII)
+    if not (found and 0 < int(found[1]) < 65536):
+        raise ValueError(f"an address is HOST:PORT, such as 127.0.0.1:7001 or [::1]:7001; got {text!r}")
+    return text
+
+
+_Address = Annotated[str, AfterValidator(require_address)]
+_Seconds = Annotated[float, Field(gt=0, le=1e7)]
+_Count = Annotated[int, Field(ge=1, le=2**62)]
+
+
+class _Model(Record):
+    task: Task | None = None
+    loss: str | None = None
+    penalty: str | None = None
+    alpha: Annotated[float, Field(ge=0)] | None = None
+    l1_ratio: Annotated[float, Field(ge=0, le=1)] = 0.5
+    fit_intercept: bool = True
+    tol: Annotated[float, Field(ge=0)] | None = None
+    max_iter: _Count = MAX_ITER
+    rho: Annotated[float, Field(gt=0)] | Literal["auto"] = "auto"
+    bcd_iter: _Count | Literal["auto"] = "auto"
+    accelerate: bool = True
+
+
+class _Network(Record):
+    graph: Literal["complete", "ring", "line", "star", "random"] | None = None
+    edges: list[Annotated[list[str], Field(min_length=2, max_length=2)]] | None = None
+    label_holder: str
+    timeout: _Seconds = 60.0
+    start_timeout: _Seconds | None = None
+    alignment: Literal["private", "plain"] = "private"
+
+
+class _Party(Record):
+    address: _Address
+    certificate: str
+    listen: _Address | None = None
+    penalty: str | None = None
+
+
+class _File(Record):
+    version: Literal[1] = 1
+    model: _Model = _Model()
+    network: _Network
+    parties: Annotated[dict[str, _Party], Field(min_length=2, max_length=MOST_PARTIES)]
+
+
+@dataclass(frozen=True)
+class Member:
+    address: str
+    listen: str
+    certificate: bytes
+    penalty: str
+
+
+@dataclass(frozen=True)
+class Config:
+    """The checked file, with its defaults filled in."""
+
+    members: dict[str, Member]
+    label_holder: str
+    task: Task
+    loss: str
+    alpha: float
+    l1_ratio: float
+    fit_intercept: bool
+    options: Options
+    timeout: float
+    start_timeout: float
+    alignment: str
+
+    @classmethod
+    def read(cls, path: AnyPath) -> "Config":
+        require_file(Path(path), _LARGEST)
+        try:
+            data = Path(path).read_bytes()
+            table = tomllib.loads(data.decode(json.detect_encoding(data)).removeprefix("\ufeff"))
+            if isinstance(version := table.get("version"), int) and version > VERSION:
+                raise ValueError(f"it has version {version}, which is for a newer fdadmm: upgrade fdadmm")
+            return cls._complete(_File.model_validate(table), Path(path).parent)
+        except ValidationError as error:
+            raise ValueError(f"{path}: {explain(error)}") from None
+        except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+            raise ValueError(f"{path} is no TOML file in UTF-8: {error}") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    @classmethod
+    def _complete(cls, file: _File, folder: Path) -> "Config":
+        model, network, names = file.model, file.network, [keys.require_name(name) for name in file.parties]
+        if network.label_holder not in names:
+            raise ValueError(f"label_holder is {network.label_holder!r}, but the parties are {listing(names)}")
+        if network.graph and network.edges is not None:
+            raise ValueError("give either graph or edges, not both")
+        margins = model.loss is not None and recipes.parse_loss(model.loss)._of_margins
+        task = model.task or ("classification" if margins else "regression")
+        usual = recipes.defaults(task) | model.model_dump(exclude_none=True)
+        recipes.require_suitable(loss := recipes.parse_loss(usual["loss"]), task)
+        members = {
+            name: Member(
+                party.address,
+                party.listen or party.address,
+                keys.read_certificate(folder / party.certificate),
+                party.penalty or usual["penalty"],
+            )
+            for name, party in file.parties.items()
+        }
+        for field in ("address", "certificate"):
+            owners: dict[Any, str] = {}
+            for name, member in members.items():
+                if (first := owners.setdefault(getattr(member, field), name)) != name:
+                    raise ValueError(f"the parties {first!r} and {name!r} have the same {field}")
+        for member in members.values():
+            recipes.parse_penalty(member.penalty, model.l1_ratio)
+        edges = (network.graph or "complete") if network.edges is None else network.edges
+        options = Options(
+            graph=Graph(names, edges, random_state=0),
+            label_holder=names.index(network.label_holder),
+            rho=None if model.rho == "auto" else model.rho,
+            bcd_iter=None if model.bcd_iter == "auto" else model.bcd_iter,
+            accelerate=model.accelerate,
+            tol=usual.get("tol", recipes.default_tol(loss)),
+            max_iter=model.max_iter,
+            precompute=False,
+            threads=1,
+            verbose=False,
+            callback=None,
+        )
+        return cls(
+            members,
+            network.label_holder,
+            task,
+            usual["loss"],
+            usual["alpha"],
+            model.l1_ratio,
+            model.fit_intercept,
+            options,
+            network.timeout,
+            network.start_timeout or network.timeout,
+            network.alignment,
+        )
+
+    def parsed_loss(self) -> losses.Loss:
+        return recipes.parse_loss(self.loss)
+
+    def parsed_penalty(self, name: str) -> penalties.Penalty:
+        return recipes.parse_penalty(self.members[name].penalty, self.l1_ratio)
+
+    def network_terms(self) -> dict[str, str]:
+        """What parties must agree on in any run. Addresses and timeouts may differ."""
+        pins = {f"the certificate of {name}": fingerprint(each.certificate)[:16] for name, each in self.members.items()}
+        return _brief({"the fdadmm version": __version__, "alignment": self.alignment} | pins) | self._graph_terms()
+
+    def _graph_terms(self) -> dict[str, str]:
+        links = ", ".join(f"{a}–{b}" for a, b in self.options.graph.edges)
+        return _brief(
+            {"the list of parties": ", ".join(self.members), "the graph": links, "label_holder": self.label_holder}
+        )
+
+    def model_terms(self) -> dict[str, str]:
+        """What a checkpoint is bound to. Checkpoints store these, so their spelling is part of that format."""
+        own = {f"the penalty of {name}": "".join(each.penalty.split()) for name, each in self.members.items()}
+        terms = {name: getattr(self, name) for name in ("task", "alpha", "l1_ratio", "fit_intercept")}
+        terms |= {name: getattr(self.options, name) or "auto" for name in ("rho", "bcd_iter")}
+        terms |= {"loss": "".join(self.loss.split()), "accelerate": self.options.accelerate}
+        return _brief(terms | own) | self._graph_terms()
+
+    def stopping_terms(self) -> dict[str, str]:
+        return _brief({"tol": self.options.tol, "max_iter": self.options.max_iter})
+
+
+def fingerprint(*parts: Any) -> str:
+    """SHA-256 of bytes and contiguous arrays."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def _brief(terms: dict[str, Any]) -> dict[str, str]:
+    def shorten(text: str) -> str:
+        return text if len(text) <= _LONGEST_TERM else f"{text[:60]}... (SHA-256 {fingerprint(text.encode())[:16]})"
+
+    return {name: shorten(str(value)) for name, value in terms.items()}

@@ -1,0 +1,203 @@
+//! Makes pipes from gRPC streams: those that a party accepts, and those that it dials.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::error::Error;
+use std::future::ready;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use hyper_util::rt::TokioIo;
+use prost::Message;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
+use tonic::transport::{Endpoint, Server};
+use tonic::{Code, Request, Response, Status, Streaming};
+use tower::service_fn;
+
+use super::identity::SERVER_NAME;
+use super::wire::{Frame, LARGEST_FRAME, Violation};
+use super::{Contact, Door, Identity, Offer, Pipe, Roll};
+
+const PATH: &str = "/fdadmm.Link/Talk";
+/// The bytes in flight on a connection: enough for a gigabit a second across an ocean.
+const WINDOW: u32 = 16 << 20;
+const HTTP_FRAME: u32 = 1 << 19;
+const QUEUED_FRAMES: usize = 4;
+const HANDSHAKE: Duration = Duration::from_secs(10);
+/// Beyond this many unfinished handshakes the oldest is dropped, so that idle strangers cannot shut a neighbour out.
+const MOST_HANDSHAKES: usize = 256;
+
+/// Writes frames, and hands on the bytes that it reads for [`Frame::parse`].
+struct Frames;
+
+impl Codec for Frames {
+    type Encode = Frame;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for Frames {
+    type Item = Frame;
+    type Error = Status;
+
+    fn encode(&mut self, frame: Frame, buffer: &mut EncodeBuf) -> Result<(), Status> {
+        buffer.reserve(frame.encoded_len());
+        frame.encode(buffer).map_err(|error| Status::internal(error.to_string()))
+    }
+}
+
+impl Decoder for Frames {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, buffer: &mut DecodeBuf) -> Result<Option<Bytes>, Status> {
+        Ok(Some(buffer.copy_to_bytes(buffer.remaining())))
+    }
+}
+
+fn pipe(outgoing: mpsc::Sender<Frame>, stream: Streaming<Bytes>) -> Offer {
+    let incoming = stream.map_while(|item| match item {
+        Ok(bytes) => Some(Ok(bytes)),
+        Err(status) => (status.code() == Code::OutOfRange).then_some(Err(Violation::Oversized(LARGEST_FRAME))),
+    });
+    Offer::Pipe(Pipe { outgoing, incoming: Box::pin(incoming) })
+}
+
+/// Every party's certificate, with its door if it is a neighbour.
+pub(super) type Guests = Arc<[(CertificateDer<'static>, Option<Door>)]>;
+
+fn admit(guests: &Guests, request: Request<Streaming<Bytes>>) -> Result<ReceiverStream<Frame>, Status> {
+    let shown = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>().and_then(TlsConnectInfo::peer_certs);
+    let guest = guests.iter().find(|(pinned, _)| shown.as_ref().is_some_and(|shown| shown.first() == Some(pinned)));
+    let door = guest.and_then(|(_, door)| door.as_ref()).ok_or_else(|| Status::permission_denied("no neighbour"))?;
+    let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);
+    door.offers.try_send(pipe(outgoing, request.into_inner())).map_err(|_| Status::unavailable("not listening"))?;
+    Ok(ReceiverStream::new(frames))
+}
+
+pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Guests) {
+    let known = guests.iter().map(|(certificate, _)| certificate.clone()).collect();
+    let (secured, connections) = mpsc::channel(16);
+    tokio::spawn(accept(listener, Arc::new(identity.server(known)).into(), secured));
+    let service = service_fn(move |request: http::Request<tonic::body::Body>| {
+        let guests = guests.clone();
+        let talk =
+            service_fn(move |request| ready(admit(&guests, request).map(|frames| Response::new(frames.map(Ok)))));
+        async move {
+            Ok::<_, Infallible>(if request.uri().path() == PATH {
+                tonic::server::Grpc::new(Frames).max_decoding_message_size(LARGEST_FRAME).streaming(talk, request).await
+            } else {
+                Status::unimplemented("no such method").into_http()
+            })
+        }
+    });
+    let server = Server::builder()
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW)
+        .max_frame_size(HTTP_FRAME)
+        .max_concurrent_streams(4);
+    server.serve_with_incoming(service, ReceiverStream::new(connections).map(Ok::<_, Infallible>)).await.ok();
+}
+
+async fn accept(
+    listener: TcpListener,
+    tls: TlsAcceptor,
+    secured: mpsc::Sender<tokio_rustls::server::TlsStream<TcpStream>>,
+) {
+    let mut handshakes = VecDeque::<JoinHandle<()>>::new();
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        socket.set_nodelay(true).ok();
+        handshakes.retain(|handshake| !handshake.is_finished());
+        if handshakes.len() >= MOST_HANDSHAKES {
+            handshakes.pop_front().inspect(JoinHandle::abort);
+        }
+        let (handshake, secured) = (timeout(HANDSHAKE, tls.accept(socket)), secured.clone());
+        handshakes.push_back(tokio::spawn(async move {
+            if let Ok(Ok(stream)) = handshake.await {
+                secured.send(stream).await.ok();
+            }
+        }));
+    }
+}
+
+/// Offers a link new connections whenever it has none.
+pub(super) async fn dial(contact: Contact, identity: Identity, door: Door, roll: Arc<Roll>) {
+    let tls = TlsConnector::from(Arc::new(identity.client(contact.certificate)));
+    let (mut standing, mut pause) = (door.standing.subscribe(), Duration::ZERO);
+    while !door.offers.is_closed() {
+        let trouble = match timeout((roll.timeout / 3).min(HANDSHAKE), call(&contact.address, &tls)).await {
+            Ok(Ok(offer)) => {
+                door.offers.send(offer).await.ok();
+                timeout(roll.grace(), standing.wait_for(|standing| standing.connected)).await.ok();
+                None
+            }
+            Ok(Err(error)) => Some(describe(&*error)),
+            Err(_) => Some("nothing answers".into()),
+        };
+        if let Some(trouble) = trouble {
+            door.standing.send_modify(|standing| standing.trouble = format!("at {} {trouble}", contact.address));
+        }
+        pause = if standing.borrow().connected { Duration::ZERO } else { pause };
+        standing.wait_for(|standing| !standing.connected).await.ok();
+        pause = (2 * pause).max(Duration::from_millis(10)).min(roll.pulse() / 2);
+        sleep(pause).await;
+    }
+}
+
+async fn call(address: &str, tls: &TlsConnector) -> Result<Offer, Box<dyn Error + Send + Sync>> {
+    let socket = TcpStream::connect(address).await?;
+    socket.set_nodelay(true)?;
+    let mut stream = Some(TokioIo::new(tls.connect(ServerName::try_from(SERVER_NAME)?, socket).await?));
+    let channel = Endpoint::from_static("http://fdadmm")
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW)
+        .max_frame_size(HTTP_FRAME)
+        .connect_with_connector(service_fn(move |_| ready(stream.take().ok_or("the connection was closed"))))
+        .await?;
+    let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(LARGEST_FRAME);
+    client.ready().await?;
+    let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);
+    let path = http::uri::PathAndQuery::from_static(PATH);
+    match client.streaming(Request::new(ReceiverStream::new(frames)), path, Frames).await {
+        Ok(response) => Ok(pipe(outgoing, response.into_inner())),
+        Err(status) if status.code() == Code::PermissionDenied => Ok(Offer::Disowned),
+        Err(status) => Err(status.into()),
+    }
+}
+
+fn describe(error: &(dyn Error + 'static)) -> String {
+    let causes: Vec<_> = std::iter::successors(Some(error), |&error| error.source()).collect();
+    let details = format!("{causes:?}");
+    if details.contains("ApplicationVerificationFailure") {
+        "something answers with another certificate than the pinned one".into()
+    } else if details.contains("AccessDenied") {
+        "it refuses its neighbour's certificate".into()
+    } else if details.contains("ConnectionRefused") {
+        "nothing listens".into()
+    } else {
+        format!("the connection fails: {}", causes[causes.len() - 1])
+    }
+}

@@ -1,0 +1,28 @@
+//! Ordered, reliable messages between neighbours, over connections that may break.
+//!
+//! A [`Post`] is one party's way to its neighbours. Each of its links is a task that keeps a ledger of chunks, repeats
+//! what a broken connection lost, and sends heartbeats while the party computes. Links take their connections as
+//! [`Pipe`]s, which a [`Node`] makes from gRPC streams under mutual TLS. The first fault anywhere spreads to all.
+
+mod alarm;
+mod grpc;
+mod identity;
+mod ledger;
+mod link;
+mod node;
+mod post;
+mod sums;
+pub mod wire;
+
+pub use alarm::Alarm;
+pub use identity::{Identity, generate, read_certificate};
+pub use link::{Door, Offer, Pipe, Standing};
+pub use node::{Contact, Node};
+pub use post::{Post, Roll};
+
+use crate::error::{Error, Result};
+
+/// Bytes from the operating system's generator.
+pub fn fill_random(bytes: &mut [u8]) -> Result<()> {
+    getrandom::fill(bytes).map_err(|error| Error::Invalid(format!("the system gives no random numbers: {error}")))
+}

@@ -1,0 +1,238 @@
+//! One party or one agent of a cluster, on the network.
+
+use std::collections::BTreeMap;
+use std::net::TcpListener;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use numpy::{IntoPyArray, PyArray1};
+use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use super::convert::{BlockSpec, Floats, Spec, penalty};
+use super::outcome::Outcome;
+use super::supervise::{Line, supervise};
+use super::watch::{Event, Listeners};
+use crate::admm::{Settings, Status, Steps};
+use crate::error::{Result, require};
+use crate::graph::{Graph, SpanningTree};
+use crate::interrupt::Interrupt;
+use crate::net::{self, Contact, Identity, Post, Roll};
+use crate::runtime::{self, Origin, Remote, Share, Snapshot};
+
+/// Checkpoints are at least this far apart, and take at most a tenth of the time.
+const LEAST_PAUSE: Duration = Duration::from_millis(500);
+
+#[pyfunction]
+pub fn generate_key(name: &str) -> PyResult<(String, String)> {
+    Ok(net::generate(name)?)
+}
+
+#[pyfunction]
+pub fn read_certificate(pem: &[u8]) -> PyResult<Vec<u8>> {
+    Ok(net::read_certificate(pem)?.to_vec())
+}
+
+/// A checked key and a bound port.
+#[pyclass(frozen)]
+pub struct Listener {
+    parts: Mutex<Option<(TcpListener, Identity)>>,
+    #[pyo3(get)]
+    port: u16,
+}
+
+#[pymethods]
+impl Listener {
+    #[new]
+    fn new(py: Python<'_>, address: &str, key: &[u8], certificate: Vec<u8>) -> PyResult<Self> {
+        let identity = Identity::new(key, certificate.into())?;
+        let socket = py.detach(|| TcpListener::bind(address));
+        let socket = socket.map_err(|error| PyOSError::new_err(format!("cannot listen on {address}: {error}")))?;
+        Ok(Self { port: socket.local_addr()?.port(), parts: Mutex::new(Some((socket, identity))) })
+    }
+}
+
+#[derive(FromPyObject)]
+pub enum OriginSpec<'py> {
+    Resumed(Floats<'py>, (f64, f64), Floats<'py>),
+    Warm(Floats<'py>, f64, Option<(f64, f64)>),
+}
+
+impl OriginSpec<'_> {
+    fn origin(&self) -> Origin {
+        let (owned, steps) = (|values: &Floats| values.as_array().to_vec(), |(rho, sigma)| Steps { rho, sigma });
+        match self {
+            Self::Resumed(x, pair, state) => {
+                Origin::Resumed(Snapshot { coefficients: owned(x), steps: steps(*pair), state: owned(state) })
+            }
+            Self::Warm(x, intercept, pair) => {
+                Origin::Warm { coefficients: owned(x), intercept: *intercept, steps: pair.map(steps) }
+            }
+        }
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Node(net::Node);
+
+impl Node {
+    fn run<T: Send>(
+        &self,
+        py: Python<'_>,
+        threads: usize,
+        work: impl AsyncFnOnce(&mut Post, &Interrupt) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let work =
+            |interrupt: Interrupt, _: &Line<()>| self.0.run(&interrupt, async |post| work(post, &interrupt).await);
+        supervise(py, threads, work, |_, ()| Ok(false))
+    }
+
+    fn tree(&self, root: usize) -> Result<SpanningTree> {
+        require(root < self.0.roll.names.len(), "the root", "one of the parties", root as f64)?;
+        Ok(self.0.roll.graph.tree_from(root))
+    }
+}
+
+#[pymethods]
+impl Node {
+    #[new]
+    #[pyo3(signature = (listener, index, parties, edges, *, terms, timeout, start_timeout))]
+    fn new(
+        listener: &Listener,
+        index: usize,
+        parties: Vec<(String, String, Vec<u8>)>,
+        edges: Vec<(usize, usize)>,
+        terms: BTreeMap<String, String>,
+        timeout: Duration,
+        start_timeout: Duration,
+    ) -> PyResult<Self> {
+        let parts = listener.parts.lock().ok().and_then(|mut parts| parts.take());
+        let (socket, identity) = parts.ok_or_else(|| PyValueError::new_err("a listener serves one node"))?;
+        let contact = |(name, address, der): (_, _, Vec<u8>)| (name, Contact { address, certificate: der.into() });
+        let (names, contacts): (Vec<_>, _) = parties.into_iter().map(contact).unzip();
+        let roll = Roll { index, graph: Graph::new(names.len(), &edges)?, names, terms, timeout, start_timeout };
+        Ok(Self(net::Node::start(socket, identity, contacts, roll)?))
+    }
+
+    fn absent(&self) -> BTreeMap<String, String> {
+        let absent = self.0.standings().filter(|(_, standing)| !standing.connected);
+        absent.map(|(peer, standing)| (self.0.roll.names[peer].clone(), standing.trouble)).collect()
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.0.alarm.error().map(|error| error.to_string())
+    }
+
+    fn stop(&self, reason: &str) {
+        self.0.alarm.raise(reason, false);
+    }
+
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let work = |interrupt: Interrupt, _: &Line<()>| {
+            self.0.close(&interrupt);
+            Ok(())
+        };
+        supervise(py, 1, work, |_, ()| Ok(false))
+    }
+
+    #[pyo3(signature = (values, root, *, shared))]
+    fn sum<'py>(
+        &self,
+        py: Python<'py>,
+        values: Floats<'py>,
+        root: usize,
+        shared: bool,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let (mut values, tree) = (values.as_array().to_vec(), self.tree(root)?);
+        self.run(py, 1, async |post, _| {
+            if shared { post.total(&tree, &mut values).await } else { post.gather(&tree, &mut values).await }
+        })?;
+        Ok(values.into_pyarray(py))
+    }
+
+    #[pyo3(signature = (ids, root, *, private, threads))]
+    fn align<'py>(
+        &self,
+        py: Python<'py>,
+        ids: Vec<String>,
+        root: usize,
+        private: bool,
+        threads: usize,
+    ) -> PyResult<Bound<'py, PyArray1<bool>>> {
+        let tree = self.tree(root)?;
+        let shared =
+            self.run(py, threads, async |post, interrupt| runtime::align(post, &tree, &ids, private, interrupt).await)?;
+        Ok(shared.into_pyarray(py))
+    }
+
+    #[pyo3(signature = (
+        block, target, loss, terms, *, weights, average, intercept, label_holder, rho, bcd_iter, accelerate, tol, max_iter,
+        origin=None, callback=None, progress=None, save=None
+    ))]
+    #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
+    fn fit<'py>(
+        &self,
+        py: Python<'py>,
+        block: BlockSpec<'py>,
+        target: Option<Floats<'py>>,
+        loss: Spec<'py>,
+        terms: Vec<Spec<'py>>,
+        weights: Option<Floats<'py>>,
+        average: bool,
+        intercept: bool,
+        label_holder: Option<usize>,
+        rho: Option<f64>,
+        bcd_iter: Option<usize>,
+        accelerate: bool,
+        tol: f64,
+        max_iter: usize,
+        origin: Option<OriginSpec<'py>>,
+        callback: Option<Py<PyAny>>,
+        progress: Option<Py<PyAny>>,
+        save: Option<Py<PyAny>>,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let matrix = block.matrix()?;
+        let share = Share {
+            penalty: penalty(&terms, matrix.shape().1)?,
+            matrix,
+            targets: target.as_ref().map(|target| target.as_slice()).transpose()?,
+            weights: weights.as_ref().map(|weights| weights.as_slice()).transpose()?,
+            loss: loss.loss()?,
+            average,
+            intercept,
+            label_holder,
+            settings: Settings { rho, sweeps: bcd_iter, accelerate, tol, max_rounds: max_iter },
+        };
+        let origin = origin.map_or(Origin::Cold, |origin| origin.origin());
+        let listeners = Listeners { callback, progress, save };
+        let (mut watch, mut due) = (listeners.watch(), listeners.save.as_ref().map(|_| Instant::now()));
+        let work = move |interrupt: Interrupt, line: &Line<Event>| {
+            self.0.run(&interrupt, async |post| {
+                let mut remote = Remote::new(post, share, origin, interrupt.clone()).await?;
+                loop {
+                    let status = remote.round(post, due.is_some_and(|due| Instant::now() >= due)).await?;
+                    if let Some(due) = &mut due {
+                        *due = checkpoint(&remote, status, line)?.unwrap_or(*due);
+                    }
+                    let model = || (remote.agent().coefficients().to_vec(), remote.agent().intercept());
+                    if let Some(status) = watch.tell(line, remote.controller(), status, model)? {
+                        let (coefficients, intercept) = model();
+                        return Ok(Outcome::new(remote.controller(), status, vec![coefficients], intercept));
+                    }
+                }
+            })
+        };
+        supervise(py, 1, work, |py, event| listeners.answer(py, event))?.into_dict(py)
+    }
+}
+
+/// Saves the last round if all agents do, and then returns when the next checkpoint is due.
+fn checkpoint(remote: &Remote, status: Option<Status>, line: &Line<Event>) -> Result<Option<Instant>> {
+    let start = Instant::now();
+    let Some(snapshot) = remote.snapshot() else { return Ok(None) };
+    let (history, intercept) = (remote.controller().history(), remote.agent().intercept());
+    let (bytes, converged) = (history.iter().map(|record| record.bytes).sum(), status == Some(Status::Converged));
+    line.ask(Event::Save { number: history.len(), snapshot, intercept, bytes, converged })?;
+    Ok(Some(Instant::now() + LEAST_PAUSE.max(9 * start.elapsed())))
+}

@@ -1,0 +1,65 @@
+//! What a fit hands back to Python.
+
+use numpy::{IntoPyArray, PyArrayMethods};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::admm::{Controller, Record, Status, Steps};
+
+pub struct Outcome {
+    pub coefficients: Vec<Vec<f64>>,
+    pub intercept: f64,
+    pub status: Status,
+    pub residual: f64,
+    pub precomputed: bool,
+    pub history: Vec<Record>,
+    pub trace: Option<Vec<f64>>,
+    pub steps: Steps,
+    pub multiplier: Option<Vec<f64>>,
+}
+
+impl Outcome {
+    pub fn new(controller: &Controller, status: Status, coefficients: Vec<Vec<f64>>, intercept: f64) -> Self {
+        Self {
+            coefficients,
+            intercept,
+            status,
+            residual: controller.residual(),
+            precomputed: false,
+            history: controller.history().to_vec(),
+            trace: None,
+            steps: controller.plan().steps,
+            multiplier: None,
+        }
+    }
+
+    pub fn into_dict(self, py: Python<'_>) -> PyResult<Bound<'_, PyDict>> {
+        let column = |field: fn(&Record) -> f64| self.history.iter().map(field).collect::<Vec<_>>().into_pyarray(py);
+        let history = PyDict::new(py);
+        history.set_item("primal_residual", column(|record| record.primal_residual))?;
+        history.set_item("dual_residual", column(|record| record.dual_residual))?;
+        history.set_item("rho", column(|record| record.rho))?;
+        history.set_item("bytes", column(|record| record.bytes as f64))?;
+        let shape = [self.history.len(), self.coefficients.iter().map(Vec::len).sum()];
+        let status = match self.status {
+            Status::Converged => "converged",
+            Status::OutOfRounds => "max_iter",
+            Status::Stopped => "stopped",
+            Status::Diverged => "diverged",
+            Status::Infeasible => "infeasible",
+            Status::Unbounded => "unbounded",
+        };
+        let dict = PyDict::new(py);
+        dict.set_item("coef", self.coefficients.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>())?;
+        dict.set_item("intercept", self.intercept)?;
+        dict.set_item("status", status)?;
+        dict.set_item("n_iter", self.history.len())?;
+        dict.set_item("residual", self.residual)?;
+        dict.set_item("precomputed", self.precomputed)?;
+        dict.set_item("history", history)?;
+        dict.set_item("x", self.trace.map(|trace| trace.into_pyarray(py).reshape(shape)).transpose()?)?;
+        dict.set_item("steps", (self.steps.rho, self.steps.sigma))?;
+        dict.set_item("dual", self.multiplier.map(|multiplier| multiplier.into_pyarray(py)))?;
+        Ok(dict)
+    }
+}
