@@ -31,11 +31,8 @@ class Blocks:
         """Read one table for each agent. The pandas indexes of the tables and the `aligned` vectors must be equal."""
         if not tables:
             raise ValueError("there are no blocks: give at least one agent's columns")
-        matrices = {agent: as_matrix(_as_table(table), f"agent {agent!r}") for agent, table in tables.items()}
-        lengths = {agent: matrix.shape[0] for agent, matrix in matrices.items()}
-        if len(set(lengths.values())) > 1:
-            shown = ", ".join(f"agent {agent!r} has {length}" for agent, length in list(lengths.items())[:20])
-            raise ValueError(f"the blocks have different lengths (numbers of rows): {shown}")
+        matrices = {agent: as_matrix(as_table(table), f"agent {agent!r}") for agent, table in tables.items()}
+        require_same_lengths(matrices)
         named = {f"agent {agent!r}": table for agent, table in tables.items()}
         _require_same_index(named | dict(zip(("the target", "sample_weight"), aligned, strict=False)))
         widths = {agent: matrix.shape[1] for agent, matrix in matrices.items()}
@@ -151,16 +148,23 @@ def as_weights(sample_weight: Any, rows: int) -> Floats | None:
     return weights
 
 
-def _as_table(table: Any) -> Any:
+def as_table(table: Any) -> Any:
     """One column may be given as a vector."""
     if hasattr(table, "to_frame") and len(table.shape) == 1:
         return table.to_frame()
-    return table[:, None] if isinstance(table, np.ndarray) and table.ndim == 1 else table
+    return table[:, None] if hasattr(table, "__array_function__") and table.ndim == 1 else table
 
 
 def _as_slice(positions: Indices) -> Any:
     consecutive = len(positions) and (np.diff(positions) == 1).all()
     return slice(positions[0], positions[-1] + 1) if consecutive else positions
+
+
+def require_same_lengths(matrices: Mapping[Hashable, Any]) -> None:
+    lengths = {agent: matrix.shape[0] for agent, matrix in matrices.items()}
+    if len(set(lengths.values())) > 1:
+        shown = ", ".join(f"agent {agent!r} has {length}" for agent, length in list(lengths.items())[:20])
+        raise ValueError(f"the blocks have different lengths (numbers of rows): {shown}")
 
 
 def _require_same_index(tables: Mapping[str, Any]) -> None:

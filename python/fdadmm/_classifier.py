@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from fdadmm import losses
 from fdadmm._blocks import as_weights
-from fdadmm._checks import Floats, listing, number
+from fdadmm._checks import Floats, Indices, listing, number
 from fdadmm._engine import MAX_ITER, TOL
 from fdadmm._estimator import Estimator, Target
 from fdadmm._results import Round
@@ -71,24 +71,31 @@ class Classifying(ClassifierMixin, Estimator):
 
     def decision_function(self, X: Any) -> Floats:
         """Return each class's score or, for two classes, one score that is positive for ``classes_[1]``."""
-        scores = self._linear(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._predicted(X, _decisions)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Return the class with the highest score."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)]
+        classes = getattr(self, "classes_", np.empty(0))
+        return self._predicted(X, lambda scores: classes[winners(_decisions(scores))])
 
     @available_if(_has_log_loss)
     def predict_proba(self, X: Any) -> Floats:
         """Return each class's probability. Only the log loss has them."""
-        return probabilities(self.decision_function(X))
+        return self._predicted(X, lambda scores: probabilities(_decisions(scores)))
 
     @available_if(_has_log_loss)
     def predict_log_proba(self, X: Any) -> Floats:
         """Return the logarithm of each class's probability."""
         with np.errstate(divide="ignore"):
-            return np.log(probabilities(self.decision_function(X)))
+            return np.log(self.predict_proba(X))
+
+
+def _decisions(scores: Floats) -> Floats:
+    return scores[:, 0] if scores.shape[1] == 1 else scores
+
+
+def winners(scores: Floats) -> Indices:
+    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
 
 
 def probabilities(scores: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What the estimators have in common."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -23,6 +23,8 @@ PICKLE_FORMAT = 1
 
 #: One of the problems of a fit: its target and its rows' weights.
 Target = tuple[Floats, Floats | None]
+
+_Result = TypeVar("_Result")
 
 SHARED_PARAMETERS = """
     l1_ratio : float, default=0.5
@@ -158,8 +160,9 @@ class Estimator(BaseEstimator):
             for target, weights in targets
         ]
 
-    def _run(self, blocks: Blocks, problem: Problem, options: Options, warm: Any) -> "_Outcome":
-        return _engine.run(blocks, problem, options, warm=warm, keep=self.warm_start)[-1]
+    def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
+        pairs = zip(problems, starts, strict=True)
+        return [_engine.run(blocks, each, options, warm=warm, keep=self.warm_start)[-1] for each, warm in pairs]
 
     def _fit(self, blocks: Blocks, targets: Sequence[Target], alpha: float) -> tuple[Floats, Floats]:
         """Fit each target, and return one row of coefficients and one intercept for each."""
@@ -168,7 +171,7 @@ class Estimator(BaseEstimator):
         problems = self._problems(layout, targets, [_checks.number("alpha", alpha)])
         loss = problems[0].loss[0]
         starts = self._starts(layout, len(targets), loss)
-        outcomes = [self._run(blocks, problem, options, warm) for problem, warm in zip(problems, starts, strict=True)]
+        outcomes = self._run(blocks, problems, options, starts)
         _engine.warn_unless_converged(outcomes, options)
         self._resume = loss, options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
         self._record(layout, options, outcomes)
@@ -215,8 +218,8 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return dict(zip(self._layout.agents, self._layout.split(self.coef_), strict=True))
 
-    def _linear(self, X: Any) -> Floats:
-        """Return ``X @ coef_.T + intercept_``."""
+    def _predicted(self, X: Any, finish: Callable[[Floats], _Result]) -> _Result:
+        """Return ``finish(X @ coef_.T + intercept_)``, where `finish` treats each row by itself."""
         check_is_fitted(self)
         if isinstance(X, Mapping) and not hasattr(X, "tocsc"):
             blocks = Blocks.from_mapping(X).matching(self._layout)
@@ -225,4 +228,4 @@ class Estimator(BaseEstimator):
             validate_data(self, X if column_names(X) else matrix, reset=False, skip_check_array=True)
             blocks = Blocks.cut(matrix, self._layout)
         blocks.require_finite()
-        return np.asarray(blocks.product(self.coef_) + self.intercept_)
+        return finish(np.asarray(blocks.product(self.coef_) + self.intercept_))

@@ -34,7 +34,7 @@ class Regressing(RegressorMixin, Estimator):
         -------
         ndarray of shape (n_samples,)
         """
-        return losses._resolve(self.loss)._mean(self._linear(X))
+        return self._predicted(X, losses._resolve(self.loss)._mean)
 
 
 class FeaturePartitionedRegressor(Regressing):

@@ -39,6 +39,10 @@ impl Alarm {
         self.fault.borrow().as_ref().map(|fault| self.explain(fault))
     }
 
+    pub(super) fn is_mismatch(&self) -> bool {
+        self.fault.borrow().as_ref().is_some_and(|fault| fault.mismatch)
+    }
+
     pub(super) fn explain(&self, Fault { origin, reason, .. }: &Fault) -> Error {
         let is_first_hand = **origin == *self.name || reason.starts_with(&format!("{origin} "));
         Error::Party(if is_first_hand { reason.clone() } else { format!("{reason} (reported by {origin})") })

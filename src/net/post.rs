@@ -154,5 +154,9 @@ impl Post {
             mailbox.orders.send(Order::Close).ok();
         }
         while self.links.join_next().await.is_some() {}
+        if self.alarm.is_mismatch() {
+            // A party that takes this one for a neighbour by mistake learns better from a refused call.
+            tokio::time::sleep(self.roll.pulse()).await;
+        }
     }
 }

@@ -9,7 +9,7 @@ import polars as pl
 
 from fdadmm import losses
 from fdadmm._checks import Floats, listing
-from fdadmm._classifier import probabilities
+from fdadmm._classifier import probabilities, winners
 from fdadmm._files.features import Columns, stored_values, target_values, without_gaps
 from fdadmm._files.recipes import parse_loss
 from fdadmm._files.stored import Feature, Missing, Share, Stored
@@ -69,8 +69,7 @@ def predictions(stored: Stored, table: Table, scores: Floats, with_probabilities
     columns: dict[str, Any] = {"id" if table.id_column == "prediction" else table.id_column: table.ids}
     if stored.classes is None:
         return pl.DataFrame(columns | {"prediction": parse_loss(stored.loss)._mean(scores)})
-    codes = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
-    columns["prediction"] = pl.Series(stored.classes).gather(codes)
+    columns["prediction"] = pl.Series(stored.classes).gather(winners(scores))
     if with_probabilities:
         columns |= {f"probability_{label}": p for label, p in zip(stored.classes, probabilities(scores).T, strict=True)}
     return pl.DataFrame(columns)

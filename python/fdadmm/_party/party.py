@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fdadmm import _checks
+from fdadmm._core import PartyError
 from fdadmm._files import table
 from fdadmm._files.features import read_target, score
 from fdadmm._files.headers import Dialect
@@ -128,7 +129,7 @@ class Party:
             y, classes = read_target(shared, column, classifying) if column else (None, None)
             features, block = holding.columns.learn(shared, missing == "impute", standardize)
             if not session.those(bool(features)):
-                raise ValueError("the parties have no columns to learn from, beside the id and the target")
+                raise PartyError("the parties have no columns to learn from, beside the id and the target")
             session.tell(f"Fitting {len(shared):,} rows")
             labels = [label for feature in features for label in feature.labels]
             scores = train(session, block, labels, y, ids_fingerprint(shared), folder, self._verbose > 1)

@@ -66,7 +66,7 @@ class Session:
         if differing := self.those(self.announce(check)[0] != check):
             raise _core.PartyError(f"{_checks.listing(differing)} matched other ids than the label holder did")
         if not len(shared):
-            self.activity = ""
+            self.activity = ""  # all parties find this out by themselves
             raise ValueError(
                 f"no id is at all parties: {table.source} has ids like {_checks.listing(table.ids.head(4))}. "
                 "Ids are compared as text"
@@ -109,6 +109,9 @@ def joining(
         done.set()
     except KeyboardInterrupt:
         node.stop(f"{name} was interrupted")
+        raise
+    except _core.PartyError as error:
+        node.stop(str(error))
         raise
     except BaseException:
         if session.activity:

@@ -1,0 +1,15 @@
+//! `cargo fuzz run frames`: no bytes make the decoding panic, and whatever it accepts survives a round trip.
+
+#![no_main]
+
+use fdadmm::net::wire::{Body, CHUNK, Frame, unpack};
+use prost::Message;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Ok(frame) = Frame::parse(bytes.to_vec().into()) {
+        assert!(Frame::parse(frame.encode_to_vec().into()).as_ref() == Ok(&frame));
+        if let Some(Body::Chunk(chunk)) = frame.body {
+            assert!(unpack(&chunk.data).count() <= CHUNK / 8);
+        }
+    }
+});

@@ -1,0 +1,156 @@
+"""The estimators."""
+
+from collections.abc import Callable, Hashable
+from copy import copy
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import dask
+from distributed import Client
+from sklearn.utils.validation import check_is_fitted
+
+import fdadmm
+from fdadmm._blocks import Blocks
+from fdadmm._checks import Floats, listing
+from fdadmm._engine import MAX_ITER, TOL, Options, Problem
+from fdadmm._estimator import Estimator
+from fdadmm._partition import Layout
+from fdadmm._results import Round
+from fdadmm.dask import _cluster, _collections
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+_Self = TypeVar("_Self", bound="_OnCluster")
+
+
+class _OnCluster(Estimator):
+    client: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"client": None}
+
+    def __sklearn_clone__(self) -> Any:
+        return super(_OnCluster, copy(self)).__sklearn_clone__().set_params(client=self.client)
+
+    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : Dask array or frame, or a dict of these by agent name
+            Data in memory are sent to the workers.
+        y, sample_weight : Dask collection or array-like of shape (n_samples,)
+            These pass through the client.
+
+        Returns
+        -------
+        self
+        """
+        with _cluster.connected(self.client) as client:
+            super().fit(X, *dask.compute(y, sample_weight, traverse=False, scheduler=client))
+        return self
+
+    def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
+        if _collections.is_dict(X) and self.partition is not None:
+            raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
+        return _collections.read_blocks(
+            X, partial(_collections.layout_of, X, self.partition), Client.current(), y, sample_weight
+        )
+
+    def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
+        return _cluster.fit(blocks, problems, options, starts, near=self.partition is None)
+
+    def _predicted(self, X: Any, finish: Callable[[Floats], Any]) -> Any:
+        if not _collections.is_lazy(X):
+            return super()._predicted(X, finish)
+        check_is_fitted(self)
+        client = self.client if getattr(self.client, "status", None) == "running" else None
+        blocks = _collections.read_blocks(X, self._require_columns, client).matching(self._layout)
+        return _collections.predict(blocks, self.coef_, self.intercept_, finish)
+
+    def _require_columns(self, array: Any, names: Any) -> Layout:
+        if array.shape[1] != self.n_features_in_:
+            raise ValueError(f"X has {array.shape[1]} features, but the fit had {self.n_features_in_}")
+        if names and list(names) != list(fitted := getattr(self, "feature_names_in_", names)):
+            raise ValueError(f"X has the columns {listing(names)}, but the fit had {listing(fitted)}")
+        return self._layout
+
+
+class FeaturePartitionedRegressor(_OnCluster, fdadmm.FeaturePartitionedRegressor):
+    """:class:`fdadmm.FeaturePartitionedRegressor` on a Dask cluster, with the same parameters and one more.
+
+    ``X`` is a Dask array, each column chunk of which is an agent, or a dict of Dask collections by agent name.
+    Predictions for such input are lazy. ``precompute`` and ``n_jobs`` have no effect: each agent has one thread.
+
+    Parameters
+    ----------
+    client : distributed.Client or None, default=None
+        None is the current client or, if there is none, a local cluster that lasts for the fit. It is not pickled.
+    """
+
+    def __init__(
+        self,
+        loss: Any = "squared_error",
+        penalty: Any = "elasticnet",
+        *,
+        alpha: float = 1.0,
+        l1_ratio: float = 0.5,
+        partition: Any = None,
+        graph: Any = "complete",
+        label_holder: Hashable | None = None,
+        fit_intercept: bool = True,
+        rho: float | str = "auto",
+        bcd_iter: int | str = "auto",
+        accelerate: bool = True,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        warm_start: bool = False,
+        precompute: bool | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        callback: Callable[[Round], object] | None = None,
+        random_state: Any = None,
+        client: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+
+class FeaturePartitionedClassifier(_OnCluster, fdadmm.FeaturePartitionedClassifier):
+    """:class:`fdadmm.FeaturePartitionedClassifier` on a Dask cluster, with the same parameters and one more.
+
+    ``X`` is a Dask array, each column chunk of which is an agent, or a dict of Dask collections by agent name.
+    Predictions for such input are lazy. ``precompute`` and ``n_jobs`` have no effect: each agent has one thread.
+
+    Parameters
+    ----------
+    client : distributed.Client or None, default=None
+        None is the current client or, if there is none, a local cluster that lasts for the fit. It is not pickled.
+    """
+
+    def __init__(
+        self,
+        loss: Any = "log_loss",
+        penalty: Any = "l2",
+        *,
+        alpha: float = 1e-3,
+        l1_ratio: float = 0.5,
+        partition: Any = None,
+        graph: Any = "complete",
+        label_holder: Hashable | None = None,
+        fit_intercept: bool = True,
+        rho: float | str = "auto",
+        bcd_iter: int | str = "auto",
+        accelerate: bool = True,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        warm_start: bool = False,
+        precompute: bool | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        callback: Callable[[Round], object] | None = None,
+        random_state: Any = None,
+        class_weight: Any = None,
+        client: Any = None,
+    ) -> None:
+        self._keep(locals())
