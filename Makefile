@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= race scaling
+BENCHMARKS ?= race scaling files network cluster
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
@@ -24,7 +24,7 @@ demo: build
 
 test: build .venv/.group-test
 	cargo test --quiet --release
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check

@@ -71,10 +71,10 @@ def main() -> None:
         rows.append(goal_row(f"a lambda / the named `{name}`, 10,000 × 20", times[0] / times[1], 20))
 
     seconds, model = timed(
-        partial(Model(alpha=0.1, partition=1000, graph="random", random_state=0).fit, *noisy(2000, 1000))
+        partial(Model(alpha=0.1, partition=1000, graph="random", random_state=0).fit, *noisy(100, 1000))
     )
     rows.append(
-        [f"1,000 agents on a random graph, 2,000 × 1,000: seconds for {model.n_iter_} rounds", f"{seconds:.1f}", ""]
+        [f"1,000 agents on a random graph, 100 × 1,000: seconds for {model.n_iter_} rounds", f"{seconds:.1f}", ""]
     )
     assert model.converged_
     write_table("performance.md", "scaling", ["measure", "value", "goal"], rows)

@@ -236,8 +236,9 @@ async fn bad_messages_in_a_round_name_their_sender() {
         (vec![sound.clone(), (Topic::Report, pack(&[f64::NAN; 22]))], "p1 sent a non-finite number"),
         (vec![sound, (Topic::Report, pack(&[0.0; 1000]))], "p1 sent an oversized message"),
     ];
+    let pair = Graph::new(2, &[(0, 1)]).unwrap();
     for (messages, expected) in cases {
-        let errors = run(&Graph::new(2, &[(0, 1)]).unwrap(), 2, async move |mut post| {
+        let errors = run(&pair, 2, async move |mut post| {
             let lies = post.roll().index == 1;
             let outcome = Case(0).take_part(&mut post, usize::from(!lies)).await;
             messages.iter().filter(|_| lies).for_each(|(topic, bytes)| post.send(&[0], *topic, bytes.clone()));

@@ -78,7 +78,8 @@ def test_the_model_of_one_process(client, options):
 
 def test_predictions_are_lazy_and_the_model_pickles_without_its_client(client):
     model = clone(FeaturePartitionedRegressor(client=client, **TIGHT)).fit(lazy.persist(), y)
-    assert model.client is client and isinstance(predicted := model.predict(lazy.rechunk((100, 4))), da.Array)
+    predicted = model.predict(lazy.rechunk((100, 4)))
+    assert model.client is client and isinstance(predicted, da.Array)
     copy = pickle.loads(pickle.dumps(model))
     assert copy.client is None and isinstance(copy.predict(X), np.ndarray)
     assert_allclose(predicted.compute(), copy.predict(X))
@@ -178,7 +179,7 @@ def test_ctrl_c_frees_the_ports(client):
 
 def test_agents_stop_when_their_client_goes(cluster, client):
     before, deadline = ports(client), time.monotonic() + 90
-    with Client(cluster) as leaving, pytest.raises(Exception, match="(?i)clos|cancel|running"):
+    with Client(cluster) as leaving, pytest.raises(Exception, match="(?i)clos|cancel"):
         during_the_fit(client, leaving.close)
     while ports(client) != before:
         assert time.monotonic() < deadline

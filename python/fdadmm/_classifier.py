@@ -87,7 +87,8 @@ class Classifying(ClassifierMixin, Estimator):
     def predict_log_proba(self, X: Any) -> Floats:
         """Return the logarithm of each class's probability."""
         with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X))
+            logarithms: Floats = np.log(self.predict_proba(X))
+        return logarithms
 
 
 def _decisions(scores: Floats) -> Floats:

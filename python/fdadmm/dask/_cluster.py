@@ -47,7 +47,8 @@ def connected(client: Any) -> Iterator[Client]:
                 client = Client.current()
         if client is None:
             # Agents run without the GIL, and threads ask no script for a __main__ guard.
-            local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+            local: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+            local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             cluster = stack.enter_context(LocalCluster(n_workers=1, processes=False, **local))
             client = Client(cluster, set_as_default=False)
             stack.callback(client.close)
@@ -58,7 +59,9 @@ def connected(client: Any) -> Iterator[Client]:
 
 
 def _workers(client: Client) -> dict[str, Any]:
-    return dict(client.scheduler_info(n_workers=-1)["workers"])
+    if (workers := client.scheduler_info(n_workers=-1).get("workers")) is None or client.status != "running":
+        raise PartyError("the Dask client was closed, or has lost its scheduler")
+    return dict(workers)
 
 
 def _place(client: Client, blocks: Blocks) -> dict[str, list[int]]:
@@ -146,7 +149,8 @@ class _Fit:
     def run(self, near: bool) -> "list[dict[int, _Outcome]]":
         contacts: dict[int, _host.Contact] = {}
         for _ in self._polling(lambda: len(contacts) == len(self.blocks.matrices)):
-            contacts = {at: contact for own in self._ask(_host.contacts) for at, contact in own.items()}
+            for own in self._ask(_host.contacts):
+                contacts.update(own)
         self.load(near)
         for _ in self._polling(lambda: all(future.status == "finished" for future in self.loading)):
             pass
