@@ -36,7 +36,9 @@ def together(
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(len(blocks), context) as pool:
         path = write_network(Path(folder), names, model, relays, **network)
         targets = [y] + [None] * (len(blocks) - 1)
-        matching, fitting, summaries = zip(*pool.map(partial(take_part, path), names, blocks, ids, targets), strict=True)
+        matching, fitting, summaries = zip(
+            *pool.map(partial(take_part, path), names, blocks, ids, targets), strict=True
+        )
     assert summaries[0]["converged"]
     return max(matching), max(fitting), summaries[0]
 
@@ -72,7 +74,9 @@ def slow_links(parties: int, graph: str) -> list[str]:
     relays, ids = Relays(0.05), [np.arange(len(X))] * parties
     y = signal + rng.standard_normal(len(X))
     try:
-        _, seconds, summary = together(np.split(X, parties, axis=1), ids, y, {"alpha": 0.01}, relays, graph=graph, alignment="plain")
+        _, seconds, summary = together(
+            np.split(X, parties, axis=1), ids, y, {"alpha": 0.01}, relays, graph=graph, alignment="plain"
+        )
     finally:
         relays.close()
     counts = (summary["rounds"], f"{summary['bytes'] / 1e6:.1f}", f"{relays.bytes / 1e6:.1f}")

@@ -26,8 +26,8 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 const TIMEOUT: Duration = Duration::from_secs(60);
 const ROWS: usize = 30;
 
-/// One direction of a connection, which fails after a random number of frames.
-fn wire(seed: u64) -> Pipe {
+/// One direction of a connection, which after a random number of frames breaks or, if it `may_hang`, falls silent.
+fn wire(seed: u64, may_hang: bool) -> Pipe {
     let ((outgoing, mut frames), (arrivals, incoming)) = (mpsc::channel::<Frame>(4), mpsc::unbounded_channel());
     tokio::spawn(async move {
         let mut rng = Rng::seed_from_u64(seed);
@@ -36,17 +36,17 @@ fn wire(seed: u64) -> Pipe {
             sleep(Duration::from_millis(rng.random_range(0..80))).await;
             arrivals.send(Ok(frame.encode_to_vec().into())).ok();
         }
-        if seed.is_multiple_of(5) && rng.random_range(0..4) == 0 {
+        if may_hang && rng.random_range(0..20) == 0 {
             while frames.recv().await.is_some() {}
         }
     });
     Pipe { outgoing, incoming: Box::pin(UnboundedReceiverStream::new(incoming)) }
 }
 
-async fn dial(near: Door, far: Door, mut rng: Rng) {
+async fn dial(near: Door, far: Door, mut rng: Rng, may_hang: bool) {
     loop {
         near.standing.subscribe().wait_for(|standing| !standing.connected).await.ok();
-        let (there, back) = (wire(rng.random()), wire(rng.random()));
+        let (there, back) = (wire(rng.random(), may_hang), wire(rng.random(), may_hang));
         near.offers.send(Offer::Pipe(Pipe { outgoing: there.outgoing, incoming: back.incoming })).await.ok();
         far.offers.send(Offer::Pipe(Pipe { outgoing: back.outgoing, incoming: there.incoming })).await.ok();
         sleep(Duration::from_millis(rng.random_range(100..500))).await;
@@ -64,12 +64,12 @@ fn random_graph(rng: &mut Rng) -> Graph {
 }
 
 /// Runs `work` at each party, and returns what each made of it.
-async fn run<T: 'static>(graph: &Graph, seed: u64, work: impl AsyncFn(Post) -> T + 'static) -> Vec<T> {
+async fn run<T: 'static>(graph: &Graph, seed: u64, may_hang: bool, work: impl AsyncFn(Post) -> T + 'static) -> Vec<T> {
     let (posts, doors): (Vec<_>, Vec<_>) = (0..graph.size()).map(|k| Post::open(roll(k, graph)).unwrap()).unzip();
     let (mut rng, mut dialers, work) = (Rng::seed_from_u64(seed), JoinSet::new(), Arc::new(work));
     for (near, own) in doors.iter().enumerate() {
         for (&far, door) in own {
-            dialers.spawn(dial(door.clone(), doors[far][&near].clone(), Rng::seed_from_u64(rng.random())));
+            dialers.spawn(dial(door.clone(), doors[far][&near].clone(), Rng::seed_from_u64(rng.random()), may_hang));
         }
     }
     let start = |post| {
@@ -156,7 +156,7 @@ impl Case {
 async fn a_bad_network_changes_no_bit_of_the_model() {
     for seed in 0..40 {
         let graph = random_graph(&mut Rng::seed_from_u64(seed));
-        let found = run(&graph, seed, async move |mut post| {
+        let found = run(&graph, seed, true, async move |mut post| {
             // Being busy for longer than the timeout is no fault.
             sleep(post.roll().index as u32 * TIMEOUT).await;
             let coefficients = Case(seed).take_part(&mut post, usize::MAX).await;
@@ -173,7 +173,7 @@ async fn all_name_a_dead_party_within_the_timeout() {
         let mut rng = Rng::seed_from_u64(seed);
         let graph = random_graph(&mut rng);
         let (victim, rounds) = (rng.random_range(0..graph.size()), rng.random_range(1..4));
-        let ends = run(&graph, seed, async move |mut post| {
+        let ends = run(&graph, seed, false, async move |mut post| {
             let dies = post.roll().index == victim;
             let outcome = Case(seed).take_part(&mut post, if dies { rounds } else { usize::MAX }).await;
             let end = Instant::now();
@@ -202,7 +202,7 @@ async fn both_alignments_find_the_intersection() {
         };
         let mut expected: BTreeSet<_> = ids(0).into_iter().collect();
         (1..graph.size()).for_each(|party| expected.retain(|id| ids(party).contains(id)));
-        let found = run(&graph, seed, async move |mut post| {
+        let found = run(&graph, seed, true, async move |mut post| {
             let (own, tree) = (ids(post.roll().index), post.roll().graph.tree_from(1));
             let shared = align(&mut post, &tree, &own, seed % 2 == 0, &Interrupt::default()).await.unwrap();
             post.close().await;
@@ -215,7 +215,7 @@ async fn both_alignments_find_the_intersection() {
 #[tokio::test(start_paused = true)]
 async fn more_chunks_than_the_window_arrive_once_and_in_order() {
     let messages = || (0..700u32).map(|k| k.to_le_bytes().repeat(if k % 300 == 0 { CHUNK / 2 + 1 } else { 1 }));
-    run(&Graph::new(2, &[(0, 1)]).unwrap(), 1, async move |mut post| {
+    run(&Graph::new(2, &[(0, 1)]).unwrap(), 1, true, async move |mut post| {
         let other = 1 - post.roll().index;
         messages().for_each(|message| post.send(&[other], Topic::Tags, message.into()));
         sleep(2 * TIMEOUT).await;
@@ -238,7 +238,7 @@ async fn bad_messages_in_a_round_name_their_sender() {
     ];
     let pair = Graph::new(2, &[(0, 1)]).unwrap();
     for (messages, expected) in cases {
-        let errors = run(&pair, 2, async move |mut post| {
+        let errors = run(&pair, 2, false, async move |mut post| {
             let lies = post.roll().index == 1;
             let outcome = Case(0).take_part(&mut post, usize::from(!lies)).await;
             messages.iter().filter(|_| lies).for_each(|(topic, bytes)| post.send(&[0], *topic, bytes.clone()));

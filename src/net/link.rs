@@ -70,12 +70,15 @@ pub(super) struct Link {
     closing: bool,
     released: bool,
     ending: Option<Ending>,
+    /// The neighbour has sent a fault, so it knows that the run is over.
+    informed: bool,
 }
 
 /// The passing on of a fault.
 struct Ending {
     fault: Fault,
     deadline: Instant,
+    /// It has gone out on the present connection.
     told: bool,
 }
 
@@ -113,6 +116,7 @@ impl Link {
             closing: false,
             released: false,
             ending: None,
+            informed: false,
         }
     }
 
@@ -174,14 +178,17 @@ impl Link {
 
     fn is_over(&self) -> bool {
         match &self.ending {
-            Some(ending) => ending.told || Instant::now() >= ending.deadline,
+            Some(ending) => ending.told && self.informed || Instant::now() >= ending.deadline,
             None if self.closing && self.released && self.pipe.is_some() => self.ledger.is_all_sent(),
             None => self.closing && self.released && self.silence >= self.roll.grace(),
         }
     }
 
     fn has_news(&self) -> bool {
-        self.ending.is_some() || self.ledger.has_news() || self.last_sent.elapsed() >= self.pulse
+        match &self.ending {
+            Some(ending) => !ending.told,
+            None => self.ledger.has_news() || self.last_sent.elapsed() >= self.pulse,
+        }
     }
 
     fn next_frame(&mut self) -> Frame {
@@ -194,6 +201,9 @@ impl Link {
     fn connect(&mut self, pipe: Option<Pipe>) {
         self.standing.send_modify(|standing| standing.connected = pipe.is_some());
         self.pipe = pipe;
+        if let (Some(ending), false) = (&mut self.ending, self.informed) {
+            ending.told = false;
+        }
     }
 
     fn wait(&mut self) {
@@ -314,7 +324,10 @@ impl Link {
         self.ledger.confirm(&frame)?;
         match frame.body {
             Some(Body::Hello(_)) => return Err(Violation::Malformed("it greets twice")),
-            Some(Body::Fault(fault)) => self.alarm.relay(fault),
+            Some(Body::Fault(fault)) => {
+                self.informed = true;
+                self.alarm.relay(fault);
+            }
             Some(Body::Chunk(chunk)) if self.ledger.admit(&chunk)? => {
                 self.released |= chunk.topic() == Topic::Goodbye;
                 self.inbox.send(chunk).ok();

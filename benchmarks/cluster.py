@@ -1,0 +1,149 @@
+"""Fits on four Dask workers: an 8 GB matrix, the cost model, and a race with dask-glm. Arguments pick parts."""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from distributed import Client, LocalCluster, wait
+from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedRegressor
+from harness import best_time, correlated, goal_row, timed, write_table
+
+WORKERS, CORES = 4, 2
+ACCURACY = 1e-6
+
+
+def cluster() -> LocalCluster:
+    return LocalCluster(n_workers=WORKERS, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+def peak() -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def loopback_bytes() -> int:
+    return int(Path("/proc/net/dev").read_text().split("lo:")[1].split()[0])
+
+
+def modelled(rows: int, columns: int, agents: int, links: int, rounds: int) -> tuple[float, float, float]:
+    """A round's core seconds, a worker's bytes of memory and a round's bytes sent, as docs/dask.md has them."""
+    remembered = min(max(2, rounds // 6), 12)
+    seconds = 1e-9 * rows * (1.9 * columns + (25 + 6 * remembered) * agents + 20 * links)
+    vectors = 4 * remembered + 16 + 6 * links / agents
+    return seconds, 8 * rows * (columns + agents * vectors) / WORKERS + 0.3e9, 16 * rows * links
+
+
+def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str], float]:
+    """Fit made-up chunks that are never stored. Return a row of the table, and the largest worker's peak."""
+    with cluster() as workers, Client(workers) as client:
+        X = da.random.default_rng(0).standard_normal((rows, columns), chunks=(50_000, columns // agents))
+        truth = np.random.default_rng(0).standard_normal(columns)
+        y = (X @ truth).compute() + np.random.default_rng(1).standard_normal(rows)
+        marks: list[tuple[float, int]] = []
+        model = FeaturePartitionedRegressor(
+            alpha=0.01, graph=graph, callback=lambda _: marks.append((time.perf_counter(), loopback_bytes()))
+        )
+        seconds, _ = timed(partial(model.fit, X, y))
+        assert model.converged_ and np.abs(model.coef_ - truth).max() < 0.05
+        memory = max(client.run(peak).values())
+    round_time, sent = np.diff(marks, axis=0).mean(axis=0)
+    cost = modelled(rows, columns, agents, len(model.graph_.edges), model.n_iter_)
+    pairs = (round_time, cost[0] / CORES), (memory / 1e9, cost[1] / 1e9), (sent / 1e6, cost[2] / 1e6)
+    row = [f"{rows:,} × {columns}", f"{agents}, {graph}", str(model.n_iter_), f"{seconds:.0f}"]
+    row += [f"{found:.3g} ({expected:.3g})" for found, expected in pairs]
+    print(row, flush=True)
+    return row, memory
+
+
+def costs() -> None:
+    largest, memory = measure(2_000_000, 500, 4, "ring")
+    goals = [goal_row("8 GB matrix: the largest worker's peak / the matrix", memory / 8e9, 0.5)]
+    goals.append(goal_row("8 GB matrix: the client's peak, with the scheduler, in GB", peak() / 1e9, 0.5))
+    write_table("dask.md", "large", ["measure", "value", "goal"], goals)
+    others = (
+        (1_000_000, 100, 4, "ring"),
+        (1_000_000, 100, 4, "complete"),
+        (500_000, 400, 8, "ring"),
+        (500_000, 400, 8, "star"),
+    )
+    header = ["matrix", "agents", "rounds", "seconds in all", "seconds a round", "GB at a worker", "MB a round"]
+    write_table("dask.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
+
+
+def quickest(fit: Callable[[Any], Any], settings: Any, excess: Callable[[Any], float], limit: float) -> float:
+    """The time at the first setting that is accurate enough, or infinity if the runs outgrow the limit."""
+    for setting in settings:
+        seconds, x = timed(partial(fit, setting))
+        if excess(np.ravel(x)) <= ACCURACY:
+            return seconds if seconds > limit else min(seconds, best_time(partial(fit, setting), 10))
+        if seconds > limit:
+            break
+    return np.inf
+
+
+def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float) -> list[str]:
+    from dask_glm import algorithms, families
+
+    logistic, penalty = name.startswith("logistic"), "l1" if name.endswith("L1") else "l2"
+
+    def objective(x: Any) -> float:
+        loss = np.logaddexp(0, (1 - 2 * y) * (X @ x)).mean() if logistic else 0.5 * np.mean((X @ x - y) ** 2)
+        return float(loss + alpha * (np.abs(x).sum() if penalty == "l1" else 0.5 * x @ x))
+
+    def own(tol: float) -> Any:
+        kind = FeaturePartitionedClassifier if logistic else FeaturePartitionedRegressor
+        return kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=tol).fit(by_columns, y).coef_
+
+    least, target = objective(np.ravel(own(1e-8))), da.from_array(y, by_rows.chunks[:1]).persist()
+    excess = lambda x: objective(x) / least - 1  # noqa: E731
+    seconds = quickest(own, 10.0 ** -np.arange(1, 8), excess, 60)
+    shared = {"family": families.Logistic if logistic else families.Normal, "regularizer": penalty, "normalize": False}
+    shared["lamduh"] = alpha * len(X) * (1 if logistic else 2)
+    solvers = {"lbfgs": {"tol": 0}} if penalty == "l2" else {}
+    solvers |= {
+        "admm": {"abstol": 0, "reltol": 0, "rho": len(X) / by_rows.npartitions / 10},
+        "proximal_grad": {"tol": 0},
+    }
+    times: dict[str, float] = {}
+    for solver, options in solvers.items():
+        fit = lambda count, solver=solver, options=options: getattr(algorithms, solver)(
+            by_rows, target, max_iter=count, **shared, **options
+        )
+        times[solver] = quickest(
+            fit, (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 26, 33, 42, 55, 70, 100), excess, min([40, *times.values()])
+        )
+        print(f"  {name}: fdadmm {seconds:.1f} s, {solver} {times[solver]:.1f} s", flush=True)
+    best = min(times, key=times.__getitem__)
+    return goal_row(f"{name}: fdadmm ({seconds:.1f} s) / `{best}` ({times[best]:.1f} s)", seconds / times[best], 0.5)
+
+
+def race() -> None:
+    X, signal, rng = correlated(1_000_000, 100, 50)
+    noisy, labels = signal + rng.standard_normal(len(X)), 1.0 * (signal / 4 + rng.logistic(size=len(X)) > 0)
+    with cluster() as workers, Client(workers) as client:
+
+        def spread(axis: int) -> Any:
+            parts = [np.ascontiguousarray(part) for part in np.split(X, WORKERS, axis)]
+            homes = zip(parts, client.nthreads(), strict=True)
+            placed = [da.from_delayed(client.scatter(part, [home]), part.shape, float) for part, home in homes]
+            return wait(array := da.concatenate(placed, axis).persist()) and array
+
+        layouts = spread(0), spread(1)
+        cases = (
+            ("squared, L1", noisy, 0.01),
+            ("squared, L2", noisy, 0.01),
+            ("logistic, L1", labels, 1e-3),
+            ("logistic, L2", labels, 1e-3),
+        )
+        rows = [duel(name, X, y, *layouts, alpha) for name, y, alpha in cases]
+    write_table("dask.md", "race", ["1,000,000 × 100", "ratio", "goal"], rows)
+
+
+if __name__ == "__main__":
+    for part in (costs, race):
+        if len(sys.argv) == 1 or part.__name__ in sys.argv:
+            part()
