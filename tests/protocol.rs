@@ -214,7 +214,7 @@ async fn both_alignments_find_the_intersection() {
 
 #[tokio::test(start_paused = true)]
 async fn more_chunks_than_the_window_arrive_once_and_in_order() {
-    let messages = || (0..700u32).map(|k| k.to_le_bytes().repeat(if k % 300 == 0 { CHUNK / 2 + 1 } else { 1 }));
+    let messages = || (0..2500u32).map(|k| k.to_le_bytes().repeat(if k % 1000 == 0 { CHUNK / 2 + 1 } else { 1 }));
     run(&Graph::new(2, &[(0, 1)]).unwrap(), 1, true, async move |mut post| {
         let other = 1 - post.roll().index;
         messages().for_each(|message| post.send(&[other], Topic::Tags, message.into()));

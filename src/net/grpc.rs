@@ -31,7 +31,7 @@ use super::{Contact, Door, Identity, Offer, Pipe, Roll};
 const PATH: &str = "/fdadmm.Link/Talk";
 /// The bytes in flight on a connection: enough for a gigabit a second across an ocean.
 const WINDOW: u32 = 16 << 20;
-const HTTP_FRAME: u32 = 1 << 19;
+const HTTP_FRAME: u32 = 1 << 17;
 const QUEUED_FRAMES: usize = 4;
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Beyond this many unfinished handshakes the oldest is dropped, so that idle strangers cannot shut a neighbour out.

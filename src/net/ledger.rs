@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::wire::{Body, Chunk, Frame, VERSION, Violation};
 
 /// A party may be this many chunks ahead of what its neighbour has used, which bounds the neighbour's memory.
-const WINDOW: u64 = 256;
+const WINDOW: u64 = 1024;
 
 #[derive(Debug, Default)]
 pub(super) struct Ledger {

@@ -142,7 +142,10 @@ impl Link {
                 Event::Room(None) | Event::Arrived(None) => self.connect(None),
                 Event::Order(Order::Send(chunk)) => self.ledger.enqueue(chunk),
                 Event::Order(Order::Consumed) => self.ledger.consume(),
-                Event::Order(Order::Close) => self.closing = true,
+                Event::Order(Order::Close) => {
+                    self.ledger.enqueue(Chunk { topic: Topic::Goodbye.into(), ..Chunk::default() });
+                    self.closing = true;
+                }
                 Event::Offer(Offer::Pipe(pipe)) => drop(greetings.spawn(self.greet(pipe))),
                 Event::Offer(Offer::Disowned) => self.disowned(),
                 Event::Greeted(pipe, frame) => self.greeted(pipe, frame),

@@ -149,7 +149,6 @@ impl Post {
 
     /// Waits until the neighbours have all that they need or, after a fault, have been told of it.
     pub async fn close(&mut self) {
-        self.send(self.roll.graph.neighbours(self.roll.index), Topic::Goodbye, Bytes::new());
         for mailbox in self.mailboxes.values() {
             mailbox.orders.send(Order::Close).ok();
         }

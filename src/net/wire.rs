@@ -7,8 +7,9 @@ use prost::Message;
 
 pub const VERSION: u32 = 1;
 /// Longer messages are cut into chunks of this many bytes.
-pub const CHUNK: usize = 1 << 18;
-pub const LARGEST_FRAME: usize = CHUNK + 1024;
+pub const CHUNK: usize = 1 << 16;
+/// A greeting among many parties is the longest frame.
+pub const LARGEST_FRAME: usize = 1 << 18;
 pub const LONGEST_TEXT: usize = 4000;
 
 /// One without a body is a heartbeat.

@@ -16,6 +16,10 @@ use pyo3::prelude::*;
 use crate::error::Error;
 use crate::graph;
 
+/// Each chunk on the network is a new buffer. Under the settings of a Dask worker, glibc would map and zero every one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
 pyo3::create_exception!(
     fdadmm._core,
