@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster, wait
 from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedRegressor
-from harness import best_time, correlated, goal_row, timed, write_table
+from harness import correlated, goal_row, timed, write_table
 
 WORKERS, CORES = 4, 2
-ACCURACY = 1e-6
+ACCURACY, LIMIT = 1e-6, 60.0
 
 
 def cluster() -> LocalCluster:
@@ -32,7 +32,7 @@ def loopback_bytes() -> int:
 def modelled(rows: int, columns: int, agents: int, links: int, rounds: int) -> tuple[float, float, float]:
     """A round's core seconds, a worker's bytes of memory and a round's bytes sent, as docs/dask.md has them."""
     remembered = min(max(2, rounds // 6), 12)
-    seconds = 1e-9 * rows * (1.9 * columns + (25 + 6 * remembered) * agents + 20 * links)
+    seconds = 1e-9 * rows * (2.5 * columns + (30 + 6 * remembered) * agents + 65 * links)
     vectors = 4 * remembered + 16 + 6 * links / agents
     return seconds, 8 * rows * (columns + agents * vectors) / WORKERS + 0.3e9, 16 * rows * links
 
@@ -74,51 +74,58 @@ def costs() -> None:
     write_table("dask.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
 
 
-def quickest(fit: Callable[[Any], Any], settings: Any, excess: Callable[[Any], float], limit: float) -> float:
-    """The time at the first setting that is accurate enough, or infinity if the runs outgrow the limit."""
-    for setting in settings:
-        seconds, x = timed(partial(fit, setting))
-        if excess(np.ravel(x)) <= ACCURACY:
-            return seconds if seconds > limit else min(seconds, best_time(partial(fit, setting), 10))
-        if seconds > limit:
-            break
-    return np.inf
+def fewest_iterations(fit: Callable[[int], Any], is_accurate: Callable[[Any], bool], limit: float) -> float:
+    """The time of the fewest iterations that are accurate enough, or infinity if they take longer than the limit."""
+    too_few, enough, best = 0, 0, np.inf
+    while enough != too_few + 1:
+        count = (too_few + enough) // 2 if enough else max(2, 2 * too_few)
+        seconds, x = timed(partial(fit, count))
+        if is_accurate(x):
+            enough, best = count, seconds
+        elif seconds > limit:
+            return np.inf
+        else:
+            too_few = count
+    return best if best > limit else min(best, timed(partial(fit, enough))[0])
 
 
 def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float) -> list[str]:
     from dask_glm import algorithms, families
 
     logistic, penalty = name.startswith("logistic"), "l1" if name.endswith("L1") else "l2"
+    kind = FeaturePartitionedClassifier if logistic else FeaturePartitionedRegressor
 
     def objective(x: Any) -> float:
         loss = np.logaddexp(0, (1 - 2 * y) * (X @ x)).mean() if logistic else 0.5 * np.mean((X @ x - y) ** 2)
         return float(loss + alpha * (np.abs(x).sum() if penalty == "l1" else 0.5 * x @ x))
 
-    def own(tol: float) -> Any:
-        kind = FeaturePartitionedClassifier if logistic else FeaturePartitionedRegressor
-        return kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=tol).fit(by_columns, y).coef_
+    def own(count: int) -> Any:
+        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=0, max_iter=count)
+        return model.fit(by_columns, y).coef_.ravel()
 
-    least, target = objective(np.ravel(own(1e-8))), da.from_array(y, by_rows.chunks[:1]).persist()
-    excess = lambda x: objective(x) / least - 1  # noqa: E731
-    seconds = quickest(own, 10.0 ** -np.arange(1, 8), excess, 60)
-    shared = {"family": families.Logistic if logistic else families.Normal, "regularizer": penalty, "normalize": False}
-    shared["lamduh"] = alpha * len(X) * (1 if logistic else 2)
-    solvers = {"lbfgs": {"tol": 0}} if penalty == "l2" else {}
-    solvers |= {
-        "admm": {"abstol": 0, "reltol": 0, "rho": len(X) / by_rows.npartitions / 10},
-        "proximal_grad": {"tol": 0},
-    }
+    def peer(solver: str, options: dict[str, float], count: int) -> Any:
+        family, weight = (families.Logistic, len(X)) if logistic else (families.Normal, 2 * len(X))
+        problem = {"family": family, "regularizer": penalty, "lamduh": alpha * weight, "normalize": False}
+        return getattr(algorithms, solver)(by_rows, target, max_iter=count, **problem, **options)
+
+    def is_accurate(x: Any) -> bool:
+        return objective(x) <= least * (1 + ACCURACY)
+
+    least, target = objective(own(50)), da.from_array(y, by_rows.chunks[:1]).persist()
+    seconds, curvature = fewest_iterations(own, is_accurate, LIMIT), len(X) / WORKERS * (0.1 if logistic else 2)
+    solvers = {"lbfgs": {"tol": 0.0}} if penalty == "l2" else {}  # it takes no L1 penalty, and newton takes none at all
+    solvers |= {"proximal_grad": {"tol": 0.0}, "admm": {"abstol": 0.0, "reltol": 0.0, "rho": curvature}}
     times: dict[str, float] = {}
     for solver, options in solvers.items():
-        fit = lambda count, solver=solver, options=options: getattr(algorithms, solver)(
-            by_rows, target, max_iter=count, **shared, **options
-        )
-        times[solver] = quickest(
-            fit, (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 26, 33, 42, 55, 70, 100), excess, min([40, *times.values()])
-        )
+        times[solver] = fewest_iterations(partial(peer, solver, options), is_accurate, min([LIMIT, *times.values()]))
         print(f"  {name}: fdadmm {seconds:.1f} s, {solver} {times[solver]:.1f} s", flush=True)
     best = min(times, key=times.__getitem__)
-    return goal_row(f"{name}: fdadmm ({seconds:.1f} s) / `{best}` ({times[best]:.1f} s)", seconds / times[best], 0.5)
+    shown = (
+        f"`{best}` ({times[best]:.1f} s)" if times[best] < np.inf else f"{LIMIT:.0f} s, in which no solver got there"
+    )
+    return goal_row(
+        f"{name}: fdadmm ({seconds:.1f} s) / {shown}", seconds / (times[best] if times[best] < np.inf else LIMIT), 0.5
+    )
 
 
 def race() -> None:
@@ -130,7 +137,9 @@ def race() -> None:
             parts = [np.ascontiguousarray(part) for part in np.split(X, WORKERS, axis)]
             homes = zip(parts, client.nthreads(), strict=True)
             placed = [da.from_delayed(client.scatter(part, [home]), part.shape, float) for part, home in homes]
-            return wait(array := da.concatenate(placed, axis).persist()) and array
+            array = da.concatenate(placed, axis).map_blocks(np.copy).persist()  # a copy is aligned in memory
+            wait(array)
+            return array
 
         layouts = spread(0), spread(1)
         cases = (

@@ -108,7 +108,7 @@ class _Fit:
         self.tasks: dict[str, Any] = {}
         self.loading: list[Any] = []
         self._started = False
-        self._checked = self._unpaused = time.monotonic()
+        self._checked = self._unpaused = self._last_news = time.monotonic()
 
     def launch(self, problems: list[Problem], starts: list[Any]) -> None:
         options = replace(self.options, callback=None)
@@ -169,9 +169,7 @@ class _Fit:
     def _follow(self) -> None:
         callback, verdict = self.options.callback, None
         with _engine.progress_bar(self.options.verbose) as show:
-            for _ in self._polling(
-                lambda: all(task.status == "finished" for task in self.tasks.values()), bool(callback)
-            ):
+            for _ in self._polling(lambda: all(task.status == "finished" for task in self.tasks.values())):
                 if not (callback or show):
                     continue
                 replies, verdict = self._ask(_host.news, verdict), None
@@ -183,13 +181,15 @@ class _Fit:
                     x = self.blocks.layout.join(np.concatenate([rounds[at][5] for at in sorted(rounds)]))
                     intercept = sum(rounds[at][6] for at in sorted(rounds))
                     verdict = bool(callback(Round(number, primal, dual, rho, int(sent), x, intercept)))
+                    self._last_news = time.monotonic()
 
-    def _polling(self, done: Callable[[], bool], eager: bool = False) -> Iterator[None]:
-        start = time.monotonic()
+    def _polling(self, done: Callable[[], bool]) -> Iterator[None]:
+        """The longer nothing has happened, the longer the pauses."""
+        self._last_news = time.monotonic()
         while not done():
             self._check()
             yield
-            time.sleep(0.002 if eager else min(0.002 + 0.01 * (time.monotonic() - start), _GLANCE))
+            time.sleep(min(0.002 + 0.03 * (time.monotonic() - self._last_news), _GLANCE))
 
     def _await(self, work: Callable[[], Any]) -> Any:
         future = _in_background(work)
