@@ -28,6 +28,7 @@ test: build .venv/.group-test
 
 lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check
+	rustfmt --check --edition 2024 fuzz/frames.rs
 	cargo clippy --quiet --all-targets --all-features -- -D warnings
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check

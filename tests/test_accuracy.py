@@ -148,3 +148,21 @@ def test_solve_sums_the_loss_and_has_no_intercept():
     assert result.objective == pytest.approx(np.sum((X @ x - y) ** 2) + x @ x)
     assert result.history.x.shape == (result.n_iter, 6)
     np.testing.assert_array_equal(result.history.x[-1], result.x)
+
+
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_precompute_gives_the_iterates_of_real_rounds(accelerate):
+    blocks, b, _ = fdadmm.datasets.make_partitioned_regression(5, 300, 4, random_state=0)
+    options = {"penalty": "l1", "graph": "ring", "accelerate": accelerate, "tol": 0, "max_iter": 25, "record": True}
+    real, reduced = (fdadmm.solve(blocks, b, precompute=flag, **options).history for flag in (False, True))
+    np.testing.assert_allclose(reduced.x, real.x, atol=1e-8)
+    assert (reduced.bytes == real.bytes).all()
+
+
+def test_a_thousand_agents():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((20, 1000)), rng.standard_normal(20)
+    model = FeaturePartitionedRegressor(penalty="l2", partition=1000, graph="random", random_state=0, tol=1e-7).fit(
+        X, y
+    )
+    np.testing.assert_allclose(model.coef_, Ridge(alpha=20).fit(X, y).coef_, atol=1e-6)
