@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import fdadmm
+import networkx as nx
 import numpy as np
 from distributed import Client, LocalCluster, wait
 from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedRegressor
@@ -29,12 +31,11 @@ def loopback_bytes() -> int:
     return int(Path("/proc/net/dev").read_text().split("lo:")[1].split()[0])
 
 
-def modelled(rows: int, columns: int, agents: int, links: int, rounds: int) -> tuple[float, float, float]:
-    """A round's core seconds, a worker's bytes of memory and a round's bytes sent, as docs/dask.md has them."""
+def modelled(rows: int, columns: int, agents: int, links: float, rounds: int) -> tuple[float, float, float]:
+    """A round's core seconds, the bytes of memory and a round's bytes sent, over all workers, as in docs/dask.md."""
     remembered = min(max(2, rounds // 6), 12)
-    seconds = 1e-9 * rows * (2.5 * columns + (30 + 6 * remembered) * agents + 65 * links)
-    vectors = 4 * remembered + 16 + 6 * links / agents
-    return seconds, 8 * rows * (columns + agents * vectors) / WORKERS + 0.3e9, 16 * rows * links
+    seconds = 1e-9 * rows * (3 * columns + (35 + 7 * remembered) * agents + 75 * links)
+    return seconds, 8 * rows * (columns + (4 * remembered + 16) * agents + 6 * links), 16 * rows * links
 
 
 def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str], float]:
@@ -52,7 +53,7 @@ def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str]
         memory = max(client.run(peak).values())
     round_time, sent = np.diff(marks, axis=0).mean(axis=0)
     cost = modelled(rows, columns, agents, len(model.graph_.edges), model.n_iter_)
-    pairs = (round_time, cost[0] / CORES), (memory / 1e9, cost[1] / 1e9), (sent / 1e6, cost[2] / 1e6)
+    pairs = (round_time, cost[0] / CORES), (memory / 1e9, cost[1] / WORKERS / 1e9 + 0.3), (sent / 1e6, cost[2] / 1e6)
     row = [f"{rows:,} × {columns}", f"{agents}, {graph}", str(model.n_iter_), f"{seconds:.0f}"]
     row += [f"{found:.3g} ({expected:.3g})" for found, expected in pairs]
     print(row, flush=True)
@@ -72,6 +73,22 @@ def costs() -> None:
     )
     header = ["matrix", "agents", "rounds", "seconds in all", "seconds a round", "GB at a worker", "MB a round"]
     write_table("dask.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
+
+
+def projection() -> None:
+    """100 workers with 10,000,000 × 125 each. The busiest agent sets the pace, and a small fit gives the rounds."""
+    X, signal, rng = correlated(25_000, 500, 250)
+    y, rows = signal + rng.standard_normal(len(X)), []
+    graphs = {f"`networkx.random_regular_graph({d}, 100)`": nx.random_regular_graph(d, 100, seed=0) for d in (4, 8)}
+    for name, graph in (graphs | {f'`"{name}"`': name for name in ("complete", "random", "star")}).items():
+        model = fdadmm.FeaturePartitionedRegressor(
+            alpha=0.01, partition=100, graph=graph, precompute=True, random_state=0
+        )
+        rounds, degree = model.fit(X, y).n_iter_, model.graph_.adjacency().sum(axis=0).max()
+        seconds, memory, sent = modelled(10**7, 125, 1, degree / 2, rounds)
+        rows.append([name, rounds, *(f"{x:.1f}" for x in (seconds, rounds * seconds / 60, memory / 1e9, sent / 1e9))])
+    header = ["graph", "rounds", "seconds a round", "minutes", "GB at a worker", "GB that it sends a round"]
+    write_table("dask.md", "projection", header, rows)
 
 
 def fewest_iterations(fit: Callable[[int], Any], is_accurate: Callable[[Any], bool], limit: float) -> float:
@@ -100,7 +117,7 @@ def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float)
         return float(loss + alpha * (np.abs(x).sum() if penalty == "l1" else 0.5 * x @ x))
 
     def own(count: int) -> Any:
-        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=0, max_iter=count)
+        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, tol=0, max_iter=count)
         return model.fit(by_columns, y).coef_.ravel()
 
     def peer(solver: str, options: dict[str, float], count: int) -> Any:
@@ -153,6 +170,6 @@ def race() -> None:
 
 
 if __name__ == "__main__":
-    for part in (costs, race):
+    for part in (costs, projection, race):
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()
