@@ -144,3 +144,13 @@ def test_faults_of_workbooks(tmp_path):
     zipfile.ZipFile(path, "w").writestr("other.txt", "x")
     with pytest.raises(ValueError, match="xlsx"):
         tables.read(path, "id")
+
+
+def test_kinds_of_space_are_one_and_lookalike_categories_are_reported(tmp_path):
+    towns = ["New York", "New\u00a0York", "Oslo", "oslo"] * 3
+    (tmp_path / "a.csv").write_text(
+        "id,town,y\n" + "".join(f"{k},{town},{k}\n" for k, town in enumerate(towns)), "utf-8"
+    )
+    with pytest.warns(tables.DataWarning, match="'Oslo', 'oslo' differ only in case"):
+        model = tables.fit([tmp_path / "a.csv"], "id", "y")
+    assert list(model.coefficients["a"]) == ["town=New York", "town=Oslo", "town=oslo"]

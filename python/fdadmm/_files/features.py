@@ -93,6 +93,9 @@ def _learn_category(table: Table, column: str, values: pl.Series, forced: bool) 
                 f"{len(values):,} rows, such as {listing(text[:30] for text in distinct.head(3))}. Make it plain "
                 f"numbers, {_EXCLUDE_OR_KEEP}"
             )
+    alike = distinct.filter(distinct.str.to_lowercase().str.replace_all(r"\s+", " ").is_duplicated())
+    if len(alike) and not forced:
+        note(f"{table.source}, column {column!r}: {listing(alike)} differ only in case or spaces, and were kept apart")
     return Category(column=column, fill=values.mode().sort()[0], categories=distinct.to_list())
 
 

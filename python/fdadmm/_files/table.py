@@ -92,7 +92,7 @@ def _as_text(source: str, values: pl.Series) -> pl.Series:
         return values.cast(pl.String).str.replace(r"\.0+$", "")
     texts = values.cast(pl.String).str.strip_chars()
     if texts.str.len_bytes().sum() != texts.str.len_chars().sum():
-        texts = texts.str.normalize("NFC")
+        texts = texts.str.normalize("NFC").str.replace_all(r"\p{Zs}", " ")
     return texts.replace("", None)
 
 
