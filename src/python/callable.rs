@@ -24,7 +24,7 @@ impl Callable {
     fn prox(&self, point: &mut [f64], step: f64) -> Result<()> {
         Python::attach(|py| {
             let moved = self.0.bind(py).call_method1("prox", (PyArray1::from_slice(py, point), step))?;
-            let moved = moved.extract::<Floats>().map_err(PyErr::from)?;
+            let moved = moved.extract::<Floats>()?;
             require_length("the result of a prox", moved.as_array().len(), point.len())?;
             point.iter_mut().zip(moved.as_array()).for_each(|(point, moved)| *point = *moved);
             Ok(())

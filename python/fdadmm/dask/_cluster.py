@@ -82,7 +82,7 @@ def _place(client: Client, blocks: Blocks) -> dict[str, list[int]]:
         if 0 < (limit := workers[address]["memory_limit"] or 0) < (needed := 8 * sum(each.size for each in dense)):
             raise MemoryError(
                 f"the worker {address} would hold {needed:,} bytes of columns, and its memory limit is {limit:,}: "
-                "cut X into more column chunks, and add workers"
+                "cut X into more column chunks and add workers, or if the chunks are sparse, declare that with meta="
             )
     return {address: agents for address, agents in placed.items() if agents}
 
