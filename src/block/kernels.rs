@@ -134,7 +134,7 @@ impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
 impl<const ALONG: bool> Dots<'_, ALONG> {
     /// The factors of the overlapping register, with zeros where it overlaps.
     #[inline(always)]
-    fn begin(&self) -> [f64; MOST_LANES] {
+    fn begin<S: Simd>(&self) -> [f64; MOST_LANES] {
         let (mut last, left) = ([0.0; MOST_LANES], self.lines.length % S::F64_LANES);
         last[S::F64_LANES - left..S::F64_LANES]
             .copy_from_slice(&self.vector[self.lines.length - left..self.lines.length]);
@@ -173,7 +173,8 @@ impl<const ALONG: bool> Dots<'_, ALONG> {
 impl<const ALONG: bool> Combine<'_, ALONG> {
     /// The sums of the overlapping register.
     #[inline(always)]
-    fn begin(&self) -> [f64; MOST_LANES] {
+    #[allow(clippy::extra_unused_type_parameters, reason = "one macro calls this and its twin, which needs it")]
+    fn begin<S: Simd>(&self) -> [f64; MOST_LANES] {
         [0.0; MOST_LANES]
     }
 
@@ -224,7 +225,7 @@ macro_rules! in_groups {
                     }
                     return;
                 }
-                let (mut last, grouped) = (self.begin(), lines.count - lines.count % $size);
+                let (mut last, grouped) = (self.begin::<S>(), lines.count - lines.count % $size);
                 for first in (0..grouped).step_by($size) {
                     self.group::<S, $size>(simd, first, &mut last);
                 }
