@@ -30,6 +30,7 @@ lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/frames.rs
 	cargo clippy --quiet --all-targets --all-features -- -D warnings
+	cargo clippy --quiet --test allocation -- -D warnings
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy

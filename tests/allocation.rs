@@ -1,5 +1,8 @@
 //! A round in the steady state allocates nothing.
 
+// The bindings bring an allocator of their own.
+#![cfg(not(feature = "python"))]
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::Arc;
