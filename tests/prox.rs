@@ -74,7 +74,7 @@ fn equality_goes_to_its_only_point() {
 #[test]
 fn penalties() {
     let all = (f64::NEG_INFINITY, f64::INFINITY);
-    let terms: [(&str, Box<dyn Term>, (f64, f64)); 6] = [
+    let terms: [(_, Box<dyn Term>, _); 6] = [
         ("groups", Box::new(Groups(vec![(2.0, vec![0, 3]), (0.5, vec![1, 2])])), all),
         ("variation", Box::new(Variation), all),
         ("max norm", Box::new(MaxNorm), all),
