@@ -36,6 +36,8 @@ pub(super) struct Stopping {
     close_since: Option<usize>,
     /// A bound on the objective's relative excess, which only a penalty makes finite.
     bound: f64,
+    /// The whole duality gap, relative to the objective. It needs a loss of bounded curvature and an L2 penalty.
+    certificate: f64,
     /// The round had a closed form, so that only rounding limits the residuals.
     exact: bool,
 }
@@ -56,6 +58,7 @@ impl Stopping {
             dual: f64::INFINITY,
             close_since: None,
             bound: f64::INFINITY,
+            certificate: f64::INFINITY,
             exact: false,
         }
     }
@@ -113,6 +116,8 @@ impl Stopping {
             hidden = hidden.min(error * report.product.sqrt());
         }
         self.bound = ratio(hidden, objective);
+        let penalties = 0.5 * error * error * report.quadratic_looseness.0[0];
+        self.certificate = ratio(penalties + loss.curvature * self.gap * self.gap, objective);
         self.exact = report.local_error == 0.0 && report.loss_gap == 0.0;
     }
 
@@ -142,10 +147,11 @@ impl Stopping {
             _ => (depth * tol).max(tol.min(1e-10)),
         };
         let goal = goal.max(tol.min(loss.precision));
-        tol > 0.0
-            && self.dual <= goal
-            && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol })
-            && self.gap <= loss.clearance
+        let small = self.dual <= goal && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol });
+        // Rows on which the loss is flat keep the residuals up long after they have ceased to matter.
+        let dragging = loss.shape == Shape::Smooth && !fine && round >= 100 && residual <= 10.0 * tol;
+        let certified = dragging && self.certificate <= 0.1 * tol;
+        tol > 0.0 && (small || certified) && self.gap <= loss.clearance
     }
 
     /// Whether a round that evaluated the objective shows that there is no optimum.
