@@ -10,6 +10,8 @@ use pulp::{Simd, WithSimd};
 use crate::linalg::prefetch;
 
 pub const MOST_LANES: usize = 8;
+/// How many short rows ahead to prefetch. The processor does not foresee the gaps between them.
+pub const AHEAD: usize = 32;
 /// The processor foresees the rest of a longer row by itself, and a tile of them would not fit the cache.
 const LONGEST_PREFETCHED: usize = 128;
 

@@ -2,7 +2,7 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::kernels::{Lines, MOST_LANES};
+use super::kernels::{AHEAD, Lines, MOST_LANES};
 
 const MOST_REGISTERS: usize = 8;
 
@@ -51,6 +51,7 @@ impl<const TRANSPOSED: bool> Narrow<'_, TRANSPOSED> {
             last[overlap..S::F64_LANES].copy_from_slice(&vector[whole..length]);
             factors[R - 1] = S::as_simd_f64s(&last).0[0];
             for (k, out) in out[..lines.count()].iter_mut().enumerate() {
+                lines.prefetch(k + AHEAD, (R * S::F64_LANES).div_ceil(8));
                 let (row, mut sum) = (registers::<S, R>(simd, lines.get(k)), simd.splat_f64s(0.0));
                 for at in 0..R {
                     sum = simd.mul_add_e_f64s(simd.sub_f64s(row[at], shifts[at]), factors[at], sum);
