@@ -69,7 +69,7 @@ def read_delimited(path: Path, id_column: str, text: Collection[str], dialect: D
         for name, column in zip(names, columns, strict=True)
     ]
     frame = None
-    if not (b'"' in data and f'{separator} "'.encode() in data):
+    if sample and not (b'"' in data and f'{separator} "'.encode() in data):
         frame = _read_tidy(data, separator, top, numeric)
         frame = _read_tidy(data, separator, top, [False] * len(names)) if frame is None and any(numeric) else frame
     frame = _read_with_care(path, data, separator, top, len(names)) if frame is None else frame

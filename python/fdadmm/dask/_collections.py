@@ -53,7 +53,7 @@ def _as_array(table: Any, owner: str, client: Any) -> tuple[da.Array, int | None
             sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix, -1, name=False, asarray=False
         ), index
     if hasattr(table, "to_dask_array"):
-        as_matrix(table._meta_nonempty.replace({np.nan: 0}), owner)
+        as_matrix(table._meta_nonempty.iloc[:1], owner)
         parts = dask.compute(*map(dask.delayed(_index_sums), table.to_delayed()), scheduler=client)
         return table.astype(np.float64).to_dask_array(lengths=[rows for rows, _, _ in parts]), _index_hash(parts)
     if not isinstance(table, da.Array) or table.ndim != 2 or table.dtype.kind not in "biuf" or not table.shape[1]:
