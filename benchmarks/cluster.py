@@ -117,7 +117,7 @@ def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float)
         return float(loss + alpha * (np.abs(x).sum() if penalty == "l1" else 0.5 * x @ x))
 
     def own(count: int) -> Any:
-        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, tol=0, max_iter=count)
+        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=0, max_iter=count)
         return model.fit(by_columns, y).coef_.ravel()
 
     def peer(solver: str, options: dict[str, float], count: int) -> Any:
