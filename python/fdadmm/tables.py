@@ -17,7 +17,7 @@ from fdadmm._files.features import read_target
 from fdadmm._files.headers import Dialect
 from fdadmm._files.holding import Holding, require_policy
 from fdadmm._files.model import Model
-from fdadmm._files.owners import as_list, find_columns, for_each, name_files
+from fdadmm._files.owners import as_list, find_columns, for_each, name_files, side_by_side
 from fdadmm._files.storage import DataWarning, note
 from fdadmm._files.stored import Missing, Stored, Task
 from fdadmm._regressor import FeaturePartitionedRegressor
@@ -140,7 +140,8 @@ def fit(
     if 2 * len(aligned[holder]) < min(len(holding.table) for holding in holdings):
         note(f"only {len(aligned[holder]):,} ids are in all files, fewer than half of any file's")
     y, classes = read_target(aligned[holder], column, classifying)
-    learned = {each.name: each.columns.learn(aligned[each.name], missing == "impute", standardize) for each in holdings}
+    chosen = {each.name: each.columns for each in holdings}
+    learned = side_by_side(lambda name: chosen[name].learn(aligned[name], missing == "impute", standardize), chosen)
     estimator.fit({name: block for name, (_, block) in learned.items()}, y)
     if not np.isfinite(estimator.coef_).all():
         raise ValueError("the fit diverged: rescale the columns, as --standardize does, and the target")
@@ -170,10 +171,10 @@ def _read_all(files: Any, id: Any, texts: list[Any], dialect: _Dialects, drop: b
         raise ValueError(f"--id names no column for {_checks.listing(lacking)}")
     spread = [for_each("an option", given, list(named)) for given in texts]
     text = {name: [column for each in spread for column in as_list(each[name])] for name in named}
-    return {
-        name: table.read(data, ids[name], name=name, text=text[name], dialect=dialects[name], drop=drop)
-        for name, data in named.items()
-    }
+    return side_by_side(
+        lambda name: table.read(named[name], ids[name], name=name, text=text[name], dialect=dialects[name], drop=drop),
+        named,
+    )
 
 
 def _find_target(target: Any, tables: Mapping[str, table.Table]) -> tuple[str, str]:

@@ -2,18 +2,21 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fdadmm._checks import listing
+from fdadmm._checks import listing, threads
 from fdadmm._files.headers import key
 from fdadmm._files.stored import Share
 from fdadmm._files.table import Table
+
+_Result = TypeVar("_Result")
 
 
 def name_files(files: Any) -> dict[str, Any]:
@@ -48,6 +51,15 @@ def for_each(option: str, given: Any, agents: Sequence[str], default: Any = None
     if unknown := [agent for agent in given if agent not in agents]:
         raise ValueError(f"{option} names the unknown agents {listing(unknown)}; the agents are {listing(agents)}")
     return {agent: default if given.get(agent) is None else given[agent] for agent in agents}
+
+
+def side_by_side(work: Callable[[str], _Result], agents: Iterable[str]) -> dict[str, _Result]:
+    """Work on a few agents' tables at once. An error is that of the first agent that has one."""
+    names, pool = list(agents), ThreadPoolExecutor(min(4, threads(-1)))
+    try:
+        return dict(zip(names, pool.map(work, names), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def as_list(columns: Any) -> list[str]:

@@ -37,7 +37,9 @@ class Table:
         return Names(self.source, self.cells.frame.columns)
 
     def take(self, positions: Indices | pl.Series) -> "Table":
-        picked = pl.Series(positions, dtype=pl.UInt32) if self.picked is None else self.picked.gather(positions)
+        picked = (
+            pl.Series(positions, dtype=pl.UInt32).rechunk() if self.picked is None else self.picked.gather(positions)
+        )
         return replace(self, ids=self.ids.gather(positions), picked=picked)
 
     def row_number(self, position: int) -> int:
@@ -52,7 +54,8 @@ class Table:
 
     def raw(self, column: str) -> pl.Series:
         values = self.cells.frame.get_column(column)
-        return values if self.picked is None else values.gather(self.picked)
+        # Gathering from a reader's many chunks is several times slower than joining them first.
+        return values if self.picked is None else values.rechunk().gather(self.picked)
 
     def texts(self, column: str) -> pl.Series:
         return _as_text(self.source, self.raw(column))
@@ -154,7 +157,7 @@ def read(
         given = pl.Series(column, values.tolist() if hasattr(values, "tolist") else list(values), strict=False)
         cells = replace(cells, frame=cells.frame.with_columns(given))
     id_column = Names(source, cells.frame.columns).require(id_column, "--id")
-    stored = cells.frame.get_column(id_column)
+    stored = cells.frame.get_column(id_column).rechunk()
     table = _without_blanks(Table(source, id_column, _as_text(source, stored), cells), drop)
     if (
         stored.dtype.is_float()
@@ -163,7 +166,7 @@ def read(
         raise table.fault(id_column, lossy, "is a floating-point number that may have lost digits. Store ids as text")
     if not len(table):
         raise ValueError(f"{source} has no rows below its header")
-    if table.ids.n_unique() < len(table):
+    if table.ids.hash().n_unique() < len(table) and table.ids.n_unique() < len(table):  # the first is faster
         first = table.ids.filter(table.ids.is_duplicated())[0]
         rows = listing(table.row_number(at) for at in (table.ids == first).arg_true())
         raise ValueError(f"{source} has the duplicate id {first!r}, in rows {rows}: each id may stand in one row only")
@@ -214,4 +217,4 @@ def align(tables: Sequence[Table]) -> list[Table]:
                 "Ids are compared as text"
             )
         shared = joined
-    return [table.take(shared[str(at)]) for at, table in enumerate(tables)]
+    return [table.take(shared[str(at)].rechunk()) for at, table in enumerate(tables)]
