@@ -1,4 +1,4 @@
-//! `cargo fuzz run frames`: no bytes make the decoding panic, and whatever it accepts survives a round trip.
+//! `cargo fuzz run -s none frames`: no bytes make the decoding panic, and whatever it accepts survives a round trip.
 
 #![no_main]
 
