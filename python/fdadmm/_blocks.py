@@ -84,6 +84,11 @@ class Blocks:
         raise ValueError(f"{self.layout.describe(agent, column)} {non_finite(values.ravel())}") from None
 
 
+def is_dict(X: Any) -> bool:
+    """Whether `X` is a dict of blocks. SciPy's DOK matrix is a dict, too."""
+    return isinstance(X, Mapping) and not hasattr(X, "tocsc")
+
+
 def for_core(matrix: Any) -> Any:
     if not sparse.issparse(matrix):
         return matrix

@@ -9,6 +9,7 @@ from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from fdadmm import losses
 from fdadmm._blocks import as_weights
@@ -71,17 +72,18 @@ class Classifying(ClassifierMixin, Estimator):
 
     def decision_function(self, X: Any) -> Floats:
         """Return each class's score or, for two classes, one score that is positive for ``classes_[1]``."""
-        return self._predicted(X, _decisions)
+        return self._predicted(X, decisions)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Return the class with the highest score."""
-        classes = getattr(self, "classes_", np.empty(0))
-        return self._predicted(X, lambda scores: classes[winners(_decisions(scores))])
+        check_is_fitted(self)
+        classes = self.classes_
+        return self._predicted(X, lambda scores: classes[winners(decisions(scores))])
 
     @available_if(_has_log_loss)
     def predict_proba(self, X: Any) -> Floats:
         """Return each class's probability. Only the log loss has them."""
-        return self._predicted(X, lambda scores: probabilities(_decisions(scores)))
+        return self._predicted(X, lambda scores: probabilities(decisions(scores)))
 
     @available_if(_has_log_loss)
     def predict_log_proba(self, X: Any) -> Floats:
@@ -91,7 +93,7 @@ class Classifying(ClassifierMixin, Estimator):
         return logarithms
 
 
-def _decisions(scores: Floats) -> Floats:
+def decisions(scores: Floats) -> Floats:
     return scores[:, 0] if scores.shape[1] == 1 else scores
 
 

@@ -1,6 +1,6 @@
 """What the estimators have in common."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from fdadmm import _checks, _engine, losses, penalties
-from fdadmm._blocks import Blocks, as_matrix, column_names
+from fdadmm._blocks import Blocks, as_matrix, column_names, is_dict
 from fdadmm._checks import Floats
 from fdadmm._engine import Options, Problem
 from fdadmm._partition import Layout, read_partition
@@ -134,14 +134,14 @@ class Estimator(BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if np.ma.is_masked(y):
             raise ValueError("y has masked (missing) values: drop those rows")
+        if is_dict(X) and self.partition is not None:
+            raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
         return self._read_blocks(X, y, sample_weight), column_or_1d(np.asarray(y), warn=True)
 
     def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
-        if not isinstance(X, Mapping) or hasattr(X, "tocsc"):
+        if not is_dict(X):
             matrix = as_matrix(X, "X", self)
             return Blocks.cut(matrix, read_partition(self.partition, matrix.shape[1], column_names(X)))
-        if self.partition is not None:
-            raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
         return Blocks.from_mapping(X, y, sample_weight)
 
     def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
@@ -221,7 +221,7 @@ class Estimator(BaseEstimator):
     def _predicted(self, X: Any, finish: Callable[[Floats], _Result]) -> _Result:
         """Return ``finish(X @ coef_.T + intercept_)``, where `finish` treats each row by itself."""
         check_is_fitted(self)
-        if isinstance(X, Mapping) and not hasattr(X, "tocsc"):
+        if is_dict(X):
             blocks = Blocks.from_mapping(X).matching(self._layout)
         else:
             matrix = as_matrix(X, "X", self)

@@ -9,7 +9,7 @@ import polars as pl
 
 from fdadmm import losses
 from fdadmm._checks import Floats, listing
-from fdadmm._classifier import probabilities, winners
+from fdadmm._classifier import decisions, probabilities, winners
 from fdadmm._files.features import Columns, stored_values, target_values, without_gaps
 from fdadmm._files.recipes import parse_loss
 from fdadmm._files.stored import Feature, Missing, Share, Stored
@@ -64,8 +64,7 @@ def require_probabilities(stored: Stored) -> None:
 
 def predictions(stored: Stored, table: Table, scores: Floats, with_probabilities: bool) -> pl.DataFrame:
     """Turn the sum of the agents' scores into the id column and `prediction`."""
-    scores = scores + stored.intercept
-    scores = scores[:, 0] if scores.shape[1] == 1 else scores
+    scores = decisions(scores + stored.intercept)
     columns: dict[str, Any] = {"id" if table.id_column == "prediction" else table.id_column: table.ids}
     if stored.classes is None:
         return pl.DataFrame(columns | {"prediction": parse_loss(stored.loss)._mean(scores)})

@@ -22,7 +22,7 @@ from fdadmm._files.stored import Missing, Stored
 from fdadmm._party import keys
 from fdadmm._party.checkpoint import require_folder
 from fdadmm._party.config import Config, require_address
-from fdadmm._party.session import Session, ids_fingerprint, joining
+from fdadmm._party.session import Session, joining
 from fdadmm._party.training import train
 
 
@@ -132,7 +132,7 @@ class Party:
                 raise PartyError("the parties have no columns to learn from, beside the id and the target")
             session.tell(f"Fitting {len(shared):,} rows")
             labels = [label for feature in features for label in feature.labels]
-            scores = train(session, block, labels, y, ids_fingerprint(shared), folder, self._verbose > 1)
+            scores = train(session, block, labels, y, shared, folder, self._verbose > 1)
             record = Stored(
                 task=config.task,
                 loss=config.loss,

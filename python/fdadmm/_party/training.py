@@ -11,10 +11,11 @@ from fdadmm._blocks import for_core
 from fdadmm._checks import Floats
 from fdadmm._classifier import one_against_rest
 from fdadmm._files.features import MOST_CATEGORIES
+from fdadmm._files.table import Table
 from fdadmm._partition import Layout
 from fdadmm._party.checkpoint import Checkpoints
 from fdadmm._party.config import fingerprint
-from fdadmm._party.session import Session
+from fdadmm._party.session import Session, ids_fingerprint
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,15 @@ class Score:
     converged: bool
 
 
+def _data_fingerprint(rows: Table, labels: list[str], matrix: Any, targets: list[Floats]) -> str:
+    arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
+    return fingerprint(ids_fingerprint(rows).encode(), "\0".join(labels).encode(), *arrays, *targets)
+
+
 def train(
-    session: Session, block: Any, labels: list[str], y: Any, ids: str, folder: Path | None, bar: bool
+    session: Session, block: Any, labels: list[str], y: Any, rows: Table, folder: Path | None, bar: bool
 ) -> list[Score]:
-    """`labels` name the block's columns, `ids` is the fingerprint of its rows, and only the label holder has `y`."""
+    """`labels` name the block's columns, `rows` has its ids, and only the label holder has `y`."""
     config, name = session.config, session.name
     layout = Layout.side_by_side({name: block.shape[1]})
     (terms,) = penalties._resolve([config.parsed_penalty(name) if labels else None], layout, config.l1_ratio)(
@@ -49,8 +55,7 @@ def train(
         raise _core.PartyError(f"{config.label_holder} asks for {count} scores")
     session.activity = "fitting"
     matrix = for_core(block)
-    arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
-    data = fingerprint(ids.encode(), "\0".join(labels).encode(), *arrays, *targets) if folder else ""
+    data = _data_fingerprint(rows, labels, matrix, targets) if folder else ""
     scores, outcomes = [], []
     for at in range(int(count)):
         checkpoints = Checkpoints(session, folder, at, data) if folder else None

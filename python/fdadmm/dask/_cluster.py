@@ -146,7 +146,7 @@ class _Fit:
                     _host.fill, list(places), list(places.values()), fit=self.name, agent=at, **where
                 )
 
-    def run(self, near: bool) -> "list[dict[int, _Outcome]]":
+    def run(self, near: bool) -> "list[tuple[_Outcome, ...]]":
         contacts: dict[int, _host.Contact] = {}
         for _ in self._polling(lambda: len(contacts) == len(self.blocks.matrices)):
             for own in self._ask(_host.contacts):
@@ -164,7 +164,7 @@ class _Fit:
         }
         if len(results) < len(contacts):
             raise PartyError("a worker shut down during the fit")
-        return [dict(enumerate(each)) for each in zip(*(results[at] for at in sorted(results)), strict=True)]
+        return list(zip(*(results[at] for at in sorted(results)), strict=True))
 
     def _follow(self) -> None:
         callback, verdict = self.options.callback, None
@@ -265,8 +265,8 @@ def fit(blocks: Blocks, problems: list[Problem], options: Options, starts: list[
     return [
         parts[0]
         | {
-            "coef": [own["coef"][0] for own in parts.values()],
-            "intercept": sum(own["intercept"] for own in parts.values()),
+            "coef": [own["coef"][0] for own in parts],
+            "intercept": sum(own["intercept"] for own in parts),
         }
         for parts in solved
     ]

@@ -10,17 +10,13 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from fdadmm._blocks import Blocks, as_matrix, as_table, column_names, non_finite, require_same_lengths
+from fdadmm._blocks import Blocks, as_matrix, as_table, column_names, is_dict, non_finite, require_same_lengths
 from fdadmm._checks import Floats
 from fdadmm._partition import Layout, read_partition
 
 
 def is_lazy(X: Any) -> bool:
     return any(map(dask.is_dask_collection, X.values() if is_dict(X) else [X]))
-
-
-def is_dict(X: Any) -> bool:
-    return isinstance(X, Mapping) and not hasattr(X, "tocsc")
 
 
 def as_chunk(chunk: Any, owner: str) -> Any:

@@ -52,8 +52,6 @@ class _OnCluster(Estimator):
         return self
 
     def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
-        if _collections.is_dict(X) and self.partition is not None:
-            raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
         return _collections.read_blocks(
             X, partial(_collections.layout_of, X, self.partition), Client.current(), y, sample_weight
         )
