@@ -6,6 +6,8 @@ pub mod error;
 
 pub mod interrupt;
 
+pub mod progress;
+
 pub mod linalg;
 
 pub mod graph;

@@ -1,18 +1,9 @@
 use super::acceleration::{Acceleration, Method};
 use super::stopping::Stopping;
-use super::{Network, Plan, Report, Status, Steps, Survey};
+use super::{Network, Plan, Report, Steps, Survey};
 use crate::local::Scan;
 use crate::loss::Shape;
-
-/// What is remembered of a round.
-#[derive(Clone, Copy, Debug)]
-pub struct Record {
-    pub primal_residual: f64,
-    pub dual_residual: f64,
-    pub rho: f64,
-    /// Sent by all agents together.
-    pub bytes: usize,
-}
+use crate::progress::{Record, Status};
 
 /// Turns each round's summed report into the next plan. It holds no data, and two controllers that are given the same
 /// sums make the same plans.

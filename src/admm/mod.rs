@@ -17,9 +17,8 @@ mod settings;
 mod stopping;
 
 pub use agent::{Agent, Start};
-pub use controller::{Controller, Record};
+pub use controller::Controller;
 pub use plan::{Plan, Steps};
 pub use report::{Report, Survey};
 pub use segment::Segment;
 pub use settings::{Network, Settings};
-pub use stopping::Status;

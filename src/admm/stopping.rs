@@ -2,20 +2,7 @@
 
 use super::{Network, Report, Steps, Survey};
 use crate::loss::Shape;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Status {
-    Converged,
-    OutOfRounds,
-    /// The caller asked for it.
-    Stopped,
-    /// The iterates are no longer finite.
-    Diverged,
-    /// No coefficients bring the predictions into the domain of the loss.
-    Infeasible,
-    /// The objective keeps falling as the coefficients grow.
-    Unbounded,
-}
+use crate::progress::Status;
 
 /// Differences below this share of the vectors that they come from are rounding noise.
 const ROUNDING: f64 = 2e-14;

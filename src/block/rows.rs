@@ -76,6 +76,26 @@ impl Rows {
         stretches.filter_map(|(k, roots)| roots.iter().position(|&root| root > 0.0).map(|at| k * stride + at)).collect()
     }
 
+    /// The least of the `values` that `counts` accepts, with at least half of their weight at or below it.
+    pub fn median(&self, values: impl Iterator<Item = f64>, counts: impl Fn(f64) -> bool) -> Option<f64> {
+        let Some(weights) = &self.weights else {
+            let mut values: Vec<f64> = values.filter(|&value| counts(value)).collect();
+            let middle = values.len().checked_sub(1)? / 2;
+            return Some(*values.select_nth_unstable_by(middle, f64::total_cmp).1);
+        };
+        let mut pairs: Vec<_> = values.zip(weights).filter(|&(value, &w)| w > 0.0 && counts(value)).collect();
+        let (mut wanted, mut rest) = (0.5 * pairs.iter().map(|pair| pair.1).sum::<f64>(), &mut pairs[..]);
+        while rest.len() > 1 {
+            let (lower, upper) = {
+                rest.select_nth_unstable_by(rest.len() / 2, |a, b| a.0.total_cmp(&b.0));
+                rest.split_at_mut(rest.len() / 2)
+            };
+            let below: f64 = lower.iter().map(|pair| pair.1).sum();
+            (wanted, rest) = if below >= wanted { (wanted, lower) } else { (wanted - below, upper) };
+        }
+        rest.first().map(|pair| pair.0)
+    }
+
     /// The weighted mean of unscaled values, exact if they are all equal.
     pub fn centre(&self, values: &[f64]) -> f64 {
         let first = values[self.sample(1)[0]];

@@ -5,6 +5,9 @@ use crate::block::Rows;
 use crate::error::{Error, Result, require_length};
 use crate::linalg::squared_norm;
 
+/// Under a robust loss, a target or an error beyond this many median deviations is an outlier.
+const OUTLYING: f64 = 50.0;
+
 /// A loss with its targets: what a label holder has. Its vectors are in the iteration's scale (see [`Rows`]).
 #[derive(Debug)]
 pub struct Labels {
@@ -13,34 +16,52 @@ pub struct Labels {
     targets: Vec<f64>,
     ideal: Vec<f64>,
     level: f64,
+    /// The targets' median, less the level, and the largest error that is no outlier. Infinite unless the loss is robust.
+    usual: (f64, f64),
     null_value: f64,
     scale: Scale,
 }
 
 impl Labels {
-    /// With `centred`, a loss of errors has the targets' mean taken off here, which belongs to the intercept.
+    /// With `centred`, a loss of errors has the targets' mean taken off here, which belongs to the intercept. Outliers
+    /// set neither that mean nor any scale.
     pub fn new(loss: Arc<dyn Loss>, targets: &[f64], rows: Arc<Rows>, centred: bool) -> Result<Self> {
         require_length("the target", targets.len(), rows.count())?;
-        let level = if centred && loss.profile().of_errors { rows.centre(targets) } else { 0.0 };
-        let targets: Vec<f64> = targets.iter().map(|y| y - level).collect();
-        let batch = Batch { targets: &targets, weights: rows.weights() };
-        let spread = batch.sum(&targets, |y, _| y.abs()) / rows.total();
-        let scale = Scale { spread: if spread > 0.0 { spread } else { 1.0 }, total: rows.total() };
-        let mut ideal: Vec<f64> = targets.iter().map(|&y| loss.ideal(y, scale)).collect();
-        rows.scale(0, &mut ideal);
-        if !squared_norm(&ideal).is_finite() {
+        if !squared_norm(targets).is_finite() {
             return Err(Error::Invalid("the target holds NaN, infinity or values whose squares overflow".into()));
         }
-        let null_value = loss.value(&vec![0.0; targets.len()], batch)?;
+        let (median, reach) = if loss.profile().is_robust() { usual(targets, &rows) } else { (0.0, f64::INFINITY) };
+        let mut ideal: Vec<f64> =
+            targets.iter().map(|&y| if (y - median).abs() > reach { median } else { y }).collect();
+        let level = if centred && loss.profile().of_errors { rows.centre(&ideal) } else { 0.0 };
+        ideal.iter_mut().for_each(|y| *y -= level);
+        let tame = Batch { targets: &ideal, weights: rows.weights() };
+        let spread = tame.sum(&ideal, |y, _| y.abs()) / rows.total();
+        let scale = Scale { spread: if spread > 0.0 { spread } else { 1.0 }, total: rows.total() };
+        let null_value = loss.value(&vec![0.0; targets.len()], tame)?;
         let null_value = if null_value.is_finite() { null_value } else { 0.0 };
-        Ok(Self { loss, rows, targets, ideal, level, null_value, scale })
+        ideal.iter_mut().for_each(|y| *y = loss.ideal(*y, scale));
+        rows.scale(0, &mut ideal);
+        if !squared_norm(&ideal).is_finite() {
+            return Err(Error::Invalid("the weighted target holds values whose squares overflow".into()));
+        }
+        let targets = targets.iter().map(|y| y - level).collect();
+        Ok(Self { loss, rows, targets, ideal, level, usual: (median - level, reach), null_value, scale })
     }
 
     pub fn loss(&self) -> &Arc<dyn Loss> {
         &self.loss
     }
 
-    /// The predictions that the loss would like best.
+    pub fn rows(&self) -> &Arc<Rows> {
+        &self.rows
+    }
+
+    pub fn scale(&self) -> Scale {
+        self.scale
+    }
+
+    /// The predictions that the loss would like best, with the median in place of an outlier.
     pub fn ideal(&self) -> &[f64] {
         &self.ideal
     }
@@ -59,15 +80,25 @@ impl Labels {
         self.loss.natural_step(self.scale)
     }
 
-    fn batch(&self, first: usize, count: usize) -> Batch<'_> {
+    pub fn batch(&self, first: usize, count: usize) -> Batch<'_> {
         let rows = first..first + count;
         Batch { targets: &self.targets[rows.clone()], weights: self.rows.weights().map(|weights| &weights[rows]) }
     }
 
-    /// The loss of the rows from `first` on. It overwrites `predictions`.
+    /// The loss of the rows from `first` on, as the yardstick of a tolerance: outlying targets that are still far from
+    /// their predictions do not count. It overwrites `predictions`.
     pub fn value(&self, first: usize, predictions: &mut [f64]) -> Result<f64> {
         self.rows.unscale(first, predictions);
-        self.loss.value(predictions, self.batch(first, predictions.len()))
+        self.unscaled_value(first, predictions)
+    }
+
+    /// [`Self::value`] of predictions that are not in the iteration's scale.
+    pub fn unscaled_value(&self, first: usize, predictions: &mut [f64]) -> Result<f64> {
+        let (batch, (median, reach)) = (self.batch(first, predictions.len()), self.usual);
+        if reach.is_finite() {
+            batch.map(predictions, |p, y| if (p - y).abs().min((y - median).abs()) > reach { y } else { p });
+        }
+        self.loss.value(predictions, batch)
     }
 
     pub fn prox(&self, first: usize, point: &mut [f64], step: f64) -> Result<()> {
@@ -86,4 +117,11 @@ impl Labels {
         self.prox(0, &mut moved, step)?;
         Ok(predictions.iter().zip(moved).map(|(p, z)| (p - z) / step).collect())
     }
+}
+
+/// The median, and the distance from it beyond which a target is an outlier.
+fn usual(targets: &[f64], rows: &Rows) -> (f64, f64) {
+    let median = rows.median(targets.iter().copied(), |_| true).unwrap_or_default();
+    let deviation = rows.median(targets.iter().map(|y| (y - median).abs()), |deviation| deviation > 0.0);
+    (median, deviation.map_or(f64::INFINITY, |deviation| OUTLYING * deviation))
 }

@@ -8,7 +8,7 @@ pub struct Logistic;
 
 impl Loss for Logistic {
     fn profile(&self) -> Profile {
-        Profile { of_errors: false, open: true, curvature: 0.25, ..Profile::SMOOTH }
+        Profile { of_errors: false, open: true, fades: true, curvature: 0.25, ..Profile::SMOOTH }
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

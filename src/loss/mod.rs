@@ -74,6 +74,8 @@ pub struct Profile {
     pub summed: bool,
     /// It keeps falling as margins grow, so that separable classes have no optimum.
     pub open: bool,
+    /// On some rows it keeps falling, ever more slowly, so that the optimum can lie at infinity.
+    pub fades: bool,
     /// The largest jump of its slope.
     pub steepness: f64,
     /// The most that its slope grows per unit.
@@ -91,12 +93,18 @@ impl Profile {
         by_rows: true,
         summed: true,
         open: false,
+        fades: false,
         steepness: 0.0,
         curvature: f64::INFINITY,
         clearance: f64::INFINITY,
         precision: 0.0,
     };
     pub const KINKED: Self = Self { shape: Shape::Kinked, steepness: 1.0, ..Self::SMOOTH };
+
+    /// Whether a few huge errors can make up nearly all of its value, while they hardly move the optimum.
+    pub fn is_robust(self) -> bool {
+        self.of_errors && self.summed && matches!(self.shape, Shape::Smooth | Shape::Kinked)
+    }
 
     const fn whole(self) -> Self {
         Self { by_rows: false, summed: false, ..self }
@@ -143,7 +151,8 @@ impl Batch<'_> {
 /// The size of the targets.
 #[derive(Clone, Copy, Debug)]
 pub struct Scale {
-    /// Their weighted mean absolute value, after centring if there is any. It is never zero.
+    /// Their weighted mean absolute value, after centring if there is any, and without the outliers of a robust loss.
+    /// It is never zero.
     pub spread: f64,
     /// The sum of the weights.
     pub total: f64,

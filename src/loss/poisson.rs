@@ -8,7 +8,7 @@ pub struct Poisson;
 
 impl Loss for Poisson {
     fn profile(&self) -> Profile {
-        Profile { of_errors: false, ..Profile::SMOOTH }
+        Profile { of_errors: false, fades: true, ..Profile::SMOOTH }
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -69,6 +69,7 @@ impl<'py> Spec<'py> {
             by_rows: self.0 == "table",
             summed: true,
             open: self.take("open")?,
+            fades: self.take("open")?,
             steepness: self.take("steepness")?,
             curvature: self.take("curvature")?,
             clearance: self.take("clearance")?,

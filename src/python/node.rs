@@ -14,11 +14,12 @@ use super::convert::{BlockSpec, Floats, Spec, penalty};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners};
-use crate::admm::{Settings, Status, Steps};
+use crate::admm::{Settings, Steps};
 use crate::error::{Result, require};
 use crate::graph::{Graph, SpanningTree};
 use crate::interrupt::Interrupt;
 use crate::net::{self, Contact, Identity, Post, Roll};
+use crate::progress::Status;
 use crate::runtime::{self, Origin, Remote, Share, Snapshot};
 
 /// Checkpoints are at least this far apart, and take at most a tenth of the time.

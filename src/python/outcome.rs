@@ -4,7 +4,8 @@ use numpy::{IntoPyArray, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::admm::{Controller, Record, Status, Steps};
+use crate::admm::{Controller, Steps};
+use crate::progress::{Record, Status};
 
 pub struct Outcome {
     pub coefficients: Vec<Vec<f64>>,

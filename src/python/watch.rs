@@ -6,8 +6,9 @@ use numpy::IntoPyArray;
 use pyo3::prelude::*;
 
 use super::supervise::Line;
-use crate::admm::{Controller, Record, Status};
+use crate::admm::Controller;
 use crate::error::Result;
+use crate::progress::{Record, Status};
 use crate::runtime::Snapshot;
 
 pub enum Event {

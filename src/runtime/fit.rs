@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::crew::{Crew, each};
 use super::{Problem, precompute};
-use crate::admm::{Agent, Controller, Network, Start, Status, Steps, Survey};
+use crate::admm::{Agent, Controller, Network, Start, Steps, Survey};
 use crate::block::{Block, Matrix, Rows};
 use crate::error::{Result, require_length};
 use crate::graph::SpanningTree;
@@ -10,6 +10,7 @@ use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
 use crate::loss::{Labels, Shape};
 use crate::penalty::Penalty;
+use crate::progress::Status;
 
 /// An earlier solution to start from.
 pub struct Warm {

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::admm::{Agent, Controller, Network, Report, Segment, Settings, Start, Status, Steps, Survey};
+use crate::admm::{Agent, Controller, Network, Report, Segment, Settings, Start, Steps, Survey};
 use crate::block::{Block, Matrix, Rows, TILE, chunks};
 use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
@@ -15,6 +15,7 @@ use crate::loss::{Labels, Loss, Shape};
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, unpack};
 use crate::penalty::Penalty;
+use crate::progress::Status;
 
 /// What one agent has of a [`Problem`](super::Problem).
 pub struct Share<'a> {
