@@ -11,9 +11,10 @@ import dask.array as da
 import fdadmm
 import networkx as nx
 import numpy as np
+from catalogue import correlated
 from distributed import Client, LocalCluster, wait
 from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedRegressor
-from harness import correlated, goal_row, timed, write_table
+from harness import measure_row, timed, write_table
 
 WORKERS, CORES = 4, 2
 ACCURACY, LIMIT = 1e-6, 60.0
@@ -62,9 +63,9 @@ def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str]
 
 def costs() -> None:
     largest, memory = measure(2_000_000, 500, 4, "ring")
-    goals = [goal_row("8 GB matrix: the largest worker's peak / the matrix", memory / 8e9, 0.5)]
-    goals.append(goal_row("8 GB matrix: the client's peak, with the scheduler, in GB", peak() / 1e9, 0.5))
-    write_table("dask.md", "large", ["measure", "value", "goal"], goals)
+    peaks = [measure_row("8 GB matrix: the largest worker's peak / the matrix", memory / 8e9)]
+    peaks.append(measure_row("8 GB matrix: the client's peak, with the scheduler, in GB", peak() / 1e9))
+    write_table("dask.md", "large", ["measure", "value"], peaks)
     others = (
         (1_000_000, 100, 4, "ring"),
         (1_000_000, 100, 4, "complete"),
@@ -140,8 +141,8 @@ def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float)
     shown = (
         f"`{best}` ({times[best]:.1f} s)" if times[best] < np.inf else f"{LIMIT:.0f} s, in which no solver got there"
     )
-    return goal_row(
-        f"{name}: fdadmm ({seconds:.1f} s) / {shown}", seconds / (times[best] if times[best] < np.inf else LIMIT), 0.5
+    return measure_row(
+        f"{name}: fdadmm ({seconds:.1f} s) / {shown}", seconds / (times[best] if times[best] < np.inf else LIMIT)
     )
 
 
@@ -166,7 +167,7 @@ def race() -> None:
             ("logistic, L2", labels, 1e-3),
         )
         rows = [duel(name, X, y, *layouts, alpha) for name, y, alpha in cases]
-    write_table("dask.md", "race", ["1,000,000 × 100", "ratio", "goal"], rows)
+    write_table("dask.md", "race", ["1,000,000 × 100", "ratio"], rows)
 
 
 if __name__ == "__main__":

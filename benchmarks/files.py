@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import best_time, correlated, goal_row, write_table
+from catalogue import correlated
+from harness import best_time, measure_row, write_table
 
 PEER = """
 import sys, pandas as pd
@@ -33,7 +34,7 @@ def main() -> None:
             for command in (["-m", "fdadmm", "fit", *files, *options], ["-c", PEER, *files])
         )
     what = f"`fdadmm fit` ({own:.1f} s) / pandas `read_csv`, `merge` and `ElasticNet` ({peer:.1f} s)"
-    write_table("performance.md", "files", ["measure", "value", "goal"], [goal_row(what, own / peer, 1)])
+    write_table("performance.md", "files", ["measure", "value"], [measure_row(what, own / peer)])
 
 
 if __name__ == "__main__":

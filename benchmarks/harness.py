@@ -1,5 +1,6 @@
 """Timing at equal accuracy, and tables that are written into the docs."""
 
+import os
 import re
 import time
 import warnings
@@ -9,19 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 DOCS = Path(__file__).parent.parent / "docs"
-TOLERANCES = tuple(10.0 ** -np.arange(1, 11))
-
-
-def correlated(rows: int, columns: int, support: int, seed: int = 0) -> tuple[Any, Any, np.random.Generator]:
-    """Gaussian columns with correlation 0.5 between neighbours, in C order, and their noiseless response."""
-    rng = np.random.default_rng(seed)
-    X = np.ascontiguousarray(lfilter([0.75**0.5], [1, -0.5], rng.standard_normal((rows, columns)), axis=1))
-    truth = np.zeros(columns)
-    truth[rng.choice(columns, support, replace=False)] = rng.standard_normal(support)
-    return X, X @ truth, rng
+#: From 1 down to 1e-10, two to a decade.
+TOLERANCES = tuple(np.logspace(0, -10, 21).tolist())
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -31,34 +23,43 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
         return time.perf_counter() - start, result
 
 
+def best_of(run: Callable[[], tuple[float, Any]], budget: float = 1.5) -> tuple[float, Any]:
+    """The fastest of up to seven runs that time themselves, within a budget of seconds."""
+    runs = [run()]
+    while len(runs) < 7 and sum(seconds for seconds, _ in runs) < budget:
+        runs.append(run())
+    return min(runs, key=lambda each: each[0])
+
+
 def best_time(work: Callable[[], Any], budget: float = 1.5) -> float:
-    """The least of up to seven runs, within a budget of seconds."""
-    times = [timed(work)[0]]
-    while len(times) < 7 and sum(times) < budget:
-        times.append(timed(work)[0])
-    return min(times)
+    return best_of(lambda: (timed(work)[0], None), budget)[0]
 
 
-@dataclass
-class Entrant:
-    """`fit(tol, threads)` returns a model. Its tolerances are tried from the loosest until one is accurate enough."""
+def single_threaded() -> dict[str, str]:
+    """The environment for a process that may use only one thread."""
+    return os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`run(tol)` returns its seconds, and a model or None if it failed. The tolerances go from loose to tight."""
 
     name: str
-    fit: Callable[[float, int], Any]
+    run: Callable[[float], tuple[float, Any]]
     tolerances: Sequence[float] = TOLERANCES
-    #: It runs on one thread and takes seconds, so it is timed once.
-    serial: bool = False
 
 
-def write_table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table, and put it between the page's two comments of that name."""
+def write_table(page: str, name: str | None, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, and put it between the page's two comments of that name, if it has one."""
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
     table, path = "\n".join(lines), DOCS / page
     print(table, end="\n\n", flush=True)
+    if name is None:
+        return
     pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     path.write_text(pattern.sub(lambda found: f"{found[1]}{table}\n{found[2]}", path.read_text()))
 
 
-def goal_row(what: str, value: float, goal: float) -> list[str]:
+def measure_row(what: str, value: float) -> list[str]:
     print(f"  {what}: {value:.2f}", flush=True)
-    return [what, f"{value:.2f}", f"≤ {goal:g}" + ("" if value <= goal else ", **missed**")]
+    return [what, f"{value:.2f}"]

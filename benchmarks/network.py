@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 import private_set_intersection.python as psi
+from catalogue import correlated
 from fdadmm import FeaturePartitionedRegressor, Party
-from harness import best_time, correlated, goal_row, timed, write_table
+from harness import best_time, measure_row, timed, write_table
 from loopback import Relays, write_network
 
 
@@ -52,8 +53,8 @@ def large() -> list[list[str]]:
         peer = FeaturePartitionedRegressor(partition=2, label_holder=0, precompute=False, n_jobs=threads, **model)
         alone = best_time(partial(peer.fit, X, y), 10)
         what = f"two parties, 1,000,000 × 20 each ({seconds:.1f} s) / one process, `n_jobs={threads}` ({alone:.1f} s)"
-        rows.append(goal_row(what, seconds / alone, 3))
-    return [*rows, ["seconds for their plain alignment", f"{min(run[0] for run in runs):.1f}", ""]]
+        rows.append(measure_row(what, seconds / alone))
+    return [*rows, ["seconds for their plain alignment", f"{min(run[0] for run in runs):.1f}"]]
 
 
 def intersection(count: int = 100_000) -> list[str]:
@@ -66,27 +67,27 @@ def intersection(count: int = 100_000) -> list[str]:
     rest, found = timed(lambda: client.GetIntersection(setup, server.ProcessRequest(request)))
     assert len(found) == summary["rows_matched"] == count // 2
     peer = max(first, second) + rest  # its two sides could take their first steps at once
-    return goal_row(f"private alignment of 100,000 ids ({own:.1f} s) / `openmined-psi` ({peer:.1f} s)", own / peer, 1)
+    return measure_row(f"private alignment of 100,000 ids ({own:.1f} s) / `openmined-psi` ({peer:.1f} s)", own / peer)
 
 
-def slow_links(parties: int, graph: str) -> list[str]:
+def slow_links(parties: int, graph: str, loss: str = "squared_error") -> list[str]:
     X, signal, rng = correlated(10_000, 5 * parties, 10)
     relays, ids = Relays(0.05), [np.arange(len(X))] * parties
     y = signal + rng.standard_normal(len(X))
     try:
         _, seconds, summary = together(
-            np.split(X, parties, axis=1), ids, y, {"alpha": 0.01}, relays, graph=graph, alignment="plain"
+            np.split(X, parties, axis=1), ids, y, {"loss": loss, "alpha": 0.01}, relays, graph=graph, alignment="plain"
         )
     finally:
         relays.close()
     counts = (summary["rounds"], f"{summary['bytes'] / 1e6:.1f}", f"{relays.bytes / 1e6:.1f}")
-    return [str(parties), graph, *counts, f"{seconds:.1f}", f"{1e3 * seconds / summary['rounds']:.0f}"]
+    return [f"`{loss}`", str(parties), graph, *counts, f"{seconds:.1f}", f"{1e3 * seconds / summary['rounds']:.0f}"]
 
 
 def main() -> None:
-    write_table("performance.md", "parties", ["measure", "value", "goal"], [*large(), intersection()])
-    cases = ((3, "ring"), (3, "line"), (8, "complete"), (8, "ring"), (8, "line"))
-    header = ["parties", "graph", "rounds", "MB of the rounds", "MB on the wire", "seconds", "ms a round"]
+    write_table("performance.md", "parties", ["measure", "value"], [*large(), intersection()])
+    cases = ((3, "ring"), (3, "line"), (8, "complete"), (8, "ring"), (8, "line"), (3, "complete", "absolute_error"))
+    header = ["loss", "parties", "graph", "rounds", "MB of the rounds", "MB on the wire", "seconds", "ms a round"]
     write_table("performance.md", "latency", header, [slow_links(*case) for case in cases])
 
 
