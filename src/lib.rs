@@ -8,6 +8,8 @@ pub mod interrupt;
 
 pub mod progress;
 
+pub mod sums;
+
 pub mod linalg;
 
 pub mod graph;
@@ -21,6 +23,8 @@ pub mod penalty;
 pub mod local;
 
 pub mod admm;
+
+pub mod newton;
 
 pub mod net;
 

@@ -147,8 +147,8 @@ impl Case {
             settings: self.settings(),
         };
         let mut remote = Remote::new(post, share, Origin::Cold, Interrupt::default()).await?;
-        while remote.controller().history().len() < most_rounds && remote.round(post, false).await?.is_none() {}
-        Ok(remote.agent().coefficients().to_vec())
+        while remote.history().len() < most_rounds && remote.round(post, false).await?.is_none() {}
+        Ok(remote.model().0)
     }
 }
 

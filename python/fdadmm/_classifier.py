@@ -152,6 +152,7 @@ class FeaturePartitionedClassifier(Classifying):
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __version__: str
+NEWTON_MOST_COLUMNS: int
 
 _Floats: TypeAlias = NDArray[np.float64]
 # An aligned 2-D array with any strides, or (rows, indptr, indices, data) of a CSC matrix without duplicates.
@@ -18,16 +19,24 @@ class NonFiniteError(ValueError):
 
 class PartyError(ConnectionError): ...
 
+class _Settings(TypedDict):
+    newton: bool
+    rho: float | None  # None is "auto"; a number is the rho of the summed loss
+    bcd_iter: int | None
+    accelerate: bool
+    tol: float
+    max_iter: int
+
 class _Outcome(TypedDict):
     coef: list[_Floats]
     intercept: float
-    status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged"]
+    status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged", "stalled"]
     n_iter: int
     residual: float  # the last value that was compared with tol
     precomputed: bool
     history: dict[str, _Floats]  # "primal_residual", "dual_residual", "rho", "bytes": one entry a round
     x: _Floats | None  # with record: one row a round, the agents' coefficients side by side
-    steps: tuple[float, float]  # for a warm start
+    steps: tuple[float, float] | None  # for a warm start of ADMM
     dual: _Floats | None  # for a warm start, with keep_dual
 
 class Steps:
@@ -43,8 +52,8 @@ class Steps:
     def fit(self, targets: _Floats, scales: _Floats) -> _Floats: ...
     def prox(self, point: _Floats, step: float) -> _Floats: ...
 
-# One agent's coefficients, its steps, and its vectors one after another.
-_Snapshot: TypeAlias = tuple[_Floats, tuple[float, float], _Floats]
+# One agent's coefficients, ADMM's steps, and its vectors one after another.
+_Snapshot: TypeAlias = tuple[_Floats, tuple[float, float] | None, _Floats]
 
 class Listener:
     def __init__(self, address: str, key: bytes, certificate: bytes) -> None: ...  # a key as PEM, a certificate as DER
@@ -84,11 +93,7 @@ class Node:
         average: bool,
         intercept: bool,
         label_holder: int | None,
-        rho: float | None,
-        bcd_iter: int | None,
-        accelerate: bool,
-        tol: float,
-        max_iter: int,
+        settings: _Settings,
         # A checkpoint, or (own coefficients, whole intercept, steps) for a warm start.
         origin: _Snapshot | tuple[_Floats, float, tuple[float, float] | None] | None = None,
         callback: Callable[[int, float, float, float, float, _Floats, float], object] | None = None,
@@ -116,11 +121,7 @@ def fit(
     average: bool,  # the weighted mean of the rows' losses, and not their sum
     intercept: bool,
     label_holder: int | None,
-    rho: float | None,  # None is "auto"; a number is the rho of the summed loss
-    bcd_iter: int | None,
-    accelerate: bool,
-    tol: float,
-    max_iter: int,
+    settings: _Settings,
     precompute: bool | None,
     threads: int,
     record: bool,

@@ -31,7 +31,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         As in scikit-learn. None is the negative mean loss on the held-out rows.
     loss, penalty, l1_ratio, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
         As in :class:`FeaturePartitionedRegressor`.
-    precompute, n_jobs, verbose, callback, random_state
+    solver, precompute, n_jobs, verbose, callback, random_state
         As there, too.
 
     Attributes
@@ -72,6 +72,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,
@@ -98,7 +99,7 @@ class FeaturePartitionedClassifierCV(Classifying, CrossValidating):
         As in :class:`FeaturePartitionedRegressorCV`.
     loss, penalty, l1_ratio, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
         As in :class:`FeaturePartitionedClassifier`.
-    precompute, n_jobs, verbose, callback, random_state, class_weight
+    solver, precompute, n_jobs, verbose, callback, random_state, class_weight
         As there, too.
 
     Attributes
@@ -126,6 +127,7 @@ class FeaturePartitionedClassifierCV(Classifying, CrossValidating):
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from sklearn.exceptions import ConvergenceWarning
@@ -14,9 +14,10 @@ from fdadmm._checks import Floats, is_auto
 from fdadmm._graph import Graph
 from fdadmm._partition import Layout
 from fdadmm._results import Round
+from fdadmm._solver import SQUARED_LOSSES, SolverChoice, choose_solver, newton_obstacle, read_solver
 
 if TYPE_CHECKING:
-    from fdadmm._core import _Outcome, _Spec
+    from fdadmm._core import _Outcome, _Settings, _Spec
 
 TOL = 1e-5
 MAX_ITER = 50_000
@@ -37,6 +38,7 @@ class Options:
     threads: int
     verbose: bool
     callback: Callable[[Round], object] | None
+    solver: SolverChoice
 
     @classmethod
     def read(cls, layout: Layout, given: dict[str, Any]) -> "Options":
@@ -49,24 +51,41 @@ class Options:
         holder, callback, verbose = given["label_holder"], given["callback"], given["verbose"]
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be None or a function of one argument; got {callback!r}")
+        rho = optional("rho", lambda name, value: _checks.number(name, value, strict=True))
+        bcd_iter, accelerate = optional("bcd_iter", _checks.count), _checks.flag("accelerate", given["accelerate"])
         return cls(
             graph=Graph(layout.agents, given["graph"], random_state=given["random_state"]),
             label_holder=None if holder is None else _checks.Roster(layout.agents).find(holder, "label_holder"),
-            rho=optional("rho", lambda name, value: _checks.number(name, value, strict=True)),
-            bcd_iter=optional("bcd_iter", _checks.count),
-            accelerate=_checks.flag("accelerate", given["accelerate"]),
+            rho=rho,
+            bcd_iter=bcd_iter,
+            accelerate=accelerate,
             tol=_checks.number("tol", given["tol"]),
             max_iter=_checks.count("max_iter", given["max_iter"]),
             precompute=optional("precompute", _checks.flag),
             threads=_checks.threads(given["n_jobs"]),
             verbose=bool(verbose if isinstance(verbose, bool) else _checks.count("verbose", verbose, 0)),
             callback=callback,
+            solver=read_solver(given["solver"], rho, bcd_iter, accelerate),
         )
 
-    def for_core(self) -> dict[str, Any]:
-        """What every agent needs to know, beside the graph."""
-        names = ("label_holder", "rho", "bcd_iter", "accelerate", "tol", "max_iter")
-        return {name: getattr(self, name) for name in names}
+    def settled(self, layout: Layout, problem: "Problem", *, in_process: bool = True) -> "Options":
+        """The same options, with the solver that will run."""
+        if in_process and self.solver == "auto" and problem.loss[0] in SQUARED_LOSSES:
+            return replace(self, solver="admm")
+        blocks = zip(layout.agents, map(len, layout.columns), problem.stages[0], strict=True)
+        return replace(self, solver=choose_solver(self.solver, newton_obstacle(problem.loss, blocks)))
+
+    def settings(self) -> "_Settings":
+        """What every agent needs to know, beside the graph and the label holder."""
+        assert self.solver != "auto"
+        return {
+            "newton": self.solver == "newton",
+            "rho": self.rho,
+            "bcd_iter": self.bcd_iter,
+            "accelerate": self.accelerate,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+        }
 
 
 @dataclass(frozen=True)
@@ -122,7 +141,8 @@ def run(
                 warm=warm,
                 callback=callback if options.callback else None,
                 progress=watch or progress,
-                **options.for_core(),
+                label_holder=options.label_holder,
+                settings=options.settings(),
             )
         except _core.NonFiniteError as error:
             blocks.refuse(*error.args)
@@ -161,8 +181,11 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         f"collinear columns to the same agent all save rounds.{defaults}",
         "infeasible": "The problem is infeasible: no coefficients satisfy the constraints of the loss and the "
         "penalties together. Use a loss that tolerates errors, or relax the constraints.",
-        "unbounded": "The problem is unbounded: the classes are separable and no penalty holds the coefficients "
-        "back, so they would grow without end. Add a penalty, or raise alpha above 0.",
+        "unbounded": "The problem is unbounded: its optimum is at infinity, and the coefficients would grow without end. "
+        "The classes are separable, wholly or on some rows, or a category has only zero counts, and no penalty holds "
+        "those coefficients back. Add a penalty, raise alpha above 0, or leave out the columns with the largest ones.",
+        "stalled": f"The fit did not converge: after {rounds} rounds, rounding errors keep its residual at "
+        f"{residual:.1e}, with tol={options.tol:g}. Raise tol, strengthen the penalty, or rescale the columns.",
         "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
     }
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""

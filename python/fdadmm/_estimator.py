@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fdadmm._core import _Outcome
 
 #: The version of a pickled estimator's state.
-PICKLE_FORMAT = 1
+PICKLE_FORMAT = 2
 
 #: One of the problems of a fit: its target and its rows' weights.
 Target = tuple[Floats, Floats | None]
@@ -38,12 +38,15 @@ SHARED_PARAMETERS = """
         The one agent that has ``y``. With None, every agent has it.
     fit_intercept : bool, default=True
         Fit an intercept, which is not penalized.
+    solver : "auto", "admm" or "newton", default="auto"
+        ``"auto"`` is Newton's method, which needs far fewer rounds. It is ADMM for the squared loss in one process, if
+        one of the next three parameters is given, and where Newton's method does not apply.
     rho : float or "auto", default="auto"
-        The pull between neighbours, on the scale of the summed loss.
+        ADMM's pull between neighbours, on the scale of the summed loss.
     bcd_iter : int or "auto", default="auto"
-        The sweeps of block coordinate descent in a round. ``"auto"`` takes a step that needs no inner loop.
+        ADMM's sweeps of block coordinate descent a round. ``"auto"`` takes a step that needs no inner loop.
     accelerate : bool, default=True
-        Extrapolate from past rounds.
+        Let ADMM extrapolate from past rounds.
     tol : float, default=1e-5
         The relative residual at which to stop. 0 runs exactly ``max_iter`` rounds.
     max_iter : int, default=50000
@@ -51,7 +54,7 @@ SHARED_PARAMETERS = """
     warm_start : bool, default=False
         Start from the last fit.
     precompute : bool or "auto", default="auto"
-        For a squared loss on tall data, run the same rounds on a triangular factor of the pooled columns.
+        For a squared loss on tall data, run ADMM's rounds on a triangular factor of the pooled columns.
     n_jobs : int or None, default=None
         The number of threads: None is 1, and -1 is all. The result does not depend on it.
     verbose : int, default=0
@@ -65,6 +68,8 @@ SHARED_PARAMETERS = """
 SHARED_ATTRIBUTES = """
     coef_blocks_ : dict
         Each agent's part of ``coef_``, by name. Unnamed agents are 0, 1, ...
+    solver_ : "admm" or "newton"
+        The solver that ran.
     n_iter_ : int
         The rounds, each of which is one exchange of vectors.
     converged_ : bool
@@ -98,6 +103,7 @@ class Estimator(BaseEstimator):
     intercept_: Any
     _layout: Layout
     _classifies = False
+    _in_process = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -126,6 +132,8 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["_format"] > PICKLE_FORMAT:
             raise ValueError(f"this estimator was pickled in format {state['_format']} by a newer fdadmm: upgrade")
+        if state["_format"] < 2:
+            state = state | {"solver": "auto"} | ({"solver_": "admm"} if "n_iter_" in state else {})
         self.__dict__.update({name: value for name, value in state.items() if name != "_format"})
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Blocks, Any]:
@@ -169,7 +177,7 @@ class Estimator(BaseEstimator):
         layout = blocks.layout
         options = Options.read(layout, self.get_params(deep=False))
         problems = self._problems(layout, targets, [_checks.number("alpha", alpha)])
-        loss = problems[0].loss[0]
+        options, loss = options.settled(layout, problems[0], in_process=self._in_process), problems[0].loss[0]
         starts = self._starts(layout, len(targets), loss)
         outcomes = self._run(blocks, problems, options, starts)
         _engine.warn_unless_converged(outcomes, options)
@@ -181,6 +189,7 @@ class Estimator(BaseEstimator):
         """Set the fitted attributes, apart from the model itself."""
         self._layout, self.graph_, self.n_features_in_ = layout, options.graph, layout.width
         self._name_features(layout)
+        self.solver_ = options.solver
         self.n_iter_ = sum(outcome["n_iter"] for outcome in outcomes)
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         histories = [outcome["history"] for outcome in outcomes]

@@ -51,7 +51,7 @@ def _null_slopes(problem: Problem, loss: losses.Loss, options: Options) -> Float
         level = np.average(target, weights=weights) if problem.intercept else 0.0
         return np.asarray((1 + isinstance(loss, losses.SumSquares)) * weights * (level - target) / weights.sum())
     nothing = Blocks(Layout.side_by_side({0: 1, 1: 1}), [np.zeros((len(target), 1))] * 2)
-    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, options.threads, False, None)
+    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, options.threads, False, None, options.solver)
     (outcome,) = _engine.run(nothing, replace(problem, stages=[[[], []]]), quiet, keep=True)
     if outcome["dual"] is None or outcome["status"] == "infeasible":
         return np.zeros(len(target))

@@ -16,7 +16,7 @@ from sklearn.utils import _safe_indexing
 from fdadmm import _checks, _engine, losses
 from fdadmm._blocks import Blocks, as_weights
 from fdadmm._checks import Floats, Indices
-from fdadmm._engine import Options
+from fdadmm._engine import Options, Problem
 from fdadmm._estimator import Estimator, Target, solutions
 from fdadmm._grid import alpha_grid
 
@@ -56,7 +56,9 @@ class CrossValidating(Estimator):
         layout, weights = blocks.layout, as_weights(sample_weight, blocks.rows)
         targets, options = self._targets(y, weights, blocks.rows), Options.read(layout, self.get_params(deep=False))
         scorer = None if self.scoring is None else check_scoring(self, self.scoring)
-        alphas, folds = self._alphas(blocks, targets, options), self._folds(y, weights, groups)
+        problems = self._problems(layout, targets, [1.0])
+        options = options.settled(layout, problems[0])
+        alphas, folds = self._alphas(blocks, problems, options), self._folds(y, weights, groups)
         trains, tests = zip(*folds, strict=True)
 
         def score(path: Path, test: Indices) -> Any:
@@ -97,10 +99,11 @@ class CrossValidating(Estimator):
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         return self
 
-    def _alphas(self, blocks: Blocks, targets: Sequence[Target], options: Options) -> Floats:
+    def _alphas(self, blocks: Blocks, problems: Sequence[Problem], options: Options) -> Floats:
+        """The problems have the penalties of alpha = 1."""
         eps = _checks.number("eps", self.eps, 0, 1, strict=True)
         if not np.iterable(self.alphas):
-            count, problems = _checks.count("alphas", self.alphas), self._problems(blocks.layout, targets, [1.0])
+            count = _checks.count("alphas", self.alphas)
             blocks.require_finite()
             return alpha_grid(blocks, problems, losses._resolve(self.loss), options, count, eps)
         if not len(alphas := [_checks.number("each of alphas", alpha) for alpha in self.alphas]):

@@ -81,6 +81,7 @@ class FeaturePartitionedRegressor(Regressing):
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,

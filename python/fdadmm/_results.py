@@ -17,7 +17,7 @@ class History(Bunch):
     primal_residual, dual_residual : ndarray
         The relative residuals that are compared with ``tol``.
     rho : ndarray
-        The pull between neighbours.
+        ADMM's pull between neighbours. For Newton's method, the share of the first smoothing that is left.
     bytes : ndarray
         What all agents together sent in the round.
     x : ndarray of shape (n_iter, n_features) or None

@@ -51,6 +51,7 @@ def solve(
     graph: Any = "complete",
     label_holder: Hashable | None = None,
     sample_weight: ArrayLike | None = None,
+    solver: str = "admm",
     rho: float | str = "auto",
     bcd_iter: int | str = "auto",
     accelerate: bool = True,
@@ -77,6 +78,8 @@ def solve(
         See :mod:`fdadmm.penalties`.
     sample_weight : array-like of shape (n_samples,), default=None
         Multiplies each row's loss.
+    solver : "admm", "newton" or "auto", default="admm"
+        The default is the paper's method.
     record : bool, default=False
         Keep the coefficients after each round in ``history.x``.
     graph, label_holder, rho, bcd_iter, accelerate, tol, max_iter, precompute, n_jobs, verbose, callback, random_state
@@ -93,7 +96,7 @@ def solve(
     """
     given = dict(locals())
     posed = Posed.read(blocks, b, loss, penalty, sample_weight)
-    options = Options.read(posed.blocks.layout, given)
+    options = Options.read(posed.blocks.layout, given).settled(posed.blocks.layout, posed.problem)
     (outcome,) = _engine.run(posed.blocks, posed.problem, options, record=flag("record", record))
     _engine.warn_unless_converged([outcome], options)
     history = make_history(outcome["history"], outcome["x"])

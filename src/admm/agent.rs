@@ -45,6 +45,14 @@ pub struct Start<'s> {
     pub multiplier: &'s [f64],
 }
 
+impl Start<'_> {
+    /// The level that brings the agents' `implied` intercept to an earlier one. A quadratic loss finds its own at once.
+    pub fn level(network: &Network, intercept: Option<f64>, implied: f64) -> f64 {
+        let is_quadratic = matches!(network.loss.shape, crate::loss::Shape::Quadratic { .. });
+        intercept.filter(|_| !is_quadratic).map_or(0.0, |intercept| intercept - implied)
+    }
+}
+
 impl<'a> Agent<'a> {
     /// `labels` is `None` at an agent that has no share of the loss. The penalty is on the scale of the summed loss.
     pub fn new(

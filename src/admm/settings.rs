@@ -1,11 +1,13 @@
 use super::report::LONGEST_MEMORY;
 use crate::error::{Result, require};
-use crate::graph::{Graph, Spectrum};
+use crate::graph::{Graph, SpanningTree, Spectrum};
 use crate::loss::{Profile, Shape};
 
 /// The user's choices. `None` means automatic.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
+    /// Run Newton's method, which has no use for the next three.
+    pub newton: bool,
     pub rho: Option<f64>,
     /// T, the sweeps of block coordinate descent in a round.
     pub sweeps: Option<usize>,
@@ -16,7 +18,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { rho: None, sweeps: None, accelerate: true, tol: 1e-5, max_rounds: 50_000 }
+        Self { newton: false, rho: None, sweeps: None, accelerate: true, tol: 1e-5, max_rounds: 50_000 }
     }
 }
 
@@ -63,6 +65,11 @@ impl Network {
             None => (self.graph.size() as f64).recip(),
             Some(holder) => f64::from(holder == agent),
         }
+    }
+
+    /// The tree from the label holder, or else from the graph's centre.
+    pub fn rooted_tree(&self) -> SpanningTree {
+        self.label_holder.map_or_else(|| self.graph.spanning_tree(), |holder| self.graph.tree_from(holder))
     }
 
     /// From the user's scale of the penalties to that of the summed loss, given the sum of the rows' weights.

@@ -9,6 +9,9 @@ use super::kernels::{Combine, Dots, Lines};
 use super::narrow::Narrow;
 use crate::linalg::vectorized;
 
+/// How many rows ahead a copy asks for the next.
+const PREFETCHED_ROWS: usize = 12;
+
 /// A view of a dense matrix whose rows or columns are contiguous, with a shift subtracted from each column as it is
 /// read. Subtracting first keeps every digit of a column whose mean dwarfs its spread.
 #[derive(Debug)]
@@ -141,11 +144,46 @@ impl<'a> Dense<'a> {
                     let pairs = out.iter_mut().zip(lines.get(k));
                     if self.by_row {
                         let root = roots[k];
-                        lines.prefetch(k + 12, lines.length().div_ceil(8).min(4));
+                        lines.prefetch(k + PREFETCHED_ROWS, lines.length().div_ceil(8).min(4));
                         pairs.zip(&self.shifts).for_each(|((out, a), shift)| *out = root * (a - shift));
                     } else {
                         let shift = self.shifts[k];
                         pairs.zip(roots).for_each(|((out, a), root)| *out = root * (a - shift));
+                    }
+                }
+            },
+        );
+    }
+
+    /// Writes `roots[k] · A[rows[k], columns]` to row `k` of `out`, which is contiguous in the same direction as `A`.
+    pub(super) fn copy_picked(&self, rows: &[u32], roots: &[f64], columns: &[usize], out: MatMut<'_, f64>) {
+        let lines = self.lines(0..self.shape().0);
+        let out = if self.by_row { out.transpose_mut() } else { out };
+        let is_whole = columns.iter().copied().eq(0..self.shifts.len());
+        vectorized(
+            #[inline(always)]
+            || {
+                for (k, out) in out.col_iter_mut().enumerate() {
+                    let out = out.try_as_col_major_mut().expect("a stride of one").as_slice_mut().iter_mut();
+                    if !self.by_row {
+                        let (column, shift) = (lines.get(columns[k]), self.shifts[columns[k]]);
+                        let (first, last) = (rows[0] as usize, rows[rows.len() - 1] as usize);
+                        if last - first + 1 == rows.len() {
+                            out.zip(&column[first..]).zip(roots).for_each(|((out, a), root)| *out = root * (a - shift));
+                        } else {
+                            out.zip(rows)
+                                .zip(roots)
+                                .for_each(|((out, &m), root)| *out = root * (column[m as usize] - shift));
+                        }
+                        continue;
+                    }
+                    let (row, root) = (lines.get(rows[k] as usize), roots[k]);
+                    if is_whole {
+                        let ahead = rows.get(k + PREFETCHED_ROWS).unwrap_or(&rows[k]);
+                        lines.prefetch(*ahead as usize, lines.length().div_ceil(8).min(4) + 1);
+                        out.zip(row).zip(&self.shifts).for_each(|((out, a), shift)| *out = root * (a - shift));
+                    } else {
+                        out.zip(columns).for_each(|(out, &j)| *out = root * (row[j] - self.shifts[j]));
                     }
                 }
             },

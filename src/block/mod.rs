@@ -7,6 +7,7 @@ mod narrow;
 mod picked;
 mod rows;
 mod sparse;
+mod weighted;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub use gram::{Panel, chunks};
 pub use picked::Picked;
 pub use rows::Rows;
 pub use sparse::Sparse;
+pub use weighted::RowValues;
 
 use crate::error::{Error, Result, require, require_length};
 use crate::interrupt::Interrupt;

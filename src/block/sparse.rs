@@ -78,6 +78,21 @@ impl Sparse {
         }
     }
 
+    /// Where each row starts, and the entries of `columns` row after row, each with its place among them.
+    pub(super) fn by_rows(&self, columns: &[usize]) -> (Vec<usize>, Vec<(usize, f64)>) {
+        let mut starts = vec![0; self.rows + 2];
+        columns.iter().flat_map(|&j| self.column(j)).for_each(|(m, _)| starts[m + 2] += 1);
+        (2..starts.len()).for_each(|m| starts[m] += starts[m - 1]);
+        let mut entries = vec![(0, 0.0); starts[self.rows + 1]];
+        for (place, &j) in columns.iter().enumerate() {
+            for (m, value) in self.column(j) {
+                entries[starts[m + 1]] = (place, value);
+                starts[m + 1] += 1;
+            }
+        }
+        (starts, entries)
+    }
+
     pub(super) fn copy_rows(&self, rows: Range<usize>, mut out: MatMut<'_, f64>) {
         out.fill(0.0);
         for (j, ends) in self.starts.windows(2).enumerate() {

@@ -3,6 +3,7 @@
 mod buffer;
 mod cholesky;
 mod roots;
+mod small;
 mod symmetric;
 mod table;
 mod vector;
@@ -10,6 +11,7 @@ mod vector;
 pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
 pub use roots::{LANES, exp, find_roots, water_level};
-pub use symmetric::{Symmetric, add_gram, solve_factored};
+pub use small::{product, times, transposed_times};
+pub use symmetric::{Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};
-pub use vector::{axpy, dot, prefetch, squared_norm, vectorized};
+pub use vector::{axpy, dot, prefetch, squared_norm, sum_over, vectorized};

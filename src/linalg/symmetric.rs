@@ -1,3 +1,5 @@
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, MatMut, MatRef, Par};
@@ -37,6 +39,12 @@ impl Symmetric {
 pub fn add_gram(gram: MatMut<'_, f64>, chunk: MatRef<'_, f64>) {
     use BlockStructure::{Rectangular, TriangularLower};
     matmul(gram, TriangularLower, Accum::Add, chunk.transpose(), Rectangular, chunk, Rectangular, 1.0, Par::Seq);
+}
+
+/// Replaces the lower triangle by its Cholesky factor. Returns false, and leaves rubbish, if there is none.
+pub fn factor_in_place(matrix: MatMut<'_, f64>) -> bool {
+    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(matrix.nrows(), Par::Seq, Default::default()));
+    cholesky_in_place(matrix, Default::default(), Par::Seq, MemStack::new(&mut scratch), Default::default()).is_ok()
 }
 
 /// Solves `lower · lowerᵀ · x = rhs` in place.

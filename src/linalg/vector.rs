@@ -36,6 +36,39 @@ pub fn axpy(factor: f64, x: &[f64], y: &mut [f64]) {
     );
 }
 
+/// Several sums over the entries of equally long vectors, in one pass. `terms` must be `#[inline(always)]`.
+#[inline(always)]
+pub fn sum_over<const I: usize, const O: usize>(
+    vectors: [&[f64]; I],
+    terms: impl Fn([f64; I]) -> [f64; O],
+) -> [f64; O] {
+    const RUN: usize = 64;
+    vectorized(
+        #[inline(always)]
+        move || {
+            // Separate sums for the places of a run make an ordinary loop, which the compiler vectorizes.
+            let mut sums = [[0.0; RUN]; O];
+            for first in (0..vectors[0].len()).step_by(RUN) {
+                let length = RUN.min(vectors[0].len() - first);
+                let mut runs = vectors;
+                for run in &mut runs {
+                    *run = &run[first..][..length];
+                }
+                for at in 0..length {
+                    let mut entries = [0.0; I];
+                    for (entry, run) in entries.iter_mut().zip(runs) {
+                        *entry = run[at];
+                    }
+                    for (sum, term) in sums.iter_mut().zip(terms(entries)) {
+                        sum[at] += term;
+                    }
+                }
+            }
+            sums.map(|sum| sum.iter().sum())
+        },
+    )
+}
+
 struct Dot<'a>(&'a [f64], &'a [f64]);
 
 impl WithSimd for Dot<'_> {

@@ -1,4 +1,5 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(|e| − epsilon, 0)`.
@@ -25,6 +26,21 @@ impl Loss for EpsilonInsensitive {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         batch.map(point, |p, y| p.max(y - self.epsilon).min(y + self.epsilon).max(p - step).min(p + step));
+        Ok(())
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (rate, epsilon) = (at.step.recip(), self.epsilon);
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| {
+                let above = ramp(multiplier + rate * (p - y - epsilon), 0.0, 1.0, rate);
+                let below = ramp(multiplier + rate * (p - y + epsilon), -1.0, 0.0, rate);
+                (above.0 + below.0, above.1 + below.1)
+            },
+        );
         Ok(())
     }
 

@@ -1,4 +1,5 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 
 /// `max(1 − m, 0)` for the margin `m`.
@@ -16,6 +17,17 @@ impl Loss for Hinge {
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         batch.map(point, |p, y| y * (p * y + step).min(1.0).max(p * y));
+        Ok(())
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let rate = at.step.recip();
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| ramp(multiplier + rate * (p - y), (-y).min(0.0), (-y).max(0.0), rate),
+        );
         Ok(())
     }
 

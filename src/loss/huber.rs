@@ -1,5 +1,9 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
+
+/// From this ratio of the targets' spread to delta on, few rows may have any curvature.
+const NARROW: f64 = 4.0;
 
 /// `e² / 2` up to `delta`, and `delta · (|e| − delta / 2)` beyond.
 #[derive(Debug)]
@@ -29,6 +33,22 @@ impl Loss for Huber {
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let (shrink, most) = ((1.0 + step).recip(), step * self.delta);
         batch.map(point, |p, y| (y + shrink * (p - y)).max(p - most).min(p + most));
+        Ok(())
+    }
+
+    /// Where errors dwarf delta, the loss is as good as a kink.
+    fn smoothing(&self, scale: Scale) -> f64 {
+        if scale.spread > NARROW * self.delta { scale.spread / self.delta } else { 0.0 }
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (step, rate, delta) = (at.step, (1.0 + at.step).recip(), self.delta);
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| ramp(rate * (p - y + step * multiplier), -delta, delta, rate),
+        );
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::{LANES, exp, find_roots};
 
@@ -58,6 +58,24 @@ impl Loss for Logistic {
             );
             point.iter_mut().zip(margins.iter().zip(signs)).for_each(|(p, (m, sign))| *p = m * sign);
         }
+        Ok(())
+    }
+
+    fn smoothing(&self, _: Scale) -> f64 {
+        0.0
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            |p, y, _| {
+                let tail = exp(-p.abs());
+                let likely = (1.0 + tail).recip();
+                (-y * likely * if p * y < 0.0 { 1.0 } else { tail }, tail * likely * likely)
+            },
+        );
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! Losses, each known only by its value and its proximal map.
 
+mod derivatives;
 mod epsilon_insensitive;
 mod equality;
 mod hinge;
@@ -17,6 +18,8 @@ mod tabulated;
 use std::fmt::Debug;
 use std::sync::Arc;
 
+use derivatives::derive_by_prox;
+pub use derivatives::{Derivatives, Smoothed};
 pub use labels::Labels;
 pub use squared::Squared;
 pub use tabulated::Tabulated;
@@ -174,6 +177,16 @@ pub trait Loss: Debug + Send + Sync {
 
     /// The ratio of a typical prediction to a typical slope.
     fn natural_step(&self, scale: Scale) -> f64;
+
+    /// The step of the envelope that Newton's method starts with. 0 is the loss itself.
+    fn smoothing(&self, scale: Scale) -> f64 {
+        self.natural_step(scale)
+    }
+
+    /// Writes each row's first and second derivative, without its weight. Only a sum over rows has them.
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        derive_by_prox(self, at, batch, out)
+    }
 
     /// A good prediction for a target.
     fn ideal(&self, target: f64, _: Scale) -> f64 {

@@ -1,6 +1,9 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::{LANES, exp, find_roots};
+
+/// Beyond this a trial step is hopeless anyway, and sums of the means would overflow.
+const LARGEST_EXPONENT: f64 = 360.0;
 
 /// `exp(p) − y · p` for the linear predictor `p`.
 #[derive(Debug)]
@@ -44,6 +47,23 @@ impl Loss for Poisson {
             );
             point.iter_mut().zip(roots).for_each(|(p, t)| *p = t - log_step);
         }
+        Ok(())
+    }
+
+    fn smoothing(&self, _: Scale) -> f64 {
+        0.0
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            |p, y, _| {
+                let mean = exp(p.min(LARGEST_EXPONENT));
+                (mean - y, mean)
+            },
+        );
         Ok(())
     }
 

@@ -1,4 +1,5 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(over · e, −under · e)` for the error `e`: the pinball loss, and the absolute error.
@@ -29,6 +30,17 @@ impl Loss for Quantile {
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let (over, under) = (step * self.over, step * self.under);
         batch.map(point, |p, y| y.max(p - over).min(p + under));
+        Ok(())
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (rate, over, under) = (at.step.recip(), self.over, self.under);
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| ramp(multiplier + rate * (p - y), -under, over, rate),
+        );
         Ok(())
     }
 

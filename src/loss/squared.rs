@@ -1,4 +1,4 @@
-use super::{Batch, Loss, Profile, Scale, Shape};
+use super::{Batch, Derivatives, Loss, Profile, Scale, Shape, Smoothed};
 use crate::error::Result;
 
 /// `curvature · e² / 2` for the error `e`.
@@ -19,6 +19,21 @@ impl Loss for Squared {
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 + step * self.curvature).recip();
         batch.map(point, |p, y| y + shrink * (p - y));
+        Ok(())
+    }
+
+    fn smoothing(&self, _: Scale) -> f64 {
+        0.0
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let curvature = self.curvature;
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, _| (curvature * (p - y), curvature),
+        );
         Ok(())
     }
 

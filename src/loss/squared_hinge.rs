@@ -1,4 +1,4 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 
 /// `max(1 − m, 0)²` for the margin `m`.
@@ -17,6 +17,20 @@ impl Loss for SquaredHinge {
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let shrink = (1.0 + 2.0 * step).recip();
         batch.map(point, |p, y| y * (1.0 + shrink * (p * y - 1.0)).max(p * y));
+        Ok(())
+    }
+
+    fn smoothing(&self, _: Scale) -> f64 {
+        0.0
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            |p, y, _| if p * y < 1.0 { (2.0 * (p - y), 2.0) } else { (0.0, 0.0) },
+        );
         Ok(())
     }
 

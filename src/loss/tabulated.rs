@@ -1,4 +1,4 @@
-use super::{Batch, Loss, Profile, Scale};
+use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::Table;
 
@@ -22,6 +22,16 @@ impl Loss for Tabulated {
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
         let prox = |at: f64| self.table.prox(at, step).point;
         batch.map(point, |p, y| if self.profile.of_errors { y + prox(p - y) } else { y * prox(p * y) });
+        Ok(())
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (step, of_errors) = (at.step, self.profile.of_errors);
+        at.map(batch, out, |p, y, multiplier| {
+            let (argument, sign) = if of_errors { (p - y, 1.0) } else { (p * y, y) };
+            let moved = self.table.prox(argument + sign * step * multiplier, step);
+            (sign * moved.shrinkage / step, moved.rate / step)
+        });
         Ok(())
     }
 

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use prost::Message;
 
-pub const VERSION: u32 = 1;
+use crate::linalg::vectorized;
+
+pub const VERSION: u32 = 2;
 /// Longer messages are cut into chunks of this many bytes.
 pub const CHUNK: usize = 1 << 16;
 /// A greeting among many parties is the longest frame.
@@ -85,6 +87,8 @@ pub enum Topic {
     Points = 4,
     Tags = 5,
     Matches = 6,
+    Order = 7,
+    Reply = 8,
 }
 
 /// Why the run is over.
@@ -162,4 +166,37 @@ pub fn pack(values: &[f64]) -> Bytes {
 #[inline(always)]
 pub fn unpack(bytes: &[u8]) -> impl Iterator<Item = f64> {
     bytes.as_chunks().0.iter().map(|&word| f64::from_le_bytes(word))
+}
+
+fn is_finite(values: &[f64]) -> bool {
+    vectorized(
+        #[inline(always)]
+        || values.iter().fold(true, |finite, value| finite & value.is_finite()),
+    )
+}
+
+/// A flag, and then each vector after its length. `None` if a number is not finite.
+pub fn pack_vectors(vectors: &[impl AsRef<[f64]>], flag: bool) -> Option<Bytes> {
+    let mut words = Vec::with_capacity(1 + vectors.iter().map(|vector| 1 + vector.as_ref().len()).sum::<usize>());
+    words.push(f64::from(flag).to_le_bytes());
+    for vector in vectors.iter().map(AsRef::as_ref) {
+        words.push((vector.len() as f64).to_le_bytes());
+        words.extend(is_finite(vector).then_some(vector)?.iter().map(|value| value.to_le_bytes()));
+    }
+    Some(words.into_flattened().into())
+}
+
+pub fn unpack_vectors(bytes: &[u8]) -> Result<(Vec<Vec<f64>>, bool), Violation> {
+    const MOST_VECTORS: usize = 16;
+    let ([flag, words @ ..], []) = bytes.as_chunks() else {
+        return Err(Violation::Malformed("it ends within a number"));
+    };
+    let (mut words, mut vectors) = (words, Vec::new());
+    while let Some(&length) = words.split_off_first() {
+        let vector = words.split_off(..f64::from_le_bytes(length) as usize).filter(|_| vectors.len() < MOST_VECTORS);
+        let vector: Vec<f64> =
+            unpack(vector.ok_or(Violation::Malformed("its vectors do not fit it"))?.as_flattened()).collect();
+        vectors.push(is_finite(&vector).then_some(vector).ok_or(Violation::NonFinite)?);
+    }
+    Ok((vectors, f64::from_le_bytes(*flag) == 1.0))
 }

@@ -35,6 +35,27 @@ impl Coordinate {
         self.l1.copysign(x) + self.l2 * x
     }
 
+    /// Whether it keeps `x` from growing without end.
+    pub fn restrains(self, x: f64) -> bool {
+        self.value(x) > 0.0 || x > 0.0 && self.upper.is_finite() || x < 0.0 && self.lower.is_finite()
+    }
+
+    /// The least and the greatest subgradient of the kinks alone, without the L2 term.
+    pub fn subgradients(self, x: f64) -> (f64, f64) {
+        let left = if x > 0.0 { self.l1 } else { -self.l1 };
+        let right = if x < 0.0 { -self.l1 } else { self.l1 };
+        (if x <= self.lower { f64::NEG_INFINITY } else { left }, if x >= self.upper { f64::INFINITY } else { right })
+    }
+
+    /// The places without a derivative.
+    pub fn kinks(self) -> impl Iterator<Item = f64> {
+        let zero = (self.l1 > 0.0 && self.lower < 0.0 && self.upper > 0.0).then_some(0.0);
+        [Some(self.lower), zero, (self.upper > self.lower).then_some(self.upper)]
+            .into_iter()
+            .flatten()
+            .filter(|x| x.is_finite())
+    }
+
     /// The ends of the parabola that `x` lies inside.
     pub fn piece(self, x: f64) -> (f64, f64) {
         match (self.l1 > 0.0, x > 0.0) {

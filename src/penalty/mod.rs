@@ -2,6 +2,7 @@
 
 mod coordinate;
 mod cuts;
+mod envelope;
 mod group;
 mod max_norm;
 mod separable;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 pub use coordinate::Coordinate;
 pub use cuts::Cuts;
+pub use envelope::{Envelope, Held};
 pub use group::Groups;
 pub use max_norm::MaxNorm;
 pub use separable::Separable;
@@ -122,9 +124,7 @@ impl Penalty {
 
     /// Whether anything keeps `x` from growing without end along its own direction.
     pub fn restrains(&self, x: &[f64]) -> bool {
-        let held = |(c, &x): (&Coordinate, &f64)| {
-            c.value(x) > 0.0 || x > 0.0 && c.upper.is_finite() || x < 0.0 && c.lower.is_finite()
-        };
+        let held = |(c, &x): (&Coordinate, &f64)| c.restrains(x);
         !self.others.is_empty() && x.iter().any(|&x| x != 0.0) || self.coordinates.iter().zip(x).any(held)
     }
 

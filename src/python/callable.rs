@@ -1,9 +1,8 @@
 //! Losses and penalties that call back into Python. Their checks are in `fdadmm._custom`.
 
-use numpy::PyArray1;
+use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
-use super::convert::Floats;
 use crate::error::{Result, require_length};
 use crate::linalg::squared_norm;
 use crate::loss::{Batch, Loss, Profile, Scale};
@@ -24,7 +23,7 @@ impl Callable {
     fn prox(&self, point: &mut [f64], step: f64) -> Result<()> {
         Python::attach(|py| {
             let moved = self.0.bind(py).call_method1("prox", (PyArray1::from_slice(py, point), step))?;
-            let moved = moved.extract::<Floats>()?;
+            let moved = moved.extract::<PyReadonlyArray1<f64>>()?;
             require_length("the result of a prox", moved.as_array().len(), point.len())?;
             point.iter_mut().zip(moved.as_array()).for_each(|(point, moved)| *point = *moved);
             Ok(())

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::callable::{Callable, CallableLoss};
+use crate::admm::Settings;
 use crate::block::{Dense, Matrix, Sparse};
 use crate::error::{Error, Result};
 use crate::linalg::Table;
@@ -33,6 +34,23 @@ impl BlockSpec<'_> {
                 Matrix::Sparse(Sparse::new(*rows, starts.as_slice()?, indices.as_slice()?, values.as_slice()?)?)
             }
         })
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct SettingsSpec {
+    newton: bool,
+    rho: Option<f64>,
+    bcd_iter: Option<usize>,
+    accelerate: bool,
+    tol: f64,
+    max_iter: usize,
+}
+
+impl From<SettingsSpec> for Settings {
+    fn from(SettingsSpec { newton, rho, bcd_iter, accelerate, tol, max_iter }: SettingsSpec) -> Self {
+        Self { newton, rho, sweeps: bcd_iter, accelerate, tol, max_rounds: max_iter }
     }
 }
 

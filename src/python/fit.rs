@@ -1,11 +1,11 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::convert::{BlockSpec, Floats, Spec, penalty};
+use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, penalty};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners, Watch};
-use crate::admm::{Settings, Steps};
+use crate::admm::Steps;
 use crate::error::{Result, require_length};
 use crate::graph::Graph;
 use crate::runtime::{Fit, Problem, Warm};
@@ -18,7 +18,7 @@ fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, lin
             trace.extend(fit.coefficients().flatten());
         }
         let model = || (fit.coefficients().flatten().copied().collect(), fit.intercept());
-        if let Some(status) = watch.tell(line, fit.controller(), status, model)? {
+        if let Some(status) = watch.tell(line, fit.history(), status, model)? {
             break status;
         }
     };
@@ -26,7 +26,13 @@ fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, lin
         precomputed: fit.is_precomputed(),
         trace,
         multiplier: keep_dual.then(|| fit.multiplier()).flatten(),
-        ..Outcome::new(fit.controller(), status, fit.coefficients().map(<[f64]>::to_vec).collect(), fit.intercept())
+        ..Outcome::new(
+            fit.history(),
+            fit.steps(),
+            status,
+            fit.coefficients().map(<[f64]>::to_vec).collect(),
+            fit.intercept(),
+        )
     })
 }
 
@@ -35,8 +41,7 @@ pub struct WarmSpec<'py>(Vec<Floats<'py>>, f64, Option<(f64, f64)>, Option<Float
 
 #[pyfunction]
 #[pyo3(signature = (
-    blocks, target, loss, penalties, edges, *, alphas, weights, average, intercept, label_holder, rho, bcd_iter, accelerate,
-    tol, max_iter, precompute, threads, record, keep_dual, warm, callback, progress
+    blocks, target, loss, penalties, edges, *, alphas, weights, average, intercept, label_holder, settings, precompute, threads, record, keep_dual, warm, callback, progress
 ))]
 #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
 pub fn fit<'py>(
@@ -51,11 +56,7 @@ pub fn fit<'py>(
     average: bool,
     intercept: bool,
     label_holder: Option<usize>,
-    rho: Option<f64>,
-    bcd_iter: Option<usize>,
-    accelerate: bool,
-    tol: f64,
-    max_iter: usize,
+    settings: SettingsSpec,
     precompute: Option<bool>,
     threads: usize,
     record: bool,
@@ -73,7 +74,7 @@ pub fn fit<'py>(
         intercept,
         graph: Graph::new(blocks.len(), &edges)?,
         label_holder,
-        settings: Settings { rho, sweeps: bcd_iter, accelerate, tol, max_rounds: max_iter },
+        settings: settings.into(),
         precompute,
     };
     let stage = |agents: &Vec<Vec<Spec>>| {

@@ -63,6 +63,7 @@ fn components(agents: usize, edges: Vec<(usize, usize)>) -> PyResult<Vec<Vec<usi
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add("NEWTON_MOST_COLUMNS", crate::newton::MOST_COLUMNS)?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
     module.add("PartyError", module.py().get_type::<PartyError>())?;
     module.add_class::<node::Listener>()?;

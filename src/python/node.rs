@@ -10,11 +10,11 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::convert::{BlockSpec, Floats, Spec, penalty};
+use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, penalty};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners};
-use crate::admm::{Settings, Steps};
+use crate::admm::Steps;
 use crate::error::{Result, require};
 use crate::graph::{Graph, SpanningTree};
 use crate::interrupt::Interrupt;
@@ -56,7 +56,7 @@ impl Listener {
 
 #[derive(FromPyObject)]
 pub enum OriginSpec<'py> {
-    Resumed(Floats<'py>, (f64, f64), Floats<'py>),
+    Resumed(Floats<'py>, Option<(f64, f64)>, Floats<'py>),
     Warm(Floats<'py>, f64, Option<(f64, f64)>),
 }
 
@@ -65,7 +65,7 @@ impl OriginSpec<'_> {
         let (owned, steps) = (|values: &Floats| values.as_array().to_vec(), |(rho, sigma)| Steps { rho, sigma });
         match self {
             Self::Resumed(x, pair, state) => {
-                Origin::Resumed(Snapshot { coefficients: owned(x), steps: steps(*pair), state: owned(state) })
+                Origin::Resumed(Snapshot { coefficients: owned(x), steps: pair.map(steps), state: owned(state) })
             }
             Self::Warm(x, intercept, pair) => {
                 Origin::Warm { coefficients: owned(x), intercept: *intercept, steps: pair.map(steps) }
@@ -168,7 +168,7 @@ impl Node {
     }
 
     #[pyo3(signature = (
-        block, target, loss, terms, *, weights, average, intercept, label_holder, rho, bcd_iter, accelerate, tol, max_iter,
+        block, target, loss, terms, *, weights, average, intercept, label_holder, settings,
         origin=None, callback=None, progress=None, save=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
@@ -183,11 +183,7 @@ impl Node {
         average: bool,
         intercept: bool,
         label_holder: Option<usize>,
-        rho: Option<f64>,
-        bcd_iter: Option<usize>,
-        accelerate: bool,
-        tol: f64,
-        max_iter: usize,
+        settings: SettingsSpec,
         origin: Option<OriginSpec<'py>>,
         callback: Option<Py<PyAny>>,
         progress: Option<Py<PyAny>>,
@@ -203,7 +199,7 @@ impl Node {
             average,
             intercept,
             label_holder,
-            settings: Settings { rho, sweeps: bcd_iter, accelerate, tol, max_rounds: max_iter },
+            settings: settings.into(),
         };
         let origin = origin.map_or(Origin::Cold, |origin| origin.origin());
         let listeners = Listeners { callback, progress, save };
@@ -216,10 +212,15 @@ impl Node {
                     if let Some(due) = &mut due {
                         *due = checkpoint(&remote, status, line)?.unwrap_or(*due);
                     }
-                    let model = || (remote.agent().coefficients().to_vec(), remote.agent().intercept());
-                    if let Some(status) = watch.tell(line, remote.controller(), status, model)? {
-                        let (coefficients, intercept) = model();
-                        return Ok(Outcome::new(remote.controller(), status, vec![coefficients], intercept));
+                    if let Some(status) = watch.tell(line, remote.history(), status, || remote.model())? {
+                        let (coefficients, intercept) = remote.model();
+                        return Ok(Outcome::new(
+                            remote.history(),
+                            remote.steps(),
+                            status,
+                            vec![coefficients],
+                            intercept,
+                        ));
                     }
                 }
             })
@@ -232,7 +233,7 @@ impl Node {
 fn checkpoint(remote: &Remote, status: Option<Status>, line: &Line<Event>) -> Result<Option<Instant>> {
     let start = Instant::now();
     let Some(snapshot) = remote.snapshot() else { return Ok(None) };
-    let (history, intercept) = (remote.controller().history(), remote.agent().intercept());
+    let (history, intercept) = (remote.history(), remote.model().1);
     let (bytes, converged) = (history.iter().map(|record| record.bytes).sum(), status == Some(Status::Converged));
     line.ask(Event::Save { number: history.len(), snapshot, intercept, bytes, converged })?;
     Ok(Some(Instant::now() + LEAST_PAUSE.max(9 * start.elapsed())))

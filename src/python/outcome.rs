@@ -4,32 +4,36 @@ use numpy::{IntoPyArray, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::admm::{Controller, Steps};
+use crate::admm::Steps;
 use crate::progress::{Record, Status};
 
 pub struct Outcome {
     pub coefficients: Vec<Vec<f64>>,
     pub intercept: f64,
     pub status: Status,
-    pub residual: f64,
     pub precomputed: bool,
     pub history: Vec<Record>,
     pub trace: Option<Vec<f64>>,
-    pub steps: Steps,
+    pub steps: Option<Steps>,
     pub multiplier: Option<Vec<f64>>,
 }
 
 impl Outcome {
-    pub fn new(controller: &Controller, status: Status, coefficients: Vec<Vec<f64>>, intercept: f64) -> Self {
+    pub fn new(
+        history: &[Record],
+        steps: Option<Steps>,
+        status: Status,
+        coefficients: Vec<Vec<f64>>,
+        intercept: f64,
+    ) -> Self {
         Self {
             coefficients,
             intercept,
             status,
-            residual: controller.residual(),
             precomputed: false,
-            history: controller.history().to_vec(),
+            history: history.to_vec(),
             trace: None,
-            steps: controller.plan().steps,
+            steps,
             multiplier: None,
         }
     }
@@ -49,17 +53,18 @@ impl Outcome {
             Status::Diverged => "diverged",
             Status::Infeasible => "infeasible",
             Status::Unbounded => "unbounded",
+            Status::Stalled => "stalled",
         };
         let dict = PyDict::new(py);
         dict.set_item("coef", self.coefficients.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>())?;
         dict.set_item("intercept", self.intercept)?;
         dict.set_item("status", status)?;
         dict.set_item("n_iter", self.history.len())?;
-        dict.set_item("residual", self.residual)?;
+        dict.set_item("residual", self.history.last().map(Record::residual))?;
         dict.set_item("precomputed", self.precomputed)?;
         dict.set_item("history", history)?;
         dict.set_item("x", self.trace.map(|trace| trace.into_pyarray(py).reshape(shape)).transpose()?)?;
-        dict.set_item("steps", (self.steps.rho, self.steps.sigma))?;
+        dict.set_item("steps", self.steps.map(|steps| (steps.rho, steps.sigma)))?;
         dict.set_item("dual", self.multiplier.map(|multiplier| multiplier.into_pyarray(py)))?;
         Ok(dict)
     }

@@ -6,7 +6,6 @@ use numpy::IntoPyArray;
 use pyo3::prelude::*;
 
 use super::supervise::Line;
-use crate::admm::Controller;
 use crate::error::Result;
 use crate::progress::{Record, Status};
 use crate::runtime::Snapshot;
@@ -52,7 +51,11 @@ impl Listeners {
             }
             (Event::Save { number, snapshot, intercept, bytes, converged }, Self { save: Some(save), .. }) => {
                 let Snapshot { coefficients, steps, state } = snapshot;
-                let snapshot = (coefficients.into_pyarray(py), (steps.rho, steps.sigma), state.into_pyarray(py));
+                let snapshot = (
+                    coefficients.into_pyarray(py),
+                    steps.map(|steps| (steps.rho, steps.sigma)),
+                    state.into_pyarray(py),
+                );
                 save.call1(py, (number, snapshot, intercept, bytes, converged)).map(|_| false)
             }
             _ => Ok(false),
@@ -65,19 +68,19 @@ impl Watch {
     pub fn tell(
         &mut self,
         line: &Line<Event>,
-        controller: &Controller,
+        history: &[Record],
         mut status: Option<Status>,
         model: impl FnOnce() -> (Vec<f64>, f64),
     ) -> Result<Option<Status>> {
-        let number = controller.history().len();
+        let number = history.len();
         if self.callback {
             let (coefficients, intercept) = model();
-            if line.ask(Event::Round { number, record: controller.history()[number - 1], coefficients, intercept })? {
+            if line.ask(Event::Round { number, record: history[number - 1], coefficients, intercept })? {
                 status = status.filter(|&status| status == Status::Converged).or(Some(Status::Stopped));
             }
         }
         if self.shown.is_some_and(|shown| status.is_some() || shown.elapsed() > Duration::from_millis(100)) {
-            line.ask(Event::Progress { number, residual: controller.residual() })?;
+            line.ask(Event::Progress { number, residual: history[number - 1].residual() })?;
             self.shown = Some(Instant::now());
         }
         Ok(status)

@@ -1,13 +1,9 @@
-//! What carries the agents' messages.
+//! What carries the agents' messages: within one process, or over the network.
 
 mod align;
-mod crew;
-mod fit;
-mod precompute;
-mod problem;
+mod process;
 mod remote;
 
 pub use align::align;
-pub use fit::{Fit, Warm};
-pub use problem::Problem;
+pub use process::{Fit, Problem, Warm};
 pub use remote::{Origin, Remote, Share, Snapshot};

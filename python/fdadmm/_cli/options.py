@@ -21,6 +21,12 @@ class Missing(str, Enum):
     impute = "impute"
 
 
+class Solver(str, Enum):
+    auto = "auto"
+    admm = "admm"
+    newton = "newton"
+
+
 def _repeatable(name: str, metavar: str, text: str) -> Any:
     return Option(name, metavar=metavar, help=text, show_default=False)
 

@@ -48,8 +48,10 @@ def loss_spec(function: UserFunction, target: Floats, weights: Floats | None, ma
             function.refuse_without_prox("is not a sum over entries")
         function.given_prox = Search(function, function.entrywise, scale)
         profile["precision"] = 1e-7
-    elif weights is not None and np.ptp(weights) > 0 and not _moves_entries_alone(function, scale):
-        raise ValueError("sample weights need a loss that is a sum over rows, and this loss's prox couples the rows")
+    elif not _moves_entries_alone(function, scale):
+        if weights is not None and np.ptp(weights) > 0:
+            raise ValueError("sample weights need a loss that is a sum over rows, but this prox couples the rows")
+        profile["separable"] = False
     return "prox", profile | _describe_prox(function, scale, margins)
 
 

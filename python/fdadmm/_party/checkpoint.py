@@ -15,11 +15,12 @@ from fdadmm._core import PartyError
 from fdadmm._files.storage import note, replacing, require_writable
 from fdadmm._files.stored import Envelope, Record
 from fdadmm._party.session import Session
+from fdadmm._solver import Solver
 
 if TYPE_CHECKING:
     from fdadmm._core import _Snapshot
 
-VERSION = 1
+VERSION = 2
 _Positive = Annotated[float, Field(gt=0)]
 
 
@@ -38,7 +39,8 @@ class Header(Record):
     #: The tolerance that has been reached, if any.
     reached: float | None
     intercept: float
-    steps: tuple[_Positive, _Positive]
+    #: Only ADMM has them. Version 1 knows no other solver.
+    steps: tuple[_Positive, _Positive] | None
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Saved:
     @property
     def snapshot(self) -> "_Snapshot":
         return self.coefficients, self.header.steps, self.state
+
+    @property
+    def solver(self) -> Solver:
+        return "admm" if self.header.steps else "newton"
 
 
 def load(path: Path) -> Saved | None:
@@ -110,6 +116,7 @@ class Checkpoints:
         session, afresh = self._session, "or give all parties empty checkpoint folders to start afresh"
         headers = [saved.header for saved in own.values()]
         changes = {name for each in headers for name, _ in set(each.model.items()) ^ set(self._model.items())}
+        changes |= {"solver" for saved in own.values() if session.config.options.solver not in ("auto", saved.solver)}
         if session.those(bool(changes)):
             which = f" ({', '.join(sorted(changes))})" if changes else ""
             raise PartyError(f"the model has changed since the checkpoint was saved{which}: change it back, {afresh}")

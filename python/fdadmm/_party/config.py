@@ -18,6 +18,7 @@ from fdadmm._files.storage import AnyPath, require_file
 from fdadmm._files.stored import Record, Task, explain
 from fdadmm._graph import Graph
 from fdadmm._party import keys
+from fdadmm._solver import SolverChoice, choose_solver, newton_obstacle, read_solver
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -51,6 +52,7 @@ class _Model(Record):
     fit_intercept: bool = True
     tol: Annotated[float, Field(ge=0)] | None = None
     max_iter: _Count = MAX_ITER
+    solver: SolverChoice = "auto"
     rho: Annotated[float, Field(gt=0)] | Literal["auto"] = "auto"
     bcd_iter: _Count | Literal["auto"] = "auto"
     accelerate: bool = True
@@ -147,11 +149,14 @@ class Config:
         for member in members.values():
             recipes.parse_penalty(member.penalty, model.l1_ratio)
         edges = (network.graph or "complete") if network.edges is None else network.edges
+        rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
+        solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
+        choose_solver(solver, newton_obstacle((loss._name, {}), []))
         options = Options(
             graph=Graph(names, edges, random_state=0),
             label_holder=names.index(network.label_holder),
-            rho=None if model.rho == "auto" else model.rho,
-            bcd_iter=None if model.bcd_iter == "auto" else model.bcd_iter,
+            rho=rho,
+            bcd_iter=bcd_iter,
             accelerate=model.accelerate,
             tol=usual.get("tol", recipes.default_tol(loss)),
             max_iter=model.max_iter,
@@ -159,6 +164,7 @@ class Config:
             threads=1,
             verbose=False,
             callback=None,
+            solver=solver,
         )
         return cls(
             members,
@@ -199,8 +205,8 @@ class Config:
         terms |= {"loss": "".join(self.loss.split()), "accelerate": self.options.accelerate}
         return _brief(terms | own) | self._graph_terms()
 
-    def stopping_terms(self) -> dict[str, str]:
-        return _brief({"tol": self.options.tol, "max_iter": self.options.max_iter})
+    def solving_terms(self) -> dict[str, str]:
+        return _brief({name: getattr(self.options, name) for name in ("solver", "tol", "max_iter")})
 
 
 def fingerprint(*parts: Any) -> str:

@@ -106,7 +106,7 @@ class Party:
         """
         config, name, folder = self._config, self._name, None if checkpoint is None else Path(checkpoint)
         classifying, categorical = config.task == "classification", as_list(categorical)
-        terms = config.model_terms() | config.stopping_terms() | {"--checkpoint": "given" if folder else "not given"}
+        terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
         with self._joining("fit", terms) as session:
             require_policy(missing)
             if (target is not None) != session.holds_labels:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdadmm import _core, _engine, penalties
 from fdadmm._blocks import for_core
-from fdadmm._checks import Floats
+from fdadmm._checks import Floats, listing
 from fdadmm._classifier import one_against_rest
 from fdadmm._files.features import MOST_CATEGORIES
 from fdadmm._files.table import Table
@@ -16,6 +16,7 @@ from fdadmm._partition import Layout
 from fdadmm._party.checkpoint import Checkpoints
 from fdadmm._party.config import fingerprint
 from fdadmm._party.session import Session, ids_fingerprint
+from fdadmm._solver import Solver, choose_solver, newton_obstacle
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Score:
 def _data_fingerprint(rows: Table, labels: list[str], matrix: Any, targets: list[Floats]) -> str:
     arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
     return fingerprint(ids_fingerprint(rows).encode(), "\0".join(labels).encode(), *arrays, *targets)
+
+
+def _agree_on_solver(session: Session, obstacle: str | None) -> Solver:
+    choice = session.config.options.solver
+    if choice != "admm" and (hindered := session.those(obstacle is not None)):
+        obstacle = obstacle or f"{listing(hindered)} has too many columns"
+    return choose_solver(choice, obstacle)
 
 
 def train(
@@ -53,6 +61,9 @@ def train(
     count = session.announce(len(targets))[0]
     if count not in range(1, MOST_CATEGORIES + 1):
         raise _core.PartyError(f"{config.label_holder} asks for {count} scores")
+    session.activity = ""  # all parties find a refusal out by themselves
+    spec = loss._name, loss._parameters()
+    solver = _agree_on_solver(session, newton_obstacle(spec, [(name, block.shape[1], terms)]))
     session.activity = "fitting"
     matrix = for_core(block)
     data = _data_fingerprint(rows, labels, matrix, targets) if folder else ""
@@ -65,12 +76,14 @@ def train(
             if saved.header.reached is not None and saved.header.reached <= config.options.tol:
                 scores.append(Score(saved.coefficients, saved.header.intercept, rounds, sent, True))
                 continue
+        left = max(1, config.options.max_iter - rounds)
+        options = replace(config.options, solver=saved.solver if saved else solver, max_iter=left)
         with _engine.progress_bar(bar) as progress:
             try:
                 outcome = session.node.fit(
                     matrix,
                     targets[at] if targets else None,
-                    (loss._name, loss._parameters()),
+                    spec,
                     terms,
                     weights=None,
                     average=True,
@@ -78,7 +91,8 @@ def train(
                     origin=saved.snapshot if saved else None,
                     progress=progress,
                     save=checkpoints.save if checkpoints else None,
-                    **replace(config.options, max_iter=max(1, config.options.max_iter - rounds)).for_core(),
+                    label_holder=options.label_holder,
+                    settings=options.settings(),
                 )
             except _core.NonFiniteError as error:
                 raise ValueError(f"the column {labels[error.args[1]]!r} holds values too large to square") from None

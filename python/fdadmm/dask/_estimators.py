@@ -26,6 +26,7 @@ _Self = TypeVar("_Self", bound="_OnCluster")
 
 class _OnCluster(Estimator):
     client: Any
+    _in_process = False
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}
@@ -98,6 +99,7 @@ class FeaturePartitionedRegressor(_OnCluster, fdadmm.FeaturePartitionedRegressor
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,
@@ -137,6 +139,7 @@ class FeaturePartitionedClassifier(_OnCluster, fdadmm.FeaturePartitionedClassifi
         graph: Any = "complete",
         label_holder: Hashable | None = None,
         fit_intercept: bool = True,
+        solver: str = "auto",
         rho: float | str = "auto",
         bcd_iter: int | str = "auto",
         accelerate: bool = True,

@@ -137,7 +137,8 @@ class _Host:
                     origin=origin(start),
                     callback=callback if brief.lockstep else None,
                     progress=(lambda *news: setattr(self, "progress", news)) if brief.options.verbose else None,
-                    **brief.options.for_core(),
+                    label_holder=brief.options.label_holder,
+                    settings=brief.options.settings(),
                 )
                 for problem, start in zip(brief.problems, brief.starts, strict=True)
             ]

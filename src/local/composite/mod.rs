@@ -4,19 +4,17 @@
 //! multipliers then correct for the smoothing. They carry over between rounds, so a late round needs a step or two.
 
 mod newton;
-mod part;
 
 use std::sync::Arc;
 
 use newton::{Hessian, Newton, Quadratic};
-use part::{Held, Part};
 
 use super::{NOISE, Shortfall, Task};
 use crate::block::Block;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot, squared_norm};
-use crate::penalty::{Coordinate, Other, Penalty, Separable};
+use crate::penalty::{Coordinate, Envelope, Held, Other, Penalty, Separable};
 
 /// The most columns whose Newton system is factored.
 const MOST_FACTORED: usize = 1500;
@@ -30,7 +28,7 @@ pub struct Composite {
     /// A typical and the largest of the norms.
     curvatures: (f64, f64),
     quadratic: Quadratic,
-    parts: Vec<Part>,
+    parts: Vec<Envelope>,
     newton: Newton,
     /// The pull towards the last multiplier step's `x`, relative to the norms.
     damping: f64,
@@ -79,7 +77,7 @@ impl Composite {
         if kinks.iter().any(|&c| c != Coordinate::FREE) {
             others.push(Other::Term(Arc::new(Separable(kinks))));
         }
-        self.parts = others.iter().map(|other| Part::new(other, self.norms.len(), self.curvatures)).collect();
+        self.parts = others.iter().map(|other| Envelope::new(other, self.norms.len(), self.curvatures)).collect();
         self.newton.stale = true;
     }
 

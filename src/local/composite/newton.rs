@@ -4,11 +4,11 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{LltRegularization, cholesky_in_place, cholesky_in_place_scratch};
 use faer::{Mat, Par};
 
-use super::part::Part;
 use crate::block::Block;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Symmetric, axpy, dot, solve_factored};
+use crate::penalty::Envelope;
 
 /// `AᵀA`, as a matrix or through the block.
 #[derive(Debug)]
@@ -35,7 +35,7 @@ pub struct Hessian<'h, 'a> {
     pub quadratic: &'h mut Quadratic,
     pub norms: &'h [f64],
     pub ridge: &'h [f64],
-    pub parts: &'h mut [Part],
+    pub parts: &'h mut [Envelope],
     pub interrupt: &'h Interrupt,
 }
 

@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
+use super::{Cuts, Other, Step, Term};
 use crate::error::Result;
-use crate::linalg::dot;
-use crate::penalty::{Cuts, Other, Step, Term};
+use crate::linalg::{dot, squared_norm};
 
 #[derive(Debug)]
 pub enum Held {
@@ -21,7 +21,7 @@ impl Held {
 
 /// One term `weight · h(K·x)`, smoothed into its Moreau envelope at `K·x + multiplier / stiffness`.
 #[derive(Debug)]
-pub struct Part {
+pub struct Envelope {
     pub held: Held,
     pub weight: f64,
     pub stiffness: f64,
@@ -37,7 +37,7 @@ pub struct Part {
     scratch: [Vec<f64>; 2],
 }
 
-impl Part {
+impl Envelope {
     /// `curvatures` are a typical and the largest squared norm of a column.
     pub fn new(other: &Other, columns: usize, curvatures: (f64, f64)) -> Self {
         let (held, stiffest) = match other {
@@ -142,6 +142,26 @@ impl Part {
                 force.iter().zip(norms).map(|(gap, norm)| norm * gap * gap).sum::<f64>().sqrt()
             }
         };
+    }
+
+    /// What a multiplier step would gain.
+    pub fn pending_gain(&self) -> f64 {
+        let changes = self.shrinkage.iter().zip(&self.multiplier).map(|(part, old)| self.stiffness * part - old);
+        changes.map(|change| change * change).sum::<f64>() / self.stiffness
+    }
+
+    /// How far the term at `x` lies above its tangent at the proximal point.
+    pub fn slack(&mut self, x: &[f64]) -> Result<f64> {
+        let (term, [gap, nearest]) = (self.held.term(), &mut self.scratch);
+        term.map(x, gap);
+        nearest.iter_mut().zip(self.point.iter().zip(&self.shrinkage)).for_each(|(z, (at, part))| *z = at - part);
+        let (value, least) = (term.value(gap)?, term.value(nearest)?);
+        gap.iter_mut().zip(&*nearest).for_each(|(gap, z)| *gap -= z);
+        let slack = self.weight * (value - least) - self.stiffness * dot(&self.shrinkage, gap);
+        // Another term may have put `x` just outside this one's domain.
+        let bound = 2.0 * self.stiffness * (squared_norm(&self.shrinkage) * squared_norm(gap)).sqrt();
+        let rounding = 8.0 * f64::EPSILON * self.weight * value.abs();
+        Ok(if slack.is_finite() { (slack - rounding).max(0.0) } else { bound })
     }
 
     pub fn snap(&self, x: &mut [f64]) {

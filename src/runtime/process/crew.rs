@@ -1,12 +1,8 @@
-//! Carries one round's vectors between agents in the same process.
-//!
-//! Work is cut along lines that depend on the problem alone, and sums are taken in a fixed order, so the result is the
-//! same on any number of threads.
+//! Carries one ADMM round's vectors between agents in the same process.
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
+use super::{LEAST_SHARED_WORK, each};
 use crate::admm::{Agent, Plan, Report, Segment};
 use crate::block::{TILE, chunks};
 use crate::error::Result;
@@ -16,21 +12,6 @@ use crate::linalg::{Buffer, axpy, zeros};
 
 /// Fewer rows stay in the cache for a whole round anyway.
 const FEWEST_STREAMED_ROWS: usize = 4096;
-/// Less work than this, in entries read per round, is not worth waking a thread for.
-const LEAST_SHARED_WORK: usize = 200_000;
-
-/// Runs `work` on each item, on the threads of the current pool if `shared`.
-pub(super) fn each<T: Send>(
-    shared: bool,
-    items: &mut [T],
-    work: impl Fn(usize, &mut T) -> Result<()> + Sync,
-) -> Result<()> {
-    if shared {
-        items.par_iter_mut().with_max_len(1).enumerate().try_for_each(|(k, item)| work(k, item))
-    } else {
-        items.iter_mut().enumerate().try_for_each(|(k, item)| work(k, item))
-    }
-}
 
 pub(super) struct Member<'a> {
     pub agent: Agent<'a>,

@@ -3,7 +3,7 @@
 
 use faer::{Mat, Side};
 
-use super::crew::each;
+use super::each;
 use crate::block::{Block, Dense, Matrix, Panel, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;

@@ -1,62 +1,24 @@
-//! One agent of a fit whose other agents are elsewhere.
-//!
 //! A round is one exchange of multipliers with the neighbours, and one sweep of reports up and down the spanning tree.
 //! Every agent then has the same sum, from which its own controller makes the same plan.
 
-use std::sync::Arc;
-
-use crate::admm::{Agent, Controller, Network, Report, Segment, Settings, Start, Steps, Survey};
-use crate::block::{Block, Matrix, Rows, TILE, chunks};
-use crate::error::{Error, Result};
+use super::{Origin, Prepared, Snapshot, diverged};
+use crate::admm::{Agent, Controller, Network, Report, Segment, Start, Steps, Survey};
+use crate::block::{Rows, TILE, chunks};
+use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Buffer, axpy, zeros};
-use crate::loss::{Labels, Loss, Shape};
+use crate::loss::Labels;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, unpack};
-use crate::penalty::Penalty;
 use crate::progress::Status;
 
-/// What one agent has of a [`Problem`](super::Problem).
-pub struct Share<'a> {
-    pub matrix: Matrix<'a>,
-    pub penalty: Penalty,
-    /// Needed only where the agent has a part of the loss.
-    pub targets: Option<&'a [f64]>,
-    pub weights: Option<&'a [f64]>,
-    pub loss: Arc<dyn Loss>,
-    pub average: bool,
-    pub intercept: bool,
-    pub label_holder: Option<usize>,
-    pub settings: Settings,
-}
-
-/// An agent's part of a checkpoint.
-pub struct Snapshot {
-    pub coefficients: Vec<f64>,
-    pub steps: Steps,
-    /// See [`Agent::state`].
-    pub state: Vec<f64>,
-}
-
-/// Where all agents start.
-pub enum Origin {
-    Cold,
-    /// This agent's coefficients and the whole intercept of an earlier solution.
-    Warm {
-        coefficients: Vec<f64>,
-        intercept: f64,
-        steps: Option<Steps>,
-    },
-    Resumed(Snapshot),
-}
-
-pub struct Remote<'a> {
+pub(super) struct Admm<'a> {
     network: Network,
     tree: SpanningTree,
-    agent: Agent<'a>,
+    pub agent: Agent<'a>,
     segment: Segment,
-    controller: Controller,
+    pub controller: Controller,
     multiplier: Buffer,
     neighbour_sum: Vec<f64>,
     /// The slot and the steps of the last round, if all agents are to save it.
@@ -64,17 +26,10 @@ pub struct Remote<'a> {
     interrupt: Interrupt,
 }
 
-impl<'a> Remote<'a> {
-    pub async fn new(post: &mut Post, share: Share<'a>, origin: Origin, interrupt: Interrupt) -> Result<Self> {
-        let Share { matrix, mut penalty, loss, intercept, .. } = share;
-        let (index, graph) = (post.roll().index, post.roll().graph.clone());
-        let rows = Arc::new(Rows::new(matrix.shape().0, share.weights)?);
-        let network = Network::new(share.settings, graph, loss.profile(), share.label_holder, rows.count())?;
-        penalty.scale(network.penalty_factor(share.average, rows.total()));
-        let labels = (network.loss_share(index) > 0.0)
-            .then(|| Labels::new(loss, share.targets.unwrap_or_default(), rows.clone(), intercept).map(Arc::new))
-            .transpose()?;
-        let block = Block::new(index, matrix, rows.clone(), intercept)?;
+impl<'a> Admm<'a> {
+    pub async fn new(post: &mut Post, prepared: Prepared<'a>) -> Result<Self> {
+        let Prepared { network, labels, block, penalty, origin, interrupt } = prepared;
+        let (index, rows, intercept) = (post.roll().index, block.rows().clone(), block.is_centred());
         let agent = Agent::new(&network, index, block, labels.clone(), penalty, interrupt.clone())?;
 
         let tree = network.graph.spanning_tree();
@@ -83,7 +38,7 @@ impl<'a> Remote<'a> {
         let steps = match &origin {
             Origin::Cold => None,
             Origin::Warm { steps, .. } => *steps,
-            Origin::Resumed(snapshot) => Some(snapshot.steps),
+            Origin::Resumed(snapshot) => snapshot.steps,
         };
         let mut remote = Self {
             controller: Controller::new(&network, Survey::from_numbers(survey), steps),
@@ -122,8 +77,7 @@ impl<'a> Remote<'a> {
         prediction[rows.count()] = self.agent.intercept();
         post.total(&self.tree, &mut prediction).await?;
         let implied = prediction.pop().unwrap_or_default();
-        let quadratic = matches!(self.network.loss.shape, Shape::Quadratic { .. });
-        let level = intercept.filter(|_| !quadratic).map_or(0.0, |intercept| intercept - implied);
+        let level = Start::level(&self.network, intercept, implied);
         axpy(level, rows.roots(), &mut prediction);
         if let Some(labels) = labels {
             axpy(self.network.loss_share(post.roll().index), &labels.slope(&prediction)?, &mut multiplier);
@@ -133,8 +87,6 @@ impl<'a> Remote<'a> {
         Ok(())
     }
 
-    /// Runs one round, and returns why the fit is over, if it is. If all agents are `ready`, each has a
-    /// [snapshot](Self::snapshot) afterwards.
     pub async fn round(&mut self, post: &mut Post, ready: bool) -> Result<Option<Status>> {
         self.interrupt.check()?;
         let (plan, rows) = (self.controller.plan(), self.network.rows);
@@ -159,21 +111,12 @@ impl<'a> Remote<'a> {
         Ok(status)
     }
 
-    /// What a later fit can go on from. There is one after the last round, too.
     pub fn snapshot(&self) -> Option<Snapshot> {
         self.to_save.map(|(slot, steps)| Snapshot {
             coefficients: self.agent.coefficients().to_vec(),
-            steps,
+            steps: Some(steps),
             state: self.agent.state(&self.segment, slot, steps, &self.multiplier),
         })
-    }
-
-    pub fn agent(&self) -> &Agent<'a> {
-        &self.agent
-    }
-
-    pub fn controller(&self) -> &Controller {
-        &self.controller
     }
 }
 
@@ -193,7 +136,7 @@ async fn sweep(
         ready &= all;
     }
     if !report.is_sound() {
-        return Err(Error::Invalid("the fit diverged: rescale the columns and the target".into()));
+        return Err(diverged());
     }
     if let Some(parent) = tree.parent[index] {
         post.send_numbers(&[parent], Topic::Report, &message(&report, ready));

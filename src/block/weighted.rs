@@ -1,0 +1,127 @@
+//! Products that weigh each row by a number of its own, and pass over the rows whose number is zero.
+
+use faer::reborrow::{IntoConst, ReborrowMut};
+use faer::{Mat, MatRef};
+
+use super::{Block, Dense, Matrix, TILE};
+use crate::error::Result;
+use crate::interrupt::Interrupt;
+use crate::linalg::{add_gram, axpy};
+
+/// One number for each row.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RowValues {
+    /// The rising numbers of the rows that have a value, unless all do. The others have 0.
+    pub rows: Option<Vec<u32>>,
+    pub values: Vec<f64>,
+}
+
+impl RowValues {
+    pub fn all(values: Vec<f64>) -> Self {
+        Self { rows: None, values }
+    }
+
+    pub fn none() -> Self {
+        Self { rows: Some(Vec::new()), values: Vec::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, f64)> {
+        let row = |at: usize| self.rows.as_ref().map_or(at, |rows| rows[at] as usize);
+        self.values.iter().enumerate().map(move |(at, &value)| (row(at), value))
+    }
+}
+
+impl FromIterator<(usize, f64)> for RowValues {
+    /// Keeps the values other than 0.
+    fn from_iter<I: IntoIterator<Item = (usize, f64)>>(pairs: I) -> Self {
+        let (rows, values) = pairs.into_iter().filter(|pair| pair.1 != 0.0).map(|(m, value)| (m as u32, value)).unzip();
+        Self { rows: Some(rows), values }
+    }
+}
+
+impl Block<'_> {
+    /// Hands `work` one panel of `[1, A[:, columns]]` after another, with each row multiplied by its factor and the
+    /// offsets still in it.
+    fn each_panel(
+        &self,
+        dense: &Dense,
+        mut factors: impl Iterator<Item = (usize, f64)>,
+        columns: &[usize],
+        mut work: impl FnMut(MatRef<'_, f64>) -> Result<()>,
+    ) -> Result<()> {
+        let (width, height) = (columns.len() + 1, TILE.min(self.rows.count()));
+        let mut buffer = if dense.is_by_row() { Mat::zeros(width, height) } else { Mat::zeros(height, width) };
+        let (mut rows, mut roots) = ([0; TILE], [0.0; TILE]);
+        loop {
+            let mut count = 0;
+            for (m, factor) in factors.by_ref().filter(|pair| pair.1 != 0.0).take(height) {
+                (rows[count], roots[count]) = (m as u32, factor * self.rows.roots()[m]);
+                count += 1;
+            }
+            if count == 0 {
+                return Ok(());
+            }
+            let whole = if dense.is_by_row() { buffer.transpose_mut() } else { buffer.as_mut() };
+            let mut panel = whole.subrows_mut(0, count);
+            panel.rb_mut().col_mut(0).iter_mut().zip(roots).for_each(|(out, root)| *out = root);
+            dense.copy_picked(&rows[..count], &roots[..count], columns, panel.rb_mut().subcols_mut(1, width - 1));
+            work(panel.into_const())?;
+        }
+    }
+
+    /// The lower triangle of `BᵀWB`, for `B = [1, A[:, columns]]` and the diagonal `W`.
+    pub fn weighted_gram(
+        &self,
+        weights: impl Iterator<Item = (usize, f64)>,
+        columns: &[usize],
+        interrupt: &Interrupt,
+    ) -> Result<Mat<f64>> {
+        let mut gram = Mat::zeros(columns.len() + 1, columns.len() + 1);
+        match &self.matrix {
+            Matrix::Dense(dense) => self.each_panel(dense, weights.map(|(m, w)| (m, w.sqrt())), columns, |panel| {
+                add_gram(gram.as_mut(), panel);
+                interrupt.check()
+            })?,
+            Matrix::Sparse(sparse) => {
+                let (starts, entries) = sparse.by_rows(columns);
+                for (m, weight) in weights.filter(|pair| pair.1 != 0.0) {
+                    interrupt.check()?;
+                    let (row, root) = (&entries[starts[m]..starts[m + 1]], self.rows.roots()[m]);
+                    gram[(0, 0)] += weight * root * root;
+                    for (at, &(j, value)) in row.iter().enumerate() {
+                        gram[(j + 1, 0)] += weight * root * value;
+                        let column = &mut gram.col_as_slice_mut(j + 1)[1..];
+                        row[at..].iter().for_each(|&(i, other)| column[i] += weight * value * other);
+                    }
+                }
+            }
+        }
+        let (total, offsets) = (gram[(0, 0)], columns.iter().map(|&j| self.offsets[j]).collect::<Vec<_>>());
+        let sums = gram.col_as_slice(0)[1..].to_vec();
+        for (j, (&sum, &offset)) in sums.iter().zip(&offsets).enumerate() {
+            gram[(j + 1, 0)] = sum - offset * total;
+            axpy(offset * total - sum, &offsets[j..], &mut gram.col_as_slice_mut(j + 1)[j + 1..]);
+            axpy(-offset, &sums[j..], &mut gram.col_as_slice_mut(j + 1)[j + 1..]);
+        }
+        Ok(gram)
+    }
+
+    /// `out += Aᵀ · vector`, for a vector that has few rows.
+    pub fn add_transposed_rows(&self, vector: &RowValues, out: &mut [f64]) -> Result<()> {
+        let Matrix::Dense(dense) = &self.matrix else {
+            let mut whole = vec![0.0; self.rows.count()];
+            vector.iter().for_each(|(m, value)| whole[m] = value);
+            self.add_transposed(0..whole.len(), &whole, out);
+            return Ok(());
+        };
+        let (mut sums, ones) = (Mat::zeros(out.len() + 1, 1), [1.0; TILE]);
+        self.each_panel(dense, vector.iter(), &(0..out.len()).collect::<Vec<_>>(), |panel| {
+            let ones = MatRef::from_column_major_slice(&ones[..panel.nrows()], panel.nrows(), 1);
+            faer::linalg::matmul::matmul(&mut sums, faer::Accum::Add, panel.transpose(), ones, 1.0, faer::Par::Seq);
+            Ok(())
+        })?;
+        axpy(1.0, &sums.col_as_slice(0)[1..], out);
+        axpy(-sums[(0, 0)], &self.offsets, out);
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! Orders and replies as lists of vectors, which a runtime can put on a wire. Nothing that is read is trusted.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::messages::{Direction, Order, Reply, Slopes, Tuning, Verdict};
+use crate::block::RowValues;
+use crate::progress::{Record, Status};
+
+const BEGIN: f64 = 0.0;
+const SLOPES: f64 = 1.0;
+const DIRECTION: f64 = 2.0;
+const STATUSES: [Option<Status>; 7] = [
+    None,
+    Some(Status::Converged),
+    Some(Status::OutOfRounds),
+    Some(Status::Diverged),
+    Some(Status::Infeasible),
+    Some(Status::Unbounded),
+    Some(Status::Stalled),
+];
+
+type Vectors<'v> = Vec<Cow<'v, [f64]>>;
+
+fn write_rows(given: &RowValues) -> [Cow<'_, [f64]>; 2] {
+    [given.rows.iter().flatten().map(|&m| f64::from(m)).collect(), given.values.as_slice().into()]
+}
+
+fn read_rows(rows: Vec<f64>, values: Vec<f64>, count: usize) -> Option<RowValues> {
+    if rows.is_empty() && values.len() == count {
+        return Some(RowValues::all(values));
+    }
+    let sound = rows.len() == values.len()
+        && rows.is_sorted_by(|a, b| a < b)
+        && rows.iter().all(|&m| m.fract() == 0.0 && (0.0..count as f64).contains(&m));
+    sound.then(|| RowValues { rows: Some(rows.iter().map(|&m| m as u32).collect()), values })
+}
+
+impl Order {
+    pub fn vectors(&self) -> Vectors<'_> {
+        match self {
+            Self::Begin => vec![vec![BEGIN].into()],
+            Self::Slopes(order) => {
+                let head = [vec![SLOPES, order.shift.into()], order.tuning.numbers(Tuning::FIELDS)].concat();
+                let mut vectors = vec![head.into(), order.known.as_slice().into(), order.kept.as_slice().into()];
+                vectors.extend(write_rows(&order.slopes));
+                vectors.extend(order.curvatures.iter().flat_map(|curvatures| write_rows(curvatures)));
+                vectors
+            }
+            Self::Direction(order) => {
+                let verdict = order.verdict.iter().flat_map(|&Verdict { record, status }| {
+                    let status = STATUSES.iter().position(|&known| known == status).unwrap_or_default();
+                    [record.primal_residual, record.dual_residual, record.rho, record.bytes as f64, status as f64]
+                });
+                let (correction, projection) = (order.correction.as_slice(), order.projection.as_slice());
+                vec![vec![DIRECTION, order.gain].into(), verdict.collect(), correction.into(), projection.into()]
+            }
+        }
+    }
+
+    /// `None` unless the vectors are an order for that many rows.
+    pub fn read(vectors: Vec<Vec<f64>>, rows: usize) -> Option<Self> {
+        let mut vectors = vectors.into_iter();
+        let order = match vectors.next()?[..] {
+            [BEGIN] => Self::Begin,
+            [SLOPES, shift, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => Self::Slopes(Box::new(Slopes {
+                tuning: Tuning::from_numbers(tuning.to_vec()),
+                shift: shift != 0.0,
+                known: vectors.next()?,
+                kept: vectors.next()?,
+                slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,
+                curvatures: match vectors.next() {
+                    None => None,
+                    Some(listed) => Some(Arc::new(read_rows(listed, vectors.next()?, rows)?)),
+                },
+            })),
+            [DIRECTION, gain] => {
+                let verdict = match vectors.next()?[..] {
+                    [] => None,
+                    [primal_residual, dual_residual, rho, bytes, status] => Some(Verdict {
+                        record: Record {
+                            primal_residual,
+                            dual_residual,
+                            rho,
+                            bytes: (bytes as u64).min(1 << 46) as usize,
+                        },
+                        status: *STATUSES.get(status as usize)?,
+                    }),
+                    _ => return None,
+                };
+                Self::Direction(Direction { verdict, gain, correction: vectors.next()?, projection: vectors.next()? })
+            }
+            _ => return None,
+        };
+        vectors.next().is_none().then_some(order)
+    }
+
+    pub(super) fn numbers(&self) -> usize {
+        self.vectors().iter().map(|vector| vector.len()).sum()
+    }
+}
+
+impl Reply {
+    pub fn vectors(&self) -> Vectors<'_> {
+        [&self.sums, &self.ramps, &self.image].map(|vector| vector.as_slice().into()).into()
+    }
+
+    /// `None` unless the vectors answer the same order as a reply with that many sums.
+    pub fn read(vectors: Vec<Vec<f64>>, expected: usize, rows: usize) -> Option<Self> {
+        let [sums, ramps, image] = vectors.try_into().ok()?;
+        let sound = sums.len() == expected && ramps.len() % 3 == 0 && [0, rows].contains(&image.len());
+        sound.then_some(Self { sums, ramps, image })
+    }
+
+    pub(super) fn numbers(&self) -> usize {
+        self.sums.len() + self.ramps.len() + self.image.len()
+    }
+}

@@ -1,0 +1,208 @@
+//! An agent's block of the Newton system, on the columns that take part.
+//!
+//! `H = AᵀWA` is the loss's curvature once the intercept is solved for, `E` is the penalty's, and `J = (H + E)⁻¹`. `D` is
+//! this agent's rows of the basis, which is about orthonormal under `G = AᵀA`, and `V = H·D`.
+
+use std::sync::Arc;
+
+use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::{Accum, Mat, MatRef, Par};
+
+use super::messages::Tuning;
+use crate::block::{Block, RowValues};
+use crate::error::{Error, Result};
+use crate::interrupt::Interrupt;
+use crate::linalg::{axpy, dot, factor_in_place, product, solve_factored, times, transposed_times};
+
+/// Shares of a column's squared norm that are added to the diagonal of `G`, `H` and `E`, so that dependent columns have
+/// a length, a curvature, and a bound on how far rounding errors move them.
+const METRIC_RIDGE: f64 = 1e-7;
+const LOSS_RIDGE: f64 = 1e-9;
+const PENALTY_RIDGE: f64 = 1e-13;
+/// The shares by which the diagonal is raised, until rounding errors no longer keep a factor from existing.
+pub(super) const LIFTS: [f64; 6] = [0.0, 1e-13, 1e-10, 1e-7, 1e-3, 1e4];
+
+#[derive(Debug)]
+pub(super) struct Hessian {
+    /// Their numbers in the block.
+    pub columns: Vec<usize>,
+    gram: Mat<f64>,
+    /// The columns' squared norms, none of which is 0.
+    norms: Vec<f64>,
+    curvatures: Arc<RowValues>,
+    loss: Mat<f64>,
+    /// `AᵀW·1`.
+    pub coupling: Vec<f64>,
+    /// The diagonal of `E` that the factor of `H + E` has, or nothing if that is out of date.
+    diagonal: Vec<f64>,
+    factor: Mat<f64>,
+    basis: Mat<f64>,
+    /// `V`, which may lag behind the basis.
+    images: Mat<f64>,
+}
+
+fn symmetric(size: usize, lower: impl Fn(usize, usize) -> f64) -> Mat<f64> {
+    Mat::from_fn(size, size, |i, j| lower(i.max(j), i.min(j)))
+}
+
+/// Appends the lower triangle of `leftᵀ · right`, column after column.
+fn push_triangle(left: MatRef<'_, f64>, right: MatRef<'_, f64>, out: &mut Vec<f64>) {
+    use BlockStructure::{Rectangular, TriangularLower};
+    let mut square = Mat::zeros(left.ncols(), left.ncols());
+    let left = left.transpose();
+    triangular::matmul(
+        &mut square,
+        TriangularLower,
+        Accum::Replace,
+        left,
+        Rectangular,
+        right,
+        Rectangular,
+        1.0,
+        Par::Seq,
+    );
+    (0..square.ncols()).for_each(|j| out.extend(&square.col_as_slice(j)[j..]));
+}
+
+impl Hessian {
+    pub fn new() -> Self {
+        Self {
+            columns: Vec::new(),
+            gram: Mat::new(),
+            norms: Vec::new(),
+            curvatures: Arc::new(RowValues::none()),
+            loss: Mat::new(),
+            coupling: Vec::new(),
+            diagonal: Vec::new(),
+            factor: Mat::new(),
+            basis: Mat::new(),
+            images: Mat::new(),
+        }
+    }
+
+    /// The number of directions in the basis.
+    pub fn rank(&self) -> usize {
+        self.basis.ncols()
+    }
+
+    /// Goes on with more columns, which start with the old ones. `gram(i, j)` is asked for `i ≥ j`.
+    pub fn widen(&mut self, columns: Vec<usize>, norms: &[f64], gram: impl Fn(usize, usize) -> f64) {
+        self.gram = symmetric(columns.len(), gram);
+        self.norms = columns.iter().map(|&j| norms[j]).collect();
+        self.basis.resize_with(columns.len(), self.rank(), |_, _| 0.0);
+        self.columns = columns;
+    }
+
+    /// Builds `H`, with new curvatures or else the last.
+    pub fn weigh(
+        &mut self,
+        block: &Block,
+        curvatures: Option<&Arc<RowValues>>,
+        tuning: Tuning,
+        interrupt: &Interrupt,
+    ) -> Result<()> {
+        self.curvatures = curvatures.unwrap_or(&self.curvatures).clone();
+        let weighted = block.weighted_gram(self.curvatures.iter(), &self.columns, interrupt)?;
+        self.coupling = weighted.col_as_slice(0)[1..].to_vec();
+        if !block.is_centred() {
+            self.coupling.fill(0.0);
+        }
+        let (sums, share) = (&self.coupling, (tuning.curvature * block.rows().total()).recip());
+        self.loss = symmetric(sums.len(), |i, j| {
+            weighted[(i + 1, j + 1)] - sums[i] * share * sums[j] + tuning.floor * self.gram[(i, j)]
+        });
+        for (j, norm) in self.norms.iter().enumerate() {
+            self.loss[(j, j)] += LOSS_RIDGE * (tuning.curvature * norm).max(weighted[(j + 1, j + 1)]);
+        }
+        self.images = Mat::zeros(sums.len(), 0);
+        self.diagonal.clear();
+        Ok(())
+    }
+
+    fn factorize(&mut self, diagonal: Vec<f64>, coupled: Option<&Mat<f64>>) -> Result<()> {
+        if diagonal == self.diagonal && coupled.is_none() && self.factor.nrows() == diagonal.len() {
+            return Ok(());
+        }
+        self.diagonal = diagonal;
+        for lift in LIFTS {
+            self.factor = coupled.map_or_else(|| self.loss.clone(), |coupled| &self.loss + coupled);
+            for (j, added) in self.diagonal.iter().enumerate() {
+                self.factor[(j, j)] = (self.factor[(j, j)].abs() + added) * (1.0 + lift);
+            }
+            if factor_in_place(self.factor.as_mut()) {
+                return Ok(());
+            }
+        }
+        Err(Error::Invalid("the fit diverged: rescale the columns and the target".into()))
+    }
+
+    /// Takes `E`, as a diagonal and the rest. Appends `K = DᵀV`, `F = VᵀJED` and `b = VᵀJg`, and returns `gᵀJg`.
+    pub fn summarize(
+        &mut self,
+        (mut diagonal, coupled): (Vec<f64>, Option<Mat<f64>>),
+        curvature: f64,
+        gradient: &[f64],
+        out: &mut Vec<f64>,
+    ) -> Result<f64> {
+        axpy(PENALTY_RIDGE * curvature, &self.norms, &mut diagonal);
+        self.factorize(diagonal, coupled.as_ref())?;
+        let (size, known) = (self.columns.len(), self.images.ncols());
+        let new = product(self.loss.as_ref(), self.basis.subcols(known, self.rank() - known));
+        self.images.resize_with(size, self.rank(), |i, j| new[(i, j - known)]);
+        push_triangle(self.basis.as_ref(), self.images.as_ref(), out);
+
+        let mut pulled = Mat::from_fn(size, self.rank(), |i, j| self.diagonal[i] * self.basis[(i, j)]);
+        if let Some(coupled) = coupled {
+            pulled += product(coupled.as_ref(), self.basis.as_ref());
+        }
+        solve_lower_triangular_in_place(self.factor.as_ref(), pulled.as_mut(), Par::Seq);
+        solve_upper_triangular_in_place(self.factor.transpose(), pulled.as_mut(), Par::Seq);
+        push_triangle(self.images.as_ref(), pulled.as_ref(), out);
+
+        let mut step = gradient.to_vec();
+        solve_factored(self.factor.as_ref(), &mut step);
+        out.extend(transposed_times(&self.images, &step));
+        Ok(dot(gradient, &step))
+    }
+
+    /// `−J·(g + V·α)`.
+    pub fn direction(&self, gradient: &[f64], correction: &[f64]) -> Vec<f64> {
+        let mut direction = times(&self.images, correction);
+        direction.iter_mut().zip(gradient).for_each(|(out, gradient)| *out = -*out - gradient);
+        solve_factored(self.factor.as_ref(), &mut direction);
+        direction
+    }
+
+    /// `vector −= D · coordinates`.
+    pub fn reduce(&self, vector: &mut [f64], coordinates: &[f64]) {
+        axpy(-1.0, &times(&self.basis, coordinates), vector);
+    }
+
+    /// A vector's inner products under `G`: with itself, and with the basis.
+    pub fn measure(&self, vector: &[f64]) -> (f64, Vec<f64>) {
+        let mut image = times(&self.gram, vector);
+        image.iter_mut().zip(vector).zip(&self.norms).for_each(|((out, x), norm)| *out += METRIC_RIDGE * norm * x);
+        (dot(vector, &image), transposed_times(&self.basis, &image))
+    }
+
+    /// `vᵀHv` and `vᵀGv`.
+    pub fn energies(&self, vector: &[f64]) -> [f64; 2] {
+        [&self.loss, &self.gram].map(|matrix| dot(vector, &times(matrix, vector)).max(0.0))
+    }
+
+    /// Replaces the basis by combinations of it.
+    pub fn compress(&mut self, kept: &[f64]) {
+        let kept = MatRef::from_column_major_slice(kept, self.rank(), kept.len() / self.rank());
+        self.basis = product(self.basis.as_ref(), kept);
+        self.images = Mat::zeros(self.columns.len(), 0);
+    }
+
+    pub fn push(&mut self, direction: &[f64]) {
+        let rank = self.rank();
+        if rank.is_power_of_two() {
+            self.basis.reserve(direction.len(), 2 * rank);
+        }
+        self.basis.resize_with(direction.len(), rank + 1, |i, _| direction[i]);
+    }
+}

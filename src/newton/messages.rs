@@ -1,0 +1,171 @@
+//! What travels along the tree. Row-sized vectors are in the iteration's scale (see [`Rows`](crate::block::Rows)).
+
+use std::sync::Arc;
+
+use crate::block::RowValues;
+use crate::linalg::axpy;
+use crate::progress::{Record, Status};
+use crate::sums::sums;
+
+/// A search along a line ends at this multiple of the Newton step.
+pub(super) const FARTHEST: f64 = 64.0;
+
+/// From the root to all agents.
+#[derive(Clone, Debug)]
+pub enum Order {
+    /// Asks for the predictions of the starting coefficients, and for a [`Census`].
+    Begin,
+    /// Asks for a [`Model`].
+    Slopes(Box<Slopes>),
+    /// Asks for a [`Line`].
+    Direction(Direction),
+}
+
+impl Order {
+    /// Set if the order ends a round.
+    pub fn verdict(&self) -> Option<Verdict> {
+        if let Self::Direction(order) = self { order.verdict } else { None }
+    }
+}
+
+sums! {
+    /// The numbers that go with the slopes.
+    Tuning {
+        /// How far to go along the last direction.
+        distance,
+        /// The length of what is new in that direction, or 0 if it does not join the basis.
+        length,
+        /// The curvature of the penalties' envelopes, as a multiple of `reference` times a column's squared norm.
+        stiffness,
+        /// A typical row's curvature at the start.
+        reference,
+        /// Added to each row's curvature.
+        floor,
+        /// The weighted mean of the rows' curvatures, with the floor.
+        curvature,
+        /// The Newton step of the intercept alone.
+        level,
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Slopes {
+    pub(super) tuning: Tuning,
+    /// The penalties' multipliers become their envelopes' slopes.
+    pub(super) shift: bool,
+    /// The coordinates of the last direction's remainder in the basis.
+    pub(super) known: Vec<f64>,
+    /// If there are any, the combinations of the basis that take its place, one after another.
+    pub(super) kept: Vec<f64>,
+    /// μ of all rows, or the change of μ on some.
+    pub(super) slopes: RowValues,
+    /// W, unless the last one still serves.
+    pub(super) curvatures: Option<Arc<RowValues>>,
+}
+
+impl Slopes {
+    pub fn of_all_rows(&self) -> Option<&[f64]> {
+        self.slopes.rows.is_none().then_some(&self.slopes.values)
+    }
+}
+
+/// What the root has made of a round.
+#[derive(Clone, Copy, Debug)]
+pub struct Verdict {
+    pub record: Record,
+    /// Why the fit is over, if it is. The direction is then left alone.
+    pub status: Option<Status>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Direction {
+    /// `None` before the first round.
+    pub verdict: Option<Verdict>,
+    /// What the model expects the objective to fall by, times two.
+    pub(super) gain: f64,
+    /// α, which corrects the agents' own steps.
+    pub(super) correction: Vec<f64>,
+    /// c, the direction's projection on the basis.
+    pub(super) projection: Vec<f64>,
+}
+
+sums! {
+    Census {
+        /// The intercept that goes with centred columns.
+        level,
+        /// The agents whose coefficients are not all zero.
+        warm,
+    }
+}
+
+sums! {
+    /// How far the envelopes are from the penalties, at some point.
+    Strain {
+        /// What a step of the multipliers would gain.
+        moved,
+        /// What the way from the point to its answer costs a smooth objective.
+        cost,
+        /// The length of that way, in predictions.
+        way,
+    }
+}
+
+sums! {
+    /// In a reply it is followed by a [`Strain`], the lower triangles of `K` and `F`, `b`, and the newest direction's
+    /// inner products with the basis.
+    Model {
+        /// `gᵀJg`.
+        gain,
+        /// The columns that take part, and those that do not yet but would help.
+        columns,
+        waiting,
+        penalty,
+        /// The agents whose penalty keeps their coefficients from growing.
+        restrained,
+        /// The sums of the squared gradient over each column's squared norm, L2 weight and squared L1 weight.
+        by_norm,
+        by_l2,
+        by_l1,
+        /// The sum of the squares of the L1 terms.
+        l1_squares,
+    }
+}
+
+sums! {
+    /// In a reply it is followed by the [`Strain`] after a whole step, and the remainder's inner products with the basis.
+    Line {
+        /// `−gᵀd`.
+        descent,
+        /// The L2 terms' curvature along the direction.
+        curvature,
+        /// The direction's effect on the predictions, summed with the rows' curvatures.
+        level,
+        /// The squared length of the direction less its projection.
+        remainder,
+        /// The squared length of the part of the direction that a penalty resists.
+        resisted,
+    }
+}
+
+/// From an agent to the root, summed over its branch.
+#[derive(Clone, Debug, Default)]
+pub struct Reply {
+    pub sums: Vec<f64>,
+    /// Threes of start, end and rate: the stretches of the line on which a penalty's slope rises.
+    pub ramps: Vec<f64>,
+    /// A product with the columns. Empty means zero.
+    pub image: Vec<f64>,
+}
+
+impl Reply {
+    pub fn add(&mut self, other: Self) {
+        for (own, part) in [(&mut self.sums, other.sums), (&mut self.image, other.image)] {
+            if own.is_empty() {
+                *own = part;
+            } else if !part.is_empty() {
+                axpy(1.0, &part, own);
+            }
+        }
+        self.ramps.extend(other.ramps);
+    }
+}

@@ -1,0 +1,216 @@
+//! An agent's penalty as Newton's method sees it: L2 as it is, and each term with kinks as a Moreau envelope.
+
+use faer::Mat;
+
+use super::messages::{FARTHEST, Tuning};
+use crate::error::{Error, Result};
+use crate::penalty::{Coordinate, Envelope, Other, Penalty};
+
+/// A stiffer envelope of a coefficient's kinks would drown its column's curvature in rounding errors.
+const STIFFEST: f64 = 1e7;
+/// The error of a sampled slope along a line, as a share of the whole gain, and the most samples.
+const SAMPLING: (f64, usize) = (0.01, 120);
+
+/// One coefficient's envelope at a point.
+#[derive(Clone, Copy, Debug, Default)]
+struct Kink {
+    stiffness: f64,
+    multiplier: f64,
+    /// The proximal point, and the slope there.
+    nearest: f64,
+    slope: f64,
+    /// The proximal point sits on a kink.
+    held: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct SmoothedPenalty {
+    pub penalty: Penalty,
+    kinks: Vec<Kink>,
+    /// The terms that are not known to act on each coefficient alone.
+    terms: Vec<Envelope>,
+    /// Those terms' gradient.
+    force: Vec<f64>,
+}
+
+impl SmoothedPenalty {
+    pub fn new(penalty: Penalty) -> Result<Self> {
+        let size = penalty.coordinates().len();
+        let mut smoothed = Self {
+            penalty: Penalty::none(size),
+            kinks: vec![Kink::default(); size],
+            terms: Vec::new(),
+            force: vec![0.0; size],
+        };
+        smoothed.replace(penalty)?;
+        Ok(smoothed)
+    }
+
+    /// Keeps the multipliers of terms that seem to have changed in weight alone.
+    pub fn replace(&mut self, penalty: Penalty) -> Result<()> {
+        let mut earlier = std::mem::take(&mut self.terms).into_iter();
+        for (weight, other) in penalty.others() {
+            if let Other::Oracle(_) = other {
+                return Err(Error::Invalid("the Newton solver needs a penalty's prox".into()));
+            }
+            let mut term = Envelope::new(other, self.kinks.len(), (1.0, 1.0));
+            if let Some(old) = earlier.next().filter(|old| old.multiplier.len() == term.multiplier.len()) {
+                (term.weight, term.multiplier) = (old.weight, old.multiplier);
+            }
+            term.set_weight(*weight);
+            self.terms.push(term);
+        }
+        self.penalty = penalty;
+        Ok(())
+    }
+
+    pub fn couples(&self) -> bool {
+        !self.terms.is_empty()
+    }
+
+    pub fn set_stiffness(&mut self, tuning: Tuning, norms: &[f64]) {
+        let (mut logs, mut largest) = (0.0, 0.0f64);
+        for ((kink, coordinate), norm) in self.kinks.iter_mut().zip(self.penalty.coordinates()).zip(norms) {
+            let curvature = tuning.reference * norm + coordinate.l2;
+            kink.stiffness = tuning.stiffness.min(STIFFEST) * curvature;
+            if !self.terms.is_empty() {
+                (logs, largest) = (logs + curvature.ln(), largest.max(curvature));
+            }
+        }
+        let typical = (logs / norms.len() as f64).exp();
+        self.terms
+            .iter_mut()
+            .for_each(|term| term.stiffness = (tuning.stiffness * typical).min(term.stiffest * largest));
+    }
+
+    /// Goes to `x`.
+    pub fn visit(&mut self, x: &[f64]) -> Result<()> {
+        for ((kink, &coordinate), &x) in self.kinks.iter_mut().zip(self.penalty.coordinates()).zip(x) {
+            let coordinate = Coordinate { l2: 0.0, ..coordinate };
+            kink.nearest = coordinate.minimizer(kink.stiffness, kink.stiffness * x + kink.multiplier);
+            kink.held = !coordinate.is_smooth_at(kink.nearest);
+            let pull = kink.multiplier + kink.stiffness * (x - kink.nearest);
+            kink.slope = if kink.held { pull } else { coordinate.slope(kink.nearest) };
+        }
+        self.force.fill(0.0);
+        self.terms.iter_mut().try_for_each(|term| term.add_gradient(x, &mut self.force))
+    }
+
+    /// The multipliers become the slopes at the last point.
+    pub fn shift(&mut self, norms: &[f64]) {
+        self.kinks.iter_mut().for_each(|kink| kink.multiplier = kink.slope);
+        self.terms.iter_mut().for_each(|term| term.update(norms, &mut self.force));
+    }
+
+    /// The subgradient of a coefficient's kinks at `x` that best offsets the loss's `slope`, and the gradient it leaves.
+    pub fn offset(&self, column: usize, x: f64, slope: f64) -> (f64, f64) {
+        let coordinate = self.penalty.coordinates()[column];
+        let (smooth, (low, high)) = (slope + coordinate.l2 * x + self.force[column], coordinate.subgradients(x));
+        let subgradient = (-smooth).max(low).min(high);
+        (subgradient, smooth + subgradient)
+    }
+
+    pub fn set_multiplier(&mut self, column: usize, multiplier: f64) {
+        self.kinks[column].multiplier = multiplier;
+    }
+
+    /// The gradient at the last point, of which `x` is this column's entry.
+    pub fn slope(&self, column: usize, x: f64) -> f64 {
+        self.penalty.coordinates()[column].l2 * x + self.kinks[column].slope + self.force[column]
+    }
+
+    /// The diagonal part of the Hessian at the last point.
+    pub fn curvature(&self, column: usize) -> f64 {
+        let kink = self.kinks[column];
+        self.penalty.coordinates()[column].l2 + if kink.held { kink.stiffness } else { 0.0 }
+    }
+
+    /// The rest of that Hessian, if there is any.
+    pub fn coupling(&mut self) -> Result<Option<Mat<f64>>> {
+        if !self.couples() {
+            return Ok(None);
+        }
+        let size = self.kinks.len();
+        let (mut hessian, mut unit) = (Mat::zeros(size, size), vec![0.0; size]);
+        for j in 0..size {
+            unit[j] = 1.0;
+            self.terms.iter_mut().try_for_each(|term| term.add_curvature(Some(&unit), hessian.col_as_slice_mut(j)))?;
+            unit[j] = 0.0;
+        }
+        // Finite differences of a prox are not quite symmetric.
+        Ok(Some(Mat::from_fn(size, size, |i, j| 0.5 * (hessian[(i, j)] + hessian[(j, i)]))))
+    }
+
+    /// Moves the last point, `x`, exactly onto the kinks and within the bounds. Returns what a step of the multipliers
+    /// would gain, and how far the terms at the new `x` lie above their tangents.
+    pub fn snap(&mut self, x: &mut [f64]) -> Result<(f64, f64)> {
+        self.terms.iter().for_each(|term| term.snap(x));
+        let (mut moved, mut slack) = (0.0, 0.0);
+        for ((x, kink), coordinate) in x.iter_mut().zip(&self.kinks).zip(self.penalty.coordinates()) {
+            if kink.held || self.terms.is_empty() && coordinate.kinks().next().is_some() {
+                *x = kink.nearest;
+            } else {
+                *x = x.clamp(coordinate.lower, coordinate.upper);
+                slack += coordinate.l1 * x.abs() - kink.slope * *x;
+            }
+            moved += (kink.slope - kink.multiplier).powi(2) / kink.stiffness;
+        }
+        for term in &mut self.terms {
+            moved += term.pending_gain();
+            slack += term.slack(x)?;
+        }
+        Ok((moved, slack))
+    }
+
+    /// The stretches of the line from the last point, `x`, on which the envelopes' slope rises. Beyond a rise of `gain`
+    /// no search will go.
+    pub fn ramps(&mut self, x: &[f64], direction: &[f64], gain: f64) -> Result<Vec<f64>> {
+        let mut ramps = Vec::new();
+        for (((kink, coordinate), x), &d) in self.kinks.iter().zip(self.penalty.coordinates()).zip(x).zip(direction) {
+            for place in coordinate.kinks().filter(|_| d != 0.0) {
+                let (low, high) = coordinate.subgradients(place);
+                let ends = [low, high].map(|slope| (place - x + (slope - kink.multiplier) / kink.stiffness) / d);
+                let (start, end) = (ends[0].min(ends[1]).max(0.0), ends[0].max(ends[1]).min(FARTHEST));
+                if start < end {
+                    ramps.extend([start, end, kink.stiffness * d * d]);
+                }
+            }
+        }
+        if self.couples() {
+            self.sample(direction, gain, &mut ramps)?;
+        }
+        Ok(ramps)
+    }
+
+    /// Halves the stretches between samples of the other terms' slope until it is straight on each.
+    fn sample(&mut self, direction: &[f64], gain: f64, ramps: &mut Vec<f64>) -> Result<()> {
+        self.terms.iter_mut().for_each(|term| term.aim(direction));
+        let mut rise =
+            |at: f64| self.terms.iter_mut().map(|term| term.rise(at)).sum::<Result<f64>>().map(|sum| (at, sum));
+        let (mut near, mut ahead, mut budget) = ((0.0, 0.0), vec![rise(2.0)?], SAMPLING.1);
+        while let Some(&far) = ahead.last() {
+            let middle = rise(0.5 * (near.0 + far.0))?;
+            budget = budget.saturating_sub(1);
+            if budget > 0 && (middle.1 - 0.5 * (near.1 + far.1)).abs() > SAMPLING.0 * gain {
+                ahead.push(middle);
+                continue;
+            }
+            if far.1 > near.1 {
+                ramps.extend([near.0, far.0, (far.1 - near.1) / (far.0 - near.0)]);
+            }
+            near = far;
+            ahead.pop();
+            if near.1 >= gain {
+                break;
+            } else if ahead.is_empty() && near.0 < FARTHEST {
+                ahead.push(rise(FARTHEST)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the penalty holds a coefficient back that moves in this direction without end.
+    pub fn resists(&self, column: usize, direction: f64) -> bool {
+        self.couples() || self.penalty.coordinates()[column].restrains(direction)
+    }
+}

@@ -1,0 +1,36 @@
+//! What both solvers tell of a fit.
+
+/// Why a fit is over.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Status {
+    Converged,
+    OutOfRounds,
+    /// The caller asked for it.
+    Stopped,
+    /// The iterates are no longer finite.
+    Diverged,
+    /// No coefficients bring the predictions into the domain of the loss.
+    Infeasible,
+    /// The objective keeps falling as the coefficients grow.
+    Unbounded,
+    /// Rounding errors keep the rounds from getting any further.
+    Stalled,
+}
+
+/// What is remembered of a round.
+#[derive(Clone, Copy, Debug)]
+pub struct Record {
+    pub primal_residual: f64,
+    pub dual_residual: f64,
+    /// For Newton's method, the share of the first smoothing that is left.
+    pub rho: f64,
+    /// Sent by all agents together.
+    pub bytes: usize,
+}
+
+impl Record {
+    /// The number that is compared with the tolerance.
+    pub fn residual(&self) -> f64 {
+        self.primal_residual.max(self.dual_residual)
+    }
+}

@@ -1,0 +1,143 @@
+//! ADMM in one process: its set-up, and the sums along the tree.
+
+use std::sync::Arc;
+
+use super::crew::Crew;
+use super::{Prepared, Rounds, Warm, blocks, map, precompute};
+use crate::admm::{Agent, Controller, Network, Start, Steps, Survey};
+use crate::block::{Block, Rows};
+use crate::error::Result;
+use crate::graph::SpanningTree;
+use crate::interrupt::Interrupt;
+use crate::linalg::{axpy, dot};
+use crate::loss::{Labels, Shape};
+use crate::penalty::Penalty;
+use crate::progress::{Record, Status};
+
+pub(super) struct Admm<'a> {
+    network: Network,
+    tree: SpanningTree,
+    crew: Crew<'a>,
+    controller: Controller,
+    /// The means of the target and of each block's columns, when `precompute` has taken them off.
+    means: Option<(f64, Vec<Vec<f64>>)>,
+    interrupt: Interrupt,
+}
+
+impl<'a> Admm<'a> {
+    pub fn new(prepared: Prepared<'a>, precompute: Option<bool>) -> Result<Self> {
+        let Prepared { network, mut labels, mut blocks, penalties, intercept, warm, threads, interrupt } = prepared;
+        let mut rows = labels.rows().clone();
+        let reducible = matches!(network.loss.shape, Shape::Quadratic { .. })
+            && rows.count() > blocks.iter().map(Block::columns).sum::<usize>() + 1;
+        let mut means = None;
+        if reducible && precompute.unwrap_or_else(|| precompute::pays(&blocks)) {
+            let (matrices, targets) = precompute::reduce(&mut blocks, labels.ideal(), threads, &interrupt)?;
+            let level = labels.level() + if intercept { rows.mean(labels.ideal()) } else { 0.0 };
+            means = Some((level, blocks.iter().map(|block| block.means().collect()).collect()));
+            rows = Arc::new(Rows::new(targets.len(), None)?);
+            labels = Labels::new(labels.loss().clone(), &targets, rows.clone(), false)?;
+            blocks = self::blocks(matrices, &rows, false)?;
+        }
+
+        let (labels, entries) = (Arc::new(labels), blocks.iter().map(Block::stored).sum());
+        let agents = map(threads > 1, blocks.into_iter().zip(penalties).collect(), |index, (block, penalty)| {
+            let labels = (network.loss_share(index) > 0.0).then(|| labels.clone());
+            Agent::new(&network, index, block, labels, penalty, interrupt.clone())
+        })?;
+
+        let tree = network.graph.spanning_tree();
+        let mut surveys: Vec<Survey> = agents.iter().map(Agent::survey).collect();
+        let survey = sum_along(&tree, &mut surveys, |survey| survey);
+        let controller = Controller::new(&network, survey, warm.as_ref().and_then(|warm| warm.steps));
+        let crew = Crew::new(agents, rows.count(), entries, threads)?;
+        let mut fit = Self { network, tree, crew, controller, means, interrupt };
+        if let Some(warm) = warm {
+            fit.warm_up(warm, &labels, &rows, intercept)?;
+        }
+        Ok(fit)
+    }
+
+    fn warm_up(&mut self, warm: Warm, labels: &Labels, rows: &Rows, intercept: bool) -> Result<()> {
+        let (mut prediction, mut part) = (vec![0.0; rows.count()], vec![0.0; rows.count()]);
+        for (member, x) in self.crew.members.iter_mut().zip(&warm.coefficients) {
+            member.agent.set_coefficients(x)?;
+            member.agent.product(0..rows.count(), &mut part);
+            axpy(1.0, &part, &mut prediction);
+        }
+        let level = Start::level(&self.network, intercept.then_some(warm.intercept), self.intercept());
+        axpy(level, rows.roots(), &mut prediction);
+        let multiplier = match warm.multiplier {
+            Some(multiplier) if multiplier.len() == rows.count() && !self.network.loss.shape.is_smooth() => multiplier,
+            _ => labels.slope(&prediction)?,
+        };
+        for member in &mut self.crew.members {
+            for segment in &mut member.segments {
+                member.agent.warm_up(segment, Start { prediction: &prediction, level, multiplier: &multiplier });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Rounds for Admm<'_> {
+    fn round(&mut self) -> Result<Option<Status>> {
+        self.interrupt.check()?;
+        self.crew.round(&self.network.graph, self.controller.plan(), &self.interrupt)?;
+        let report = sum_along(&self.tree, &mut self.crew.members, |member| &mut member.report);
+        Ok(self.controller.advance(&self.network, &report))
+    }
+
+    fn next_stage(&mut self, penalties: Vec<Penalty>, stride: f64) -> Result<()> {
+        self.crew
+            .members
+            .iter_mut()
+            .zip(penalties)
+            .try_for_each(|(member, penalty)| member.agent.set_penalty(penalty))?;
+        self.controller.next_stage(&self.network, stride);
+        Ok(())
+    }
+
+    fn history(&self) -> &[Record] {
+        self.controller.history()
+    }
+
+    fn coefficients(&self) -> Vec<&[f64]> {
+        self.crew.members.iter().map(|member| member.agent.coefficients()).collect()
+    }
+
+    fn intercept(&self) -> f64 {
+        match &self.means {
+            Some((level, means)) => level - means.iter().zip(self.coefficients()).map(|(m, x)| dot(m, x)).sum::<f64>(),
+            None => self.crew.members.iter().map(|member| member.agent.intercept()).sum(),
+        }
+    }
+
+    fn steps(&self) -> Option<Steps> {
+        Some(self.controller.plan().steps)
+    }
+
+    fn multiplier(&self) -> Option<Vec<f64>> {
+        let member = &self.crew.members[0];
+        (!matches!(self.network.loss.shape, Shape::Quadratic { .. }) && self.crew.members.len() > 1)
+            .then(|| member.agent.consensus(self.controller.plan(), &member.segments))
+    }
+
+    fn is_precomputed(&self) -> bool {
+        self.means.is_some()
+    }
+}
+
+/// Each agent adds its children's sums to its own, from the leaves to the root.
+fn sum_along<T, S>(tree: &SpanningTree, items: &mut [T], sum: impl Fn(&mut T) -> &mut S) -> S
+where
+    S: Copy + for<'s> std::ops::AddAssign<&'s S>,
+{
+    for &agent in tree.order.iter().rev() {
+        for &child in &tree.children[agent] {
+            let [parent, child] = items.get_disjoint_mut([agent, child]).expect("two different agents");
+            *sum(parent) += sum(child);
+        }
+    }
+    *sum(&mut items[tree.order[0]])
+}

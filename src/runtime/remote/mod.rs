@@ -1,0 +1,140 @@
+//! One agent of a fit whose other agents are elsewhere.
+
+mod admm;
+mod newton;
+
+use std::sync::Arc;
+
+use crate::admm::{Network, Settings, Steps};
+use crate::block::{Block, Matrix, Rows};
+use crate::error::{Error, Result};
+use crate::interrupt::Interrupt;
+use crate::loss::{Labels, Loss};
+use crate::net::Post;
+use crate::penalty::Penalty;
+use crate::progress::{Record, Status};
+
+/// What one agent has of a [`Problem`](super::Problem).
+pub struct Share<'a> {
+    pub matrix: Matrix<'a>,
+    pub penalty: Penalty,
+    /// Needed only where the agent has a part of the loss.
+    pub targets: Option<&'a [f64]>,
+    pub weights: Option<&'a [f64]>,
+    pub loss: Arc<dyn Loss>,
+    pub average: bool,
+    pub intercept: bool,
+    pub label_holder: Option<usize>,
+    pub settings: Settings,
+}
+
+/// An agent's part of a checkpoint.
+pub struct Snapshot {
+    pub coefficients: Vec<f64>,
+    /// Only ADMM has them.
+    pub steps: Option<Steps>,
+    /// For ADMM see [`Agent::state`](crate::admm::Agent::state). For Newton it is the agent's part of the intercept,
+    /// and then at the root the loss's slopes.
+    pub state: Vec<f64>,
+}
+
+/// Where all agents start.
+pub enum Origin {
+    Cold,
+    /// This agent's coefficients and the whole intercept of an earlier solution.
+    Warm {
+        coefficients: Vec<f64>,
+        intercept: f64,
+        steps: Option<Steps>,
+    },
+    Resumed(Snapshot),
+}
+
+/// A checked share, as either solver starts from it. The penalty is on the scale of the summed loss.
+struct Prepared<'a> {
+    network: Network,
+    labels: Option<Arc<Labels>>,
+    block: Block<'a>,
+    penalty: Penalty,
+    origin: Origin,
+    interrupt: Interrupt,
+}
+
+enum Solver<'a> {
+    Admm(Box<admm::Admm<'a>>),
+    Newton(Box<newton::Newton<'a>>),
+}
+
+pub struct Remote<'a>(Solver<'a>);
+
+fn diverged() -> Error {
+    Error::Invalid("the fit diverged: rescale the columns and the target".into())
+}
+
+impl<'a> Remote<'a> {
+    pub async fn new(post: &mut Post, share: Share<'a>, origin: Origin, interrupt: Interrupt) -> Result<Self> {
+        let Share { matrix, mut penalty, loss, intercept, settings, .. } = share;
+        let (index, graph) = (post.roll().index, post.roll().graph.clone());
+        let rows = Arc::new(Rows::new(matrix.shape().0, share.weights)?);
+        let network = Network::new(settings, graph, loss.profile(), share.label_holder, rows.count())?;
+        penalty.scale(network.penalty_factor(share.average, rows.total()));
+        let needs_labels =
+            if settings.newton { network.rooted_tree().order[0] == index } else { network.loss_share(index) > 0.0 };
+        let labels = needs_labels
+            .then(|| Labels::new(loss, share.targets.unwrap_or_default(), rows.clone(), intercept).map(Arc::new))
+            .transpose()?;
+        let prepared = Prepared {
+            network,
+            labels,
+            block: Block::new(index, matrix, rows, intercept)?,
+            penalty,
+            origin,
+            interrupt,
+        };
+        Ok(Self(if settings.newton {
+            Solver::Newton(Box::new(newton::Newton::new(index, prepared)?))
+        } else {
+            Solver::Admm(Box::new(admm::Admm::new(post, prepared).await?))
+        }))
+    }
+
+    /// Runs one round, and returns why the fit is over, if it is. If all agents are `ready`, each has a
+    /// [snapshot](Self::snapshot) afterwards.
+    pub async fn round(&mut self, post: &mut Post, ready: bool) -> Result<Option<Status>> {
+        match &mut self.0 {
+            Solver::Admm(admm) => admm.round(post, ready).await,
+            Solver::Newton(newton) => newton.round(post, ready).await,
+        }
+    }
+
+    /// What a later fit can go on from. There is one after the last round, too.
+    pub fn snapshot(&self) -> Option<Snapshot> {
+        match &self.0 {
+            Solver::Admm(admm) => admm.snapshot(),
+            Solver::Newton(newton) => newton.snapshot(),
+        }
+    }
+
+    pub fn history(&self) -> &[Record] {
+        match &self.0 {
+            Solver::Admm(admm) => admm.controller.history(),
+            Solver::Newton(newton) => &newton.history,
+        }
+    }
+
+    /// This agent's coefficients, and its part of the intercept.
+    pub fn model(&self) -> (Vec<f64>, f64) {
+        match &self.0 {
+            Solver::Admm(admm) => (admm.agent.coefficients().to_vec(), admm.agent.intercept()),
+            Solver::Newton(newton) => newton.model(),
+        }
+    }
+
+    /// ADMM's last steps, for a warm start.
+    pub fn steps(&self) -> Option<Steps> {
+        match &self.0 {
+            Solver::Admm(admm) => Some(admm.controller.plan().steps),
+            Solver::Newton(_) => None,
+        }
+    }
+}
