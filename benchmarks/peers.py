@@ -54,13 +54,9 @@ def _glum(problem: Problem, family: str, y: Any) -> Peer:
 def _squared(problem: Problem) -> list[Peer]:
     X, y, penalty = by_columns(problem.X), problem.y, {"alpha": problem.alpha, "l1_ratio": problem.l1_ratio}
     descent = partial(linear_model.ElasticNet, max_iter=MANY, **penalty)
-    found = [
-        estimator("scikit-learn", descent, X, y),
-        estimator("skglm", partial(skglm.ElasticNet, **penalty), X, y),
-        estimator("celer", partial(celer.ElasticNet, **penalty), X, y),
-    ]
+    found = [estimator("scikit-learn", descent, X, y), estimator("skglm", partial(skglm.ElasticNet, **penalty), X, y)]
     if len(y) < X.shape[1]:
-        return found
+        return [*found, estimator("celer", partial(celer.ElasticNet, **penalty), X, y)]
     gram = estimator("scikit-learn, precompute", partial(descent, precompute=True), X, y)
     return [gram, _glum(problem, "normal", y), *found]
 
