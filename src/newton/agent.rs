@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use super::hessian::Hessian;
 use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning};
-use super::smoothed::SmoothedPenalty;
+use super::penalty::SmoothedPenalty;
 use super::subspace::MOST_DIRECTIONS;
 use crate::block::{Block, TILE, chunks};
 use crate::error::{Result, require, require_length};
@@ -45,8 +45,9 @@ pub struct Agent<'a> {
     direction: Vec<f64>,
     /// What the columns are to be multiplied by, if anything.
     factors: Option<Vec<f64>>,
-    /// These two have only the columns that take part.
+    /// These three have only the columns that take part. The gradient includes the foresight.
     gradient: Vec<f64>,
+    foresight: Vec<f64>,
     remainder: Vec<f64>,
     interrupt: Interrupt,
 }
@@ -78,6 +79,7 @@ impl<'a> Agent<'a> {
             direction: vec![0.0; size],
             factors: None,
             gradient: Vec::new(),
+            foresight: Vec::new(),
             remainder: Vec::new(),
             interrupt,
         };
@@ -285,6 +287,11 @@ impl<'a> Agent<'a> {
         let mut slopes = self.correlation.clone();
         columns.iter().zip(&self.hessian.coupling).for_each(|(&j, sum)| slopes[j] += self.tuning.level * sum);
         self.gradient = columns.iter().map(|&j| slopes[j] + self.penalty.slope(j, self.x[j])).collect();
+        self.foresight = vec![0.0; columns.len()];
+        if order.foresees && !self.penalty.couples() {
+            self.foresight = self.penalty.foresee(&columns, &self.x, &self.hessian.loss, &self.gradient);
+            axpy(1.0, &self.foresight, &mut self.gradient);
+        }
         let curvature = (columns.iter().map(|&j| self.penalty.curvature(j)).collect(), self.penalty.coupling()?);
         let mut matrices = Vec::new();
         let gain = self.hessian.summarize(curvature, self.tuning.curvature, &self.gradient, &mut matrices)?;
@@ -333,7 +340,8 @@ impl<'a> Agent<'a> {
 
     fn line(&mut self, order: &Direction) -> Result<Reply> {
         let mut line = Line {
-            descent: -dot(&self.gradient, &self.remainder),
+            descent: dot(&self.foresight, &self.remainder) - dot(&self.gradient, &self.remainder),
+            foreseen: self.foresight.iter().any(|&change| change != 0.0).into(),
             level: dot(&self.hessian.coupling, &self.remainder),
             ..Line::ZERO
         };

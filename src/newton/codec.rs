@@ -41,7 +41,7 @@ impl Order {
         match self {
             Self::Begin => vec![vec![BEGIN].into()],
             Self::Slopes(order) => {
-                let head = [vec![SLOPES, order.shift.into()], order.tuning.numbers(Tuning::FIELDS)].concat();
+                let head = [vec![SLOPES, order.shift.into(), order.foresees.into()], order.tuning.numbers(Tuning::FIELDS)].concat();
                 let mut vectors = vec![head.into(), order.known.as_slice().into(), order.kept.as_slice().into()];
                 vectors.extend(write_rows(&order.slopes));
                 vectors.extend(order.curvatures.iter().flat_map(|curvatures| write_rows(curvatures)));
@@ -63,9 +63,10 @@ impl Order {
         let mut vectors = vectors.into_iter();
         let order = match vectors.next()?[..] {
             [BEGIN] => Self::Begin,
-            [SLOPES, shift, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => Self::Slopes(Box::new(Slopes {
+            [SLOPES, shift, foresees, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => Self::Slopes(Box::new(Slopes {
                 tuning: Tuning::from_numbers(tuning.to_vec()),
                 shift: shift != 0.0,
+foresees: foresees != 0.0,
                 known: vectors.next()?,
                 kept: vectors.next()?,
                 slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,

@@ -31,7 +31,7 @@ pub(super) struct Hessian {
     /// The columns' squared norms, none of which is 0.
     norms: Vec<f64>,
     curvatures: Arc<RowValues>,
-    loss: Mat<f64>,
+    pub loss: Mat<f64>,
     /// `AᵀW·1`.
     pub coupling: Vec<f64>,
     /// The diagonal of `E` that the factor of `H + E` has, or nothing if that is out of date.

@@ -53,6 +53,8 @@ pub struct Slopes {
     pub(super) tuning: Tuning,
     /// The penalties' multipliers become their envelopes' slopes.
     pub(super) shift: bool,
+    /// Agents may count on their coefficients reaching or leaving kinks.
+    pub(super) foresees: bool,
     /// The coordinates of the last direction's remainder in the basis.
     pub(super) known: Vec<f64>,
     /// If there are any, the combinations of the basis that take its place, one after another.
@@ -136,6 +138,8 @@ sums! {
     Line {
         /// `−gᵀd`.
         descent,
+        /// The agents that count on that.
+        foreseen,
         /// The L2 terms' curvature along the direction.
         curvature,
         /// The direction's effect on the predictions, summed with the rows' curvatures.

@@ -14,12 +14,14 @@ mod codec;
 mod escape;
 mod hessian;
 mod messages;
+mod penalty;
 mod root;
 mod scores;
 mod search;
-mod smoothed;
+mod smoothing;
 mod stopping;
 mod subspace;
+mod weights;
 
 pub use agent::{Agent, MOST_COLUMNS};
 pub use messages::{Direction, Order, Reply, Slopes, Verdict};

@@ -16,6 +16,12 @@ use crate::sums::sums;
 const RUN: usize = 512;
 /// Rows count as few below this share of all.
 const FEW: f64 = 0.2;
+/// The share of the descent that a search may leave: on all rows, and on few, where it must land on the right kink.
+const PRECISION: (f64, f64) = (0.05, 1e-6);
+/// A row whose slope changes along a direction is near a kink. It gets this share of its mean curvature there.
+const CROSSED: f64 = 0.5;
+/// Such a curvature fades by this factor in each round, and is forgotten at that share of a kink's.
+const FADING: (f64, f64) = (0.3, 1e-3);
 
 sums! {
     /// Weighted sums over the rows.
@@ -127,6 +133,8 @@ pub(super) struct Scores {
     changes: Option<RowValues>,
     /// The rows that have curvature, unless those are many.
     curved: Option<Vec<u32>>,
+    /// Curvatures that rows have had or crossed lately.
+    recent: Vec<(usize, f64)>,
 }
 
 impl Scores {
@@ -134,7 +142,7 @@ impl Scores {
         let count = labels.rows().count();
         let [predictions, slopes, curvatures, trial] = std::array::from_fn(|_| vec![0.0; count]);
         let all = Points { predictions, multipliers: Vec::new(), slopes, curvatures, trial };
-        Self { labels, all, step: 0.0, totals: Totals::ZERO, changes: None, curved: None }
+        Self { labels, all, step: 0.0, totals: Totals::ZERO, changes: None, curved: None, recent: Vec::new() }
     }
 
     pub fn predictions(&self) -> &[f64] {
@@ -154,11 +162,17 @@ impl Scores {
         let count = predictions.len();
         self.all.multipliers = if step > 0.0 { multipliers.unwrap_or_else(|| vec![0.0; count]) } else { Vec::new() };
         (self.all.predictions, self.step) = (predictions, step);
+        self.recent.clear();
         self.refresh()
     }
 
     /// The multipliers become the slopes, and the envelope takes a new step.
     pub fn shift(&mut self, step: f64) -> Result<()> {
+        if step == 0.0 {
+            return Ok(());
+        }
+        let curved = self.curved.iter().flatten().map(|&m| m as usize);
+        self.recent.extend(curved.map(|m| (m, self.all.curvatures[m])));
         self.all.multipliers.copy_from_slice(&self.all.slopes);
         self.step = step;
         self.refresh()
@@ -207,7 +221,7 @@ impl Scores {
             return self.advance_few(way, profile);
         }
         let (pass, all) = (Self::pass(&self.labels, self.step, way), &mut self.all);
-        let distance = profile.search(FARTHEST, knob("LS", 0.05), |distance| all.probe(pass, distance))?;
+        let distance = profile.search(FARTHEST, knob("LS", PRECISION.0), |distance| all.probe(pass, distance))?;
         axpy(distance, way, &mut all.predictions);
         self.accept();
         Ok(distance)
@@ -241,7 +255,11 @@ impl Scores {
             [predictions, multipliers, slopes, curvatures].map(|all| pick(all));
         let mut few = Points { predictions, multipliers, slopes, curvatures, trial: vec![0.0; rows.len()] };
         let before = few.totals(&roots);
-        let distance = profile.search(farthest, knob("LSK", 1e-3), |distance| few.probe(pass, distance))?;
+        few.probe(pass, farthest)?;
+        let secants = few.trial.iter().zip(&few.slopes).zip(&own_way).map(|((new, old), way)| (new - old) / (farthest * way));
+        let crossed: Vec<_> = rows.iter().zip(secants).filter(|pair| pair.1 > 0.0).map(|(&m, secant)| (m as usize, CROSSED * secant.min(self.step.recip()))).collect();
+        self.recent.extend(crossed);
+        let distance = profile.search(farthest, PRECISION.1, |distance| few.probe(pass, distance))?;
 
         axpy(distance, way, &mut self.all.predictions);
         axpy(distance, &own_way, &mut few.predictions);
@@ -309,11 +327,16 @@ impl Scores {
     }
 
     /// The curvatures as they travel.
-    pub fn weights(&self) -> RowValues {
-        match &self.curved {
-            Some(rows) => rows.iter().map(|&m| (m as usize, self.all.curvatures[m as usize])).collect(),
-            None => RowValues::all(self.all.curvatures.clone()),
-        }
+    pub fn weights(&mut self) -> RowValues {
+        let mut pairs = std::mem::take(&mut self.recent);
+        let Some(rows) = &self.curved else { return RowValues::all(self.all.curvatures.clone()) };
+        let (decay, least) = (FADING.0, FADING.1 / self.step);
+        pairs.extend(rows.iter().map(|&m| (m as usize, self.all.curvatures[m as usize])));
+        pairs.sort_by_key(|pair| pair.0);
+        let largest = |same: &[(usize, f64)]| (same[0].0, same.iter().fold(0.0, |most, pair| pair.1.max(most)));
+        let weights: RowValues = pairs.chunk_by(|a, b| a.0 == b.0).map(largest).collect();
+        self.recent = weights.iter().map(|(m, weight)| (m, decay * weight)).filter(|pair| pair.1 > least).collect();
+        weights
     }
 
     /// The loss, as the yardstick of the tolerance. Where the predictions may lie outside its domain, it is taken at

@@ -21,6 +21,8 @@ pub(super) struct Profile<'r> {
     /// The negative slope at the start.
     pub descent: f64,
     pub curvature: f64,
+    /// The step has counted on the ramps.
+    pub is_foreseen: bool,
     /// See [`Reply::ramps`](super::Reply::ramps).
     pub ramps: &'r [[f64; 3]],
 }
@@ -50,11 +52,14 @@ impl Profile<'_> {
                 found => (high, right) = (middle, found),
             }
         }
-        low + (high - low) * left / (left - right)
+        low + (high - low) * (left / (left - right)).max(0.0).min(1.0)
     }
 
     /// The best distance if the loss is as curved as the Newton step assumed.
     pub fn guess(self) -> f64 {
+        if self.is_foreseen {
+ return 1.0;
+}
         let own: f64 = self.ramps.iter().filter(|ramp| ramp[0] == 0.0).map(|ramp| ramp[2]).sum();
         let rate = (self.descent - self.curvature - own).max(0.0);
         self.solve((0.0, Rise { amount: 0.0, rate }), 0.0, 1.0)

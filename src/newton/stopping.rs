@@ -9,28 +9,34 @@
 //! The bracket is the primal gap: what the smoothing still costs. The last term is the dual gap. The Newton step's gain
 //! measures it, unless the model has yet to see a direction in which the agents' columns nearly cancel.
 
-use super::knob;
 use super::messages::{Model, Strain};
 use super::scores::Totals;
-use crate::loss::{Profile, Shape};
+use crate::error::Result;
+use crate::loss::{Labels, Profile, Shape};
 
-/// The gaps must be this share of the tolerance.
-const GAP_PER_TOL: f64 = 1e-2;
+/// Each gap must be this share of the tolerance, relative to the objective.
+const GAP_PER_TOL: f64 = 0.03;
 /// Below this tolerance a smooth fit is after the coefficients, whose error goes with the root of the gap.
 const FINE_TOL: f64 = 1e-5;
 /// A bound on what may be hidden can be this much larger than an estimate.
-const LEEWAY: f64 = 10.0;
+const LEEWAY: f64 = 2.0;
 /// The least share of its block's curvature that a direction is taken to have.
 const FLATTEST: f64 = 1e-10;
-/// Along a slope, the optimum is taken to lie within this share of the coefficients' or the errors' size.
+/// Along a slope between kinks, the optimum is taken to lie within this share of the errors' size.
 const REACH: f64 = 0.1;
+/// An objective below this share of a constant's loss, or its square if the loss is smooth, is as good as zero.
+const NEGLIGIBLE: f64 = 1e-7;
 /// The relative rounding error of a prediction or a slope.
 const ROUNDING: f64 = 2e-15;
-/// A gain that has not halved for this many rounds is rounding too, if it is within that factor of it.
+/// A gain that has not halved in this many rounds is rounding too, if nearly dependent columns can amplify it that far.
 const STUCK: (usize, f64) = (4, 1e11);
-/// A fit whose gaps have not halved in this many rounds, nor in the later half of all, has stalled.
+/// The same for a prox that is only so precise.
+const IMPRECISE: f64 = 1e4;
+/// A fit whose residual has not halved in this many rounds, nor in the later half of all, has stalled.
 const PATIENCE: usize = 1000;
-/// The error of a gap that is infinite or not a number.
+/// The objective is taken anew when a step is to gain this share of it.
+const OUTDATED: f64 = 0.1;
+/// The largest relative gap that is reported.
 const HOPELESS: f64 = 1e100;
 
 /// All that is known of the present point.
@@ -38,86 +44,117 @@ const HOPELESS: f64 = 1e100;
 pub(super) struct Evidence {
     pub gain: f64,
     pub model: Model,
+    pub strain: Strain,
     pub totals: Totals,
-    /// The mean of the rows' curvatures, with the floor.
+    /// σ, and the mean of the model's curvatures.
+    pub step: f64,
     pub curvature: f64,
-    /// The share of its block's curvature that every direction has in the model, or 1 until the basis is complete.
+    /// The share of its block's curvature that every direction has in the model. It is 1 until the basis is complete.
     pub damping: f64,
 }
 
 #[derive(Debug)]
 pub(super) struct Stopping {
+    pub tol: f64,
     loss: Profile,
     /// The sum of the rows' weights.
     total: f64,
     pub objective: f64,
-    /// The least gain since the problem last changed, and the rounds since it halved.
+    negligible: f64,
+    /// The least gain since the multipliers last moved, and the rounds since it halved.
     least_gain: (f64, usize),
     /// The least residual, and the round in which it last halved.
     best: (f64, usize),
+    /// The last gain was all rounding.
+    pub is_noise: bool,
+    pub is_met: bool,
 }
 
 impl Stopping {
-    pub fn new(loss: Profile, total: f64) -> Self {
-        Self { loss, total, objective: 0.0, least_gain: (f64::INFINITY, 0), best: (f64::INFINITY, 0) }
+    pub fn new(labels: &Labels, tol: f64) -> Self {
+        let (loss, total) = (labels.loss().profile(), labels.rows().total());
+        let natural = total * labels.scale().spread.powi(2) / labels.natural_step();
+        let null = if labels.null_value() > 0.0 { labels.null_value() } else { natural };
+        let negligible = null * if loss.shape.is_smooth() { NEGLIGIBLE * NEGLIGIBLE } else { NEGLIGIBLE };
+        let (least_gain, best) = ((f64::INFINITY, 0), (f64::INFINITY, 0));
+        Self { tol, loss, total, objective: 0.0, negligible, least_gain, best, is_noise: false, is_met: false }
     }
 
     /// The tolerance that a gap meets.
-    pub fn residual(&self, gap: f64) -> f64 {
-        let share = if gap <= 0.0 { 0.0 } else { (gap / self.objective).min(HOPELESS) };
+    fn residual(&self, gap: f64) -> f64 {
+        let share = if gap <= 0.0 { 0.0 } else { (gap / (self.objective + self.negligible)).min(HOPELESS) };
         let fine = (share * FINE_TOL * FINE_TOL / GAP_PER_TOL).cbrt().min(share.sqrt());
         (share / GAP_PER_TOL).max(if self.loss.shape.is_smooth() { fine } else { 0.0 })
     }
 
-    /// The distance of the predictions from their proximal points, summed over the rows, for an envelope of that step.
-    pub fn shortfall(totals: Totals, step: f64) -> f64 {
-        step * (totals.shift - 4.0 * ROUNDING * (totals.curvature * totals.magnitude).sqrt()).max(0.0)
+    /// A bound on the distance between the answer's predictions and the loss's proximal point.
+    pub fn distance(totals: Totals, step: f64, strain: Strain) -> f64 {
+        step * totals.shift_squares.sqrt() + strain.way
     }
 
-    pub fn primal_gap(&self, totals: Totals, step: f64, strain: Strain) -> f64 {
+    fn primal_gap(&self, totals: Totals, step: f64, strain: Strain) -> f64 {
         let slope = self.loss.steepness.max((totals.slope_squares / self.total).sqrt());
+        let smoothed = step * (totals.shift - ROUNDING * (totals.curvature * totals.magnitude).sqrt()).max(0.0);
         let rounding = ROUNDING * (self.total * totals.magnitude / totals.curvature.max(f64::MIN_POSITIVE)).sqrt();
-        // A way of this length moves the rows on a kink by at most this much in all.
+        // The way to the answer moves the rows that lie on kinks by at most this much in all.
         let on_kinks = (step * totals.curvature).max(1.0).sqrt() * (strain.way - rounding).max(0.0);
-        let moved = if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 };
-        strain.cost + slope * (Self::shortfall(totals, step) + moved)
+        strain.cost + slope * (smoothed + if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 })
+    }
+
+    fn dual_gap(&self, Evidence { gain, model, totals, curvature, damping, .. }: Evidence) -> f64 {
+        if self.is_noise {
+            return 0.0;
+        } else if self.objective < self.negligible && self.objective < gain {
+            return self.objective;
+        }
+        let amplification = (damping / FLATTEST).max(1.0);
+        let by_l1 = if model.by_l1 < 1.0 { (model.by_l1 * model.l1_squares).sqrt() } else { f64::INFINITY };
+        let hidden = if self.loss.shape.is_smooth() {
+            (amplification * gain).min(by_l1)
+        } else {
+            // Between kinks nothing bends, so a slope counts in full. This is its squared share of the rows' slopes.
+            let share = ((gain * curvature).max(model.by_norm) / totals.slope_squares).min(HOPELESS);
+            (REACH * share.sqrt() * self.objective).max((amplification * share * self.objective).min(by_l1))
+        };
+        gain.max(hidden.min(0.5 * model.by_l2) / LEEWAY)
+    }
+
+    /// Whether the smoothing still keeps the fit from its tolerance.
+    pub fn is_too_smooth(&self, totals: Totals, step: f64, strain: Strain) -> bool {
+        self.residual(self.primal_gap(totals, step, strain)) > self.tol || Self::distance(totals, step, strain) > self.loss.clearance
     }
 
     pub fn forget_gains(&mut self) {
         self.least_gain = (f64::INFINITY, 0);
     }
 
-    /// Whether a gain is all rounding. It must be told each round's.
-    pub fn is_noise(&mut self, Evidence { gain, totals, curvature, .. }: Evidence) -> bool {
+    fn is_rounding(&mut self, Evidence { gain, totals, curvature, .. }: Evidence) -> bool {
         let (least, age) = self.least_gain;
         self.least_gain = if gain < 0.5 * least { (gain, 0) } else { (least, age + 1) };
         let noise = ROUNDING * ROUNDING * (totals.slope_squares / curvature + totals.magnitude);
-        let stuck = (STUCK.1 * noise).max(self.loss.precision.powi(2) * self.objective / f64::EPSILON.powf(0.25));
+        let amplified = (STUCK.1 * noise).min(f64::EPSILON * self.objective);
+        let stuck = amplified.max(if self.loss.by_rows { 0.0 } else { IMPRECISE * self.loss.precision.powi(2) * self.objective });
         gain <= noise || self.least_gain.1 >= STUCK.0 && gain <= stuck
     }
 
-    pub fn dual_gap(&self, Evidence { gain, model, totals, curvature, damping }: Evidence) -> f64 {
-        let amplification = (damping / FLATTEST).max(1.0);
-        let by_l1 = if model.by_l1 < 1.0 {
-            knob("L1R", REACH) * (model.by_l1 * model.l1_squares).sqrt()
-        } else {
-            f64::INFINITY
-        };
-        let hidden = if self.loss.shape.is_smooth() {
-            (amplification * gain).min(by_l1)
-        } else {
-            // Between kinks nothing bends, so a slope counts in full. This is its squared share of the rows' slopes.
-            let share = (gain * curvature).max(model.by_norm) / totals.slope_squares;
-            (knob("KR", REACH) * share.sqrt() * self.objective).max((amplification * share * self.objective).min(by_l1))
-        };
-        gain.max(hidden.min(0.5 * model.by_l2) / LEEWAY)
+    /// Takes in a round, and returns its primal and dual residuals. The loss's `value` is asked for only now and then.
+    pub fn measure(&mut self, evidence: Evidence, round: usize, value: impl FnOnce() -> Result<f64>) -> Result<[f64; 2]> {
+        let Evidence { gain, model, strain, totals, step, .. } = evidence;
+        self.is_noise = self.is_rounding(evidence);
+        let residuals = |own: &Self| [own.primal_gap(totals, step, strain), own.dual_gap(evidence)].map(|gap| own.residual(gap));
+        let is_near = residuals(self).iter().all(|&residual| residual <= self.tol);
+        if is_near || self.is_noise || round.is_power_of_two() || gain > OUTDATED * self.objective {
+            self.objective = value()? + model.penalty;
+        }
+        let [primal, dual] = residuals(self);
+        self.is_met = self.tol > 0.0 && dual <= self.tol && !self.is_too_smooth(totals, step, strain) && model.waiting == 0.0;
+        if primal.max(dual) < 0.5 * self.best.0 {
+            self.best = (primal.max(dual), round);
+        }
+        Ok([primal, dual])
     }
 
-    /// It must be told each round's residual.
-    pub fn has_stalled(&mut self, residual: f64, round: usize) -> bool {
-        if residual < 0.5 * self.best.0 {
-            self.best = (residual, round);
-        }
-        round - self.best.1 > PATIENCE.max(self.best.1)
+    pub fn has_stalled(&self, round: usize) -> bool {
+        self.tol > 0.0 && round - self.best.1 > PATIENCE.max(self.best.1)
     }
 }

@@ -22,6 +22,8 @@ const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
 /// A remainder joins the basis if this share of its squared length is new.
 const LEAST_NOVELTY: f64 = 1e-6;
+/// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.
+const DAMPINGS: [f64; 5] = [1e-13, 1e-10, 1e-7, 1e-4, 1e-1];
 
 /// The solution of the small system.
 pub(super) struct Solution {
@@ -29,6 +31,17 @@ pub(super) struct Solution {
     pub correction: Vec<f64>,
     /// c.
     pub projection: Vec<f64>,
+    /// `−gᵀd`.
+    pub gain: f64,
+    pub damping: f64,
+}
+
+/// How a direction changes the basis: see [`Slopes`](super::Slopes).
+#[derive(Default)]
+pub(super) struct Joining {
+    pub known: Vec<f64>,
+    pub length: f64,
+    pub kept: Vec<f64>,
 }
 
 #[derive(Debug)]
@@ -57,7 +70,7 @@ fn unpack(triangle: &[f64], size: usize) -> Mat<f64> {
 impl Subspace {
     pub fn new(rows: Arc<Rows>) -> Result<Self> {
         let capacity =
-            (MOST_NUMBERS / rows.count()).clamp(FEWEST_DIRECTIONS, super::knob("CAP", MOST_DIRECTIONS as f64) as usize);
+            (MOST_NUMBERS / rows.count()).clamp(FEWEST_DIRECTIONS, MOST_DIRECTIONS);
         Ok(Self {
             images: zeros(capacity * rows.count())?,
             rows,
@@ -74,22 +87,18 @@ impl Subspace {
         self.rank
     }
 
-    /// Takes a direction's projection, and its remainder's inner products with itself and with the basis. Returns the
-    /// remainder's coordinates, and the length of what is new in it if that is to join.
-    pub fn split(&mut self, projection: &[f64], square: f64, products: &[f64], has_room: bool) -> (Vec<f64>, f64) {
+    /// Takes a direction's projection, and its remainder's inner products with itself and with the basis.
+    pub fn split(&mut self, projection: &[f64], square: f64, products: &[f64], has_room: bool) -> Joining {
         let mut known = products.to_vec();
         let new = square - self.overlap_factor.solve(&mut known, 0.0);
         let length = if has_room && new.is_normal() && new > LEAST_NOVELTY * square { new.sqrt() } else { 0.0 };
         self.steps.truncate(self.capacity / 2 - 1);
         self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
-        (known, length)
+        Joining { known, length, kept: if length > 0.0 && self.rank == self.capacity { self.compress() } else { Vec::new() } }
     }
 
-    /// If the basis is full, keeps only the span of the latest steps, and returns its orthonormal coordinates.
-    pub fn make_room(&mut self) -> Vec<f64> {
-        if self.rank < self.capacity {
-            return Vec::new();
-        }
+    /// Keeps only the span of the latest steps, and returns its orthonormal coordinates.
+    fn compress(&mut self) -> Vec<f64> {
         let (rank, count) = (self.rank, self.rows.count());
         let mut kept: Vec<f64> = Vec::new();
         for step in &self.steps {
@@ -129,12 +138,10 @@ impl Subspace {
         self.overlap_factor.push((0..k).map(|j| self.overlaps[(k, j)]), self.overlaps[(k, k)]);
     }
 
-    /// Adds a direction, given its image in the iteration's scale and its inner products with the basis and itself.
+    /// Adds a direction, given its image and its inner products with the basis and itself.
     pub fn push(&mut self, image: &[f64], overlaps: &[f64]) {
         let (count, k) = (self.rows.count(), self.rank);
-        let place = &mut self.images[k * count..][..image.len()];
-        place.copy_from_slice(image);
-        self.rows.unscale(0, place);
+        self.images[k * count..][..count].copy_from_slice(image);
         self.overlaps.resize_with(k + 1, k + 1, |i, j| overlaps[i.min(j)]);
         self.factor_overlaps(k);
         self.rank += 1;
@@ -170,30 +177,36 @@ impl Subspace {
     }
 
     /// Solves `(C + F − F·K⁻¹C)·c = −b`, with `α = K⁻¹C·c − c`. `C` is taken with the intercept solved for, whose
-    /// curvature is `1 / share`, and with `damping` times `K` added. `None` means that the sums are not sound.
-    pub fn solve(&self, sums: &[f64], share: f64, damping: f64) -> Option<Solution> {
+    /// curvature is `1 / share`. If that fails, each agent takes its own step, which has `own_gain`.
+    pub fn solve(&self, sums: &[f64], share: f64, own_gain: f64) -> Solution {
         let rank = self.rank;
         let (own, rest) = sums.split_at(rank * (rank + 1) / 2);
         let (held, pull) = rest.split_at(own.len());
-        let (own, held, exact) = (unpack(own, rank), unpack(held, rank), &self.curvature);
-        let mut system = Mat::from_fn(rank, rank, |i, j| {
-            let whole = exact[(i.max(j) + 1, i.min(j) + 1)];
-            whole - exact[(i + 1, 0)] * share * exact[(j + 1, 0)] + damping * own[(i, j)]
-        });
-        let lower = LIFTS.iter().find_map(|lift| {
+        let (own, held, pull, exact) = (unpack(own, rank), unpack(held, rank), &pull[..rank], &self.curvature);
+        let lower = LIFTS.iter().filter(|_| rank > 0).find_map(|lift| {
             let mut lower = own.clone();
             (0..rank).for_each(|k| lower[(k, k)] *= 1.0 + lift);
             factor_in_place(lower.as_mut()).then_some(lower)
-        })?;
-        let mut ratio = system.clone();
-        solve_lower_triangular_in_place(lower.as_ref(), ratio.as_mut(), Par::Seq);
-        solve_upper_triangular_in_place(lower.transpose(), ratio.as_mut(), Par::Seq);
-        (0..rank).for_each(|k| ratio[(k, k)] -= 1.0);
-        system -= product(held.as_ref(), ratio.as_ref());
-        let mut projection: Vec<f64> = pull[..rank].iter().map(|pull| -pull).collect();
-        solve_general(system, &mut projection);
-        let correction = times(&ratio, &projection);
-        correction.iter().chain(&projection).all(|x| x.is_finite()).then_some(Solution { correction, projection })
+        });
+        let attempt = |damping: f64| {
+            let lower = lower.as_ref()?;
+            let mut system = Mat::from_fn(rank, rank, |i, j| {
+                let whole = exact[(i.max(j) + 1, i.min(j) + 1)];
+                whole - exact[(i + 1, 0)] * share * exact[(j + 1, 0)] + damping * own[(i, j)]
+            });
+            let mut ratio = system.clone();
+            solve_lower_triangular_in_place(lower.as_ref(), ratio.as_mut(), Par::Seq);
+            solve_upper_triangular_in_place(lower.transpose(), ratio.as_mut(), Par::Seq);
+            (0..rank).for_each(|k| ratio[(k, k)] -= 1.0);
+            system -= product(held.as_ref(), ratio.as_ref());
+            let mut projection: Vec<f64> = pull.iter().map(|pull| -pull).collect();
+            solve_general(system, &mut projection);
+            let correction = times(&ratio, &projection);
+            let gain = own_gain + dot(pull, &correction);
+            (0.0..f64::INFINITY).contains(&gain).then_some(Solution { correction, projection, gain, damping })
+        };
+        let alone = || Solution { correction: vec![0.0; rank], projection: vec![0.0; rank], gain: own_gain, damping: 1.0 };
+        DAMPINGS.into_iter().find_map(attempt).unwrap_or_else(alone)
     }
 }
 

@@ -4,10 +4,13 @@ use faer::Mat;
 
 use super::messages::{FARTHEST, Tuning};
 use crate::error::{Error, Result};
+use crate::linalg::axpy;
 use crate::penalty::{Coordinate, Envelope, Other, Penalty};
 
 /// A stiffer envelope of a coefficient's kinks would drown its column's curvature in rounding errors.
 const STIFFEST: f64 = 1e7;
+/// The sweeps of coordinate descent that foresee a step.
+const SWEEPS: usize = 5;
 /// The error of a sampled slope along a line, as a share of the whole gain, and the most samples.
 const SAMPLING: (f64, usize) = (0.01, 120);
 
@@ -117,6 +120,38 @@ impl SmoothedPenalty {
     /// The gradient at the last point, of which `x` is this column's entry.
     pub fn slope(&self, column: usize, x: f64) -> f64 {
         self.penalty.coordinates()[column].l2 * x + self.kinks[column].slope + self.force[column]
+    }
+
+    /// Looks ahead from the last point, `x`, to where a step on these columns alone would end, given the loss's `hessian`
+    /// and the whole `gradient`. Each envelope is then taken to be the piece that it is on there. Returns the change in
+    /// the gradient.
+    pub fn foresee(&mut self, columns: &[usize], x: &[f64], hessian: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
+        let coordinates = self.penalty.coordinates();
+        let mut changes = vec![0.0; columns.len()];
+        if columns.iter().all(|&j| coordinates[j].kinks().next().is_none()) {
+            return changes;
+        }
+        let mut pull: Vec<f64> = columns.iter().zip(gradient).map(|(&j, gradient)| self.kinks[j].slope - gradient).collect();
+        let (mut ends, mut nearest): (Vec<f64>, Vec<f64>) = columns.iter().map(|&j| (x[j], self.kinks[j].nearest)).unzip();
+        for _ in 0..SWEEPS {
+            for (at, &j) in columns.iter().enumerate() {
+                let (kink, own) = (self.kinks[j], hessian[(at, at)] + coordinates[j].l2);
+                let (free, joint) = (ends[at] + pull[at] / own, (own.recip() + kink.stiffness.recip()).recip());
+                let shifted = free + kink.multiplier / kink.stiffness;
+                nearest[at] = Coordinate { l2: 0.0, ..coordinates[j] }.minimizer(joint, joint * shifted);
+                let step = free - joint * (shifted - nearest[at]) / own - ends[at];
+                ends[at] += step;
+                axpy(-step, hessian.col_as_slice(at), &mut pull);
+                pull[at] -= step * coordinates[j].l2;
+            }
+        }
+        for ((change, &j), nearest) in changes.iter_mut().zip(columns).zip(nearest) {
+            let (kink, coordinate) = (&mut self.kinks[j], Coordinate { l2: 0.0, ..coordinates[j] });
+            kink.held = !coordinate.is_smooth_at(nearest);
+            let slope = if kink.held { kink.multiplier + kink.stiffness * (x[j] - nearest) } else { coordinate.slope(nearest) };
+            *change = slope - kink.slope;
+        }
+        changes
     }
 
     /// The diagonal part of the Hessian at the last point.
