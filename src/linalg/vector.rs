@@ -38,33 +38,38 @@ pub fn axpy(factor: f64, x: &[f64], y: &mut [f64]) {
 
 /// Several sums over the entries of equally long vectors, in one pass. `terms` must be `#[inline(always)]`.
 #[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "plain loops of fixed length are unrolled for certain")]
 pub fn sum_over<const I: usize, const O: usize>(
     vectors: [&[f64]; I],
     terms: impl Fn([f64; I]) -> [f64; O],
 ) -> [f64; O] {
-    const RUN: usize = 64;
+    const LANES: usize = 8;
     vectorized(
         #[inline(always)]
         move || {
-            // Separate sums for the places of a run make an ordinary loop, which the compiler vectorizes.
-            let mut sums = [[0.0; RUN]; O];
-            for first in (0..vectors[0].len()).step_by(RUN) {
-                let length = RUN.min(vectors[0].len() - first);
-                let mut runs = vectors;
-                for run in &mut runs {
-                    *run = &run[first..][..length];
-                }
-                for at in 0..length {
-                    let mut entries = [0.0; I];
-                    for (entry, run) in entries.iter_mut().zip(runs) {
-                        *entry = run[at];
+            // Separate sums for each lane of a register, which the compiler may not introduce by itself.
+            let (length, mut sums) = (vectors[0].len(), [[0.0; LANES]; O]);
+            let mut registers: [&[[f64; LANES]]; I] = [&[]; I];
+            for k in 0..I {
+                registers[k] = &vectors[k].as_chunks().0[..length / LANES];
+            }
+            let mut entries = [0.0; I];
+            for at in 0..length / LANES {
+                for lane in 0..LANES {
+                    for k in 0..I {
+                        entries[k] = registers[k][at][lane];
                     }
-                    for (sum, term) in sums.iter_mut().zip(terms(entries)) {
-                        sum[at] += term;
+                    let terms = terms(entries);
+                    for k in 0..O {
+                        sums[k][lane] += terms[k];
                     }
                 }
             }
-            sums.map(|sum| sum.iter().sum())
+            let mut sums = sums.map(|sum| sum.iter().sum());
+            for at in length - length % LANES..length {
+                sums.iter_mut().zip(terms(vectors.map(|vector| vector[at]))).for_each(|(sum, term)| *sum += term);
+            }
+            sums
         },
     )
 }
