@@ -233,7 +233,7 @@ async fn bad_messages_in_a_round_name_their_sender() {
     let cases = [
         (vec![(Topic::Multiplier, pack(&[f64::INFINITY; ROWS]))], "p1 sent a non-finite number"),
         (vec![(Topic::Multiplier, pack(&[0.0; ROWS + 1]))], "p1 sent a message of 248 bytes"),
-        (vec![sound.clone(), (Topic::Report, pack(&[f64::NAN; 22]))], "p1 sent a non-finite number"),
+        (vec![sound.clone(), (Topic::Report, pack(&[f64::NAN; 26]))], "p1 sent a non-finite number"),
         (vec![sound, (Topic::Report, pack(&[0.0; 1000]))], "p1 sent an oversized message"),
     ];
     let pair = Graph::new(2, &[(0, 1)]).unwrap();

@@ -120,7 +120,7 @@ impl Acceleration {
             Method::Anderson => {
                 let (least, most) = network.memory();
                 let most = most - usize::from(self.anderson.reserved.is_some());
-                let extrapolate = !plan.landmark && round < network.settings.max_rounds;
+                let extrapolate = !plan.landmark && !plan.milestone && round < network.settings.max_rounds;
                 self.anderson.plan(plan, (round / 6).max(least).min(most), if extrapolate { leeway } else { 0.0 });
             }
         }

@@ -26,10 +26,14 @@ pub struct Agent<'a> {
     penalty: Penalty,
     solver: Solver,
     x: Vec<f64>,
+    /// `x` at the last [milestone](super::escape).
+    milestone: Vec<f64>,
     /// The coefficient of the column of ones.
     level: f64,
     shortfall: Shortfall,
     looseness: (f64, f64),
+    /// The penalty lets some coefficient grow without end.
+    unrestrained: bool,
     memory: usize,
     /// `[A, 1]ᵀ · target` of each slot, when rounds are streamed.
     correlations: Vec<Vec<f64>>,
@@ -59,12 +63,14 @@ impl<'a> Agent<'a> {
         let mut agent = Self {
             solver: Solver::new(&mut block, &penalty, &interrupt)?,
             x: vec![0.0; block.columns()],
+            milestone: vec![0.0; block.columns()],
             block,
             role: Role::new(network, index, labels),
             penalty,
             level: 0.0,
             shortfall: Shortfall::default(),
             looseness: (0.0, 0.0),
+            unrestrained: false,
             memory: network.memory().1,
             correlations: Vec::new(),
             interrupt,
@@ -75,6 +81,8 @@ impl<'a> Agent<'a> {
 
     fn reset_solver(&mut self) -> Result<()> {
         self.looseness = self.penalty.looseness((0..self.x.len()).map(|j| self.solver.norm(j)));
+        let is_free = |j| !(self.penalty.holds_back(j, 1.0) && self.penalty.holds_back(j, -1.0));
+        self.unrestrained = (0..self.x.len()).any(is_free);
         self.solver.reset(&mut self.block, &self.penalty, &mut self.x, &self.interrupt)
     }
 
@@ -219,6 +227,15 @@ impl<'a> Agent<'a> {
             report.objective += self.penalty.value(&self.x)?;
             report.restrained = self.penalty.restrains(&self.x).into();
         }
+        if plan.milestone {
+            for (j, (&x, old)) in self.x.iter().zip(&mut self.milestone).enumerate() {
+                let step = x - std::mem::replace(old, x);
+                if self.penalty.holds_back(j, step) {
+                    report.resistance += self.solver.norm(j) * step * step;
+                }
+            }
+        }
+        report.unrestrained = self.unrestrained.into();
         (report.quadratic_looseness.0[0], report.linear_looseness.0[0]) = self.looseness;
         report.magnitude = report.product + self.role.gains(plan.steps).scale.powi(2) * report.multiplier;
         report.local_error = (self.shortfall.error / self.role.gains(plan.steps).scale).powi(2);

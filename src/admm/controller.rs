@@ -1,4 +1,5 @@
 use super::acceleration::{Acceleration, Method};
+use super::escape::Escape;
 use super::stopping::Stopping;
 use super::{Network, Plan, Report, Steps, Survey};
 use crate::local::Scan;
@@ -13,6 +14,7 @@ pub struct Controller {
     plan: Plan,
     acceleration: Acceleration,
     stopping: Stopping,
+    escape: Escape,
     history: Vec<Record>,
     kept: bool,
     /// As a share of the objective. It only falls.
@@ -38,6 +40,7 @@ impl Controller {
             acceleration: Acceleration::new(),
             slack: 0.0,
             stopping: Stopping::new(survey),
+            escape: Escape::default(),
             history: Vec::with_capacity(network.settings.max_rounds.min(1 << 16)),
             kept: true,
             evaluated_at: 0.0,
@@ -58,6 +61,7 @@ impl Controller {
     fn begin(&mut self, network: &Network) {
         self.history.clear();
         self.stopping = Stopping::new(self.survey);
+        (self.escape, self.plan.milestone) = (Escape::default(), false);
         (self.evaluated_at, self.scanned_at) = (f64::INFINITY, (0, f64::INFINITY));
         self.slack = 1e-3;
         self.acceleration.begin(network, self.plan.output);
@@ -96,7 +100,10 @@ impl Controller {
             bytes: network.exchange_bytes() + scalars * size_of::<f64>(),
         });
 
-        let met = kept && self.stopping.is_met(network, round);
+        if self.plan.milestone && self.escape.observe(report, round) {
+            return Some(Status::Unbounded);
+        }
+        let met = kept && self.stopping.is_met(network, round) && !self.escape.is_suspect();
         if let (true, Some(status)) = (kept && self.plan.evaluate, self.stopping.hopeless(network, report)) {
             return Some(status);
         } else if met && self.plan.evaluate && report.unscanned == 0.0 {
@@ -113,8 +120,10 @@ impl Controller {
         if self.plan.scan != Scan::Skip {
             self.scanned_at = (round, self.residual());
         }
-        let adapted = self.plan.landmark && settings.rho.is_none() && self.adapt(network, report);
+        let adaptable = self.plan.landmark && settings.rho.is_none() && !self.escape.is_under_way(round);
+        let adapted = adaptable && self.adapt(network, report);
         self.acceleration.settle(&mut self.plan, round, self.stopping.residual(), adapted);
+        self.plan.milestone = kept && self.escape.wants_milestone(network, report, self.stopping.dual);
         self.prepare(network, kept, met);
         None
     }

@@ -8,6 +8,7 @@ mod acceleration;
 mod agent;
 mod anderson;
 mod controller;
+mod escape;
 mod halpern;
 mod plan;
 mod report;

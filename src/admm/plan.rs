@@ -30,6 +30,8 @@ pub struct Plan {
     pub differences: Vec<usize>,
     /// Report the way from the landmark to this round's result, which becomes the new landmark.
     pub landmark: bool,
+    /// Report the way from the [milestone](super::escape) to this round's result, which becomes the new milestone.
+    pub milestone: bool,
     /// Report the objective.
     pub evaluate: bool,
     pub scan: Scan,
@@ -50,6 +52,7 @@ impl Plan {
             remember: false,
             differences: Vec::with_capacity(memory + 1),
             landmark: false,
+            milestone: false,
             evaluate: true,
             scan: Scan::Exhaustive,
             accuracy: 0.0,

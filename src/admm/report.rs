@@ -95,6 +95,14 @@ sums! {
         moved_v,
         moved_z,
         moved_multiplier,
+        /// The agents with a coefficient that their penalty lets grow without end.
+        unrestrained,
+        /// The way from the milestone: of the predictions where the loss fades along it, and of the other predictions
+        /// and the coefficients that a penalty holds back.
+        travel,
+        resistance,
+        /// The rows that have gone far on that way, where the loss fades.
+        runaways,
         /// This round's difference of residuals times its residual.
         alignment,
     }

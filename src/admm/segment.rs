@@ -11,6 +11,7 @@
 
 use std::ops::Range;
 
+use super::escape::STRIDE;
 use super::role::{Form, Gains, Role};
 use super::{Plan, Report};
 use crate::block::{TILE, chunks};
@@ -67,6 +68,8 @@ pub struct Segment {
     store: Store,
     /// `u` and `v`, and for a tracked loss `z` and `μ`, one after another.
     landmark: Buffer,
+    /// `z` at the last [milestone](super::escape), for a loss that fades.
+    milestone: Buffer,
     pub(super) window: Window,
     change: Vec<f64>,
     scratch: Vec<f64>,
@@ -110,9 +113,11 @@ impl Segment {
     pub(super) fn new(role: &Role, rows: Range<usize>, window: usize, memory: usize, columns: usize) -> Result<Self> {
         let (parts, count) = (2 + usize::from(role.tracks_loss()), rows.len());
         let (window, tile) = (window.min(count), TILE.min(count));
+        let fades = role.labels.as_ref().is_some_and(|labels| labels.loss().profile().fades);
         Ok(Self {
             store: Store { values: zeros(Store::difference(memory) * parts * count)?, parts, rows },
             landmark: zeros(2 * (parts - 1) * count)?,
+            milestone: zeros(if fades { count } else { 0 })?,
             window: Window {
                 rows: 0..0,
                 state: zeros(parts * window)?,
@@ -266,6 +271,19 @@ impl Segment {
         report.primal += gains.consensus * norms[0] + share * gains.sigma * norms[2];
         if role.tracks_loss() {
             report.primal -= 2.0 * root * (share * gains.sigma).sqrt() * dot(du, dh);
+        }
+
+        if let (true, Some(labels)) = (plan.milestone, &role.labels) {
+            let old = &mut self.milestone[tile.start - self.store.rows.start..][..length];
+            for (row, (&z, old)) in tile.clone().zip(z.iter().zip(old)) {
+                let step = z - std::mem::replace(old, z);
+                if labels.fades_along(row, step) {
+                    report.travel += share * step * step;
+                    report.runaways += f64::from(step.abs() > STRIDE * labels.rows().roots()[row]);
+                } else {
+                    report.resistance += share * step * step;
+                }
+            }
         }
 
         if plan.landmark {

@@ -108,6 +108,13 @@ impl Labels {
         Ok(())
     }
 
+    /// Whether a row's loss keeps falling however far its prediction goes the way of `step`: a margin that grows, or
+    /// the rate of a zero count that shrinks.
+    pub fn fades_along(&self, row: usize, step: f64) -> bool {
+        let (profile, y) = (self.loss.profile(), self.targets[row]);
+        if profile.open { step * y > 0.0 } else { profile.fades && y == 0.0 && step < 0.0 }
+    }
+
     /// A subgradient at whole `predictions`, from a short proximal step.
     pub fn slope(&self, predictions: &[f64]) -> Result<Vec<f64>> {
         if let Shape::Quadratic { curvature } = self.loss.profile().shape {

@@ -128,6 +128,12 @@ impl Penalty {
         !self.others.is_empty() && x.iter().any(|&x| x != 0.0) || self.coordinates.iter().zip(x).any(held)
     }
 
+    /// Whether anything keeps a coefficient from growing without end in the direction of `sign`.
+    pub fn holds_back(&self, column: usize, sign: f64) -> bool {
+        let Coordinate { l1, l2, lower, upper } = self.coordinates[column];
+        !self.others.is_empty() || l1 > 0.0 || l2 > 0.0 || if sign > 0.0 { upper } else { lower }.is_finite()
+    }
+
     /// For columns with these squared norms, the largest `‖aⱼ‖² / l2ⱼ` and the largest `‖aⱼ‖ / l1ⱼ`. They bound what an
     /// error in the multiplier can hide, and are huge where the penalty holds nothing back.
     pub fn looseness(&self, norms: impl Iterator<Item = f64>) -> (f64, f64) {
