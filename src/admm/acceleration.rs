@@ -2,7 +2,8 @@
 //!
 //! Anderson's method is far faster where the round is nearly linear, and stalls among kinks. Halpern's always makes
 //! headway. A loss may be of either kind at its own scale (Huber's is all kink when errors dwarf delta), so each phase
-//! of Anderson's must earn the next, and Halpern's hands back now and then for a trial.
+//! of Anderson's must earn the next, and Halpern's hands back now and then for a trial. A loss that fades
+//! stays with Anderson's: its optimum is far off along a flat valley, where Halpern's crawls and drives the steps up.
 
 use super::anderson::Anderson;
 use super::halpern::Halpern;
@@ -78,11 +79,11 @@ impl Acceleration {
 
     /// After a round with this relative residual, decides whether to restart from its landmark, which `adapted` steps
     /// call for too.
-    pub fn settle(&mut self, plan: &mut Plan, round: usize, residual: f64, adapted: bool) {
+    pub fn settle(&mut self, network: &Network, plan: &mut Plan, round: usize, residual: f64, adapted: bool) {
         self.best.1 = self.best.1.min(residual);
         plan.restart = plan.landmark && (adapted || self.method == Method::Halpern);
         if plan.landmark && round >= self.review {
-            let earned = self.method == Method::Halpern || self.best.1 * 3.0 <= self.best.0;
+            let earned = network.loss.fades || self.method == Method::Halpern || self.best.1 * 3.0 <= self.best.0;
             let length = if earned { (round / 10).max(64) } else { round };
             (self.method, self.review) = (if earned { Method::Anderson } else { Method::Halpern }, round + length);
             plan.restart |= !earned;

@@ -122,7 +122,7 @@ impl Controller {
         }
         let adaptable = self.plan.landmark && settings.rho.is_none() && !self.escape.is_under_way(round);
         let adapted = adaptable && self.adapt(network, report);
-        self.acceleration.settle(&mut self.plan, round, self.stopping.residual(), adapted);
+        self.acceleration.settle(network, &mut self.plan, round, self.stopping.residual(), adapted);
         self.plan.milestone = kept && self.escape.wants_milestone(network, report, self.stopping.dual);
         self.prepare(network, kept, met);
         None
@@ -150,7 +150,7 @@ impl Controller {
             if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(0.1, 10.0) }
         });
         // Longer steps would widen a gap between the residuals that is already wide.
-        let skew = 3.0 * self.stopping.dual / self.stopping.primal;
+        let skew = if network.loss.fades { 100.0 } else { 3.0 } * self.stopping.dual / self.stopping.primal;
         let capped = !halpern && skew.is_normal() && shape == Shape::Smooth;
         let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(0.3)) } else { factor });
         // A change costs Anderson's method its memory.

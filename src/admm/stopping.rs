@@ -154,7 +154,8 @@ impl Stopping {
     /// The error in the summed predictions that is surely harmless.
     pub fn leeway(&self, network: &Network) -> f64 {
         let Survey { natural_step, spread, .. } = self.survey;
-        let share = 1e-3 * network.settings.tol.clamp(1e-7, 1e-5);
+        let tol = network.settings.tol;
+        let share = if network.loss.fades { tol.clamp(1e-10, 1e-5) } else { 1e-3 * tol.clamp(1e-7, 1e-5) };
         (share * (self.objective * natural_step).sqrt()).max(1e-12 * spread.sqrt())
     }
 }
