@@ -27,6 +27,10 @@ pub(super) struct Stopping {
     certificate: f64,
     /// The round had a closed form, so that only rounding limits the residuals.
     exact: bool,
+    /// How far the predictions went between the last two landmarks.
+    way: f64,
+    /// The dual error times that way, relative to the objective: what going as far again could gain.
+    prospect: f64,
 }
 
 fn ratio(error: f64, scale: f64) -> f64 {
@@ -47,6 +51,8 @@ impl Stopping {
             bound: f64::INFINITY,
             certificate: f64::INFINITY,
             exact: false,
+            way: f64::INFINITY,
+            prospect: f64::INFINITY,
         }
     }
 
@@ -105,6 +111,10 @@ impl Stopping {
         self.bound = ratio(hidden, objective);
         let penalties = 0.5 * error * error * report.quadratic_looseness.0[0];
         self.certificate = ratio(penalties + loss.curvature * self.gap * self.gap, objective);
+        if report.moved_z > 0.0 {
+            self.way = report.moved_z.sqrt();
+        }
+        self.prospect = ratio(self.dual * multiplier * self.way, objective);
         self.exact = report.local_error == 0.0 && report.loss_gap == 0.0;
     }
 
@@ -134,7 +144,9 @@ impl Stopping {
             _ => (depth * tol).max(tol.min(1e-10)),
         };
         let goal = goal.max(tol.min(loss.precision));
-        let small = self.dual <= goal && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol });
+        let resting = loss.shape == Shape::Kinked && tol >= 1e-8 && self.prospect <= 0.03 * tol;
+        let small = self.dual <= goal.max(if resting { 30.0 * tol } else { 0.0 })
+            && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol });
         // Rows on which the loss is flat keep the residuals up long after they have ceased to matter.
         let dragging = loss.shape == Shape::Smooth && !fine && round >= 100 && residual <= 10.0 * tol;
         let certified = dragging && self.certificate <= 0.1 * tol;
