@@ -11,7 +11,9 @@ const FIRST: f64 = 1e-3;
 /// The factor by which the dual residual falls from one milestone to the next.
 const FALL: f64 = 4.0;
 /// A prediction runs away if it goes this far between milestones, which is a good part of `ln FALL`.
-pub(super) const STRIDE: f64 = 0.5;
+const STRIDE: f64 = 0.5;
+/// Beyond this prediction a row has no slope left, so that it is only carried along by the others.
+const HORIZON: f64 = 40.0;
 /// A way is suspect if its resisted part is below this share of its length.
 const SUSPECT: f64 = 0.1;
 /// A way leads to infinity if that share is below this.
@@ -25,6 +27,11 @@ const FAINT: f64 = 1e-8;
 const PATIENCE: f64 = 200.0;
 /// The steps are left alone for this many rounds after a suspect milestone, since a change stirs up the resting rows.
 const QUIET: usize = 24;
+
+/// Whether a row runs away, given its prediction, its step since the last milestone, and the root of its weight.
+pub(super) fn runs_away(prediction: f64, step: f64, root: f64) -> bool {
+    step.abs() > STRIDE * root && prediction.abs() < HORIZON * root
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Escape {

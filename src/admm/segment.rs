@@ -11,7 +11,7 @@
 
 use std::ops::Range;
 
-use super::escape::STRIDE;
+use super::escape::runs_away;
 use super::role::{Form, Gains, Role};
 use super::{Plan, Report};
 use crate::block::{TILE, chunks};
@@ -279,7 +279,7 @@ impl Segment {
                 let step = z - std::mem::replace(old, z);
                 if labels.fades_along(row, step) {
                     report.travel += share * step * step;
-                    report.runaways += f64::from(step.abs() > STRIDE * labels.rows().roots()[row]);
+                    report.runaways += f64::from(runs_away(z, step, labels.rows().roots()[row]));
                 } else {
                     report.resistance += share * step * step;
                 }
