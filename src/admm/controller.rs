@@ -6,6 +6,41 @@ use crate::local::Scan;
 use crate::loss::Shape;
 use crate::progress::{Record, Status};
 
+/// The history has room for this many rounds from the start, so that a round allocates nothing.
+const RESERVED_ROUNDS: usize = 1 << 16;
+/// ρ aims this far above the ratio of the ways, which saves rounds on sparse graphs.
+const RHO_LEAD: f64 = 1.4;
+/// One window's ratio is noisy, so a step changes by at most this factor at a time.
+const LARGEST_CHANGE: f64 = 10.0;
+/// A smooth loss's steps grow only until the primal residual is this many times the dual one.
+const SKEW: f64 = 3.0;
+/// The same for a loss that fades, whose primal residual overstates the cost of the gap on its flat rows.
+const FADING_SKEW: f64 = 100.0;
+/// The skew alone shrinks a step to no less than this share, which is just enough to count as a change.
+const DEEPEST_CUT: f64 = 0.3;
+/// A change costs Anderson's method its memory, so it must be by at least this factor.
+const LEAST_CHANGE: f64 = 3.0;
+/// The steps stay within this factor of the natural one, so that their squares remain finite.
+const STEP_RANGE: f64 = 1e30;
+/// A residual that has fallen to this share makes progress brisk, and the last objective stale.
+const GOOD_FALL: f64 = 0.25;
+/// Progress is brisk if such a fall took this many rounds.
+const BRISK_ROUNDS: usize = 4;
+/// The objective scales the primal residual, so it is evaluated at least this often.
+const EVALUATION_PERIOD: usize = 16;
+/// Within this multiple of the tolerance a smooth loss is evaluated in every round, to stop without an extra one.
+const NEARLY_MET: f64 = 4.0;
+/// Left-out columns are scanned when the residual has fallen to this share, since others may now be wanted.
+const SCAN_FALL: f64 = 0.1;
+/// They are also scanned this many rounds after the round count has doubled, in case it stalls for want of them.
+const SCAN_DELAY: usize = 4;
+/// A local solver's error as a share of the residual. Extrapolations amplify it.
+const LOCAL_ACCURACY: f64 = 1e-4;
+/// The error of a penalty's model at first, as a share of the objective. Early rounds need no better one.
+const FIRST_SLACK: f64 = 1e-3;
+/// That error later, as a share of the residual or the tolerance, so that it never decides the stop.
+const SLACK: f64 = 1e-2;
+
 /// Turns each round's summed report into the next plan. It holds no data, and two controllers that are given the same
 /// sums make the same plans.
 #[derive(Clone, Debug)]
@@ -41,7 +76,7 @@ impl Controller {
             slack: 0.0,
             stopping: Stopping::new(survey),
             escape: Escape::default(),
-            history: Vec::with_capacity(network.settings.max_rounds.min(1 << 16)),
+            history: Vec::with_capacity(network.settings.max_rounds.min(RESERVED_ROUNDS)),
             kept: true,
             evaluated_at: 0.0,
             scanned_at: (0, 0.0),
@@ -63,7 +98,7 @@ impl Controller {
         self.stopping = Stopping::new(self.survey);
         (self.escape, self.plan.milestone) = (Escape::default(), false);
         (self.evaluated_at, self.scanned_at) = (f64::INFINITY, (0, f64::INFINITY));
-        self.slack = 1e-3;
+        self.slack = FIRST_SLACK;
         self.acceleration.begin(network, self.plan.output);
         self.prepare(network, true, false);
     }
@@ -133,7 +168,7 @@ impl Controller {
         let Steps { rho, sigma } = &mut self.plan.steps;
         let (halpern, shape) = (self.acceleration.method == Method::Halpern, network.loss.shape);
         let wishes = [
-            1.4 * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho),
+            RHO_LEAD * (report.moved_v / report.moved_u).sqrt() / (2.0 * *rho),
             (report.moved_z / report.moved_multiplier).sqrt() / *sigma,
         ];
         // Among kinks each ratio alone is erratic, so both lean on that of the whole state.
@@ -147,17 +182,16 @@ impl Controller {
                 _ if own.is_normal() => (own * joint).sqrt(),
                 _ => joint,
             };
-            if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(0.1, 10.0) }
+            if wish.is_nan() { 1.0 } else { wish.sqrt().clamp(LARGEST_CHANGE.recip(), LARGEST_CHANGE) }
         });
         // Longer steps would widen a gap between the residuals that is already wide.
-        let skew = if network.loss.fades { 100.0 } else { 3.0 } * self.stopping.dual / self.stopping.primal;
+        let skew = if network.loss.fades { FADING_SKEW } else { SKEW } * self.stopping.dual / self.stopping.primal;
         let capped = !halpern && skew.is_normal() && shape == Shape::Smooth;
-        let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(0.3)) } else { factor });
-        // A change costs Anderson's method its memory.
-        let band = if halpern { 1.0 } else { 3.0 };
+        let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(DEEPEST_CUT)) } else { factor });
+        let band = if halpern { 1.0 } else { LEAST_CHANGE };
         let worthwhile = factors.iter().any(|factor| !(1.0 / band..=band).contains(factor));
         if worthwhile {
-            let limits = (1e-30 * self.survey.natural_step, 1e30 * self.survey.natural_step);
+            let limits = (self.survey.natural_step / STEP_RANGE, STEP_RANGE * self.survey.natural_step);
             *rho = (*rho * factors[0]).clamp(limits.0, limits.1);
             *sigma = (*sigma * factors[1]).clamp(limits.0, limits.1);
         }
@@ -167,21 +201,30 @@ impl Controller {
     fn prepare(&mut self, network: &Network, kept: bool, met: bool) {
         let (settings, round, residual) = (network.settings, self.history.len() + 1, self.residual());
         let plan = &mut self.plan;
-        let earlier = self.history.iter().rev().nth(4).map_or(0.0, |past| past.primal_residual.max(past.dual_residual));
-        plan.landmark = self.acceleration.wants_landmark(network, round, kept, residual <= 0.25 * earlier);
+        let earlier = self
+            .history
+            .iter()
+            .rev()
+            .nth(BRISK_ROUNDS)
+            .map_or(0.0, |past| past.primal_residual.max(past.dual_residual));
+        plan.landmark = self.acceleration.wants_landmark(network, round, kept, residual <= GOOD_FALL * earlier);
         let is_free = matches!(network.loss.shape, Shape::Quadratic { .. });
-        plan.evaluate = is_free || met || residual <= 0.25 * self.evaluated_at || plan.landmark || round % 16 == 0;
-        plan.evaluate |= residual <= 4.0 * settings.tol && network.loss.shape.is_smooth();
+        plan.evaluate = is_free
+            || met
+            || residual <= GOOD_FALL * self.evaluated_at
+            || plan.landmark
+            || round % EVALUATION_PERIOD == 0;
+        plan.evaluate |= residual <= NEARLY_MET * settings.tol && network.loss.shape.is_smooth();
         let (scanned_round, scanned_residual) = self.scanned_at;
-        let due = met || residual <= 0.1 * scanned_residual || round >= 2 * scanned_round + 4;
+        let due = met || residual <= SCAN_FALL * scanned_residual || round >= 2 * scanned_round + SCAN_DELAY;
         plan.scan = match (self.acceleration.method, due) {
             (Method::Plain, _) => Scan::Exhaustive,
             (Method::Halpern, _) if due || plan.restart => Scan::Once,
             (_, true) => Scan::Once,
             (_, false) => Scan::Skip,
         };
-        plan.accuracy = if settings.accelerate { 1e-4 * residual.min(1.0) } else { 0.0 };
-        self.slack = self.slack.min(1e-2 * residual).max(1e-2 * settings.tol);
+        plan.accuracy = if settings.accelerate { LOCAL_ACCURACY * residual.min(1.0) } else { 0.0 };
+        self.slack = self.slack.min(SLACK * residual).max(SLACK * settings.tol);
         plan.slack = self.slack * self.stopping.objective / network.graph.size() as f64;
         self.acceleration.plan(plan, network, round, self.stopping.leeway(network));
     }

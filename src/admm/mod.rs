@@ -16,6 +16,7 @@ mod role;
 mod segment;
 mod settings;
 mod stopping;
+mod thresholds;
 
 pub use agent::{Agent, Start};
 pub use controller::Controller;

@@ -1,11 +1,15 @@
 //! When to stop, from the summed reports alone.
 
+use super::thresholds::*;
 use super::{Network, Report, Steps, Survey};
 use crate::loss::Shape;
 use crate::progress::Status;
 
-/// Differences below this share of the vectors that they come from are rounding noise.
-const ROUNDING: f64 = 2e-14;
+/// The largest residuals at which a fit may stop.
+struct Goals {
+    primal: f64,
+    dual: f64,
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Stopping {
@@ -61,13 +65,13 @@ impl Stopping {
     }
 
     pub fn measure(&mut self, network: &Network, report: &Report, evaluated: bool, steps: Steps) {
-        let (agents, tol, loss) = (network.graph.size() as f64, network.settings.tol.min(1e-5), network.loss);
+        let (agents, tol, loss) = (network.graph.size() as f64, network.settings.tol.min(LOOSEST_TOL), network.loss);
         let Survey { natural_step, null_loss, spread } = self.survey;
         let natural_step = if loss.shape == Shape::Constraint { steps.sigma } else { natural_step };
         if evaluated {
             self.objective = report.objective;
         }
-        let noise = ROUNDING * (spread + report.product.min(1e6 * spread)).sqrt();
+        let noise = ROUNDING * (spread + report.product.min(LARGEST_PRODUCT * spread)).sqrt();
         let least = if loss.of_errors { tol } else { tol * tol };
         let multiplier = (report.multiplier / agents).sqrt().max(least * spread.sqrt() / natural_step);
         self.gap = (agents * report.primal.max(0.0)).sqrt() - agents.sqrt() * noise;
@@ -84,14 +88,14 @@ impl Stopping {
             } else {
                 0.0
             }),
-            Shape::Kinked => ratio(self.gap * slope, 2.0 * objective.max(1e-2 * tol * null_loss)),
+            Shape::Kinked => ratio(self.gap * slope, 2.0 * objective.max(KINKED_FLOOR * tol * null_loss)),
             // The first-order cost cancels against the penalties', which leaves the curvature's.
-            Shape::Smooth if tol >= 1e-8 => {
-                ratio(self.gap * slope.min(100.0 * loss.curvature * self.gap.abs()), 2.0 * objective)
+            Shape::Smooth if tol >= FINE_TOL => {
+                ratio(self.gap * slope.min(CURVATURE_MARGIN * loss.curvature * self.gap.abs()), 2.0 * objective)
             }
             _ => ratio(self.gap * slope, 2.0 * objective),
         };
-        if self.gap < 0.9 * self.least_gap.0 || self.gap <= tol * spread.sqrt() {
+        if self.gap < GAP_FALL * self.least_gap.0 || self.gap <= tol * spread.sqrt() {
             self.least_gap = (self.gap, steps.sigma);
         }
         self.pressure = self.least_gap.1 / steps.sigma;
@@ -105,7 +109,7 @@ impl Stopping {
         // The loosest agent's multiplier can serve as the dual point, so only the second loosest hides anything.
         let error = self.dual * multiplier * (2.0 * agents * (spectrum.largest / spectrum.smallest).sqrt()).sqrt();
         let mut hidden = 0.5 * error * error * report.quadratic_looseness.0[1];
-        if error * report.linear_looseness.0[1] < 0.1 {
+        if error * report.linear_looseness.0[1] < L1_SHARE {
             hidden = hidden.min(error * report.product.sqrt());
         }
         self.bound = ratio(hidden, objective);
@@ -118,56 +122,75 @@ impl Stopping {
         self.exact = report.local_error == 0.0 && report.loss_gap == 0.0;
     }
 
+    /// The whole rule: both residuals are within their goals or the duality gap is certified, and the predictions are
+    /// inside the domain of the loss.
+    pub fn is_met(&mut self, network: &Network, round: usize) -> bool {
+        let (tol, loss) = (network.settings.tol, network.loss);
+        if self.residual() <= CLOSE * tol {
+            self.close_since.get_or_insert(round);
+        }
+        let goals = if loss.shape.is_smooth() { self.smooth_goals(network, round) } else { self.kinked_goals(network) };
+        let within = |residual: f64, goal: f64| residual <= goal.max(tol.min(loss.precision));
+        let small = within(self.primal, goals.primal) && within(self.dual, goals.dual);
+        tol > 0.0 && (small || self.is_certified(network, round)) && self.gap <= loss.clearance
+    }
+
+    fn kinked_goals(&self, network: &Network) -> Goals {
+        let tol = network.settings.tol;
+        let resting = network.loss.shape == Shape::Kinked && tol >= FINE_TOL && self.prospect <= RESTING * tol;
+        Goals { primal: KINKED_GOAL * tol, dual: tol * if resting { RESTING_GOAL } else { KINKED_GOAL } }
+    }
+
     /// Nearly collinear columns at different agents leave a small residual far from the optimum. Where the penalty
     /// does not rule that out, the dual one must go lower, and the less time the acceleration has had, the further.
-    pub fn is_met(&mut self, network: &Network, round: usize) -> bool {
-        let (tol, residual, loss) = (network.settings.tol, self.residual(), network.loss);
-        if residual <= 100.0 * tol && self.close_since.is_none() {
-            self.close_since = Some(round);
-        }
+    fn smooth_goals(&self, network: &Network, round: usize) -> Goals {
+        let (tol, shape) = (network.settings.tol, network.loss.shape);
         let waited = self.close_since.map_or(0.0, |since| round as f64 / since as f64);
-        let depth = match waited {
-            _ if !loss.shape.is_smooth() => 3.0,
-            _ if self.bound <= 0.5 * tol => 1.0,
-            3.0.. if loss.shape == Shape::Smooth && round >= 1500 => 1.0,
-            3.0.. if loss.shape == Shape::Smooth && round >= 300 => 0.1,
-            4.0.. => 1e-2,
-            1.8.. => 1e-3,
-            _ => 1e-5,
+        let reached = |rung: &&Rung| {
+            waited >= rung.waited && rung.round.is_none_or(|first| shape == Shape::Smooth && round >= first)
         };
-        // A tolerance this small asks for the coefficients, whose error goes with the root of the objective's.
-        let fine = tol < 1e-8 && loss.shape.is_smooth();
+        let depth = if self.bound <= HARMLESS * tol {
+            1.0
+        } else {
+            LADDER.iter().find(reached).map_or(DEEPEST, |rung| rung.depth)
+        };
+        let dual = (depth * tol).max(tol.min(LEAST_GOAL));
+        if tol >= FINE_TOL {
+            return Goals { primal: tol, dual };
+        }
         let goal = match waited {
-            ..1.6 if fine && self.bound > tol * tol => 1e-4 * tol,
-            ..50.0 if fine && self.bound > tol * tol && self.exact => 1e-3 * tol,
-            ..1.3 if fine => 1e-2 * tol,
-            _ => (depth * tol).max(tol.min(1e-10)),
+            _ if self.bound <= tol * tol => dual,
+            ..FINE_WAIT => FINE_DEPTH * tol,
+            ..EXACT_WAIT if self.exact => EXACT_DEPTH * tol,
+            _ => dual,
         };
-        let goal = goal.max(tol.min(loss.precision));
-        let resting = loss.shape == Shape::Kinked && tol >= 1e-8 && self.prospect <= 0.03 * tol;
-        let small = self.dual <= goal.max(if resting { 30.0 * tol } else { 0.0 })
-            && self.primal <= goal.max(if tol < 1e-8 { 0.0 } else { tol });
-        // Rows on which the loss is flat keep the residuals up long after they have ceased to matter.
-        let dragging = loss.shape == Shape::Smooth && !fine && round >= 100 && residual <= 10.0 * tol;
-        let certified = dragging && self.certificate <= 0.1 * tol;
-        tol > 0.0 && (small || certified) && self.gap <= loss.clearance
+        Goals { primal: goal, dual: goal }
+    }
+
+    /// Rows on which the loss is flat keep the residuals up long after they have ceased to matter.
+    fn is_certified(&self, network: &Network, round: usize) -> bool {
+        let tol = network.settings.tol;
+        let dragging =
+            network.loss.shape == Shape::Smooth && round >= DRAGGING_ROUND && self.residual() <= DRAGGING * tol;
+        dragging && tol >= FINE_TOL && self.certificate <= CERTIFIED * tol
     }
 
     /// Whether a round that evaluated the objective shows that there is no optimum.
     pub fn hopeless(&self, network: &Network, report: &Report) -> Option<Status> {
-        let separated = self.objective < 0.01 * self.survey.null_loss / network.rows as f64 && self.gap < 1.0;
+        let separated =
+            self.objective < SEPARATED * self.survey.null_loss / network.rows as f64 && self.gap < SEPARATED_GAP;
         if network.loss.open && separated && report.restrained == 0.0 {
             return Some(Status::Unbounded);
         }
         let walled = network.loss.shape == Shape::Constraint || network.loss.clearance.is_finite();
-        (walled && self.pressure > 1e12).then_some(Status::Infeasible)
+        (walled && self.pressure > INFEASIBLE_PRESSURE).then_some(Status::Infeasible)
     }
 
     /// The error in the summed predictions that is surely harmless.
     pub fn leeway(&self, network: &Network) -> f64 {
         let Survey { natural_step, spread, .. } = self.survey;
         let tol = network.settings.tol;
-        let share = if network.loss.fades { tol.clamp(1e-10, 1e-5) } else { 1e-3 * tol.clamp(1e-7, 1e-5) };
-        (share * (self.objective * natural_step).sqrt()).max(1e-12 * spread.sqrt())
+        let share = (tol.min(LOOSEST_TOL) * if network.loss.fades { 1.0 } else { LEEWAY }).max(LEAST_GOAL);
+        (share * (self.objective * natural_step).sqrt()).max(LEAST_LEEWAY * spread.sqrt())
     }
 }
