@@ -23,8 +23,8 @@ pub const L1_SHARE: f64 = 0.1;
 pub const KINKED_GOAL: f64 = 3.0;
 /// The predictions are at rest when going as far as they last went could gain less than this.
 pub const RESTING: f64 = 0.03;
-/// The dual goal of predictions at rest, where that residual's effect is of second order.
-pub const RESTING_GOAL: f64 = 30.0;
+/// The dual goal of predictions at rest, where its effect is of second order. More would hide collinear columns.
+pub const RESTING_GOAL: f64 = 10.0;
 
 // Smooth losses.
 
