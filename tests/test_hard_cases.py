@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor, losses
+from problems import real
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, QuantileRegressor
 from twin import MARGINS, Twin
@@ -170,24 +171,24 @@ def test_only_a_penalty_on_the_separating_column_makes_the_optimum_finite():
             build(loss, penalty, alpha=1e-4).fit(X, y)
 
 
-def median_fit(difference, **options):
-    """A fit in which two agents' columns differ by this much, and how far it is above scikit-learn's."""
+def above_scikit_learn(model, X, y):
+    peer = QuantileRegressor(alpha=0).fit(X, y)
+    return np.abs(model.predict(X) - y).mean() / np.abs(peer.predict(X) - y).mean() - 1
+
+
+def test_a_median_fit_stops_soon_after_it_is_accurate():
+    X, y = real("ames")
+    model = build("absolute_error").fit(X[:, :8], y)
+    assert model.n_iter_ < 1100
+    assert above_scikit_learn(model, X[:, :8], y) < 2e-6
+
+
+@pytest.mark.parametrize("difference", [1e-3, 3e-4])
+def test_a_median_fit_does_not_stop_on_a_plateau(difference):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 8))
     y = X @ np.arange(1, 9.0) + rng.normal(size=1000)
     X[:, 7] = X[:, 0] + difference * X[:, 7]
-    model, peer = build("absolute_error", **options).fit(X, y), QuantileRegressor(alpha=0).fit(X, y)
-    return model, np.abs(model.predict(X) - y).mean() / np.abs(peer.predict(X) - y).mean() - 1
-
-
-def test_a_median_fit_stops_soon_after_it_is_accurate():
-    model, above = median_fit(1)
-    assert model.n_iter_ < 680
-    assert above < 1e-5
-
-
-@pytest.mark.parametrize("difference", [1e-2, 1e-3])
-def test_a_median_fit_does_not_stop_on_a_plateau(difference):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        model, above = median_fit(difference, max_iter=1500)
-    assert not model.converged_ or above < 1e-5
+        model = build("absolute_error", max_iter=1500).fit(X, y)
+    assert not model.converged_ or above_scikit_learn(model, X, y) < 1e-5
