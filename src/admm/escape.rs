@@ -25,6 +25,8 @@ const CLEARING: usize = 2;
 const FAINT: f64 = 1e-8;
 /// After this many rounds `FAINT` grows with their cube, since rows close to the boundary make the residual fall slowly.
 const PATIENCE: f64 = 200.0;
+/// The most that `FAINT` grows to, which is below the residual that a row a million times too far out leaves.
+const LEAST_FAINT: f64 = 5e-7;
 /// The steps are left alone for this many rounds after a suspect milestone, since a change stirs up the resting rows.
 const QUIET: usize = 24;
 
@@ -68,7 +70,7 @@ impl Escape {
             self.suspicion = CLEARING;
         }
         self.unresisted |= resisted <= UNRESISTED;
-        let faint = FAINT * (round as f64 / PATIENCE).max(1.0).powi(3);
+        let faint = (FAINT * (round as f64 / PATIENCE).powi(3)).clamp(FAINT, LEAST_FAINT);
         self.unresisted && self.dual.is_some_and(|dual| dual <= faint)
     }
 
