@@ -8,6 +8,7 @@ mod acceleration;
 mod agent;
 mod anderson;
 mod controller;
+mod escape;
 mod halpern;
 mod plan;
 mod report;
@@ -15,6 +16,7 @@ mod role;
 mod segment;
 mod settings;
 mod stopping;
+mod thresholds;
 
 pub use agent::{Agent, Start};
 pub use controller::Controller;
