@@ -8,6 +8,11 @@ def diabetes():
     return load_diabetes(return_X_y=True, scaled=False)
 
 
+@pytest.fixture(params=["admm", "newton"])
+def solver(request):
+    return request.param
+
+
 @pytest.fixture
 def venture(tmp_path):
     with Venture(tmp_path) as venture:

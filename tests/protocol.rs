@@ -11,7 +11,7 @@ use fdadmm::error::Result;
 use fdadmm::graph::{Graph, named_edges};
 use fdadmm::interrupt::Interrupt;
 use fdadmm::loss::{self, Loss};
-use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack};
+use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack, pack_vectors};
 use fdadmm::net::{Door, Offer, Pipe, Post, Roll};
 use fdadmm::penalty::Penalty;
 use fdadmm::runtime::{Fit, Origin, Problem, Remote, Share, align};
@@ -111,7 +111,7 @@ impl Case {
     }
 
     fn settings(self) -> Settings {
-        Settings { max_rounds: 60, ..Settings::default() }
+        Settings { newton: self.0 % 2 == 1, max_rounds: 60, ..Settings::default() }
     }
 
     fn in_one_process(self, graph: &Graph) -> Vec<Vec<f64>> {
@@ -246,6 +246,35 @@ async fn bad_messages_in_a_round_name_their_sender() {
             outcome.err().map(|error| error.to_string())
         });
         let error = errors.await.remove(0).unwrap();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn bad_orders_and_replies_name_their_sender() {
+    let vectors = |vectors: &[&[f64]]| pack_vectors(vectors, false).unwrap();
+    let slopes = |head: f64, rows: &[f64]| vectors(&[&[1.0, 0.0, 0.0, 0.0, head, 1.0, 1.0, 1.0, 1.0, 0.0], &[], &[], rows, &[1.0], &[], &[]]);
+    let cases = [
+        (0, vectors(&[&[0.0; 3], &[], &[]]), "p0 sent a malformed message (a reply"),
+        (0, vectors(&[&[0.0; 2], &[], &[0.0; ROWS + 1]]), "p0 sent a malformed message (a reply"),
+        (0, pack(&[0.0, 1.0, f64::NAN]), "p0 sent a non-finite number"),
+        (0, pack(&[0.0, 1e18, 0.0]), "p0 sent a malformed message (its vectors"),
+        (1, vectors(&[&[2.0, 1.0], &[], &[], &[]]), "p1 sent a malformed message (an order"),
+        (1, slopes(0.0, &[ROWS as f64]), "p1 sent a malformed message (an order"),
+        (1, slopes(1.0, &[0.0]), "p1 sent a malformed message (an order"),
+    ];
+    for (liar, message, expected) in cases {
+        let errors = run(&Graph::new(2, &[(0, 1)]).unwrap(), 2, false, async move |mut post| {
+            let mut error = None;
+            if post.roll().index == liar {
+                post.send(&[1 - liar], [Topic::Reply, Topic::Order][liar], message.clone());
+            } else {
+                error = Case(1).take_part(&mut post, 1).await.err();
+            }
+            post.close().await;
+            error.map(|error| error.to_string())
+        });
+        let error = errors.await.remove(1 - liar).unwrap();
         assert!(error.starts_with(expected), "{error}");
     }
 }

@@ -7,7 +7,7 @@ import pyproximal
 import pytest
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor, losses, penalties
 from problems import gaussian, real
-from twin import KINKED, Twin, estimator, synthetic
+from twin import Twin, bound, estimator, synthetic
 
 
 def soft(v, step):
@@ -35,34 +35,34 @@ RESTATED_LOSSES = [
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("name", "own"), RESTATED_LOSSES)
-def test_a_restated_loss(name, own, weighted):
+def test_a_restated_loss(name, own, weighted, solver):
     X, y = synthetic(name, 5)
     weights = np.arange(len(y)) % 3.0 if weighted else None
-    model = estimator(name, penalty="l1", alpha=0.02).set_params(loss=own).fit(X, y, weights)
+    model = estimator(name, solver=solver, penalty="l1", alpha=0.02).set_params(loss=own).fit(X, y, weights)
     excess = Twin(X, y, name, "l1", 0.02, 4, weights).excess(model.coef_, model.intercept_)
-    assert excess < (1e-4 if name in KINKED else 1e-6)
+    assert excess < bound(name, solver)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
-def test_a_power_loss_in_any_units(unit):
+def test_a_power_loss_in_any_units(unit, solver):
     X, y = real("diabetes")
-    model = FeaturePartitionedRegressor(lambda e: np.abs(e) ** 1.5, None).fit(X, y * unit)
+    model = FeaturePartitionedRegressor(lambda e: np.abs(e) ** 1.5, None, solver=solver).fit(X, y * unit)
     twin = Twin(X, y, lambda p, y, w: cp.power(cp.abs(p - y), 1.5), "none", 0, 4)
     assert twin.excess(model.coef_ / unit, model.intercept_ / unit) < 1e-6
 
 
-def test_losses_that_differ_from_row_to_row():
+def test_losses_that_differ_from_row_to_row(solver):
     X, y = synthetic("poisson", 6)
-    model = FeaturePartitionedRegressor(lambda e: np.exp(e + y) - y * (e + y), "l2", alpha=0.1).fit(X, y)
+    model = FeaturePartitionedRegressor(lambda e: np.exp(e + y) - y * (e + y), "l2", alpha=0.1, solver=solver).fit(X, y)
     assert Twin(X, y, "poisson", "l2", 0.1, 4).excess(model.coef_, model.intercept_) < 1e-6
     weights = np.linspace(0.5, 1.5, len(y))
-    model = FeaturePartitionedRegressor(lambda e: np.sum(weights * np.abs(e)), "l2", alpha=0.1).fit(X, y)
+    model = FeaturePartitionedRegressor(lambda e: np.sum(weights * np.abs(e)), "l2", alpha=0.1, solver=solver).fit(X, y)
     assert Twin(X, y, "absolute_error", "l2", 0.1, 4, weights).excess(model.coef_, model.intercept_) < 1e-4
 
 
-def test_a_loss_with_a_domain():
+def test_a_loss_with_a_domain(solver):
     X, y = gaussian(80, 8)
-    model = FeaturePartitionedRegressor(lambda e: np.where(e >= -0.3, e**2, np.inf), None).fit(X, y)
+    model = FeaturePartitionedRegressor(lambda e: np.where(e >= -0.3, e**2, np.inf), None, solver=solver).fit(X, y)
     x, level = cp.Variable(8), cp.Variable()
     least = cp.Problem(cp.Minimize(cp.sum_squares(X @ x + level - y)), [X @ x + level - y >= -0.3]).solve()
     errors = model.predict(X) - y
@@ -84,6 +84,7 @@ def test_solve_reports_the_users_own_values():
     assert result.objective == pytest.approx(np.cosh(X @ result.x - y).sum() + np.sum(1 + result.x**4))
 
 
+COUPLED = ["group_lasso", "max_norm", "total_variation", "sparse groups", "fused lasso"]
 RAMP = np.linspace(0, 2, 20)
 OWN_PENALTIES = [
     ("l1", np.abs),
@@ -110,15 +111,25 @@ OWN_PENALTIES = [
 def test_a_restated_penalty_on_blocks_of_twenty(known, own, alpha):
     X, y = synthetic("squared_error", 7, rows=150, columns=60)
     y -= X[:, 20:40] @ np.linalg.lstsq(X, y)[0][20:40]  # so that one agent's optimum is on a kink
+    twin = Twin(X, y, "squared_error", known, alpha, 3)
     model = FeaturePartitionedRegressor(penalty=own, alpha=alpha, partition=3).fit(X, y)
-    assert Twin(X, y, "squared_error", known, alpha, 3).excess(model.coef_, model.intercept_) < 1e-6
+    assert twin.excess(model.coef_, model.intercept_) < 1e-6
+    if known in COUPLED and not (hasattr(own, "prox") and own.prox):
+        with pytest.raises(ValueError, match="couples its coefficients and has no prox"):
+            model.set_params(solver="newton").fit(X, y)
+    else:
+        model.set_params(solver="newton").fit(X, y)
+        assert twin.excess(model.coef_, model.intercept_) < 1e-6
 
 
-@pytest.mark.parametrize(("known", "own"), [OWN_PENALTIES[k] for k in (0, 7, 8, 11)])
-def test_own_penalties_with_a_kinked_loss_on_unscaled_data(known, own):
+@pytest.mark.parametrize(
+    ("known", "own", "solver"),
+    [(*OWN_PENALTIES[k], "admm") for k in (0, 7, 8, 11)] + [(*OWN_PENALTIES[k], "newton") for k in (0, 2, 8)],
+)
+def test_own_penalties_with_a_kinked_loss_on_unscaled_data(known, own, solver):
     X, y = real("mtcars")
-    model = FeaturePartitionedRegressor(np.abs, own, alpha=0.1, partition=2).fit(X, y)
-    assert Twin(X, y, "absolute_error", known, 0.1, 2).excess(model.coef_, model.intercept_) < 1e-4
+    model = FeaturePartitionedRegressor(np.abs, own, alpha=0.1, partition=2, solver=solver).fit(X, y)
+    assert Twin(X, y, "absolute_error", known, 0.1, 2).excess(model.coef_, model.intercept_) < bound("absolute_error", solver)
 
 
 def test_an_entrywise_penalty_gives_exact_zeros(diabetes):

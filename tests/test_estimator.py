@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 SAMPLES = Path(__file__).parent / "samples"
 
 
-@parametrize_with_checks([FeaturePartitionedRegressor(), FeaturePartitionedClassifier()])
+@parametrize_with_checks([FeaturePartitionedRegressor(), FeaturePartitionedClassifier(), FeaturePartitionedClassifier(solver="admm")])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -63,12 +63,12 @@ def test_a_forked_child_fits_after_its_parent():
         np.testing.assert_array_equal(pool.apply_async(threaded_fit).get(60), expected)
 
 
-def test_ctrl_c_stops_an_endless_fit():
-    script = """
+def test_ctrl_c_stops_an_endless_fit(solver):
+    script = f"""
 import numpy as np, fdadmm, threading
 X = np.random.default_rng(0).standard_normal((20_000, 20))
-threading.Timer(0.5, print, ["running"], {"flush": True}).start()
-fdadmm.FeaturePartitionedRegressor(tol=0, max_iter=10**12, precompute=False).fit(X, X[:, 0])
+threading.Timer(0.5, print, ["running"], dict(flush=True)).start()
+fdadmm.FeaturePartitionedRegressor(tol=0, max_iter=10**12, precompute=False, solver="{solver}").fit(X, X[:, 0])
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         try:
@@ -87,9 +87,9 @@ def test_a_warm_start_saves_rounds(diabetes, precompute):
     assert excess(model.set_params(alpha=0.2).fit(*diabetes), *diabetes) < 1e-6
 
 
-def test_a_callback_sees_each_round_and_can_stop_the_fit(diabetes):
+def test_a_callback_sees_each_round_and_can_stop_the_fit(diabetes, solver):
     seen = []
-    model = FeaturePartitionedRegressor(callback=lambda now: seen.append(now) or now.n_iter == 5).fit(*diabetes)
+    model = FeaturePartitionedRegressor(solver=solver, callback=lambda now: seen.append(now) or now.n_iter == 5).fit(*diabetes)
     assert [now.n_iter for now in seen] == [1, 2, 3, 4, 5]
     np.testing.assert_array_equal(seen[-1].coef, model.coef_)
     assert not model.converged_

@@ -13,10 +13,13 @@ from twin import MARGINS, Twin
 NETWORKS = [{}, {"graph": "ring", "label_holder": 0}]
 
 
-def build(loss, penalty=None, **options):
-    """Every estimator of this file."""
-    kind = FeaturePartitionedClassifier if loss in MARGINS else FeaturePartitionedRegressor
-    return kind(loss, penalty, **{"max_iter": 10_000} | options)
+@pytest.fixture
+def build(solver):
+    def estimator(loss, penalty=None, **options):
+        kind = FeaturePartitionedClassifier if loss in MARGINS else FeaturePartitionedRegressor
+        return kind(loss, penalty, **{"max_iter": 10_000, "solver": solver} | options)
+
+    return estimator
 
 
 def excess(model, X, y, alpha):
@@ -47,15 +50,15 @@ ROBUST = [
 ]
 
 
-@pytest.mark.parametrize(("count", "weighted"), [(1, False), (6, True)])
+@pytest.mark.parametrize(("count", "weighted", "size"), [(1, False, 9_999_999_999), (6, True, 1e18)])
 @pytest.mark.parametrize(("name", "loss"), ROBUST)
-def test_huge_targets_do_not_loosen_a_robust_fit(name, loss, count, weighted):
+def test_huge_targets_do_not_loosen_a_robust_fit(build, name, loss, count, weighted, size):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 8))
     y = X @ np.arange(1, 9.0) + rng.normal(size=300)
     weights = rng.integers(1, 4, 300).astype(float) if weighted else None
     signs = np.resize([1, -1, 1], count)
-    model = build(loss).fit(X, np.r_[9_999_999_999 * signs, y[count:]], weights)
+    model = build(loss).fit(X, np.r_[size * signs, y[count:]], weights)
     # Beyond the predictions, a target's size does not move the optimum.
     twin = Twin(X, np.r_[70 * signs, y[count:]], name, "none", 0, 4, weights)
     assert model.converged_
@@ -120,7 +123,7 @@ FINITE = [
 
 
 @pytest.mark.parametrize("case", FINITE)
-def test_a_distant_optimum_is_reached(case):
+def test_a_distant_optimum_is_reached(build, case):
     loss, X, y, alpha = case(np.random.default_rng(0))
     model = build(loss, "l2", alpha=alpha).fit(X, y)
     assert model.converged_
@@ -155,7 +158,7 @@ def category_of_zero_counts(rng):
 @pytest.mark.parametrize(
     "case", [flag, reference_category_of_one_class, reference_category_of_zero_counts, category_of_zero_counts]
 )
-def test_an_optimum_at_infinity_says_so(case, network):
+def test_an_optimum_at_infinity_says_so(build, case, network):
     loss, X, y, _ = case(np.random.default_rng(0))
     with pytest.warns(ConvergenceWarning, match="unbounded"):
         model = build(loss, **network).fit(X, y)
@@ -163,7 +166,7 @@ def test_an_optimum_at_infinity_says_so(case, network):
     assert model.n_iter_ < 3000
 
 
-def test_only_a_penalty_on_the_separating_column_makes_the_optimum_finite():
+def test_only_a_penalty_on_the_separating_column_makes_the_optimum_finite(build):
     loss, X, y, _ = flag(np.random.default_rng(1))
     assert build(loss, [None, None, None, "l2"], alpha=1e-4).fit(X, y).converged_
     for penalty in (["l2", "l2", "l2", None], "non_negative"):
@@ -176,7 +179,7 @@ def above_scikit_learn(model, X, y):
     return np.abs(model.predict(X) - y).mean() / np.abs(peer.predict(X) - y).mean() - 1
 
 
-def test_a_median_fit_stops_soon_after_it_is_accurate():
+def test_a_median_fit_stops_soon_after_it_is_accurate(build):
     X, y = real("ames")
     model = build("absolute_error").fit(X[:, :8], y)
     assert model.n_iter_ < 1100
@@ -184,7 +187,7 @@ def test_a_median_fit_stops_soon_after_it_is_accurate():
 
 
 @pytest.mark.parametrize("difference", [1e-3, 3e-4])
-def test_a_median_fit_does_not_stop_on_a_plateau(difference):
+def test_a_median_fit_does_not_stop_on_a_plateau(build, difference):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 8))
     y = X @ np.arange(1, 9.0) + rng.normal(size=1000)

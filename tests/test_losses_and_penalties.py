@@ -11,11 +11,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, QuantileR
 from sklearn.model_selection import GridSearchCV
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC
-from twin import KINKED, LOSSES, MARGINS, PENALTIES, Twin, estimator, synthetic
-
-
-def bound(loss):
-    return 1e-4 if loss in KINKED else 1e-6
+from twin import KINKED, LOSSES, MARGINS, PENALTIES, Twin, bound, estimator, synthetic, with_solvers
 
 
 def real_for(loss):
@@ -28,16 +24,16 @@ def real_for(loss):
     return real("diabetes" if loss == "poisson" else "mtcars")
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_every_pair_on_real_data(loss):
+@pytest.mark.parametrize(("loss", "solver"), with_solvers(LOSSES))
+def test_every_pair_on_real_data(loss, solver):
     X, y = real_for(loss)
     for name, (penalty, _) in PENALTIES.items():
-        model = estimator(loss, penalty=penalty, alpha=0.05, graph="ring").fit(X, y)
-        assert Twin(X, y, loss, name, 0.05, 4).excess(model.coef_, model.intercept_) < bound(loss), name
+        model = estimator(loss, solver=solver, penalty=penalty, alpha=0.05, graph="ring").fit(X, y)
+        assert Twin(X, y, loss, name, 0.05, 4).excess(model.coef_, model.intercept_) < bound(loss, solver), name
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_every_pair_on_random_problems(loss):
+@pytest.mark.parametrize(("loss", "solver"), with_solvers(LOSSES))
+def test_every_pair_on_random_problems(loss, solver):
     for seed, (name, (penalty, _)) in enumerate(PENALTIES.items(), 100 * list(LOSSES).index(loss)):
         rng, (X, y) = np.random.default_rng(seed), synthetic(loss, seed)
         weights = rng.integers(0, 4, len(y)).astype(float) if seed % 2 else None
@@ -47,34 +43,38 @@ def test_every_pair_on_random_problems(loss):
             "graph": str(rng.choice(TOPOLOGIES)),
             "label_holder": [None, 0][rng.integers(2)],
         }
-        model = estimator(loss, penalty=penalty, alpha=alpha, random_state=0, **network)
+        model = estimator(loss, solver=solver, penalty=penalty, alpha=alpha, random_state=0, **network)
         data, twin = sparse.csr_array(X) if seed % 3 else X, Twin(X, y, loss, name, alpha, agents, weights)
         model.fit(data, y, weights)
-        assert twin.excess(model.coef_, model.intercept_) < bound(loss), name
+        assert twin.excess(model.coef_, model.intercept_) < bound(loss, solver), name
         if loss in KINKED:
             model.set_params(tol=1e-9, max_iter=10**6).fit(data, y, weights)
             assert twin.excess(model.coef_, model.intercept_) < 1e-6, name
 
 
-@pytest.mark.parametrize("loss", ["huber", "absolute_error", "log_loss", "max_error"])
-def test_a_different_penalty_at_each_agent(loss):
+@pytest.mark.parametrize(("loss", "solver"), with_solvers(["huber", "absolute_error", "log_loss", "max_error"]))
+def test_a_different_penalty_at_each_agent(loss, solver):
     (X, y), names = synthetic(loss, 1), ["l1", "fused lasso", "none", "box"]
-    model = estimator(loss, penalty=[PENALTIES[name][0] for name in names], alpha=0.03, label_holder=2).fit(X, y)
-    assert Twin(X, y, loss, names, 0.03, 4).excess(model.coef_, model.intercept_) < bound(loss)
+    model = estimator(loss, solver=solver, penalty=[PENALTIES[name][0] for name in names], alpha=0.03, label_holder=2).fit(X, y)
+    assert Twin(X, y, loss, names, 0.03, 4).excess(model.coef_, model.intercept_) < bound(loss, solver)
 
 
-@pytest.mark.parametrize("loss", ["huber", "quantile", "poisson", "log_loss", "root_mean_square"])
-def test_many_rows_on_any_threads(loss):
+@pytest.mark.parametrize(("loss", "solver"), with_solvers(["huber", "quantile", "poisson", "log_loss", "root_mean_square"]))
+def test_many_rows_on_any_threads(loss, solver):
     X, y = synthetic(loss, 2, rows=4500, columns=4)
-    one, two = (estimator(loss, penalty="l1", alpha=0.01, n_jobs=n).fit(X, y) for n in (1, 2))
+    one, two = (estimator(loss, solver=solver, penalty="l1", alpha=0.01, n_jobs=n).fit(X, y) for n in (1, 2))
     np.testing.assert_array_equal(one.coef_, two.coef_)
-    assert Twin(X, y, loss, "l1", 0.01, 4).excess(one.coef_, one.intercept_) < bound(loss)
+    assert Twin(X, y, loss, "l1", 0.01, 4).excess(one.coef_, one.intercept_) < bound(loss, solver)
 
 
-@pytest.mark.parametrize(("name", "columns"), [("sparse groups", 200), ("fused lasso", 200), ("sparse groups", 3200)])
-def test_coupled_penalties_on_wide_blocks(name, columns):
+@pytest.mark.parametrize(
+    ("name", "columns", "solver"),
+    [(name, 200, solver) for name in ("sparse groups", "fused lasso") for solver in ("admm", "newton")]
+    + [("sparse groups", 3200, "admm")],
+)
+def test_coupled_penalties_on_wide_blocks(name, columns, solver):
     X, y = synthetic("squared_error", 3, rows=20, columns=columns)
-    model = estimator("squared_error", penalty=PENALTIES[name][0], alpha=0.5, partition=2).fit(X, y)
+    model = estimator("squared_error", penalty=PENALTIES[name][0], alpha=0.5, partition=2, solver=solver).fit(X, y)
     assert Twin(X, y, "squared_error", name, 0.5, 2).excess(model.coef_, model.intercept_) < 1e-6
 
 
@@ -85,14 +85,14 @@ def test_manual_settings_reach_the_optimum(options):
     assert Twin(X, y, "absolute_error", "l2", 0.1, 4).excess(model.coef_, model.intercept_) < 1e-4
 
 
-def test_kinks_and_bounds_are_met_exactly():
+def test_kinks_and_bounds_are_met_exactly(solver):
     X, y = gaussian(100, 12)
     y = y - X[:, 3:6] @ np.linalg.lstsq(X, y)[0][3:6]
-    blocks = FeaturePartitionedRegressor(penalty="group_lasso", alpha=0.3).fit(X, y).coef_blocks_
+    blocks = FeaturePartitionedRegressor(solver=solver, penalty="group_lasso", alpha=0.3).fit(X, y).coef_blocks_
     assert [block.any() for block in blocks.values()] == [True, False, True, True]
-    boxed = FeaturePartitionedRegressor(penalty=penalties.Box(-0.1, 0.2) + penalties.MaxNorm(), alpha=0.01).fit(X, y)
+    boxed = FeaturePartitionedRegressor(solver=solver, penalty=penalties.Box(-0.1, 0.2) + penalties.MaxNorm(), alpha=0.01).fit(X, y)
     assert (boxed.coef_.min(), boxed.coef_.max()) == (-0.1, 0.2)
-    fused = FeaturePartitionedRegressor(penalty="total_variation", alpha=50).fit(X, y)
+    fused = FeaturePartitionedRegressor(solver=solver, penalty="total_variation", alpha=50).fit(X, y)
     assert len(set(fused.coef_)) == 4
 
 
@@ -106,9 +106,9 @@ def test_groups_by_labels_and_positions():
         FeaturePartitionedRegressor(penalty=penalties.GroupLasso(groups=[[3, 4]]), partition=2).fit(X, y)
 
 
-def test_scikit_learns_optima(diabetes):
+def test_scikit_learns_optima(diabetes, solver):
     X, y = scale(diabetes[0]), diabetes[1]
-    labels, cost, tight = y > 140, 0.5, {"tol": 1e-9, "max_iter": 10**6}
+    labels, cost, tight = y > 140, 0.5, {"tol": 1e-9, "max_iter": 10**6, "solver": solver}
     alpha = 1 / (cost * len(y))
     pairs = [
         (
@@ -134,10 +134,10 @@ def test_scikit_learns_optima(diabetes):
         np.testing.assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
 
 
-def test_the_units_of_y_do_not_matter():
+def test_the_units_of_y_do_not_matter(solver):
     X, y = real("ames")
     dollars, millions = (
-        FeaturePartitionedRegressor("absolute_error", None).fit(X[:, :8], y / unit) for unit in (1, 1e6)
+        FeaturePartitionedRegressor("absolute_error", None, solver=solver).fit(X[:, :8], y / unit) for unit in (1, 1e6)
     )
     assert 0.7 < dollars.n_iter_ / millions.n_iter_ < 1.4
     assert np.abs(dollars.predict(X[:, :8]) - y).mean() == pytest.approx(
@@ -160,10 +160,10 @@ def test_an_infeasible_problem_says_so(penalty):
 
 
 @pytest.mark.parametrize("options", [{"penalty": None}, {"alpha": 0}, {"penalty": None, "loss": lambda m: np.exp(-m)}])
-def test_separable_classes_without_a_penalty_say_so(options):
+def test_separable_classes_without_a_penalty_say_so(options, solver):
     X, y = gaussian(60, 4, noise=0)
     with pytest.warns(ConvergenceWarning, match="unbounded.*separable"):
-        assert FeaturePartitionedClassifier(**options).fit(X, y > 0).score(X, y > 0) == 1
+        assert FeaturePartitionedClassifier(solver=solver, **options).fit(X, y > 0).score(X, y > 0) == 1
 
 
 def test_parameters_of_losses_and_penalties_can_be_searched():

@@ -18,9 +18,9 @@ from sklearn.linear_model import ElasticNet
 SAMPLES = Path(__file__).parent / "samples"
 
 
-@pytest.mark.parametrize(("count", "graph"), [(2, "ring"), (3, "ring"), (3, "line"), (8, "ring"), (8, "line")])
-def test_processes_give_the_model_of_one_process(venture, count, graph):
-    venture.set_up(frames(count), {"alpha": 0.1, "tol": 1e-11}, graph=graph)
+@pytest.mark.parametrize(("count", "graph", "solver"), [(2, "ring", "auto"), (3, "ring", "admm"), (3, "line", "auto"), (8, "ring", "auto"), (8, "line", "admm")])
+def test_processes_give_the_model_of_one_process(venture, count, graph, solver):
+    venture.set_up(frames(count), {"alpha": 0.1, "tol": 1e-11, "solver": solver}, graph=graph)
     venture.finish(venture.start_all())
     parts, (X, y) = venture.parts(), joined(venture.data)
     assert [list(part.coefficients) for part in parts] == [[name] for name in venture.data]
@@ -82,9 +82,9 @@ def test_classes_categories_and_gaps(venture, classes):
     assert_allclose(found[:, 2:], expected[:, 2:], atol=1e-7)
 
 
-def test_arrays_longer_than_a_chunk(venture):
+def test_arrays_longer_than_a_chunk(venture, solver):
     data = frames(2, rows=80_000, width=2)
-    venture.set_up(data, {"alpha": 0.1, "tol": 1e-10}, alignment="plain")
+    venture.set_up(data, {"alpha": 0.1, "tol": 1e-10, "solver": solver}, alignment="plain")
 
     def fit(name):
         return venture.party(name).fit(data[name][["x0", "x1"]].to_numpy(), data[name]["id"], data[name].get("y"))
@@ -135,6 +135,8 @@ def test_keys_are_private_and_never_overwritten(tmp_path):
         ("alpha = 0.1", "alpha = nan", "model.alpha"),
         ("alpha = 0.1", 'loss = "exec(1)"', "cannot read the loss"),
         ("alpha = 0.1", 'task = "regression"\nloss = "hinge"', "for classification"),
+        ("alpha = 0.1", 'solver = "newton"\nloss = "max_error"', "not a sum over the rows"),
+        ("alpha = 0.1", 'solver = "newton"\nrho = 1.0', "rho is a setting of ADMM"),
         ("[model]", "version = 2\n[model]", "newer fdadmm"),
         ("[model]", "[model", "no TOML file"),
         ('label_holder = "p0"', 'label_holder = "p9"', "the parties are"),

@@ -27,8 +27,8 @@ def all_fitting(venture):
     venture.wait_for(lambda: all("Fitting" in venture.log(name) for name in venture.data))
 
 
-def test_a_killed_party_is_named_and_the_fit_resumes(venture):
-    venture.set_up(frames(), MODEL, delay=0.03, graph="line", timeout=3)
+def test_a_killed_party_is_named_and_the_fit_resumes(venture, solver):
+    venture.set_up(frames(), MODEL | {"solver": solver}, delay=0.03, graph="line", timeout=3)
     processes = venture.start_all("--checkpoint", "saved")
     venture.wait_for(lambda: len(list(venture.folder.glob("saved/p2.*.npz"))) == 2)
     processes.pop("p2").kill()
@@ -45,15 +45,17 @@ def test_a_killed_party_is_named_and_the_fit_resumes(venture):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:the checkpoint")
 @pytest.mark.parametrize("loss", ["squared_error", "huber"])
-def test_checkpoints_are_bound_to_the_model_and_the_data(venture, loss):
-    venture.set_up(frames(), MODEL | {"loss": loss}, graph="line")
+def test_checkpoints_are_bound_to_the_model_and_the_data(venture, loss, solver):
+    rounds, other = {"admm": (12, "newton"), "newton": (4, "admm")}[solver]
+    venture.set_up(frames(), MODEL | {"loss": loss, "solver": solver}, graph="line")
 
     def fit(network=None):
         return venture.in_threads(lambda name: venture.fit(name, network, checkpoint=venture.folder / name))
 
-    fit(venture.variant("[model]", "[model]\nmax_iter = 12"))
+    fit(venture.variant("[model]", f"[model]\nmax_iter = {rounds}"))
     saved = {path: path.read_bytes() for path in venture.folder.glob("p?/*")}
     assert all("the model has changed" in str(e) and "alpha" in str(e) for e in fit(venture.variant("0.1\n", "0.2\n")))
+    assert all("the model has changed" in str(e) and "solver" in str(e) for e in fit(venture.variant(solver, other)))
     original = venture.data["p1"]
     venture.data["p1"] = original.assign(x0=original["x0"] + 1e-9)
     assert all("data of 'p1' have changed" in str(error) for error in fit())
@@ -63,7 +65,7 @@ def test_checkpoints_are_bound_to_the_model_and_the_data(venture, loss):
     (venture.folder / "away").replace(venture.folder / "p2")
     assert saved == {path: path.read_bytes() for path in venture.folder.glob("p?/*")}
 
-    newest = venture.folder / "p1" / "p1.score-0.round-12.npz"
+    newest = venture.folder / "p1" / f"p1.score-0.round-{rounds}.npz"
     newest.write_bytes(newest.read_bytes()[:-40])
     assert_right(venture, parts := fit())
     assert [part.summary() for part in fit()] == [part.summary() for part in parts]
@@ -81,7 +83,7 @@ def test_a_frozen_or_interrupted_party_is_named(venture, sent, words):
 
 
 def test_cut_and_silent_links_are_mended(venture):
-    processes = venture.set_up(frames(), MODEL, delay=0.02, graph="line", timeout=6).start_all()
+    processes = venture.set_up(frames(), MODEL, delay=0.05, graph="line", timeout=6).start_all()
     all_fitting(venture)
     for _ in range(2):
         time.sleep(0.4)
@@ -220,7 +222,7 @@ def chunk(topic, data, sequence=0):
 )
 def test_bad_messages_are_clear_errors(venture, message, words):
     config = Config.read(venture.set_up(frames(2), MODEL, timeout=10).network)
-    terms = config.network_terms() | config.model_terms() | config.stopping_terms()
+    terms = config.network_terms() | config.model_terms() | config.solving_terms()
     terms |= {"the command": "fit", "--checkpoint": "not given"}
     listed = b"".join(field(4, field(1, key.encode()) + field(2, value.encode())) for key, value in terms.items())
     hello = field(1, 1) + field(4, b"\x09" + struct.pack("<Q", 7) + field(3, 1000) + listed)

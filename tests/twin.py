@@ -23,7 +23,18 @@ LOSSES = {
     "equality": ("equality", lambda p, y, w: (p - y)[w > 0] == 0),
 }
 KINKED = list(LOSSES)[7:]
+WHOLE = ["root_mean_square", "max_error", "equality"]
 MARGINS = ["log_loss", "squared_hinge", "hinge"]
+
+
+def with_solvers(names):
+    """Each loss with each solver that applies to it."""
+    return [(name, solver) for name in names for solver in ("admm", "newton") if solver == "admm" or name not in WHOLE]
+
+
+def bound(loss, solver):
+    """The excess of the objective that the default tolerance may leave."""
+    return 1e-4 if loss in KINKED and solver == "admm" else 1e-6
 
 
 def variation(x):

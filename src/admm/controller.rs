@@ -24,6 +24,8 @@ const LEAST_CHANGE: f64 = 3.0;
 const STEP_RANGE: f64 = 1e30;
 /// A fading loss flattens about as it falls, so σ stays below this many natural steps times the objective's fall.
 const FADING_RANGE: f64 = 100.0;
+/// The same for ρ and σ among kinks, where a slow drift along nearly collinear columns calls for ever longer steps.
+const KINKED_RANGE: f64 = 1e4;
 /// A residual that has fallen to this share makes progress brisk, and the last objective stale.
 const GOOD_FALL: f64 = 0.25;
 /// Progress is brisk if such a fall took this many rounds.
@@ -191,8 +193,11 @@ impl Controller {
         let capped = !halpern && skew.is_normal() && shape == Shape::Smooth;
         let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(DEEPEST_CUT)) } else { factor });
         let fall = (self.survey.null_loss / self.stopping.objective).max(1.0);
-        let room =
-            if network.loss.fades { FADING_RANGE * fall * self.survey.natural_step / *sigma } else { f64::INFINITY };
+        let room = match shape {
+            _ if network.loss.fades => FADING_RANGE * fall * self.survey.natural_step / *sigma,
+            Shape::Kinked => KINKED_RANGE * fall * self.survey.natural_step / sigma.max(*rho),
+            _ => f64::INFINITY,
+        };
         let factors = factors.map(|factor| factor.min(room.max(1.0)));
         let band = if halpern { 1.0 } else { LEAST_CHANGE };
         let worthwhile = factors.iter().any(|factor| !(1.0 / band..=band).contains(factor));

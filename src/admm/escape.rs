@@ -76,7 +76,8 @@ impl Escape {
 
     /// Whether small residuals may mean no more than that the fit is far along its way to infinity.
     pub fn is_suspect(&self) -> bool {
-        self.suspicion > 0
+        // A residual at the rounding level passes no more milestones that could clear the fit.
+        self.suspicion > 0 && (self.unresisted || self.dual.is_none_or(|dual| dual > FALL * FAINT))
     }
 
     /// Whether a suspect fit is passing milestones with the steps that it has.

@@ -4,13 +4,16 @@ use faer::MatMut;
 use ndarray::{Array2, ArrayBase, ArrayView2, CowRepr, Ix2, ShapeBuilder};
 use pulp::Arch;
 
-use super::Rows;
 use super::kernels::{Combine, Dots, Lines};
 use super::narrow::Narrow;
+use super::{Rows, chunks};
+use crate::error::{Error, Result};
 use crate::linalg::vectorized;
 
 /// How many rows ahead a copy asks for the next.
 const PREFETCHED_ROWS: usize = 12;
+/// The rows that are transposed at a time.
+const TRANSPOSED_ROWS: usize = 32;
 
 /// A view of a dense matrix whose rows or columns are contiguous, with a shift subtracted from each column as it is
 /// read. Subtracting first keeps every digit of a column whose mean dwarfs its spread.
@@ -48,6 +51,24 @@ impl<'a> Dense<'a> {
 
     pub fn is_by_row(&self) -> bool {
         self.by_row
+    }
+
+    pub(super) fn store_by_column(&mut self) -> Result<()> {
+        if !self.by_row {
+            return Ok(());
+        }
+        let ((count, width), mut values) = (self.shape(), Vec::new());
+        values.try_reserve_exact(count * width).map_err(|_| Error::Memory(count * width * size_of::<f64>()))?;
+        values.resize(count * width, 0.0);
+        let lines = self.lines(0..count);
+        for rows in chunks(0..count, TRANSPOSED_ROWS) {
+            rows.clone().for_each(|m| lines.prefetch(m + TRANSPOSED_ROWS, width.div_ceil(8) + 1));
+            for (j, column) in values.chunks_exact_mut(count).enumerate() {
+                column[rows.clone()].iter_mut().zip(rows.clone()).for_each(|(out, m)| *out = lines.get(m)[j]);
+            }
+        }
+        *self = Self { shifts: std::mem::take(&mut self.shifts), ..Self::from_columns(count, values) };
+        Ok(())
     }
 
     /// Shifts each column by the mean of a few rows, which turns a constant column into exact zeros.

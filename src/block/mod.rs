@@ -79,6 +79,11 @@ impl<'a> Block<'a> {
         matches!(self.matrix, Matrix::Dense(_))
     }
 
+    /// Replaces a view of rows by a copy of its columns.
+    pub fn store_by_column(&mut self) -> Result<()> {
+        if let Matrix::Dense(dense) = &mut self.matrix { dense.store_by_column() } else { Ok(()) }
+    }
+
     pub fn is_centred(&self) -> bool {
         self.centred
     }

@@ -3,10 +3,10 @@
 use faer::reborrow::{IntoConst, ReborrowMut};
 use faer::{Mat, MatRef};
 
-use super::{Block, Dense, Matrix, TILE};
+use super::{Block, Dense, Matrix, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{add_gram, axpy};
+use crate::linalg::{add_gram, axpy, vectorized};
 
 /// One number for each row.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -29,6 +29,26 @@ impl RowValues {
         let row = |at: usize| self.rows.as_ref().map_or(at, |rows| rows[at] as usize);
         self.values.iter().enumerate().map(move |(at, &value)| (row(at), value))
     }
+
+    /// About `count` of the rows, evenly spaced by value times weight, with values that stand in for the others too.
+    /// `sum` is the sum of all those products.
+    pub fn thinned(&self, rows: &Rows, sum: f64, count: usize) -> Self {
+        let spacing = sum / count as f64;
+        let mut due = 0.5 * spacing;
+        let pick = |(m, value): (usize, f64)| {
+            let weight = rows.weights().map_or(1.0, |weights| weights[m]);
+            if value * weight >= spacing {
+                return Some((m, value));
+            }
+            due -= value * weight;
+            (due < 0.0).then(|| {
+                // Spacings that vary cannot fall in step with a pattern in the rows.
+                due += spacing * (0.5 + (m as f64 * std::f64::consts::FRAC_1_SQRT_2).fract());
+                (m, spacing / weight)
+            })
+        };
+        self.iter().filter_map(pick).collect()
+    }
 }
 
 impl FromIterator<(usize, f64)> for RowValues {
@@ -40,51 +60,54 @@ impl FromIterator<(usize, f64)> for RowValues {
 }
 
 impl Block<'_> {
-    /// Hands `work` one panel of `[1, A[:, columns]]` after another, with each row multiplied by its factor and the
-    /// offsets still in it.
+    /// Hands `work` one panel of `[1, A[:, columns]]` after another, with the offsets still in it. Each row is multiplied
+    /// by what `factor` makes of its value.
     fn each_panel(
         &self,
         dense: &Dense,
-        mut factors: impl Iterator<Item = (usize, f64)>,
+        (given, factor): (&RowValues, impl Fn(f64) -> f64),
         columns: &[usize],
         mut work: impl FnMut(MatRef<'_, f64>) -> Result<()>,
     ) -> Result<()> {
-        let (width, height) = (columns.len() + 1, TILE.min(self.rows.count()));
+        let (width, height) = (columns.len() + 1, TILE.min(given.values.len()));
         let mut buffer = if dense.is_by_row() { Mat::zeros(width, height) } else { Mat::zeros(height, width) };
-        let (mut rows, mut roots) = ([0; TILE], [0.0; TILE]);
-        loop {
-            let mut count = 0;
-            for (m, factor) in factors.by_ref().filter(|pair| pair.1 != 0.0).take(height) {
-                (rows[count], roots[count]) = (m as u32, factor * self.rows.roots()[m]);
-                count += 1;
-            }
-            if count == 0 {
-                return Ok(());
+        let (mut counted, mut factors) = ([0; TILE], [0.0; TILE]);
+        for places in chunks(0..given.values.len(), TILE) {
+            let (factors, roots) = (&mut factors[..places.len()], self.rows.roots());
+            let rows = given.rows.as_ref().map(|rows| &rows[places.clone()]).unwrap_or_else(|| {
+                counted.iter_mut().zip(places.start as u32..).for_each(|(out, m)| *out = m);
+                &counted[..places.len()]
+            });
+            vectorized(
+                #[inline(always)]
+                || factors.iter_mut().zip(&given.values[places.clone()]).for_each(|(out, &value)| *out = factor(value)),
+            );
+            if self.rows.weights().is_some() {
+                factors.iter_mut().zip(rows).for_each(|(factor, &m)| *factor *= roots[m as usize]);
             }
             let whole = if dense.is_by_row() { buffer.transpose_mut() } else { buffer.as_mut() };
-            let mut panel = whole.subrows_mut(0, count);
-            panel.rb_mut().col_mut(0).iter_mut().zip(roots).for_each(|(out, root)| *out = root);
-            dense.copy_picked(&rows[..count], &roots[..count], columns, panel.rb_mut().subcols_mut(1, width - 1));
+            let mut panel = whole.subrows_mut(0, rows.len());
+            match panel.rb_mut().col_mut(0).try_as_col_major_mut() {
+                Some(ones) => ones.as_slice_mut().copy_from_slice(factors),
+                None => panel.rb_mut().col_mut(0).iter_mut().zip(&*factors).for_each(|(out, factor)| *out = *factor),
+            }
+            dense.copy_picked(rows, factors, columns, panel.rb_mut().subcols_mut(1, width - 1));
             work(panel.into_const())?;
         }
+        Ok(())
     }
 
     /// The lower triangle of `BᵀWB`, for `B = [1, A[:, columns]]` and the diagonal `W`.
-    pub fn weighted_gram(
-        &self,
-        weights: impl Iterator<Item = (usize, f64)>,
-        columns: &[usize],
-        interrupt: &Interrupt,
-    ) -> Result<Mat<f64>> {
+    pub fn weighted_gram(&self, weights: &RowValues, columns: &[usize], interrupt: &Interrupt) -> Result<Mat<f64>> {
         let mut gram = Mat::zeros(columns.len() + 1, columns.len() + 1);
         match &self.matrix {
-            Matrix::Dense(dense) => self.each_panel(dense, weights.map(|(m, w)| (m, w.sqrt())), columns, |panel| {
+            Matrix::Dense(dense) => self.each_panel(dense, (weights, f64::sqrt), columns, |panel| {
                 add_gram(gram.as_mut(), panel);
                 interrupt.check()
             })?,
             Matrix::Sparse(sparse) => {
                 let (starts, entries) = sparse.by_rows(columns);
-                for (m, weight) in weights.filter(|pair| pair.1 != 0.0) {
+                for (m, weight) in weights.iter().filter(|pair| pair.1 != 0.0) {
                     interrupt.check()?;
                     let (row, root) = (&entries[starts[m]..starts[m + 1]], self.rows.roots()[m]);
                     gram[(0, 0)] += weight * root * root;
@@ -115,7 +138,7 @@ impl Block<'_> {
             return Ok(());
         };
         let (mut sums, ones) = (Mat::zeros(out.len() + 1, 1), [1.0; TILE]);
-        self.each_panel(dense, vector.iter(), &(0..out.len()).collect::<Vec<_>>(), |panel| {
+        self.each_panel(dense, (vector, |value| value), &(0..out.len()).collect::<Vec<_>>(), |panel| {
             let ones = MatRef::from_column_major_slice(&ones[..panel.nrows()], panel.nrows(), 1);
             faer::linalg::matmul::matmul(&mut sums, faer::Accum::Add, panel.transpose(), ones, 1.0, faer::Par::Seq);
             Ok(())

@@ -20,8 +20,14 @@ impl Loss for Tabulated {
     }
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
-        let prox = |at: f64| self.table.prox(at, step).point;
-        batch.map(point, |p, y| if self.profile.of_errors { y + prox(p - y) } else { y * prox(p * y) });
+        batch.map(point, |p, y| {
+            if !self.profile.of_errors {
+                return y * self.table.prox(p * y, step).point;
+            }
+            // From the nearer end, which keeps the digits of a prediction whose target is huge.
+            let moved = self.table.prox(p - y, step);
+            if moved.shrinkage.abs() < moved.point.abs() { p - moved.shrinkage } else { y + moved.point }
+        });
         Ok(())
     }
 

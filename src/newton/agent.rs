@@ -4,7 +4,7 @@ use super::hessian::Hessian;
 use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning};
 use super::penalty::SmoothedPenalty;
 use super::subspace::MOST_DIRECTIONS;
-use crate::block::{Block, TILE, chunks};
+use crate::block::{Block, RowValues, TILE, chunks};
 use crate::error::{Result, require, require_length};
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
@@ -16,6 +16,8 @@ pub const MOST_COLUMNS: usize = 2500;
 const MOST_TAKEN_AT_ONCE: usize = 128;
 /// The fewest columns that then join together. Each joining rebuilds the matrices.
 const FEWEST_JOINING: usize = 32;
+/// Rows of up to this many columns fill the registers so badly that a copy by columns pays.
+const MOST_COPIED: usize = 16;
 /// Stands for infinity in a sum that must stay finite.
 const UNBOUNDED: f64 = 1e200;
 
@@ -58,6 +60,9 @@ impl<'a> Agent<'a> {
         let size = block.columns();
         require(size <= MOST_COLUMNS, "the width of a block", "within the Newton solver's limit", size as f64)?;
         require_length("a penalty", penalty.coordinates().len(), size)?;
+        if size <= MOST_COPIED {
+            block.store_by_column()?;
+        }
         let gram = (block.is_dense() && size <= MOST_TAKEN_AT_ONCE).then(|| block.gram(&interrupt)).transpose()?;
         let norms = match &gram {
             Some(gram) => (0..size).map(|j| gram.diagonal(j)).collect(),
@@ -261,8 +266,11 @@ impl<'a> Agent<'a> {
         }
         self.resting = resting;
         let columns = [self.hessian.columns.clone(), joining].concat();
-        let gram =
-            self.block.weighted_gram((0..self.block.rows().count()).map(|m| (m, 1.0)), &columns, &self.interrupt)?;
+        let gram = self.block.weighted_gram(
+            &RowValues::all(vec![1.0; self.block.rows().count()]),
+            &columns,
+            &self.interrupt,
+        )?;
         self.hessian.widen(columns, &self.norms, |i, j| gram[(i + 1, j + 1)]);
         Ok(true)
     }

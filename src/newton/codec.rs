@@ -41,7 +41,9 @@ impl Order {
         match self {
             Self::Begin => vec![vec![BEGIN].into()],
             Self::Slopes(order) => {
-                let head = [vec![SLOPES, order.shift.into(), order.foresees.into()], order.tuning.numbers(Tuning::FIELDS)].concat();
+                let head =
+                    [vec![SLOPES, order.shift.into(), order.foresees.into()], order.tuning.numbers(Tuning::FIELDS)]
+                        .concat();
                 let mut vectors = vec![head.into(), order.known.as_slice().into(), order.kept.as_slice().into()];
                 vectors.extend(write_rows(&order.slopes));
                 vectors.extend(order.curvatures.iter().flat_map(|curvatures| write_rows(curvatures)));
@@ -63,18 +65,20 @@ impl Order {
         let mut vectors = vectors.into_iter();
         let order = match vectors.next()?[..] {
             [BEGIN] => Self::Begin,
-            [SLOPES, shift, foresees, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => Self::Slopes(Box::new(Slopes {
-                tuning: Tuning::from_numbers(tuning.to_vec()),
-                shift: shift != 0.0,
-foresees: foresees != 0.0,
-                known: vectors.next()?,
-                kept: vectors.next()?,
-                slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,
-                curvatures: match vectors.next() {
-                    None => None,
-                    Some(listed) => Some(Arc::new(read_rows(listed, vectors.next()?, rows)?)),
-                },
-            })),
+            [SLOPES, shift, foresees, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => {
+                Self::Slopes(Box::new(Slopes {
+                    tuning: Tuning::from_numbers(tuning.to_vec()),
+                    shift: shift != 0.0,
+                    foresees: foresees != 0.0,
+                    known: vectors.next()?,
+                    kept: vectors.next()?,
+                    slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,
+                    curvatures: match vectors.next() {
+                        None => None,
+                        Some(listed) => Some(Arc::new(read_rows(listed, vectors.next()?, rows)?)),
+                    },
+                }))
+            }
             [DIRECTION, gain] => {
                 let verdict = match vectors.next()?[..] {
                     [] => None,

@@ -26,14 +26,26 @@ pub(super) struct Escape {
 
 impl Escape {
     /// Takes in a step with that gain, of which the penalties resisted a part of that length.
-    pub fn observe(&mut self, scores: &Scores, reference: f64, gain: f64, (way, distance): (&[f64], f64), resisted: f64) {
+    pub fn observe(
+        &mut self,
+        scores: &Scores,
+        reference: f64,
+        gain: f64,
+        (way, distance): (&[f64], f64),
+        resisted: f64,
+    ) {
         if !scores.labels.loss().profile().fades {
             return;
         }
         let rows = scores.labels.rows();
         let counted = |m: usize| rows.roots()[m] > 0.0;
         // Without a step that no penalty resists there is nothing to look for.
-        let length = sum_over([way, rows.roots()], #[inline(always)] |[way, root]| [(way * root).powi(2)])[0].sqrt();
+        let length = sum_over(
+            [way, rows.roots()],
+            #[inline(always)]
+            |[way, root]| [(way * root).powi(2)],
+        )[0]
+        .sqrt();
         if gain > SETTLING * scores.labels.null_value() || resisted > RESISTED * length {
             (self.landmark, self.is_striding) = (Vec::new(), false);
             return;

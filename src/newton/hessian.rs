@@ -20,6 +20,13 @@ use crate::linalg::{axpy, dot, factor_in_place, product, solve_factored, times, 
 const METRIC_RIDGE: f64 = 1e-7;
 const LOSS_RIDGE: f64 = 1e-9;
 const PENALTY_RIDGE: f64 = 1e-13;
+/// A sample has at least this many rows, and that many for each column.
+const SAMPLED_ROWS: (usize, usize) = (4000, 200);
+/// Drawing it pays for this many times its rows, and from that many columns on.
+const SAMPLING_PAYS: usize = 3;
+const FEWEST_SAMPLED: usize = 10;
+/// It must have each column's squared norm to within this share.
+const EVEN: f64 = 0.2;
 /// The shares by which the diagonal is raised, until rounding errors no longer keep a factor from existing.
 pub(super) const LIFTS: [f64; 6] = [0.0, 1e-13, 1e-10, 1e-7, 1e-3, 1e4];
 
@@ -31,6 +38,8 @@ pub(super) struct Hessian {
     /// The columns' squared norms, none of which is 0.
     norms: Vec<f64>,
     curvatures: Arc<RowValues>,
+    /// Whether a sample of the rows shows every column, once that is known.
+    is_even: Option<bool>,
     pub loss: Mat<f64>,
     /// `AᵀW·1`.
     pub coupling: Vec<f64>,
@@ -72,6 +81,7 @@ impl Hessian {
             gram: Mat::new(),
             norms: Vec::new(),
             curvatures: Arc::new(RowValues::none()),
+            is_even: None,
             loss: Mat::new(),
             coupling: Vec::new(),
             diagonal: Vec::new(),
@@ -91,7 +101,7 @@ impl Hessian {
         self.gram = symmetric(columns.len(), gram);
         self.norms = columns.iter().map(|&j| norms[j]).collect();
         self.basis.resize_with(columns.len(), self.rank(), |_, _| 0.0);
-        self.columns = columns;
+        (self.columns, self.is_even) = (columns, None);
     }
 
     /// Builds `H`, with new curvatures or else the last.
@@ -103,12 +113,12 @@ impl Hessian {
         interrupt: &Interrupt,
     ) -> Result<()> {
         self.curvatures = curvatures.unwrap_or(&self.curvatures).clone();
-        let weighted = block.weighted_gram(self.curvatures.iter(), &self.columns, interrupt)?;
+        let weighted = self.weighted_gram(block, tuning, interrupt)?;
         self.coupling = weighted.col_as_slice(0)[1..].to_vec();
         if !block.is_centred() {
             self.coupling.fill(0.0);
         }
-        let (sums, share) = (&self.coupling, (tuning.curvature * block.rows().total()).recip());
+        let (sums, share) = (&self.coupling, (weighted[(0, 0)] + tuning.floor * block.rows().total()).recip());
         self.loss = symmetric(sums.len(), |i, j| {
             weighted[(i + 1, j + 1)] - sums[i] * share * sums[j] + tuning.floor * self.gram[(i, j)]
         });
@@ -118,6 +128,30 @@ impl Hessian {
         self.images = Mat::zeros(sums.len(), 0);
         self.diagonal.clear();
         Ok(())
+    }
+
+    /// `H` only steers the steps, so a sample of many rows will do, unless a few of them carry some column.
+    fn weighted_gram(&mut self, block: &Block, tuning: Tuning, interrupt: &Interrupt) -> Result<Mat<f64>> {
+        let (rows, count) = (
+            block.rows(),
+            SAMPLED_ROWS.0.max(super::knob("SAMP", SAMPLED_ROWS.1 as f64) as usize * self.columns.len()),
+        );
+        let sum = (tuning.curvature - tuning.floor) * rows.total();
+        if self.curvatures.values.len() < SAMPLING_PAYS * count
+            || self.columns.len() < FEWEST_SAMPLED
+            || !block.is_dense()
+            || sum <= 0.0
+        {
+            return block.weighted_gram(&self.curvatures, &self.columns, interrupt);
+        }
+        if self.is_even.is_none() {
+            let sample = RowValues::all(vec![1.0; rows.count()]).thinned(rows, rows.total(), count);
+            let gram = block.weighted_gram(&sample, &self.columns, interrupt)?;
+            self.is_even =
+                Some(self.norms.iter().enumerate().all(|(j, norm)| (gram[(j + 1, j + 1)] / norm - 1.0).abs() < EVEN));
+        }
+        let sample = self.is_even.filter(|&is_even| is_even).map(|_| self.curvatures.thinned(rows, sum, count));
+        block.weighted_gram(sample.as_ref().unwrap_or(&self.curvatures), &self.columns, interrupt)
     }
 
     fn factorize(&mut self, diagonal: Vec<f64>, coupled: Option<&Mat<f64>>) -> Result<()> {

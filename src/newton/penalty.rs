@@ -131,8 +131,10 @@ impl SmoothedPenalty {
         if columns.iter().all(|&j| coordinates[j].kinks().next().is_none()) {
             return changes;
         }
-        let mut pull: Vec<f64> = columns.iter().zip(gradient).map(|(&j, gradient)| self.kinks[j].slope - gradient).collect();
-        let (mut ends, mut nearest): (Vec<f64>, Vec<f64>) = columns.iter().map(|&j| (x[j], self.kinks[j].nearest)).unzip();
+        let mut pull: Vec<f64> =
+            columns.iter().zip(gradient).map(|(&j, gradient)| self.kinks[j].slope - gradient).collect();
+        let (mut ends, mut nearest): (Vec<f64>, Vec<f64>) =
+            columns.iter().map(|&j| (x[j], self.kinks[j].nearest)).unzip();
         for _ in 0..SWEEPS {
             for (at, &j) in columns.iter().enumerate() {
                 let (kink, own) = (self.kinks[j], hessian[(at, at)] + coordinates[j].l2);
@@ -148,7 +150,8 @@ impl SmoothedPenalty {
         for ((change, &j), nearest) in changes.iter_mut().zip(columns).zip(nearest) {
             let (kink, coordinate) = (&mut self.kinks[j], Coordinate { l2: 0.0, ..coordinates[j] });
             kink.held = !coordinate.is_smooth_at(nearest);
-            let slope = if kink.held { kink.multiplier + kink.stiffness * (x[j] - nearest) } else { coordinate.slope(nearest) };
+            let slope =
+                if kink.held { kink.multiplier + kink.stiffness * (x[j] - nearest) } else { coordinate.slope(nearest) };
             *change = slope - kink.slope;
         }
         changes

@@ -193,15 +193,22 @@ impl Root {
         let solution = self.subspace.solve(sums, self.level_share(), self.model.0.gain);
         let gain = solution.gain + self.level_share() * self.scores.totals.slope.powi(2);
         let verdict = if self.rounds > 0 { Some(self.judge(gain, solution.damping)?) } else { None };
-        Ok(Order::Direction(Direction { verdict, gain, correction: solution.correction, projection: solution.projection }))
+        Ok(Order::Direction(Direction {
+            verdict,
+            gain,
+            correction: solution.correction,
+            projection: solution.projection,
+        }))
     }
 
     fn judge(&mut self, gain: f64, damping: f64) -> Result<Verdict> {
         let ((model, strain), totals, loss) = (self.model, self.scores.totals, self.labels.loss().profile());
         let damping = if self.subspace.rank() as f64 >= model.columns { damping } else { 1.0 };
-        let evidence = Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
+        let evidence =
+            Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
         let [primal_residual, dual_residual] = self.stopping.measure(evidence, self.rounds, || self.scores.value())?;
-        let separates = self.stopping.objective < SEPARATED * self.labels.null_value() / self.labels.rows().count() as f64;
+        let separates =
+            self.stopping.objective < SEPARATED * self.labels.null_value() / self.labels.rows().count() as f64;
         let status = if self.escape.is_escaping || loss.open && separates && model.restrained == 0.0 {
             Some(Status::Unbounded)
         } else if !(gain.is_finite() && totals.slope_squares.is_finite()) {
@@ -217,7 +224,20 @@ impl Root {
         };
         if knob("TRACE", 0.0) > 0.0 {
             let objective = self.stopping.objective;
-            eprintln!("{:3} k={:3} F={:.9e} gain={:.1e} pri={:.1e} dual={:.1e} sm={:.1e} damp={:.0e} act={:.0} mv={:.1e} n={}", self.rounds, self.subspace.rank(), self.scores.value()? + model.penalty, gain / objective, primal_residual, dual_residual, self.smoothing.share, damping, totals.curvature * self.scores.step, (strain.moved + self.scores.step * totals.shift_squares) / objective, self.stopping.is_noise);
+            eprintln!(
+                "{:3} k={:3} F={:.9e} gain={:.1e} pri={:.1e} dual={:.1e} sm={:.1e} damp={:.0e} act={:.0} mv={:.1e} n={}",
+                self.rounds,
+                self.subspace.rank(),
+                self.scores.value()? + model.penalty,
+                gain / objective,
+                primal_residual,
+                dual_residual,
+                self.smoothing.share,
+                damping,
+                totals.curvature * self.scores.step,
+                (strain.moved + self.scores.step * totals.shift_squares) / objective,
+                self.stopping.is_noise
+            );
         }
         let bytes = std::mem::take(&mut self.numbers) * size_of::<f64>();
         Ok(Verdict { record: Record { primal_residual, dual_residual, rho: self.smoothing.share, bytes }, status })
@@ -238,9 +258,11 @@ impl Root {
         }
 
         let is_cautious = profile.is_foreseen && distance < FORESIGHT_FAILED;
-        let (strain, totals, step) = (if distance > 0.5 { end } else { self.model.1 }, self.scores.totals, self.scores.step);
+        let (strain, totals, step) =
+            (if distance > 0.5 { end } else { self.model.1 }, self.scores.totals, self.scores.step);
         let moved = strain.moved + step * totals.shift_squares;
-        let is_due = self.stopping.is_noise || !is_cautious && self.smoothing.is_due(descent * distance.max(1.0), moved);
+        let is_due =
+            self.stopping.is_noise || !is_cautious && self.smoothing.is_due(descent * distance.max(1.0), moved);
         let shift = is_due && moved > 0.0 && self.stopping.is_too_smooth(totals, step, strain);
         if shift {
             let on_kinks = step * totals.curvature * self.labels.rows().count() as f64 / self.labels.rows().total();

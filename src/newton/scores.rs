@@ -256,8 +256,14 @@ impl Scores {
         let mut few = Points { predictions, multipliers, slopes, curvatures, trial: vec![0.0; rows.len()] };
         let before = few.totals(&roots);
         few.probe(pass, farthest)?;
-        let secants = few.trial.iter().zip(&few.slopes).zip(&own_way).map(|((new, old), way)| (new - old) / (farthest * way));
-        let crossed: Vec<_> = rows.iter().zip(secants).filter(|pair| pair.1 > 0.0).map(|(&m, secant)| (m as usize, CROSSED * secant.min(self.step.recip()))).collect();
+        let secants =
+            few.trial.iter().zip(&few.slopes).zip(&own_way).map(|((new, old), way)| (new - old) / (farthest * way));
+        let crossed: Vec<_> = rows
+            .iter()
+            .zip(secants)
+            .filter(|pair| pair.1 > 0.0)
+            .map(|(&m, secant)| (m as usize, CROSSED * secant.min(self.step.recip())))
+            .collect();
         self.recent.extend(crossed);
         let distance = profile.search(farthest, PRECISION.1, |distance| few.probe(pass, distance))?;
 

@@ -58,8 +58,8 @@ impl Profile<'_> {
     /// The best distance if the loss is as curved as the Newton step assumed.
     pub fn guess(self) -> f64 {
         if self.is_foreseen {
- return 1.0;
-}
+            return 1.0;
+        }
         let own: f64 = self.ramps.iter().filter(|ramp| ramp[0] == 0.0).map(|ramp| ramp[2]).sum();
         let rate = (self.descent - self.curvature - own).max(0.0);
         self.solve((0.0, Rise { amount: 0.0, rate }), 0.0, 1.0)

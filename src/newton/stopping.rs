@@ -121,7 +121,8 @@ impl Stopping {
 
     /// Whether the smoothing still keeps the fit from its tolerance.
     pub fn is_too_smooth(&self, totals: Totals, step: f64, strain: Strain) -> bool {
-        self.residual(self.primal_gap(totals, step, strain)) > self.tol || Self::distance(totals, step, strain) > self.loss.clearance
+        self.residual(self.primal_gap(totals, step, strain)) > self.tol
+            || Self::distance(totals, step, strain) > self.loss.clearance
     }
 
     pub fn forget_gains(&mut self) {
@@ -133,21 +134,32 @@ impl Stopping {
         self.least_gain = if gain < 0.5 * least { (gain, 0) } else { (least, age + 1) };
         let noise = ROUNDING * ROUNDING * (totals.slope_squares / curvature + totals.magnitude);
         let amplified = (STUCK.1 * noise).min(f64::EPSILON * self.objective);
-        let stuck = amplified.max(if self.loss.by_rows { 0.0 } else { IMPRECISE * self.loss.precision.powi(2) * self.objective });
+        let stuck = amplified.max(if self.loss.by_rows {
+            0.0
+        } else {
+            IMPRECISE * self.loss.precision.powi(2) * self.objective
+        });
         gain <= noise || self.least_gain.1 >= STUCK.0 && gain <= stuck
     }
 
     /// Takes in a round, and returns its primal and dual residuals. The loss's `value` is asked for only now and then.
-    pub fn measure(&mut self, evidence: Evidence, round: usize, value: impl FnOnce() -> Result<f64>) -> Result<[f64; 2]> {
+    pub fn measure(
+        &mut self,
+        evidence: Evidence,
+        round: usize,
+        value: impl FnOnce() -> Result<f64>,
+    ) -> Result<[f64; 2]> {
         let Evidence { gain, model, strain, totals, step, .. } = evidence;
         self.is_noise = self.is_rounding(evidence);
-        let residuals = |own: &Self| [own.primal_gap(totals, step, strain), own.dual_gap(evidence)].map(|gap| own.residual(gap));
+        let residuals =
+            |own: &Self| [own.primal_gap(totals, step, strain), own.dual_gap(evidence)].map(|gap| own.residual(gap));
         let is_near = residuals(self).iter().all(|&residual| residual <= self.tol);
         if is_near || self.is_noise || round.is_power_of_two() || gain > OUTDATED * self.objective {
             self.objective = value()? + model.penalty;
         }
         let [primal, dual] = residuals(self);
-        self.is_met = self.tol > 0.0 && dual <= self.tol && !self.is_too_smooth(totals, step, strain) && model.waiting == 0.0;
+        self.is_met =
+            self.tol > 0.0 && dual <= self.tol && !self.is_too_smooth(totals, step, strain) && model.waiting == 0.0;
         if primal.max(dual) < 0.5 * self.best.0 {
             self.best = (primal.max(dual), round);
         }

@@ -69,8 +69,7 @@ fn unpack(triangle: &[f64], size: usize) -> Mat<f64> {
 
 impl Subspace {
     pub fn new(rows: Arc<Rows>) -> Result<Self> {
-        let capacity =
-            (MOST_NUMBERS / rows.count()).clamp(FEWEST_DIRECTIONS, MOST_DIRECTIONS);
+        let capacity = (MOST_NUMBERS / rows.count()).clamp(FEWEST_DIRECTIONS, MOST_DIRECTIONS);
         Ok(Self {
             images: zeros(capacity * rows.count())?,
             rows,
@@ -94,7 +93,11 @@ impl Subspace {
         let length = if has_room && new.is_normal() && new > LEAST_NOVELTY * square { new.sqrt() } else { 0.0 };
         self.steps.truncate(self.capacity / 2 - 1);
         self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
-        Joining { known, length, kept: if length > 0.0 && self.rank == self.capacity { self.compress() } else { Vec::new() } }
+        Joining {
+            known,
+            length,
+            kept: if length > 0.0 && self.rank == self.capacity { self.compress() } else { Vec::new() },
+        }
     }
 
     /// Keeps only the span of the latest steps, and returns its orthonormal coordinates.
@@ -160,7 +163,7 @@ impl Subspace {
         let view = ArrayView2::from_shape((count, rank).f(), &self.images[..count * rank]).expect("whole columns");
         let block = Block::new(0, Matrix::Dense(Dense::new(view)), self.rows.clone(), false)?;
         if self.curvature.nrows() != rank || curvatures.rows.is_some() {
-            self.curvature = block.weighted_gram(curvatures.iter(), &(0..rank).collect::<Vec<_>>(), interrupt)?;
+            self.curvature = block.weighted_gram(curvatures, &(0..rank).collect::<Vec<_>>(), interrupt)?;
             return Ok(());
         }
         let (mut products, mut weighted) = (vec![0.0; rank + 1], Vec::new());
@@ -205,7 +208,8 @@ impl Subspace {
             let gain = own_gain + dot(pull, &correction);
             (0.0..f64::INFINITY).contains(&gain).then_some(Solution { correction, projection, gain, damping })
         };
-        let alone = || Solution { correction: vec![0.0; rank], projection: vec![0.0; rank], gain: own_gain, damping: 1.0 };
+        let alone =
+            || Solution { correction: vec![0.0; rank], projection: vec![0.0; rank], gain: own_gain, damping: 1.0 };
         DAMPINGS.into_iter().find_map(attempt).unwrap_or_else(alone)
     }
 }

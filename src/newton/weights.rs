@@ -30,7 +30,8 @@ pub(super) struct Weights {
 impl Weights {
     /// The floor that goes with the present curvatures.
     pub fn floor_of(scores: &Scores) -> f64 {
-        let (mean, least) = (scores.totals.curvature / scores.labels.rows().total(), LEAST_FLOOR / scores.labels.natural_step());
+        let (mean, least) =
+            (scores.totals.curvature / scores.labels.rows().total(), LEAST_FLOOR / scores.labels.natural_step());
         match mean {
             _ if scores.step > 0.0 => FLOOR.1 * mean + least,
             0.0 => least,
@@ -73,7 +74,8 @@ impl Weights {
             [scores.curvatures(), &self.values.values, way, scores.labels.rows().roots()],
             #[inline(always)]
             |[new, old, way, root]| {
-                let (change, least) = (root * root * (new - old).abs(), root * root * if new < old { new } else { old });
+                let (change, least) =
+                    (root * root * (new - old).abs(), root * root * if new < old { new } else { old });
                 [change, least, change * way * way, least * way * way]
             },
         );

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 #: The most columns of a block whose penalty is known by its values alone and is no sum over entries.
 MOST_COLUMNS_BY_VALUE = 32
+#: A target beyond this many median deviations is an outlier.
+_OUTLYING = 50
 
 
 def penalty_spec(function: UserFunction) -> "_Spec":
@@ -37,12 +39,12 @@ def penalty_spec(function: UserFunction) -> "_Spec":
 
 
 def loss_spec(function: UserFunction, target: Floats, weights: Floats | None, margins: bool) -> "_Spec":
-    scale = 1.0 if margins else float(np.mean(np.abs(target - np.median(target))) or np.abs(target).max() or 1.0)
+    scale, reach = (1.0, 0.0) if margins else _sizes_of_errors(target)
     profile = {"of_errors": not margins, "open": False, "curvature": np.inf, "clearance": np.inf, "precision": 1e-8}
     function.entrywise = function.find_entrywise(scale)
     if not function.given_prox:
         if uniform := function.find_uniform(scale):
-            return "table", profile | _describe_table(tabulate(function, uniform, scale), scale, margins)
+            return "table", profile | _describe_table(tabulate(function, uniform, scale, reach), scale, margins)
         function.require_convex(scale)
         if function.entrywise is None:
             function.refuse_without_prox("is not a sum over entries")
@@ -53,6 +55,15 @@ def loss_spec(function: UserFunction, target: Floats, weights: Floats | None, ma
             raise ValueError("sample weights need a loss that is a sum over rows, but this prox couples the rows")
         profile["separable"] = False
     return "prox", profile | _describe_prox(function, scale, margins)
+
+
+def _sizes_of_errors(target: Floats) -> tuple[float, float]:
+    """A typical one, which a few huge targets do not change, and a bound on all."""
+    deviations = np.abs(target - np.median(target))
+    if not deviations.any():
+        return float(np.abs(target).max()) or 1.0, 0.0
+    usual = deviations <= _OUTLYING * np.median(deviations[deviations > 0])
+    return float(deviations[usual].mean()), 10 * float(deviations.max())
 
 
 def _describe_table(table: Table, scale: float, margins: bool) -> dict[str, Any]:

@@ -39,9 +39,9 @@ class Table(NamedTuple):
         return jump if jump > 1e-3 * (abs(self.slope(scale)) + abs(self.slope(-scale))) else 0.0
 
 
-def tabulate(function: UserFunction, uniform: Entrywise, scale: float) -> Table:
-    """Tabulate the function that all entries share."""
-    sampler = _sample(function, scale)
+def tabulate(function: UserFunction, uniform: Entrywise, scale: float, reach: float = 0.0) -> Table:
+    """Tabulate the function that all entries share, many decades around `scale` and at least up to `reach`."""
+    sampler = _sample(function, scale, reach)
     points = next(sampler)
     while isinstance(points, np.ndarray):
         points = sampler.send(uniform(points))
@@ -62,10 +62,12 @@ def tabulate_each(function: UserFunction, entrywise: Entrywise, scale: float) ->
     return [state for state in states if isinstance(state, Table)]
 
 
-def _sample(function: UserFunction, scale: float) -> Generator[Floats | Table, Floats, None]:
+def _sample(function: UserFunction, scale: float, reach: float = 0.0) -> Generator[Floats | Table, Floats, None]:
     """Yield points and be sent their values, and finally yield the table."""
     decades = 12 if function.kind == "penalty" else 9
     sizes = scale * np.logspace(-decades, decades, 5 * decades + 1) * 1.0371  # off round numbers, where kinks lie
+    while sizes[-1] < reach:
+        sizes = np.append(sizes, 10 * sizes[-1])
     places = np.concatenate([-sizes[::-1], [0.0], sizes])
     values = yield places
     near = np.abs(places) <= 10 * scale
