@@ -23,6 +23,7 @@ macro_rules! sums {
             $(pub $list: [f64; $length],)?
         }
 
+        #[allow(dead_code, reason = "not every record travels")]
         impl $name {
             pub const ZERO: Self = Self { $($field: 0.0,)* $($($top: $crate::sums::TopTwo([0.0; 2]),)*)? $($list: [0.0; $length],)? };
             /// The number of scalars outside the list.

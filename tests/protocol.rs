@@ -253,13 +253,15 @@ async fn bad_messages_in_a_round_name_their_sender() {
 #[tokio::test(start_paused = true)]
 async fn bad_orders_and_replies_name_their_sender() {
     let vectors = |vectors: &[&[f64]]| pack_vectors(vectors, false).unwrap();
-    let slopes = |head: f64, rows: &[f64]| vectors(&[&[1.0, 0.0, 0.0, 0.0, head, 1.0, 1.0, 1.0, 1.0, 0.0], &[], &[], rows, &[1.0], &[], &[]]);
+    let slopes = |head: f64, rows: &[f64]| {
+        vectors(&[&[1.0, 0.0, 0.0, 0.0, head, 1.0, 1.0, 1.0, 1.0, 0.0], &[], &[], rows, &[1.0], &[], &[]])
+    };
     let cases = [
-        (0, vectors(&[&[0.0; 3], &[], &[]]), "p0 sent a malformed message (a reply"),
+        (0, vectors(&[&[0.0; 3], &[]]), "p0 sent a malformed message (a reply"),
         (0, vectors(&[&[0.0; 2], &[], &[0.0; ROWS + 1]]), "p0 sent a malformed message (a reply"),
         (0, pack(&[0.0, 1.0, f64::NAN]), "p0 sent a non-finite number"),
         (0, pack(&[0.0, 1e18, 0.0]), "p0 sent a malformed message (its vectors"),
-        (1, vectors(&[&[2.0, 1.0], &[], &[], &[]]), "p1 sent a malformed message (an order"),
+        (1, vectors(&[&[2.0, 1.0, 1.0, 0.0], &[], &[], &[]]), "p1 sent a malformed message (an order"),
         (1, slopes(0.0, &[ROWS as f64]), "p1 sent a malformed message (an order"),
         (1, slopes(1.0, &[0.0]), "p1 sent a malformed message (an order"),
     ];

@@ -1,5 +1,7 @@
 """The Newton solver: when it runs, how many rounds it takes, and that it claims no more than it has."""
 
+import warnings
+
 import cvxpy as cp
 import fdadmm
 import numpy as np
@@ -105,7 +107,8 @@ def test_a_rare_class_and_counts_of_all_sizes_take_few_rounds():
     X = X[:500]
     counts = rng.poisson(np.exp(6 * X[:, 0] + 4 * X[:, 3] - 2.8 * X[:, 7]))
     poisson = FeaturePartitionedRegressor("poisson", "l2", alpha=0.01).fit(X, counts)
-    assert poisson.n_iter_ <= 20 and above_scikit_learn(poisson, X, counts, 0.01) < 1e-6
+    with warnings.catch_warnings(action="ignore"):  # scikit-learn's line search gives up at the rounding level
+        assert poisson.n_iter_ <= 20 and above_scikit_learn(poisson, X, counts, 0.01) < 1e-6
 
 
 def test_the_graph_changes_neither_the_rounds_nor_the_model():

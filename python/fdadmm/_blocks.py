@@ -112,6 +112,8 @@ def column_names(table: Any) -> tuple[Hashable, ...] | None:
 
 def as_matrix(table: Any, owner: str, estimator: Any = None) -> Any:
     """Convert to float64 without looking at the values: the core does that in its first pass."""
+    if type(table) is np.ndarray and table.dtype == np.float64 and table.ndim == 2 and table.size:
+        return np.require(table, requirements="A")  # scikit-learn's checks take as long as a small fit
     if np.ma.is_masked(table):
         raise ValueError(f"{owner} has masked (missing) values: fill or drop them")
     try:

@@ -29,8 +29,11 @@ def one_against_rest(
         for row, label in enumerate(y) if y.dtype.kind == "O" else ((np.argmax(~np.isfinite(y)), y.sum()),):
             if label is None or (isinstance(label, float) and not np.isfinite(label)):
                 raise ValueError(f"y contains NaN, infinity or a missing label, first in row {row}")
-    check_classification_targets(y)
-    classes, codes = np.unique(y, return_inverse=True)
+    if y.dtype.kind in "biuf" and ((y == (low := y.min())) | (y == (high := y.max()))).all() and low % 1 == high % 1 == 0:
+        classes, codes = np.unique([low, high]), (y > low).astype(np.intp)
+    else:
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
     totals = np.bincount(codes, weights)
     if isinstance(class_weight, Mapping):
         if unknown := [label for label in class_weight if label not in classes.tolist()]:

@@ -144,7 +144,8 @@ class Estimator(BaseEstimator):
             raise ValueError("y has masked (missing) values: drop those rows")
         if is_dict(X) and self.partition is not None:
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
-        return self._read_blocks(X, y, sample_weight), column_or_1d(np.asarray(y), warn=True)
+        blocks, y = self._read_blocks(X, y, sample_weight), np.asarray(y)
+        return blocks, y if y.ndim == 1 and y.dtype.kind in "biuf" else column_or_1d(y, warn=True)
 
     def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
         if not is_dict(X):
@@ -175,7 +176,7 @@ class Estimator(BaseEstimator):
     def _fit(self, blocks: Blocks, targets: Sequence[Target], alpha: float) -> tuple[Floats, Floats]:
         """Fit each target, and return one row of coefficients and one intercept for each."""
         layout = blocks.layout
-        options = Options.read(layout, self.get_params(deep=False))
+        options = Options.read(layout, vars(self))
         problems = self._problems(layout, targets, [_checks.number("alpha", alpha)])
         options, loss = options.settled(layout, problems[0], in_process=self._in_process), problems[0].loss[0]
         starts = self._starts(layout, len(targets), loss)

@@ -54,7 +54,7 @@ class CrossValidating(Estimator):
         """
         blocks, y = self._read(X, y, sample_weight)
         layout, weights = blocks.layout, as_weights(sample_weight, blocks.rows)
-        targets, options = self._targets(y, weights, blocks.rows), Options.read(layout, self.get_params(deep=False))
+        targets, options = self._targets(y, weights, blocks.rows), Options.read(layout, vars(self))
         scorer = None if self.scoring is None else check_scoring(self, self.scoring)
         problems = self._problems(layout, targets, [1.0])
         options = options.settled(layout, problems[0])

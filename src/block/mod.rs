@@ -84,6 +84,15 @@ impl<'a> Block<'a> {
         if let Matrix::Dense(dense) = &mut self.matrix { dense.store_by_column() } else { Ok(()) }
     }
 
+    /// The rows that a product should take at a time. The processor fetches ahead only in long runs of a column.
+    pub fn height(&self) -> usize {
+        match &self.matrix {
+            Matrix::Dense(dense) if dense.is_by_row() => TILE,
+            Matrix::Dense(_) => 8 * TILE,
+            Matrix::Sparse(_) => self.rows.count(),
+        }
+    }
+
     pub fn is_centred(&self) -> bool {
         self.centred
     }
@@ -141,7 +150,7 @@ impl<'a> Block<'a> {
     pub fn product(&self, rows: Range<usize>, x: &[f64], level: f64, out: &mut [f64]) {
         match &self.matrix {
             Matrix::Dense(dense) => {
-                for (tile, out) in chunks(rows.clone(), TILE).zip(out.chunks_mut(TILE)) {
+                for (tile, out) in chunks(rows.clone(), self.height()).zip(out.chunks_mut(self.height())) {
                     dense.product(tile.clone(), x, out);
                     self.rows.scale(tile.start, out);
                 }

@@ -11,6 +11,18 @@ pub fn product(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<f64> {
     out
 }
 
+/// The matrix whose columns `write(j, out)` gives from the diagonal down.
+pub fn symmetric(size: usize, mut write: impl FnMut(usize, &mut [f64])) -> Mat<f64> {
+    let mut matrix = Mat::zeros(size, size);
+    (0..size).for_each(|j| write(j, &mut matrix.col_as_slice_mut(j)[j..]));
+    for j in 1..size {
+        let (done, rest) = matrix.split_at_col_mut(j);
+        let column = rest.col_mut(0).try_as_col_major_mut().expect("a stride of one").as_slice_mut();
+        column.iter_mut().zip(done.as_ref().row(j).iter()).for_each(|(out, entry)| *out = *entry);
+    }
+    matrix
+}
+
 /// `matrix · vector`. Zeros in the vector cost nothing.
 pub fn times(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
     let mut out = vec![0.0; matrix.nrows()];

@@ -1,5 +1,5 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::cholesky::llt::factor::{LltRegularization, cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, MatMut, MatRef, Par};
@@ -43,8 +43,14 @@ pub fn add_gram(gram: MatMut<'_, f64>, chunk: MatRef<'_, f64>) {
 
 /// Replaces the lower triangle by its Cholesky factor. Returns false, and leaves rubbish, if there is none.
 pub fn factor_in_place(matrix: MatMut<'_, f64>) -> bool {
+    factor_singular(matrix, 0.0, 0.0)
+}
+
+/// The same, with a positive `replacement` for each squared pivot of at most `least`.
+pub fn factor_singular(matrix: MatMut<'_, f64>, least: f64, replacement: f64) -> bool {
+    let rule = LltRegularization { dynamic_regularization_epsilon: least, dynamic_regularization_delta: replacement };
     let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(matrix.nrows(), Par::Seq, Default::default()));
-    cholesky_in_place(matrix, Default::default(), Par::Seq, MemStack::new(&mut scratch), Default::default()).is_ok()
+    cholesky_in_place(matrix, rule, Par::Seq, MemStack::new(&mut scratch), Default::default()).is_ok()
 }
 
 /// Solves `lower · lowerᵀ · x = rhs` in place.

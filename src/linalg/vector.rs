@@ -65,7 +65,8 @@ pub fn sum_over<const I: usize, const O: usize>(
                     }
                 }
             }
-            let mut sums = sums.map(|sum| sum.iter().sum());
+            // Without this the compiler takes the lanes apart again.
+            let mut sums = std::hint::black_box(sums).map(|sum| sum.iter().sum());
             for at in length - length % LANES..length {
                 sums.iter_mut().zip(terms(vectors.map(|vector| vector[at]))).for_each(|(sum, term)| *sum += term);
             }

@@ -4,7 +4,7 @@ use super::hessian::Hessian;
 use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning};
 use super::penalty::SmoothedPenalty;
 use super::subspace::MOST_DIRECTIONS;
-use crate::block::{Block, RowValues, TILE, chunks};
+use crate::block::{Block, RowValues, chunks};
 use crate::error::{Result, require, require_length};
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
@@ -45,8 +45,8 @@ pub struct Agent<'a> {
     /// `Aᵀμ`.
     correlation: Vec<f64>,
     direction: Vec<f64>,
-    /// What the columns are to be multiplied by, if anything.
-    factors: Option<Vec<f64>>,
+    /// What the columns are to be multiplied by.
+    factors: Vec<Vec<f64>>,
     /// These three have only the columns that take part. The gradient includes the foresight.
     gradient: Vec<f64>,
     foresight: Vec<f64>,
@@ -82,7 +82,7 @@ impl<'a> Agent<'a> {
             tuning: Tuning::ZERO,
             correlation: vec![0.0; size],
             direction: vec![0.0; size],
-            factors: None,
+            factors: Vec::new(),
             gradient: Vec::new(),
             foresight: Vec::new(),
             remainder: Vec::new(),
@@ -142,7 +142,8 @@ impl<'a> Agent<'a> {
             (Order::Begin | Order::Direction(_), Order::Slopes(order)) => {
                 let Tuning { length, stiffness, reference, floor, curvature, .. } = order.tuning;
                 let weighs = order.curvatures.as_ref().map(|given| given.values.iter().all(|&value| value >= 0.0));
-                let joins = order.known.len() == rank && self.remainder.len() == self.hessian.columns.len();
+                let joins =
+                    [0, rank].contains(&order.known.len()) && self.remainder.len() == self.hessian.columns.len();
                 [stiffness, reference, floor, curvature].iter().all(|&number| number > 0.0)
                     && weighs.unwrap_or(!self.is_fresh)
                     && (length == 0.0 || joins && (rank < MOST_DIRECTIONS || !order.kept.is_empty()))
@@ -156,38 +157,41 @@ impl<'a> Agent<'a> {
     pub fn carry_out(&mut self, order: &Order) -> Result<Reply> {
         self.prepare(order)?;
         let (count, mut correlation) = (self.block.rows().count(), vec![0.0; self.x.len()]);
-        let mut image = vec![0.0; if self.multiplies() { count } else { 0 }];
-        for rows in chunks(0..count, if self.block.is_dense() { TILE } else { count }) {
+        let mut images = vec![vec![0.0; count]; self.images()];
+        for rows in chunks(0..count, self.block.height()) {
             self.interrupt.check()?;
-            if self.multiplies() {
-                self.multiply(rows.clone(), &mut image[rows.clone()]);
-            }
+            images
+                .iter_mut()
+                .enumerate()
+                .for_each(|(at, image)| self.multiply(at, rows.clone(), &mut image[rows.clone()]));
             self.correlate(order, rows, &mut correlation);
         }
-        Ok(Reply { image, ..self.reply(order, &correlation)? })
+        Ok(Reply { images, ..self.reply(order, &correlation)? })
     }
 
     pub fn prepare(&mut self, order: &Order) -> Result<()> {
         self.factors = match order {
-            Order::Begin => self.x.iter().any(|&x| x != 0.0).then(|| self.x.clone()),
-            Order::Slopes(order) => self.step(order)?,
-            Order::Direction(Direction { correction, .. }) => {
+            Order::Begin => self.x.iter().any(|&x| x != 0.0).then(|| self.x.clone()).into_iter().collect(),
+            Order::Slopes(order) => self.step(order)?.into_iter().collect(),
+            Order::Direction(Direction { correction, projection, wanted, .. }) => {
                 self.remainder = self.hessian.direction(&self.gradient, correction);
                 self.direction = self.spread(&self.remainder);
-                Some(self.direction.clone())
+                self.hessian.reduce(&mut self.remainder, projection);
+                let both = [self.direction.clone(), self.spread(&self.remainder)];
+                both.into_iter().zip(wanted).filter_map(|(factors, wanted)| wanted.then_some(factors)).collect()
             }
         };
         Ok(())
     }
 
-    /// Whether the reply has an image.
-    pub fn multiplies(&self) -> bool {
-        self.factors.is_some()
+    /// How many the reply has.
+    pub fn images(&self) -> usize {
+        self.factors.len()
     }
 
-    /// Writes some rows of the reply's image. A sparse block takes only all rows at once.
-    pub fn multiply(&self, rows: Range<usize>, image: &mut [f64]) {
-        match &self.factors {
+    /// Writes some rows of one of the reply's images. A sparse block takes only all rows at once.
+    pub fn multiply(&self, at: usize, rows: Range<usize>, image: &mut [f64]) {
+        match self.factors.get(at) {
             Some(factors) => self.block.product(rows, factors, 0.0, image),
             None => image.fill(0.0),
         }
@@ -202,11 +206,11 @@ impl<'a> Agent<'a> {
         }
     }
 
-    /// All of the reply but its image.
+    /// All of the reply but its images.
     pub fn reply(&mut self, order: &Order, correlation: &[f64]) -> Result<Reply> {
         match order {
             Order::Begin => {
-                let census = Census { level: self.given_intercept, warm: self.multiplies().into() };
+                let census = Census { level: self.given_intercept, warm: self.images() as f64 };
                 Ok(Reply { sums: census.numbers(Census::FIELDS), ..Reply::default() })
             }
             Order::Slopes(order) => self.model(order, correlation),
@@ -221,7 +225,7 @@ impl<'a> Agent<'a> {
         all
     }
 
-    /// Moves along the last direction, and returns what joins the basis.
+    /// Moves along the last direction, and returns what joins the basis if the root lacks its image.
     fn step(&mut self, order: &Slopes) -> Result<Option<Vec<f64>>> {
         axpy(order.tuning.distance, &self.direction, &mut self.x);
         if order.shift && !self.is_fresh {
@@ -240,7 +244,7 @@ impl<'a> Agent<'a> {
             self.hessian.compress(&order.kept);
         }
         self.hessian.push(&new);
-        Ok(Some(self.spread(&new)))
+        Ok((!order.known.is_empty()).then(|| self.spread(&new)))
     }
 
     /// Lets resting columns take part, and returns whether any did. Those that a kink holds wait until their gradient
@@ -303,7 +307,7 @@ impl<'a> Agent<'a> {
         let curvature = (columns.iter().map(|&j| self.penalty.curvature(j)).collect(), self.penalty.coupling()?);
         let mut matrices = Vec::new();
         let gain = self.hessian.summarize(curvature, self.tuning.curvature, &self.gradient, &mut matrices)?;
-        if let Some(newest) = &self.factors {
+        if let Some(newest) = self.factors.first() {
             matrices.extend(self.hessian.measure(&columns.iter().map(|&j| newest[j]).collect::<Vec<_>>()).1);
         }
         let model = Model { gain, ..self.describe(&slopes)? };
@@ -347,23 +351,23 @@ impl<'a> Agent<'a> {
     }
 
     fn line(&mut self, order: &Direction) -> Result<Reply> {
+        let direction: Vec<f64> = self.hessian.columns.iter().map(|&j| self.direction[j]).collect();
         let mut line = Line {
-            descent: dot(&self.foresight, &self.remainder) - dot(&self.gradient, &self.remainder),
+            descent: dot(&self.foresight, &direction) - dot(&self.gradient, &direction),
             foreseen: self.foresight.iter().any(|&change| change != 0.0).into(),
-            level: dot(&self.hessian.coupling, &self.remainder),
+            level: dot(&self.hessian.coupling, &direction),
             ..Line::ZERO
         };
         for (j, (&d, coordinate)) in self.direction.iter().zip(self.penalty.penalty.coordinates()).enumerate() {
             line.curvature += coordinate.l2 * d * d;
             line.resisted += if self.penalty.resists(j, d) { self.norms[j] * d * d } else { 0.0 };
         }
-        self.hessian.reduce(&mut self.remainder, &order.projection);
         let known;
         (line.remainder, known) = self.hessian.measure(&self.remainder);
         let ramps = self.penalty.ramps(&self.x, &self.direction, order.gain)?;
         let mut end = self.x.clone();
         axpy(1.0, &self.direction, &mut end);
         let sums = [line.numbers(Line::FIELDS), self.strain(&mut end)?.numbers(Strain::FIELDS), known].concat();
-        Ok(Reply { sums, ramps, image: Vec::new() })
+        Ok(Reply { sums, ramps, images: Vec::new() })
     }
 }

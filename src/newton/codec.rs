@@ -55,7 +55,12 @@ impl Order {
                     [record.primal_residual, record.dual_residual, record.rho, record.bytes as f64, status as f64]
                 });
                 let (correction, projection) = (order.correction.as_slice(), order.projection.as_slice());
-                vec![vec![DIRECTION, order.gain].into(), verdict.collect(), correction.into(), projection.into()]
+                vec![
+                    vec![DIRECTION, order.gain, order.wanted[0].into(), order.wanted[1].into()].into(),
+                    verdict.collect(),
+                    correction.into(),
+                    projection.into(),
+                ]
             }
         }
     }
@@ -79,7 +84,8 @@ impl Order {
                     },
                 }))
             }
-            [DIRECTION, gain] => {
+            [DIRECTION, gain, whole, remainder] => {
+                let wanted = [whole != 0.0, remainder != 0.0];
                 let verdict = match vectors.next()?[..] {
                     [] => None,
                     [primal_residual, dual_residual, rho, bytes, status] => Some(Verdict {
@@ -93,7 +99,13 @@ impl Order {
                     }),
                     _ => return None,
                 };
-                Self::Direction(Direction { verdict, gain, correction: vectors.next()?, projection: vectors.next()? })
+                Self::Direction(Direction {
+                    verdict,
+                    gain,
+                    wanted,
+                    correction: vectors.next()?,
+                    projection: vectors.next()?,
+                })
             }
             _ => return None,
         };
@@ -107,17 +119,18 @@ impl Order {
 
 impl Reply {
     pub fn vectors(&self) -> Vectors<'_> {
-        [&self.sums, &self.ramps, &self.image].map(|vector| vector.as_slice().into()).into()
+        [&self.sums, &self.ramps].into_iter().chain(&self.images).map(|vector| vector.as_slice().into()).collect()
     }
 
     /// `None` unless the vectors answer the same order as a reply with that many sums.
     pub fn read(vectors: Vec<Vec<f64>>, expected: usize, rows: usize) -> Option<Self> {
-        let [sums, ramps, image] = vectors.try_into().ok()?;
-        let sound = sums.len() == expected && ramps.len() % 3 == 0 && [0, rows].contains(&image.len());
-        sound.then_some(Self { sums, ramps, image })
+        let mut vectors = vectors.into_iter();
+        let (sums, ramps, images) = (vectors.next()?, vectors.next()?, vectors.collect::<Vec<_>>());
+        let sound = sums.len() == expected && ramps.len() % 3 == 0 && images.iter().all(|image| image.len() == rows);
+        (sound && images.len() <= 2).then_some(Self { sums, ramps, images })
     }
 
     pub(super) fn numbers(&self) -> usize {
-        self.sums.len() + self.ramps.len() + self.image.len()
+        self.vectors().iter().map(|vector| vector.len()).sum()
     }
 }

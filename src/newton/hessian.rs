@@ -1,7 +1,7 @@
 //! An agent's block of the Newton system, on the columns that take part.
 //!
 //! `H = AᵀWA` is the loss's curvature once the intercept is solved for, `E` is the penalty's, and `J = (H + E)⁻¹`. `D` is
-//! this agent's rows of the basis, which is about orthonormal under `G = AᵀA`, and `V = H·D`.
+//! this agent's rows of the basis, which is kept far from singular under `G = AᵀA`, and `V = H·D`.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::messages::Tuning;
 use crate::block::{Block, RowValues};
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
-use crate::linalg::{axpy, dot, factor_in_place, product, solve_factored, times, transposed_times};
+use crate::linalg::{axpy, dot, factor_in_place, product, solve_factored, symmetric, times, transposed_times};
 
 /// Shares of a column's squared norm that are added to the diagonal of `G`, `H` and `E`, so that dependent columns have
 /// a length, a curvature, and a bound on how far rounding errors move them.
@@ -21,7 +21,7 @@ const METRIC_RIDGE: f64 = 1e-7;
 const LOSS_RIDGE: f64 = 1e-9;
 const PENALTY_RIDGE: f64 = 1e-13;
 /// A sample has at least this many rows, and that many for each column.
-const SAMPLED_ROWS: (usize, usize) = (4000, 200);
+const SAMPLED_ROWS: (usize, usize) = (3000, 120);
 /// Drawing it pays for this many times its rows, and from that many columns on.
 const SAMPLING_PAYS: usize = 3;
 const FEWEST_SAMPLED: usize = 10;
@@ -49,10 +49,6 @@ pub(super) struct Hessian {
     basis: Mat<f64>,
     /// `V`, which may lag behind the basis.
     images: Mat<f64>,
-}
-
-fn symmetric(size: usize, lower: impl Fn(usize, usize) -> f64) -> Mat<f64> {
-    Mat::from_fn(size, size, |i, j| lower(i.max(j), i.min(j)))
 }
 
 /// Appends the lower triangle of `leftᵀ · right`, column after column.
@@ -98,7 +94,8 @@ impl Hessian {
 
     /// Goes on with more columns, which start with the old ones. `gram(i, j)` is asked for `i ≥ j`.
     pub fn widen(&mut self, columns: Vec<usize>, norms: &[f64], gram: impl Fn(usize, usize) -> f64) {
-        self.gram = symmetric(columns.len(), gram);
+        self.gram =
+            symmetric(columns.len(), |j, column| column.iter_mut().zip(j..).for_each(|(out, i)| *out = gram(i, j)));
         self.norms = columns.iter().map(|&j| norms[j]).collect();
         self.basis.resize_with(columns.len(), self.rank(), |_, _| 0.0);
         (self.columns, self.is_even) = (columns, None);
@@ -119,8 +116,10 @@ impl Hessian {
             self.coupling.fill(0.0);
         }
         let (sums, share) = (&self.coupling, (weighted[(0, 0)] + tuning.floor * block.rows().total()).recip());
-        self.loss = symmetric(sums.len(), |i, j| {
-            weighted[(i + 1, j + 1)] - sums[i] * share * sums[j] + tuning.floor * self.gram[(i, j)]
+        self.loss = symmetric(sums.len(), |j, column| {
+            column.copy_from_slice(&weighted.col_as_slice(j + 1)[j + 1..]);
+            axpy(-share * sums[j], &sums[j..], column);
+            axpy(tuning.floor, &self.gram.col_as_slice(j)[j..], column);
         });
         for (j, norm) in self.norms.iter().enumerate() {
             self.loss[(j, j)] += LOSS_RIDGE * (tuning.curvature * norm).max(weighted[(j + 1, j + 1)]);
@@ -132,10 +131,7 @@ impl Hessian {
 
     /// `H` only steers the steps, so a sample of many rows will do, unless a few of them carry some column.
     fn weighted_gram(&mut self, block: &Block, tuning: Tuning, interrupt: &Interrupt) -> Result<Mat<f64>> {
-        let (rows, count) = (
-            block.rows(),
-            SAMPLED_ROWS.0.max(super::knob("SAMP", SAMPLED_ROWS.1 as f64) as usize * self.columns.len()),
-        );
+        let (rows, count) = (block.rows(), SAMPLED_ROWS.0.max(SAMPLED_ROWS.1 * self.columns.len()));
         let sum = (tuning.curvature - tuning.floor) * rows.total();
         if self.curvatures.values.len() < SAMPLING_PAYS * count
             || self.columns.len() < FEWEST_SAMPLED
@@ -183,7 +179,11 @@ impl Hessian {
         self.factorize(diagonal, coupled.as_ref())?;
         let (size, known) = (self.columns.len(), self.images.ncols());
         let new = product(self.loss.as_ref(), self.basis.subcols(known, self.rank() - known));
-        self.images.resize_with(size, self.rank(), |i, j| new[(i, j - known)]);
+        if known == 0 {
+            self.images = new;
+        } else {
+            self.images.resize_with(size, self.rank(), |i, j| new[(i, j - known)]);
+        }
         push_triangle(self.basis.as_ref(), self.images.as_ref(), out);
 
         let mut pulled = Mat::from_fn(size, self.rank(), |i, j| self.diagonal[i] * self.basis[(i, j)]);

@@ -33,7 +33,7 @@ sums! {
     Tuning {
         /// How far to go along the last direction.
         distance,
-        /// The length of what is new in that direction, or 0 if it does not join the basis.
+        /// The length of what joins the basis of that direction's remainder, or 0 if nothing does.
         length,
         /// The curvature of the penalties' envelopes, as a multiple of `reference` times a column's squared norm.
         stiffness,
@@ -55,7 +55,8 @@ pub struct Slopes {
     pub(super) shift: bool,
     /// Agents may count on their coefficients reaching or leaving kinks.
     pub(super) foresees: bool,
-    /// The coordinates of the last direction's remainder in the basis.
+    /// The coordinates in the basis that are taken off the remainder before it joins. If there are any, the root needs
+    /// the image of what is left.
     pub(super) known: Vec<f64>,
     /// If there are any, the combinations of the basis that take its place, one after another.
     pub(super) kept: Vec<f64>,
@@ -89,6 +90,8 @@ pub struct Direction {
     pub(super) correction: Vec<f64>,
     /// c, the direction's projection on the basis.
     pub(super) projection: Vec<f64>,
+    /// The images that are wanted, in this order: that of the direction, and that of its remainder `d − D·c`.
+    pub(super) wanted: [bool; 2],
 }
 
 sums! {
@@ -113,8 +116,8 @@ sums! {
 }
 
 sums! {
-    /// In a reply it is followed by a [`Strain`], the lower triangles of `K` and `F`, `b`, and the newest direction's
-    /// inner products with the basis.
+    /// In a reply it is followed by a [`Strain`], the lower triangles of `K` and `F`, `b`, and with an image its
+    /// direction's inner products with the basis.
     Model {
         /// `gᵀJg`.
         gain,
@@ -157,16 +160,17 @@ pub struct Reply {
     pub sums: Vec<f64>,
     /// Threes of start, end and rate: the stretches of the line on which a penalty's slope rises.
     pub ramps: Vec<f64>,
-    /// A product with the columns. Empty means zero.
-    pub image: Vec<f64>,
+    /// Products with the columns. A missing one is zero.
+    pub images: Vec<Vec<f64>>,
 }
 
 impl Reply {
     pub fn add(&mut self, other: Self) {
-        for (own, part) in [(&mut self.sums, other.sums), (&mut self.image, other.image)] {
+        self.images.resize(self.images.len().max(other.images.len()), Vec::new());
+        for (own, part) in self.images.iter_mut().zip(other.images).chain([(&mut self.sums, other.sums)]) {
             if own.is_empty() {
                 *own = part;
-            } else if !part.is_empty() {
+            } else {
                 axpy(1.0, &part, own);
             }
         }

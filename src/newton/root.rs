@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::escape::Escape;
 use super::knob;
-use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict};
+use super::messages::{Census, Direction, FARTHEST, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict};
 use super::scores::Scores;
 use super::search::Profile;
 use super::smoothing::Smoothing;
@@ -118,17 +118,16 @@ impl Root {
     pub fn answer(&mut self, order: &Order, mut reply: Reply) -> Result<Order> {
         self.numbers += self.links * (order.numbers() + reply.numbers());
         let (sums, rows) = (&mut &reply.sums[..], self.labels.rows());
-        if !matches!(order, Order::Slopes(order) if order.tuning.length == 0.0) {
-            reply.image.resize(rows.count(), 0.0);
-            rows.unscale(0, &mut reply.image);
-        }
+        reply.images.iter_mut().for_each(|image| rows.unscale(0, image));
+        let (mut images, count) = (reply.images.into_iter(), rows.count());
+        let mut image = || images.next().unwrap_or_else(|| vec![0.0; count]);
         match order {
-            Order::Begin => self.begin(Census::from_numbers(sums.to_vec()), reply.image),
+            Order::Begin => self.begin(Census::from_numbers(sums.to_vec()), image()),
             Order::Slopes(order) => {
                 let model = Model::from_numbers(take(sums, Model::FIELDS));
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
-                if order.tuning.length > 0.0 {
-                    self.subspace.push(&reply.image, &sums[sums.len() - self.subspace.rank() - 1..]);
+                if order.tuning.length > 0.0 && !order.known.is_empty() {
+                    self.subspace.push(&image(), 1.0, &sums[sums.len() - self.subspace.rank() - 1..]);
                 }
                 self.direct(sums)
             }
@@ -136,8 +135,15 @@ impl Root {
                 let line = Line::from_numbers(take(sums, Line::FIELDS));
                 let end = Strain::from_numbers(take(sums, Strain::FIELDS));
                 let has_room = (self.subspace.rank() as f64) < self.model.0.columns;
-                let joining = self.subspace.split(&order.projection, line.remainder, sums, has_room);
-                let step = self.step(line, end, reply.ramps.as_chunks().0, reply.image)?;
+                let [way, remainder] = order.wanted.map(|wanted| wanted.then(&mut image));
+                let way = way.unwrap_or_else(|| {
+                    let mut way = remainder.clone().unwrap_or_default();
+                    self.subspace.add_image(&order.projection, &mut way);
+                    way
+                });
+                let joining =
+                    self.subspace.split(&order.projection, (line.remainder, sums), remainder.as_deref(), has_room);
+                let step = self.step(line, end, reply.ramps.as_chunks().0, way)?;
                 Ok(self.slopes_order(Step { joining, ..step }))
             }
         }
@@ -160,11 +166,17 @@ impl Root {
                 break;
             }
             let way = -totals.slope / (totals.curvature + total * Weights::floor_of(&self.scores));
-            let profile = Profile { descent: -totals.slope * way, curvature: 0.0, is_foreseen: false, ramps: &[] };
+            let profile = Profile {
+                descent: -totals.slope * way,
+                curvature: 0.0,
+                is_foreseen: false,
+                farthest: FARTHEST,
+                ramps: &[],
+            };
             self.level += way * self.scores.advance(&vec![way; count], profile)?;
         }
         self.reference = Weights::typical(&self.scores);
-        self.stopping.objective = self.scores.value()?;
+        self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
         Ok(self.slopes_order(Step::default()))
     }
@@ -198,6 +210,7 @@ impl Root {
             gain,
             correction: solution.correction,
             projection: solution.projection,
+            wanted: self.subspace.wanted(self.model.0.columns),
         }))
     }
 
@@ -249,7 +262,9 @@ impl Root {
         let level = -(self.scores.totals.slope + line.level) * self.level_share();
         way.iter_mut().for_each(|way| *way += level);
         let descent = line.descent + self.level_share() * self.scores.totals.slope.powi(2);
-        let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, ramps };
+        // Longer steps after rows that run away would keep the others from coming to rest.
+        let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST };
+        let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
         self.level += distance * level;
         self.escape.observe(&self.scores, self.reference, descent, (&way, distance), line.resisted.sqrt());

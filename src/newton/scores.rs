@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::knob;
-use super::messages::FARTHEST;
 use super::search::{Profile, Rise};
 use crate::block::{RowValues, chunks};
 use crate::error::Result;
@@ -18,6 +16,8 @@ const RUN: usize = 512;
 const FEW: f64 = 0.2;
 /// The share of the descent that a search may leave: on all rows, and on few, where it must land on the right kink.
 const PRECISION: (f64, f64) = (0.05, 1e-6);
+/// The first list of rows covers this multiple of the expected distance, and each further one that multiple of the last.
+const REACH: (f64, f64) = (1.5, 6.0);
 /// A row whose slope changes along a direction is near a kink. It gets this share of its mean curvature there.
 const CROSSED: f64 = 0.5;
 /// Such a curvature fades by this factor in each round, and is forgotten at that share of a kink's.
@@ -221,7 +221,7 @@ impl Scores {
             return self.advance_few(way, profile);
         }
         let (pass, all) = (Self::pass(&self.labels, self.step, way), &mut self.all);
-        let distance = profile.search(FARTHEST, knob("LS", PRECISION.0), |distance| all.probe(pass, distance))?;
+        let distance = profile.search(PRECISION.0, |distance| all.probe(pass, distance))?;
         axpy(distance, way, &mut all.predictions);
         self.accept();
         Ok(distance)
@@ -231,13 +231,13 @@ impl Scores {
     fn advance_few(&mut self, way: &[f64], profile: Profile) -> Result<f64> {
         let labels = self.labels.clone();
         let whole = Self::pass(&labels, self.step, way);
-        let mut farthest = knob("REACH", 1.5) * profile.guess();
+        let mut farthest = (REACH.0 * profile.guess()).min(profile.farthest);
         let rows = loop {
             let (rows, rise) = self.shortlist(whole, farthest)?;
-            if rise + profile.slope(farthest) >= 0.0 || farthest >= FARTHEST || farthest == 0.0 {
+            if rise + profile.slope(farthest) >= 0.0 || farthest >= profile.farthest || farthest == 0.0 {
                 break rows;
             }
-            farthest = (6.0 * farthest).min(FARTHEST);
+            farthest = (REACH.1 * farthest).min(profile.farthest);
         };
         let pick = |values: &[f64]| {
             if values.is_empty() { Vec::new() } else { rows.iter().map(|&m| values[m as usize]).collect() }
@@ -265,7 +265,7 @@ impl Scores {
             .map(|(&m, secant)| (m as usize, CROSSED * secant.min(self.step.recip())))
             .collect();
         self.recent.extend(crossed);
-        let distance = profile.search(farthest, PRECISION.1, |distance| few.probe(pass, distance))?;
+        let distance = Profile { farthest, ..profile }.search(PRECISION.1, |distance| few.probe(pass, distance))?;
 
         axpy(distance, way, &mut self.all.predictions);
         axpy(distance, &own_way, &mut few.predictions);

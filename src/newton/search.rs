@@ -1,6 +1,5 @@
 //! The search along a line, for the distance at which the objective's slope has risen to zero.
 
-use super::messages::FARTHEST;
 use crate::error::Result;
 
 /// The most times that the loss is asked for its slope.
@@ -23,6 +22,7 @@ pub(super) struct Profile<'r> {
     pub curvature: f64,
     /// The step has counted on the ramps.
     pub is_foreseen: bool,
+    pub farthest: f64,
     /// See [`Reply::ramps`](super::Reply::ramps).
     pub ramps: &'r [[f64; 3]],
 }
@@ -65,10 +65,10 @@ impl Profile<'_> {
         self.solve((0.0, Rise { amount: 0.0, rate }), 0.0, 1.0)
     }
 
-    /// Returns a distance of at most `farthest` at which the slope is within a `share` of the descent, and which `probe`
+    /// Returns a distance at which the slope is within a `share` of the descent, and which `probe`
     /// was last called with.
-    pub fn search(self, farthest: f64, share: f64, mut probe: impl FnMut(f64) -> Result<Rise>) -> Result<f64> {
-        let (mut low, mut high, mut is_bracketed) = (0.0, farthest.min(FARTHEST), false);
+    pub fn search(self, share: f64, mut probe: impl FnMut(f64) -> Result<Rise>) -> Result<f64> {
+        let (mut low, mut high, mut is_bracketed) = (0.0, self.farthest, false);
         let (mut distance, mut last_move) = (self.guess().min(high), f64::INFINITY);
         for _ in 1..MOST_PROBES {
             let loss = probe(distance)?;

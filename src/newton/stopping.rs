@@ -9,6 +9,7 @@
 //! The bracket is the primal gap: what the smoothing still costs. The last term is the dual gap. The Newton step's gain
 //! measures it, unless the model has yet to see a direction in which the agents' columns nearly cancel.
 
+use super::knob;
 use super::messages::{Model, Strain};
 use super::scores::Totals;
 use crate::error::Result;
@@ -22,6 +23,9 @@ const FINE_TOL: f64 = 1e-5;
 const LEEWAY: f64 = 2.0;
 /// The least share of its block's curvature that a direction is taken to have.
 const FLATTEST: f64 = 1e-10;
+/// Even the exact curvature may be lost within a short way, where a coefficient or a row leaves a kink. This much more
+/// may then be gained than the model expects.
+const RELEASED: f64 = 1e4;
 /// Along a slope between kinks, the optimum is taken to lie within this share of the errors' size.
 const REACH: f64 = 0.1;
 /// An objective below this share of a constant's loss, or its square if the loss is smooth, is as good as zero.
@@ -34,7 +38,8 @@ const STUCK: (usize, f64) = (4, 1e11);
 const IMPRECISE: f64 = 1e4;
 /// A fit whose residual has not halved in this many rounds, nor in the later half of all, has stalled.
 const PATIENCE: usize = 1000;
-/// The objective is taken anew when a step is to gain this share of it.
+/// The objective is taken anew this often, and after that round also when a step is to gain a share of it.
+const EVALUATION: (usize, usize) = (6, 3);
 const OUTDATED: f64 = 0.1;
 /// The largest relative gap that is reported.
 const HOPELESS: f64 = 1e100;
@@ -107,10 +112,11 @@ impl Stopping {
         } else if self.objective < self.negligible && self.objective < gain {
             return self.objective;
         }
-        let amplification = (damping / FLATTEST).max(1.0);
+        let amplification =
+            (damping / FLATTEST).max(if self.loss.shape.is_smooth() { knob("AMP", RELEASED) } else { 1.0 });
         let by_l1 = if model.by_l1 < 1.0 { (model.by_l1 * model.l1_squares).sqrt() } else { f64::INFINITY };
         let hidden = if self.loss.shape.is_smooth() {
-            (amplification * gain).min(by_l1)
+            (amplification * gain.max(model.by_norm / curvature)).min(by_l1)
         } else {
             // Between kinks nothing bends, so a slope counts in full. This is its squared share of the rows' slopes.
             let share = ((gain * curvature).max(model.by_norm) / totals.slope_squares).min(HOPELESS);
@@ -154,7 +160,11 @@ impl Stopping {
         let residuals =
             |own: &Self| [own.primal_gap(totals, step, strain), own.dual_gap(evidence)].map(|gap| own.residual(gap));
         let is_near = residuals(self).iter().all(|&residual| residual <= self.tol);
-        if is_near || self.is_noise || round.is_power_of_two() || gain > OUTDATED * self.objective {
+        if is_near
+            || self.is_noise
+            || round.is_multiple_of(EVALUATION.0)
+            || round > EVALUATION.1 && gain > OUTDATED * self.objective
+        {
             self.objective = value()? + model.penalty;
         }
         let [primal, dual] = residuals(self);

@@ -5,23 +5,28 @@ use std::sync::Arc;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::lu::partial_pivoting::{factor, solve};
+use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Mat, MatMut, MatRef, Par};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
 use ndarray::{ArrayView2, ShapeBuilder};
 
 use super::hessian::LIFTS;
 use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Buffer, Cholesky, axpy, dot, factor_in_place, product, squared_norm, times, zeros};
+use crate::linalg::{Buffer, Cholesky, axpy, dot, factor_in_place, product, squared_norm, symmetric, times, zeros};
 
 /// The basis has at most this many directions. The small system takes time in their cube.
-pub(super) const MOST_DIRECTIONS: usize = 320;
+pub(super) const MOST_DIRECTIONS: usize = 512;
 /// Their images hold at most this many numbers, but there is always room for the fewest directions.
 const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
 /// A remainder joins the basis if this share of its squared length is new.
 const LEAST_NOVELTY: f64 = 1e-6;
+/// It joins as it is if that adds at most this much to the trace of the inverse of the basis's inner products.
+const MOST_SKEW: f64 = 1e3;
+/// Up to this many directions, or that share of the columns, it is cheaper to add up a direction's image than to ask.
+const CHEAP_RANK: (f64, f64) = (4.0, 0.15);
 /// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.
 const DAMPINGS: [f64; 5] = [1e-13, 1e-10, 1e-7, 1e-4, 1e-1];
 
@@ -51,7 +56,7 @@ pub(super) struct Subspace {
     rank: usize,
     /// `Q`, column after column, without the rows' weights.
     images: Buffer,
-    /// The basis's inner products, which rounding keeps from being quite those of an orthonormal one, and their factor.
+    /// The basis's inner products, and their factor.
     overlaps: Mat<f64>,
     overlap_factor: Cholesky,
     /// The lower triangle of `[1, Q]ᵀ·W·[1, Q]`, which may lag behind the basis.
@@ -60,11 +65,8 @@ pub(super) struct Subspace {
     steps: VecDeque<Vec<f64>>,
 }
 
-fn unpack(triangle: &[f64], size: usize) -> Mat<f64> {
-    Mat::from_fn(size, size, |i, j| {
-        let (i, j) = (i.max(j), i.min(j));
-        triangle[j * size - j * (j + 1) / 2 + i]
-    })
+fn unpack(mut triangle: &[f64], size: usize) -> Mat<f64> {
+    symmetric(size, |j, column| column.copy_from_slice(triangle.split_off(..size - j).expect("a whole triangle")))
 }
 
 impl Subspace {
@@ -86,18 +88,45 @@ impl Subspace {
         self.rank
     }
 
-    /// Takes a direction's projection, and its remainder's inner products with itself and with the basis.
-    pub fn split(&mut self, projection: &[f64], square: f64, products: &[f64], has_room: bool) -> Joining {
+    /// Which of a direction's [images](super::Direction) the root needs, if the agents have that many columns.
+    pub fn wanted(&self, columns: f64) -> [bool; 2] {
+        let may_join = (self.rank as f64) < columns && self.rank < self.capacity;
+        [!may_join || self.rank as f64 > CHEAP_RANK.0.max(CHEAP_RANK.1 * columns), may_join]
+    }
+
+    /// `image += Q · coordinates`.
+    pub fn add_image(&self, coordinates: &[f64], image: &mut [f64]) {
+        let count = self.rows.count();
+        let images = MatRef::from_column_major_slice(&self.images[..count * self.rank], count, self.rank);
+        let (coordinates, image) = (
+            MatRef::from_column_major_slice(coordinates, self.rank, 1),
+            MatMut::from_column_major_slice_mut(image, count, 1),
+        );
+        matmul(image, Accum::Add, images, coordinates, 1.0, Par::Seq);
+    }
+
+    /// Takes a direction's projection, and its remainder's inner products with itself and with the basis, and perhaps its
+    /// image. The remainder joins as it is unless the basis would become too skewed.
+    pub fn split(
+        &mut self,
+        projection: &[f64],
+        (square, products): (f64, &[f64]),
+        image: Option<&[f64]>,
+        has_room: bool,
+    ) -> Joining {
         let mut known = products.to_vec();
         let new = square - self.overlap_factor.solve(&mut known, 0.0);
-        let length = if has_room && new.is_normal() && new > LEAST_NOVELTY * square { new.sqrt() } else { 0.0 };
+        let joins = has_room && new.is_normal() && new > LEAST_NOVELTY * square;
         self.steps.truncate(self.capacity / 2 - 1);
-        self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
-        Joining {
-            known,
-            length,
-            kept: if length > 0.0 && self.rank == self.capacity { self.compress() } else { Vec::new() },
+        if let Some(image) = image.filter(|_| joins && square + squared_norm(&known) <= MOST_SKEW * new) {
+            let length = square.sqrt();
+            self.steps.push_front(projection.iter().copied().chain([length]).collect());
+            self.push(image, length, &products.iter().map(|product| product / length).chain([1.0]).collect::<Vec<_>>());
+            return Joining { length, ..Joining::default() };
         }
+        let length = if joins { new.sqrt() } else { 0.0 };
+        self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
+        Joining { known, length, kept: if joins && self.rank == self.capacity { self.compress() } else { Vec::new() } }
     }
 
     /// Keeps only the span of the latest steps, and returns its orthonormal coordinates.
@@ -141,10 +170,11 @@ impl Subspace {
         self.overlap_factor.push((0..k).map(|j| self.overlaps[(k, j)]), self.overlaps[(k, k)]);
     }
 
-    /// Adds a direction, given its image and its inner products with the basis and itself.
-    pub fn push(&mut self, image: &[f64], overlaps: &[f64]) {
+    /// Adds a direction, given its image times `length`, and its inner products with the basis and itself.
+    pub fn push(&mut self, image: &[f64], length: f64, overlaps: &[f64]) {
         let (count, k) = (self.rows.count(), self.rank);
-        self.images[k * count..][..count].copy_from_slice(image);
+        let factor = length.recip();
+        self.images[k * count..][..count].iter_mut().zip(image).for_each(|(out, entry)| *out = factor * entry);
         self.overlaps.resize_with(k + 1, k + 1, |i, j| overlaps[i.min(j)]);
         self.factor_overlaps(k);
         self.rank += 1;
@@ -193,15 +223,16 @@ impl Subspace {
         });
         let attempt = |damping: f64| {
             let lower = lower.as_ref()?;
-            let mut system = Mat::from_fn(rank, rank, |i, j| {
-                let whole = exact[(i.max(j) + 1, i.min(j) + 1)];
-                whole - exact[(i + 1, 0)] * share * exact[(j + 1, 0)] + damping * own[(i, j)]
+            let mut system = symmetric(rank, |j, column| {
+                column.copy_from_slice(&exact.col_as_slice(j + 1)[j + 1..]);
+                axpy(-share * exact[(j + 1, 0)], &exact.col_as_slice(0)[j + 1..], column);
+                axpy(damping, &own.col_as_slice(j)[j..], column);
             });
             let mut ratio = system.clone();
             solve_lower_triangular_in_place(lower.as_ref(), ratio.as_mut(), Par::Seq);
             solve_upper_triangular_in_place(lower.transpose(), ratio.as_mut(), Par::Seq);
             (0..rank).for_each(|k| ratio[(k, k)] -= 1.0);
-            system -= product(held.as_ref(), ratio.as_ref());
+            matmul(&mut system, Accum::Add, &held, &ratio, -1.0, Par::Seq);
             let mut projection: Vec<f64> = pull.iter().map(|pull| -pull).collect();
             solve_general(system, &mut projection);
             let correction = times(&ratio, &projection);

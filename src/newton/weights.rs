@@ -9,14 +9,14 @@ use crate::linalg::sum_over;
 use crate::loss::Shape;
 
 /// The floor under the curvatures, as a share of their mean: for a smooth loss, and among kinks.
-const FLOOR: (f64, f64) = (1e-8, 1e-4);
+const FLOOR: (f64, f64) = (1e-12, 1e-4);
 /// Where no row may have curvature, the floor is at least this share of the loss's natural one.
 const LEAST_FLOOR: f64 = 1e-6;
 /// About this share of the rows lie on the kinks of the first envelope.
 const FIRST_ON_KINKS: f64 = 0.25;
 /// Rebuilding the model costs several rounds' passes. It pays once the curvatures have changed by these shares, overall
 /// or along the last direction.
-const DRIFT: (f64, f64) = (0.1, 0.2);
+const DRIFT: (f64, f64) = (0.3, 0.5);
 
 #[derive(Debug, Default)]
 pub(super) struct Weights {

@@ -1,13 +1,11 @@
 //! The Newton system: conjugate gradients, preconditioned by a factor that is kept for as long as it helps.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{LltRegularization, cholesky_in_place, cholesky_in_place_scratch};
-use faer::{Mat, Par};
+use faer::Mat;
 
 use crate::block::Block;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Symmetric, axpy, dot, solve_factored};
+use crate::linalg::{Symmetric, axpy, dot, factor_in_place, solve_factored};
 use crate::penalty::Envelope;
 
 /// `AᵀA`, as a matrix or through the block.
@@ -65,7 +63,6 @@ impl Newton {
         };
         let (size, unit) = (gram.size(), &mut self.vectors[0]);
         self.factor.resize_with(size, size, |_, _| 0.0);
-        let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
         unit.fill(0.0);
         for lift in [1e-14, 1e-10, 1e-6, 1e-2, 1e2, size as f64 * 1e4] {
             for j in 0..size {
@@ -76,8 +73,7 @@ impl Newton {
                 unit[j] = 0.0;
                 column[j] = (column[j].abs() + hessian.ridge[j]) * (1.0 + lift);
             }
-            let (plain, stack) = (LltRegularization::default(), MemStack::new(&mut scratch));
-            if cholesky_in_place(self.factor.as_mut(), plain, Par::Seq, stack, Default::default()).is_ok() {
+            if factor_in_place(self.factor.as_mut()) {
                 break;
             }
         }

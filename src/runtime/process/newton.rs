@@ -66,26 +66,32 @@ impl<'a> Newton<'a> {
     }
 
     /// All agents' work on some rows. They take each tile in turn, because their columns often lie side by side.
-    fn sweep(&self, rows: Range<usize>, height: usize, image: &mut [f64]) -> Result<Vec<Vec<f64>>> {
+    fn sweep(&self, rows: Range<usize>, height: usize, mut images: Vec<&mut [f64]>) -> Result<Vec<Vec<f64>>> {
         let mut correlations: Vec<_> = self.agents.iter().map(|agent| vec![0.0; agent.block().columns()]).collect();
-        let (mut sums, mut spare): (Vec<Option<Vec<f64>>>, Vec<Vec<f64>>) = (vec![None; self.agents.len()], Vec::new());
+        // For each image and agent, the sum of the children's tiles so far.
+        let mut sums = vec![vec![None::<Vec<f64>>; self.agents.len()]; images.len()];
+        let mut spare: Vec<Vec<f64>> = Vec::new();
         for tile in chunks(rows.clone(), height) {
             self.interrupt.check()?;
             for (place, (agent, correlation)) in self.agents.iter().zip(&mut correlations).enumerate() {
-                if !image.is_empty() {
+                for (at, (image, sums)) in images.iter_mut().zip(&mut sums).enumerate() {
                     let mut own = spare.pop().unwrap_or_default();
                     own.resize(tile.len(), 0.0);
-                    agent.multiply(tile.clone(), &mut own);
+                    let whole = &mut image[tile.start - rows.start..][..tile.len()];
+                    let out = if self.parents[place].is_some() { &mut own[..] } else { whole };
+                    agent.multiply(at, tile.clone(), out);
                     if let Some(branch) = sums[place].take() {
-                        axpy(1.0, &branch, &mut own);
+                        axpy(1.0, &branch, out);
                         spare.push(branch);
                     }
                     match self.parents[place].map(|parent| &mut sums[parent]) {
-                        Some(first @ None) => *first = Some(std::mem::take(&mut own)),
-                        Some(Some(sum)) => axpy(1.0, &own, sum),
-                        None => image[tile.start - rows.start..][..tile.len()].copy_from_slice(&own),
+                        Some(first @ None) => *first = Some(own),
+                        Some(Some(sum)) => {
+                            axpy(1.0, &own, sum);
+                            spare.push(own);
+                        }
+                        None => spare.push(own),
                     }
-                    spare.extend(Some(own).filter(|own| !own.is_empty()));
                 }
                 agent.correlate(&self.order, tile.clone(), correlation);
             }
@@ -98,20 +104,22 @@ impl<'a> Newton<'a> {
         let order = &self.order;
         each(self.shared, &mut self.agents, |_, agent| agent.prepare(order))?;
         let count = self.agents[0].block().rows().count();
+        let heights = self.agents.iter().map(|agent| agent.block().height());
         let is_dense = self.agents.iter().all(|agent| agent.block().is_dense());
-        let length = if is_dense { LANE.0.max(count.div_ceil(LANE.1).next_multiple_of(TILE)) } else { count };
-        let mut image = vec![0.0; if self.agents.iter().any(Agent::multiplies) { count } else { 0 }];
-        let parts = image.chunks_mut(length).chain(std::iter::repeat_with(Default::default));
-        let lanes = map(self.shared, chunks(0..count, length).zip(parts).collect(), |_, (rows, image)| {
-            self.sweep(rows, if is_dense { TILE } else { count }, image)
-        })?;
+        let height = heights.min().filter(|_| is_dense).unwrap_or(count);
+        let length = LANE.0.max(count.div_ceil(LANE.1)).next_multiple_of(height);
+        let wanted = self.agents.iter().map(Agent::images).max().unwrap_or_default();
+        let mut images: Vec<Vec<f64>> = (0..wanted).map(|_| vec![0.0; count]).collect();
+        let mut parts: Vec<_> = images.iter_mut().map(|image| image.chunks_mut(length)).collect();
+        let lanes = chunks(0..count, length).map(|rows| (rows, parts.iter_mut().filter_map(Iterator::next).collect()));
+        let lanes = map(self.shared, lanes.collect(), |_, (rows, images)| self.sweep(rows, height, images))?;
         let correlations = lanes.into_iter().reduce(|mut sums, lane| {
             sums.iter_mut().zip(lane).for_each(|(sum, part)| axpy(1.0, &part, sum));
             sums
         });
         let correlations = correlations.expect("there are rows");
 
-        let (mut sums, mut whole) = (vec![Reply::default(); self.agents.len()], Reply { image, ..Reply::default() });
+        let (mut sums, mut whole) = (vec![Reply::default(); self.agents.len()], Reply { images, ..Reply::default() });
         for (batch, agents) in self.agents.chunks_mut(REPLIES_AT_ONCE).enumerate() {
             let first = batch * REPLIES_AT_ONCE;
             let replies = map(self.shared, agents.iter_mut().collect(), |at, agent| {

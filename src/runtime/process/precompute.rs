@@ -1,16 +1,18 @@
 //! For a quadratic loss every vector of the iteration lies in the span of `[A, y]`. A triangular factor of that matrix
 //! has the same inner products, so the agents take the same steps on its few rows as they would on all.
 
-use faer::{Mat, Side};
+use faer::Mat;
 
 use super::each;
 use crate::block::{Block, Dense, Matrix, Panel, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::Symmetric;
+use crate::linalg::{Symmetric, factor_singular};
 
 /// A Cholesky pivot below this share of its diagonal has lost too many digits in the Gram matrix.
 const SMALLEST_PIVOT: f64 = 1e-7;
+/// One below this share is all rounding: the column is a combination of others.
+const DEPENDENT_PIVOT: f64 = 1e-12;
 
 /// Whether forming the factor is faster than some tens of rounds on all rows.
 pub(super) fn pays(blocks: &[Block]) -> bool {
@@ -46,15 +48,29 @@ pub(super) fn reduce(
     Ok((matrices, take(1)))
 }
 
-/// The upper factor, unless rounding would spoil it.
+/// The upper factor, unless rounding would spoil it. The row of a column that depends on earlier ones is zero.
 fn cholesky(gram: &Symmetric) -> Option<Mat<f64>> {
+    /// Takes the place of such a column's pivot, so that it has no effect on the later ones.
+    const HUGE: f64 = 1e100;
     let size = gram.size();
-    let empty = |j: usize| gram.diagonal(j) == 0.0;
-    let filled = Mat::from_fn(size, size, |i, j| if i == j && empty(j) { 1.0 } else { gram.row(j)[i] });
-    let llt = filled.llt(Side::Lower).ok()?;
-    let lower = llt.L();
-    let sound = (0..size).all(|j| lower[(j, j)].powi(2) >= SMALLEST_PIVOT * gram.diagonal(j));
-    sound.then(|| Mat::from_fn(size, size, |i, j| if i <= j && !empty(j) { lower[(j, i)] } else { 0.0 }))
+    let lengths: Vec<f64> = (0..size).map(|j| gram.diagonal(j).max(0.0).sqrt()).collect();
+    let units: Vec<f64> = lengths.iter().map(|&length| if length > 0.0 { length.recip() } else { 0.0 }).collect();
+    let mut lower = Mat::from_fn(size, size, |i, j| gram.row(j)[i] * units[i] * units[j]);
+    if !factor_singular(lower.as_mut(), DEPENDENT_PIVOT, HUGE) {
+        return None;
+    }
+    let is_dependent: Vec<bool> = (0..size).map(|j| lower[(j, j)] > 2.0).collect();
+    let is_sound = |j: usize| match is_dependent[j] {
+        false => lower[(j, j)].powi(2) >= SMALLEST_PIVOT,
+        // The target's pivot is the least error of a fit, however small.
+        true => {
+            lengths[j] == 0.0
+                || j + 1 < size
+                    && (lower.row(j).subcols(0, j).iter().map(|x| x * x).sum::<f64>() - 1.0).abs() <= DEPENDENT_PIVOT
+        }
+    };
+    let entry = |i: usize, j: usize| if i <= j && !is_dependent[i] { lower[(j, i)] * lengths[j] } else { 0.0 };
+    (0..size).all(is_sound).then(|| Mat::from_fn(size, size, entry))
 }
 
 /// The upper factor by QR, a panel of rows at a time. It is as accurate as the data, whatever their rank.
