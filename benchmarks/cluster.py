@@ -32,11 +32,15 @@ def loopback_bytes() -> int:
     return int(Path("/proc/net/dev").read_text().split("lo:")[1].split()[0])
 
 
-def modelled(rows: int, columns: int, agents: int, links: float, rounds: int) -> tuple[float, float, float]:
-    """A round's core seconds, the bytes of memory and a round's bytes sent, over all workers, as in docs/dask.md."""
-    remembered = min(max(2, rounds // 6), 12)
-    seconds = 1e-9 * rows * (3 * columns + (35 + 7 * remembered) * agents + 75 * links)
-    return seconds, 8 * rows * (columns + (4 * remembered + 16) * agents + 6 * links), 16 * rows * links
+#: A round's core nanoseconds for each row and column, row and direction of the basis, and row and link of the tree.
+PER_COLUMN, PER_DIRECTION, PER_LINK = 3.5, 10, 70
+
+
+def modelled(rows: int, columns: int, agents: int, rounds: int) -> tuple[float, float, float]:
+    """A round's core seconds, the root's worker's bytes and a round's bytes sent, as in docs/dask.md."""
+    directions = min(rounds, 24)
+    seconds = 1e-9 * rows * (PER_COLUMN * columns + PER_DIRECTION * directions / 2 + PER_LINK * (agents - 1))
+    return seconds, 8 * rows * ((columns + 10 * agents) / WORKERS + directions + 12), 16 * rows * (agents - 1)
 
 
 def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str], float]:
@@ -53,8 +57,8 @@ def measure(rows: int, columns: int, agents: int, graph: str) -> tuple[list[str]
         assert model.converged_ and np.abs(model.coef_ - truth).max() < 0.05
         memory = max(client.run(peak).values())
     round_time, sent = np.diff(marks, axis=0).mean(axis=0)
-    cost = modelled(rows, columns, agents, len(model.graph_.edges), model.n_iter_)
-    pairs = (round_time, cost[0] / CORES), (memory / 1e9, cost[1] / WORKERS / 1e9 + 0.3), (sent / 1e6, cost[2] / 1e6)
+    cost = modelled(rows, columns, agents, model.n_iter_)
+    pairs = (round_time, cost[0] / CORES), (memory / 1e9, cost[1] / 1e9 + 0.3), (sent / 1e6, cost[2] / 1e6)
     row = [f"{rows:,} × {columns}", f"{agents}, {graph}", str(model.n_iter_), f"{seconds:.0f}"]
     row += [f"{found:.3g} ({expected:.3g})" for found, expected in pairs]
     print(row, flush=True)
@@ -67,44 +71,53 @@ def costs() -> None:
     peaks.append(measure_row("8 GB matrix: the client's peak, with the scheduler, in GB", peak() / 1e9))
     write_table("dask.md", "large", ["measure", "value"], peaks)
     others = (
-        (1_000_000, 100, 4, "ring"),
         (1_000_000, 100, 4, "complete"),
         (500_000, 400, 8, "ring"),
-        (500_000, 400, 8, "star"),
     )
     header = ["matrix", "agents", "rounds", "seconds in all", "seconds a round", "GB at a worker", "MB a round"]
     write_table("dask.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
 
 
 def projection() -> None:
-    """100 workers with 10,000,000 × 125 each. The busiest agent sets the pace, and a small fit gives the rounds."""
+    """100 workers with 10,000,000 × 125 each. A small fit gives the rounds, which are the same on every graph."""
     X, signal, rng = correlated(25_000, 500, 250)
-    y, rows = signal + rng.standard_normal(len(X)), []
+    small = fdadmm.FeaturePartitionedRegressor(alpha=0.01, partition=100, solver="newton")
+    rounds, rows = small.fit(X, signal + rng.standard_normal(len(X))).n_iter_, []
     graphs = {f"`networkx.random_regular_graph({d}, 100)`": nx.random_regular_graph(d, 100, seed=0) for d in (4, 8)}
-    for name, graph in (graphs | {f'`"{name}"`': name for name in ("complete", "random", "star")}).items():
-        model = fdadmm.FeaturePartitionedRegressor(
-            alpha=0.01, partition=100, graph=graph, precompute=True, random_state=0
-        )
-        rounds, degree = model.fit(X, y).n_iter_, model.graph_.adjacency().sum(axis=0).max()
-        seconds, memory, sent = modelled(10**7, 125, 1, degree / 2, rounds)
-        rows.append([name, rounds, *(f"{x:.1f}" for x in (seconds, rounds * seconds / 60, memory / 1e9, sent / 1e9))])
-    header = ["graph", "rounds", "seconds a round", "minutes", "GB at a worker", "GB that it sends a round"]
+    named = {f'`"{name}"`': nx.Graph(fdadmm.Graph(100, name, random_state=0).edges) for name in ("random", "complete", "ring")}
+    for name, graph in (graphs | named).items():
+        tree = nx.bfs_tree(graph, root := nx.center(graph)[0])
+
+        def links_in_turn(agent: int, tree: Any = tree) -> float:
+            """An agent serves its children one after another, and each takes its half of a link's work."""
+            return (tree.out_degree(agent) + 1) / 2 + max(map(links_in_turn, tree[agent])) if tree[agent] else 0
+
+        seconds = 1e-2 * (PER_COLUMN * 125 + PER_DIRECTION * min(rounds, 24) / 2 + PER_LINK * links_in_turn(root))
+        sent = 0.08 * max(degree for _, degree in tree.degree)
+        rows.append([name, rounds, *(f"{x:.1f}" for x in (seconds, rounds * seconds / 60, sent))])
+    header = ["graph", "rounds", "seconds a round", "minutes", "GB that the busiest agent sends a round"]
     write_table("dask.md", "projection", header, rows)
 
 
-def fewest_iterations(fit: Callable[[int], Any], is_accurate: Callable[[Any], bool], limit: float) -> float:
-    """The time of the fewest iterations that are accurate enough, or infinity if they take longer than the limit."""
-    too_few, enough, best = 0, 0, np.inf
+def fewest_iterations(fit: Callable[[int], Any], excess: Callable[[Any], float], limit: float) -> float:
+    """The time of the fewest iterations that are accurate enough, or infinity if they take longer than the limit.
+
+    Each count that is tried is where the last two say that the excess, falling geometrically, would be small enough.
+    """
+    too_few, enough, best, tried, count = 0, np.inf, np.inf, [], 3
     while enough != too_few + 1:
-        count = (too_few + enough) // 2 if enough else max(2, 2 * too_few)
         seconds, x = timed(partial(fit, count))
-        if is_accurate(x):
+        tried.append((count, np.log(max(excess(x), 1e-6 * ACCURACY) / ACCURACY)))
+        if tried[-1][1] <= 0:
             enough, best = count, seconds
         elif seconds > limit:
             return np.inf
         else:
             too_few = count
-    return best if best > limit else min(best, timed(partial(fit, enough))[0])
+        (first, high), (second, low) = ([(0, 14.0), *tried])[-2:]
+        guess = np.ceil(second + low * (second - first) / (high - low)) if high != low else np.inf
+        count = int(max(too_few + 1, min(guess if guess > 0 else np.inf, enough - 1, count * 1.2 * limit / seconds, 4 * count)))
+    return best
 
 
 def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float) -> list[str]:
@@ -118,7 +131,7 @@ def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float)
         return float(loss + alpha * (np.abs(x).sum() if penalty == "l1" else 0.5 * x @ x))
 
     def own(count: int) -> Any:
-        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, graph="ring", tol=0, max_iter=count)
+        model = kind(penalty=penalty, alpha=alpha, fit_intercept=False, tol=0, max_iter=count)
         return model.fit(by_columns, y).coef_.ravel()
 
     def peer(solver: str, options: dict[str, float], count: int) -> Any:
@@ -126,16 +139,16 @@ def duel(name: str, X: Any, y: Any, by_rows: Any, by_columns: Any, alpha: float)
         problem = {"family": family, "regularizer": penalty, "lamduh": alpha * weight, "normalize": False}
         return getattr(algorithms, solver)(by_rows, target, max_iter=count, **problem, **options)
 
-    def is_accurate(x: Any) -> bool:
-        return objective(x) <= least * (1 + ACCURACY)
+    def excess(x: Any) -> float:
+        return objective(x) / least - 1
 
-    least, target = objective(own(50)), da.from_array(y, by_rows.chunks[:1]).persist()
-    seconds, curvature = fewest_iterations(own, is_accurate, LIMIT), len(X) / WORKERS * (0.1 if logistic else 2)
+    least, target = objective(own(16)), da.from_array(y, by_rows.chunks[:1]).persist()
+    seconds, curvature = fewest_iterations(own, excess, LIMIT), len(X) / WORKERS * (0.1 if logistic else 2)
     solvers = {"lbfgs": {"tol": 0.0}} if penalty == "l2" else {}  # it takes no L1 penalty, and newton takes none at all
     solvers |= {"proximal_grad": {"tol": 0.0}, "admm": {"abstol": 0.0, "reltol": 0.0, "rho": curvature}}
     times: dict[str, float] = {}
     for solver, options in solvers.items():
-        times[solver] = fewest_iterations(partial(peer, solver, options), is_accurate, min([LIMIT, *times.values()]))
+        times[solver] = fewest_iterations(partial(peer, solver, options), excess, min([LIMIT, *times.values()]))
         print(f"  {name}: fdadmm {seconds:.1f} s, {solver} {times[solver]:.1f} s", flush=True)
     best = min(times, key=times.__getitem__)
     shown = (

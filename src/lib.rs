@@ -20,6 +20,8 @@ pub mod loss;
 
 pub mod penalty;
 
+pub mod network;
+
 pub mod local;
 
 pub mod admm;

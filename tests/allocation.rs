@@ -7,11 +7,11 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::Arc;
 
-use fdadmm::admm::Settings;
 use fdadmm::block::{Dense, Matrix};
 use fdadmm::graph::{Graph, named_edges};
 use fdadmm::interrupt::Interrupt;
 use fdadmm::loss::Squared;
+use fdadmm::network::Settings;
 use fdadmm::penalty::Penalty;
 use fdadmm::runtime::{Fit, Problem};
 use rand::rngs::Xoshiro256PlusPlus;

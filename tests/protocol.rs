@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fdadmm::admm::Settings;
 use fdadmm::block::{Dense, Matrix};
 use fdadmm::error::Result;
 use fdadmm::graph::{Graph, named_edges};
@@ -13,6 +12,7 @@ use fdadmm::interrupt::Interrupt;
 use fdadmm::loss::{self, Loss};
 use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack, pack_vectors};
 use fdadmm::net::{Door, Offer, Pipe, Post, Roll};
+use fdadmm::network::Settings;
 use fdadmm::penalty::Penalty;
 use fdadmm::runtime::{Fit, Origin, Problem, Remote, Share, align};
 use prost::Message;

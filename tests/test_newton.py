@@ -62,33 +62,30 @@ def test_a_refusal_says_why(options, columns, message):
         FeaturePartitionedRegressor(**{"solver": "newton"} | options).fit(*gaussian(10, columns))
 
 
-@pytest.mark.parametrize(
-    ("key", "most"),
-    [
-        ("wages-median", 25),
-        ("diamonds-median", 83),
-        ("visits-median", 46),
-        ("ames-median", 407),
-        ("credit-hinge", 66),
-        ("cancer-hinge", 70),
-        ("cancer-logistic", 42),
-        ("credit-logistic", 23),
-        ("loans-logistic", 45),
-        ("visits-poisson", 11),
-        ("ames-lasso", 120),
-        ("student", 87),
-        ("classes", 40),
-    ],
-)
-def test_rounds_on_the_catalogue(key, most):
-    problem = PROBLEMS[key]()
+#: The most rounds, and the optimum that quantreg, Clarabel, HiGHS, glum or scikit-learn finds at its tightest.
+CATALOGUE = {
+    "wages-median": (25, 235.8903236),
+    "diamonds-median": (83, 658.4742399),
+    "visits-median": (46, 3.776579918),
+    "ames-median": (407, 0.07618286473),
+    "credit-hinge": (66, 0.4442880608),
+    "cancer-hinge": (70, 0.06425214045),
+    "cancer-logistic": (42, 0.04261937303),
+    "credit-logistic": (23, 0.4182263324),
+    "loans-logistic": (45, 0.1816723925),
+    "visits-poisson": (11, 2.50219655),
+    "ames-lasso": (120, 0.008374777626),
+    "student": (87, 1.144196735),
+    "classes": (40, 0.1976224196),
+}
+
+
+@pytest.mark.parametrize("key", CATALOGUE)
+def test_rounds_on_the_catalogue(key):
+    problem, (most, optimum) = PROBLEMS[key](), CATALOGUE[key]
     model = problem.estimator(solver="newton").fit(problem.X, problem.y)
     assert model.n_iter_ <= most
-    assert problem.objective(model.coef_, model.intercept_) == pytest.approx(OPTIMA[key], rel=1e-6)
-
-
-#: From quantreg, Clarabel, glum and scikit-learn at their tightest tolerances.
-OPTIMA = {}
+    assert problem.objective(model.coef_, model.intercept_) == pytest.approx(optimum, rel=1e-6)
 
 
 @pytest.mark.parametrize("first", [0, 60])

@@ -14,13 +14,13 @@ mod plan;
 mod report;
 mod role;
 mod segment;
-mod settings;
+mod sizes;
 mod stopping;
 mod thresholds;
 
+use crate::network::Network;
 pub use agent::{Agent, Start};
 pub use controller::Controller;
 pub use plan::{Plan, Steps};
 pub use report::{Report, Survey};
 pub use segment::Segment;
-pub use settings::{Network, Settings};

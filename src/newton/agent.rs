@@ -360,6 +360,7 @@ impl<'a> Agent<'a> {
         };
         for (j, (&d, coordinate)) in self.direction.iter().zip(self.penalty.penalty.coordinates()).enumerate() {
             line.curvature += coordinate.l2 * d * d;
+            line.size += self.norms[j] * d * d;
             line.resisted += if self.penalty.resists(j, d) { self.norms[j] * d * d } else { 0.0 };
         }
         let known;

@@ -149,7 +149,8 @@ sums! {
         level,
         /// The squared length of the direction less its projection.
         remainder,
-        /// The squared length of the part of the direction that a penalty resists.
+        /// The direction's squared length if no columns cancelled, and that of the part that a penalty resists.
+        size,
         resisted,
     }
 }

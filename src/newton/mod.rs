@@ -3,7 +3,7 @@
 //! The [`Root`] has the labels and the summed predictions. It sends an [`Order`] down the tree, every [`Agent`] answers
 //! it with a [`Reply`], and the replies are summed on their way up. A round has two orders:
 //!
-//! 1. [`Direction`]: each agent solves its part of the Newton system, and replies with `Aᵢdᵢ`. The root searches that line.
+//! 1. [`Direction`]: each agent solves its part of the Newton system, and replies with its image. The root searches that line.
 //! 2. [`Slopes`]: each agent steps, forms its gradient and its block of the Hessian, and replies with small sums.
 //!
 //! The model of the Hessian is exact on the directions seen so far, and block diagonal on the rest. Terms with kinks
@@ -26,11 +26,3 @@ mod weights;
 pub use agent::{Agent, MOST_COLUMNS};
 pub use messages::{Direction, Order, Reply, Slopes, Verdict};
 pub use root::Root;
-
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    static KNOBS: std::sync::OnceLock<std::collections::HashMap<String, f64>> = std::sync::OnceLock::new();
-    let all = KNOBS.get_or_init(|| {
-        std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect()
-    });
-    all.get(name).copied().unwrap_or(default)
-}

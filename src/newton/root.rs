@@ -1,7 +1,6 @@
 use std::sync::Arc;
 
 use super::escape::Escape;
-use super::knob;
 use super::messages::{Census, Direction, FARTHEST, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict};
 use super::scores::Scores;
 use super::search::Profile;
@@ -9,10 +8,10 @@ use super::smoothing::Smoothing;
 use super::stopping::{Evidence, Stopping};
 use super::subspace::{Joining, Subspace};
 use super::weights::Weights;
-use crate::admm::Network;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::loss::Labels;
+use crate::network::Network;
 use crate::progress::{Record, Status};
 
 /// The first intercept is searched for at most this often, until its slope's square is that share of the most possible.
@@ -235,23 +234,6 @@ impl Root {
         } else {
             self.stopping.has_stalled(self.rounds).then_some(Status::Stalled)
         };
-        if knob("TRACE", 0.0) > 0.0 {
-            let objective = self.stopping.objective;
-            eprintln!(
-                "{:3} k={:3} F={:.9e} gain={:.1e} pri={:.1e} dual={:.1e} sm={:.1e} damp={:.0e} act={:.0} mv={:.1e} n={}",
-                self.rounds,
-                self.subspace.rank(),
-                self.scores.value()? + model.penalty,
-                gain / objective,
-                primal_residual,
-                dual_residual,
-                self.smoothing.share,
-                damping,
-                totals.curvature * self.scores.step,
-                (strain.moved + self.scores.step * totals.shift_squares) / objective,
-                self.stopping.is_noise
-            );
-        }
         let bytes = std::mem::take(&mut self.numbers) * size_of::<f64>();
         Ok(Verdict { record: Record { primal_residual, dual_residual, rho: self.smoothing.share, bytes }, status })
     }
@@ -267,24 +249,25 @@ impl Root {
         let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
         self.level += distance * level;
+        self.stopping.add_drift(distance * line.size.sqrt());
         self.escape.observe(&self.scores, self.reference, descent, (&way, distance), line.resisted.sqrt());
-        if knob("TRACE", 0.0) > 0.0 {
-            eprint!("t={distance:.3} f={} ", line.foreseen);
-        }
 
-        let is_cautious = profile.is_foreseen && distance < FORESIGHT_FAILED;
+        let is_blocked = profile.is_foreseen && distance < FORESIGHT_FAILED;
         let (strain, totals, step) =
             (if distance > 0.5 { end } else { self.model.1 }, self.scores.totals, self.scores.step);
         let moved = strain.moved + step * totals.shift_squares;
-        let is_due =
-            self.stopping.is_noise || !is_cautious && self.smoothing.is_due(descent * distance.max(1.0), moved);
+        let is_due = self.stopping.is_noise || !is_blocked && self.smoothing.is_due(descent * distance.max(1.0), moved);
         let shift = is_due && moved > 0.0 && self.stopping.is_too_smooth(totals, step, strain);
         if shift {
             let on_kinks = step * totals.curvature * self.labels.rows().count() as f64 / self.labels.rows().total();
             self.smoothing.shrink(on_kinks / (self.model.0.columns + 1.0), Stopping::distance(totals, step, strain));
+        }
+        let shift = shift || self.smoothing.relents(distance, self.model.0.columns);
+        if shift {
             self.scores.shift(self.smoothing.step())?;
             self.stopping.forget_gains();
         }
+        let is_cautious = is_blocked || self.smoothing.has_relented;
         self.weights.review(&self.scores, &way, shift);
         Ok(Step { distance, shift, is_cautious, joining: Joining::default() })
     }

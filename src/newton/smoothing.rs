@@ -1,6 +1,5 @@
 //! The method of multipliers' schedule: how smooth the envelopes are, and when their multipliers move.
 
-use super::knob;
 use crate::loss::{Labels, Shape};
 
 /// The constants for one kind of loss.
@@ -22,6 +21,11 @@ const KINKED: Pace = Pace { stiffness: 0.01, patience: 0.05, shrink: 0.35 };
 const CROWDED: (f64, f64) = (6.0, 0.12);
 /// The share of the first smoothing that a warm start has.
 const WARM: f64 = 0.03;
+/// Steps are cut short when they end before this distance. That many of them, and one for every two columns, make the
+/// smoothing grow by a factor, down to the softest stiffness.
+const BLOCKED: (f64, usize) = (0.01, 10);
+const RELENTING: f64 = 1e3;
+const SOFTEST: f64 = 1e-5;
 /// The least share for the loss, whose slopes' rounding errors grow as it falls, and for anything.
 const LEAST: (f64, f64) = (1e-7, 1e-30);
 /// A prox that is known to some precision is given steps of at least this many times that.
@@ -43,6 +47,9 @@ pub(super) struct Smoothing {
     near: Option<f64>,
     /// The distance from the domain at the last headway, and the moves since.
     nearest: (f64, usize),
+    /// The short steps since the multipliers moved.
+    blocked: usize,
+    pub has_relented: bool,
 }
 
 impl Smoothing {
@@ -52,16 +59,18 @@ impl Smoothing {
         let is_walled = loss.shape == Shape::Constraint || loss.clearance.is_finite();
         Self {
             pace: if first > 0.0 { KINKED } else { SMOOTH },
-            share: if is_warm { knob("WARM", WARM) } else { 1.0 },
+            share: if is_warm { WARM } else { 1.0 },
             steps: (first, least * first),
             near: is_walled.then_some(NEAR * labels.scale().spread),
             nearest: (f64::INFINITY, 0),
+            blocked: 0,
+            has_relented: false,
         }
     }
 
     /// σ, which is 0 if the loss is used as it is.
     pub fn step(&self) -> f64 {
-        (self.share * self.steps.0).max(self.steps.1)
+        (self.share.min(1.0) * self.steps.0).max(self.steps.1)
     }
 
     /// See [`Tuning::stiffness`](super::messages::Tuning).
@@ -78,8 +87,20 @@ impl Smoothing {
     /// predictions were that far from their proximal points.
     pub fn shrink(&mut self, crowd: f64, distance: f64) {
         self.share = (self.share * if crowd > CROWDED.0 { CROWDED.1 } else { self.pace.shrink }).max(LEAST.1);
+        self.blocked = 0;
         let is_stuck = self.near.is_some_and(|near| distance > near && distance >= HEADWAY.0 * self.nearest.0);
         self.nearest = if is_stuck { (self.nearest.0, self.nearest.1 + 1) } else { (distance, 0) };
+    }
+
+    /// Takes in the distance of a step. If kinks keep cutting the steps short, the envelopes become smoother again.
+    pub fn relents(&mut self, distance: f64, columns: f64) -> bool {
+        self.blocked += usize::from(distance < BLOCKED.0);
+        if self.blocked < BLOCKED.1 + (columns / 2.0) as usize {
+            return false;
+        }
+        self.share = (self.share * RELENTING).min(self.pace.stiffness / SOFTEST);
+        (self.blocked, self.has_relented) = (0, true);
+        true
     }
 
     pub fn is_infeasible(&self) -> bool {

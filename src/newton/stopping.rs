@@ -9,7 +9,6 @@
 //! The bracket is the primal gap: what the smoothing still costs. The last term is the dual gap. The Newton step's gain
 //! measures it, unless the model has yet to see a direction in which the agents' columns nearly cancel.
 
-use super::knob;
 use super::messages::{Model, Strain};
 use super::scores::Totals;
 use crate::error::Result;
@@ -30,6 +29,8 @@ const RELEASED: f64 = 1e4;
 const REACH: f64 = 0.1;
 /// An objective below this share of a constant's loss, or its square if the loss is smooth, is as good as zero.
 const NEGLIGIBLE: f64 = 1e-7;
+/// Rounding errors in the summed predictions may always cost this share of that.
+const HARMLESS_DRIFT: f64 = 3e-4;
 /// The relative rounding error of a prediction or a slope.
 const ROUNDING: f64 = 2e-15;
 /// A gain that has not halved in this many rounds is rounding too, if nearly dependent columns can amplify it that far.
@@ -66,6 +67,9 @@ pub(super) struct Stopping {
     total: f64,
     pub objective: f64,
     negligible: f64,
+    /// How far rounding errors may have taken the summed predictions from those of the coefficients.
+    drift: f64,
+    has_drifted: bool,
     /// The least gain since the multipliers last moved, and the rounds since it halved.
     least_gain: (f64, usize),
     /// The least residual, and the round in which it last halved.
@@ -82,7 +86,19 @@ impl Stopping {
         let null = if labels.null_value() > 0.0 { labels.null_value() } else { natural };
         let negligible = null * if loss.shape.is_smooth() { NEGLIGIBLE * NEGLIGIBLE } else { NEGLIGIBLE };
         let (least_gain, best) = ((f64::INFINITY, 0), (f64::INFINITY, 0));
-        Self { tol, loss, total, objective: 0.0, negligible, least_gain, best, is_noise: false, is_met: false }
+        Self {
+            tol,
+            loss,
+            total,
+            objective: 0.0,
+            negligible,
+            drift: 0.0,
+            has_drifted: false,
+            least_gain,
+            best,
+            is_noise: false,
+            is_met: false,
+        }
     }
 
     /// The tolerance that a gap meets.
@@ -101,9 +117,12 @@ impl Stopping {
         let slope = self.loss.steepness.max((totals.slope_squares / self.total).sqrt());
         let smoothed = step * (totals.shift - ROUNDING * (totals.curvature * totals.magnitude).sqrt()).max(0.0);
         let rounding = ROUNDING * (self.total * totals.magnitude / totals.curvature.max(f64::MIN_POSITIVE)).sqrt();
+        let way = (strain.way - rounding).max(0.0);
         // The way to the answer moves the rows that lie on kinks by at most this much in all.
-        let on_kinks = (step * totals.curvature).max(1.0).sqrt() * (strain.way - rounding).max(0.0);
-        strain.cost + slope * (smoothed + if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 })
+        let on_kinks = (step * totals.curvature).max(1.0).sqrt() * way;
+        // Rows without curvature may gain some on that way.
+        let bend = if self.loss.curvature.is_finite() { 0.5 * self.loss.curvature * way * way } else { 0.0 };
+        strain.cost.max(bend) + slope * (smoothed + if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 })
     }
 
     fn dual_gap(&self, Evidence { gain, model, totals, curvature, damping, .. }: Evidence) -> f64 {
@@ -112,8 +131,7 @@ impl Stopping {
         } else if self.objective < self.negligible && self.objective < gain {
             return self.objective;
         }
-        let amplification =
-            (damping / FLATTEST).max(if self.loss.shape.is_smooth() { knob("AMP", RELEASED) } else { 1.0 });
+        let amplification = (damping / FLATTEST).max(if self.loss.shape.is_smooth() { RELEASED } else { 1.0 });
         let by_l1 = if model.by_l1 < 1.0 { (model.by_l1 * model.l1_squares).sqrt() } else { f64::INFINITY };
         let hidden = if self.loss.shape.is_smooth() {
             (amplification * gain.max(model.by_norm / curvature)).min(by_l1)
@@ -129,6 +147,11 @@ impl Stopping {
     pub fn is_too_smooth(&self, totals: Totals, step: f64, strain: Strain) -> bool {
         self.residual(self.primal_gap(totals, step, strain)) > self.tol
             || Self::distance(totals, step, strain) > self.loss.clearance
+    }
+
+    /// Takes in a step that would have this length if no columns cancelled.
+    pub fn add_drift(&mut self, length: f64) {
+        self.drift = self.drift.hypot(f64::EPSILON * length);
     }
 
     pub fn forget_gains(&mut self) {
@@ -167,16 +190,23 @@ impl Stopping {
         {
             self.objective = value()? + model.penalty;
         }
-        let [primal, dual] = residuals(self);
+        let [mut primal, dual] = residuals(self);
         self.is_met =
             self.tol > 0.0 && dual <= self.tol && !self.is_too_smooth(totals, step, strain) && model.waiting == 0.0;
         if primal.max(dual) < 0.5 * self.best.0 {
             self.best = (primal.max(dual), round);
         }
+        if self.is_met {
+            let drifted = self.primal_gap(totals, step, Strain { way: self.drift, ..Strain::ZERO });
+            primal = primal.max(self.residual(drifted - HARMLESS_DRIFT * self.negligible));
+            // More rounds would not bring the predictions back.
+            self.has_drifted = primal > self.tol.max(FINE_TOL);
+            self.is_met = !self.has_drifted;
+        }
         Ok([primal, dual])
     }
 
     pub fn has_stalled(&self, round: usize) -> bool {
-        self.tol > 0.0 && round - self.best.1 > PATIENCE.max(self.best.1)
+        self.has_drifted || self.tol > 0.0 && round - self.best.1 > PATIENCE.max(self.best.1)
     }
 }

@@ -22,9 +22,9 @@ pub(super) const MOST_DIRECTIONS: usize = 512;
 const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
 /// A remainder joins the basis if this share of its squared length is new.
-const LEAST_NOVELTY: f64 = 1e-6;
+const LEAST_NOVELTY: f64 = 1e-11;
 /// It joins as it is if that adds at most this much to the trace of the inverse of the basis's inner products.
-const MOST_SKEW: f64 = 1e3;
+const MOST_SKEW: f64 = 100.0;
 /// Up to this many directions, or that share of the columns, it is cheaper to add up a direction's image than to ask.
 const CHEAP_RANK: (f64, f64) = (4.0, 0.15);
 /// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.

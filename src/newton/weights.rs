@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::knob;
 use super::scores::Scores;
 use crate::block::RowValues;
 use crate::linalg::sum_over;
@@ -79,6 +78,6 @@ impl Weights {
                 [change, least, change * way * way, least * way * way]
             },
         );
-        self.is_stale = change > knob("DRIFT", DRIFT.0) * whole || change_along > knob("DRIFT2", DRIFT.1) * along;
+        self.is_stale = change > DRIFT.0 * whole || change_along > DRIFT.1 * along;
     }
 }

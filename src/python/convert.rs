@@ -8,11 +8,11 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::callable::{Callable, CallableLoss};
-use crate::admm::Settings;
 use crate::block::{Dense, Matrix, Sparse};
 use crate::error::{Error, Result};
 use crate::linalg::Table;
 use crate::loss::{self, Loss, Profile, Shape, Tabulated};
+use crate::network::Settings;
 use crate::penalty::{Groups, MaxNorm, Other, Penalty, Separable, Variation};
 
 pub type Floats<'py> = PyReadonlyArray1<'py, f64>;

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::crew::Crew;
 use super::{Prepared, Rounds, Warm, blocks, map, precompute};
-use crate::admm::{Agent, Controller, Network, Start, Steps, Survey};
+use crate::admm::{Agent, Controller, Start, Steps, Survey};
 use crate::block::{Block, Rows};
 use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
 use crate::loss::{Labels, Shape};
+use crate::network::Network;
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 

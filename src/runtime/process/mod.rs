@@ -12,12 +12,13 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::admm::{Network, Settings, Steps};
+use crate::admm::Steps;
 use crate::block::{Block, Matrix, Rows};
 use crate::error::{Result, require_length};
 use crate::graph::Graph;
 use crate::interrupt::Interrupt;
 use crate::loss::{Labels, Loss};
+use crate::network::{Network, Settings};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 

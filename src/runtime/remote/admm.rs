@@ -2,7 +2,7 @@
 //! Every agent then has the same sum, from which its own controller makes the same plan.
 
 use super::{Origin, Prepared, Snapshot, diverged};
-use crate::admm::{Agent, Controller, Network, Report, Segment, Start, Steps, Survey};
+use crate::admm::{Agent, Controller, Report, Segment, Start, Steps, Survey};
 use crate::block::{Rows, TILE, chunks};
 use crate::error::Result;
 use crate::graph::SpanningTree;
@@ -11,6 +11,7 @@ use crate::linalg::{Buffer, axpy, zeros};
 use crate::loss::Labels;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, unpack};
+use crate::network::Network;
 use crate::progress::Status;
 
 pub(super) struct Admm<'a> {

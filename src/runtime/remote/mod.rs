@@ -5,12 +5,13 @@ mod newton;
 
 use std::sync::Arc;
 
-use crate::admm::{Network, Settings, Steps};
+use crate::admm::Steps;
 use crate::block::{Block, Matrix, Rows};
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 use crate::loss::{Labels, Loss};
 use crate::net::Post;
+use crate::network::{Network, Settings};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 

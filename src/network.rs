@@ -1,7 +1,8 @@
-use super::report::LONGEST_MEMORY;
+//! What every agent of a fit knows, under either solver.
+
 use crate::error::{Result, require};
 use crate::graph::{Graph, SpanningTree, Spectrum};
-use crate::loss::{Profile, Shape};
+use crate::loss::Profile;
 
 /// The user's choices. `None` means automatic.
 #[derive(Clone, Copy, Debug)]
@@ -75,25 +76,5 @@ impl Network {
     /// From the user's scale of the penalties to that of the summed loss, given the sum of the rows' weights.
     pub fn penalty_factor(&self, average: bool, total_weight: f64) -> f64 {
         if average && self.loss.summed { total_weight } else { 1.0 }
-    }
-
-    /// How many past rounds the acceleration remembers at first, and at most. Every remembered round is read again in
-    /// each new one, so long vectors get a long memory only when a fit turns out to need it.
-    pub fn memory(&self) -> (usize, usize) {
-        let entries = self.rows * self.graph.size();
-        let quadratic = matches!(self.loss.shape, Shape::Quadratic { .. });
-        match entries {
-            _ if !self.settings.accelerate => (1, 1),
-            0..=30_000 => (LONGEST_MEMORY, LONGEST_MEMORY),
-            _ if !quadratic => (5, 10),
-            30_001..=200_000 => (5, 30),
-            200_001..=2_000_000 => (2, 30),
-            _ => (2, 12),
-        }
-    }
-
-    /// The bytes of one exchange of vectors, over all edges in both directions.
-    pub fn exchange_bytes(&self) -> usize {
-        2 * self.graph.edge_count() * self.rows * size_of::<f64>()
     }
 }
