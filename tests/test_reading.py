@@ -19,7 +19,7 @@ FORMS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "decimal commas": GERMAN,
     "thousands points": GERMAN.replace("1234,", "1.234,"),
     "thousands spaces": GERMAN.replace("-1234,", "−1\u00a0234,"),
@@ -108,7 +108,7 @@ def test_one_id_stored_in_five_ways(tmp_path):
         (b"PAR1 and nothing", "damaged Parquet"),
         (b"PK\x03\x04 and nothing", "xlsx"),
         ("id" + ",x" * 100_000, "limit is 100,000"),
-        (gzip.compress(b"0" * (1 << 26)), "unpacks to more"),
+        (gzip.compress(b"0" * (1 << 26), mtime=0), "unpacks to more"),
     ],
     ids=lambda value: str(value)[:20].encode("ascii", "replace").decode(),
 )

@@ -17,6 +17,9 @@ from fdadmm._partition import Layout
 if TYPE_CHECKING:
     from fdadmm._core import _Spec
 
+#: With kinks, a whole segment of coefficients is optimal at the threshold itself.
+_MARGIN = 1e-3
+
 
 def alpha_grid(
     blocks: Blocks, problems: Sequence[Problem], loss: losses.Loss, options: Options, count: int, eps: float
@@ -39,7 +42,7 @@ def alpha_grid(
     scales = np.concatenate([np.empty(0), *ridges])
     if max(thresholds) == 0 and scales.any():
         return np.geomspace(scales.max(), eps**2 * np.median(scales[scales > 0]), count)
-    top = max(thresholds) or 1.0
+    top = max(thresholds) * (1 + _MARGIN * loss._kinked) or 1.0
     return np.geomspace(top, eps * top, count)
 
 

@@ -43,6 +43,7 @@ class Loss(Function):
     _of_margins: ClassVar[bool] = False
     #: It is a sum over the rows, which the estimators turn into a mean.
     _summed: ClassVar[bool] = True
+    _kinked: ClassVar[bool] = False
 
     def _parameters(self) -> dict[str, float]:
         return {}
@@ -78,7 +79,7 @@ class SumSquares(Loss):
 class AbsoluteError(Loss):
     """``abs(e)``, by name ``"absolute_error"``."""
 
-    _name = "absolute_error"
+    _name, _kinked = "absolute_error", True
 
 
 class Quantile(Loss):
@@ -90,7 +91,7 @@ class Quantile(Loss):
         Strictly between 0 and 1.
     """
 
-    _name = "quantile"
+    _name, _kinked = "quantile", True
 
     def __init__(self, quantile: float = 0.5) -> None:
         self.quantile = quantile
@@ -126,7 +127,7 @@ class EpsilonInsensitive(Loss):
         In the units of the target.
     """
 
-    _name = "epsilon_insensitive"
+    _name, _kinked = "epsilon_insensitive", True
 
     def __init__(self, epsilon: float = 0.1) -> None:
         self.epsilon = epsilon
@@ -159,13 +160,13 @@ class RootMeanSquare(Loss):
 class MaxError(Loss):
     """``max(abs(e))`` over the rows that have weight, by name ``"max_error"``."""
 
-    _name, _summed = "max_error", False
+    _name, _summed, _kinked = "max_error", False, True
 
 
 class Equality(Loss):
     """0 where the predictions equal the target and infinite elsewhere, by name ``"equality"``: basis pursuit."""
 
-    _name, _summed = "equality", False
+    _name, _summed, _kinked = "equality", False, True
 
 
 class LogLoss(Loss):
@@ -177,7 +178,7 @@ class LogLoss(Loss):
 class Hinge(Loss):
     """``max(1 - m, 0)``, by name ``"hinge"``."""
 
-    _name, _of_margins = "hinge", True
+    _name, _of_margins, _kinked = "hinge", True, True
 
 
 class SquaredHinge(Loss):

@@ -10,14 +10,6 @@ from fdadmm._engine import TOL
 
 _LONGEST = 100_000
 _PENALTIES: dict[str, Callable[..., Any]] = {**penalties._BY_NAME, "box": penalties.Box}
-_KINKED = (
-    losses.AbsoluteError,
-    losses.Quantile,
-    losses.EpsilonInsensitive,
-    losses.MaxError,
-    losses.Equality,
-    losses.Hinge,
-)
 
 
 def _parse(kind: str, text: str, known: Mapping[str, Callable[..., Any]], l1_ratio: float) -> Any:
@@ -61,7 +53,7 @@ def defaults(task: str) -> dict[str, Any]:
 
 def default_tol(loss: losses.Loss) -> float:
     """A stored model is judged by its predictions, which settle later than the objective does."""
-    return TOL if isinstance(loss, _KINKED) else 1e-7
+    return TOL if loss._kinked else 1e-7
 
 
 def require_suitable(loss: losses.Loss, task: str) -> None:
