@@ -4,11 +4,16 @@ BENCHMARKS ?= race scaling files network cluster
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
+export PATH := $(VIRTUAL_ENV)/bin:$(PATH):$(HOME)/.cargo/bin
+# Python compiles the modules that are used, once, which is quicker than having pip compile all.
+export PIP_NO_COMPILE := 0
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test lint bench figures dist
+.PHONY: build demo test lint bench figures notebooks dist
 
 .venv/.base: pyproject.toml
-	$(PYTHON) -m venv .venv
+	@command -v cargo >/dev/null || { echo "fdadmm needs Rust 1.88 or later: install it with rustup"; exit 1; }
+	@$(PYTHON) -m venv .venv || { echo "fdadmm needs Python's venv module: on Debian, install python3-venv"; exit 1; }
 	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1" maturin
 	touch $@
 
@@ -16,21 +21,25 @@ export VIRTUAL_ENV := $(abspath .venv)
 	$(BIN)/python -m pip install --quiet --group $*
 	touch $@
 
-build: .venv/.base
-	$(BIN)/maturin develop --release --quiet
+.venv/.built: .venv/.base Cargo.toml Cargo.lock $(shell find src -name '*.rs')
+	$(BIN)/maturin develop --release
+	touch $@
+
+build: .venv/.built
 
 demo: build
 	$(BIN)/fdadmm demo
 
+# The Rust tests share the dependencies of the build, and need less than its speed from this crate.
 test: build .venv/.group-test
-	cargo test --quiet --release
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+	cargo test --quiet --release --config profile.release.package.fdadmm.opt-level=1
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadgroup
 
 lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/frames.rs
-	cargo clippy --quiet --all-targets --all-features -- -D warnings
-	cargo clippy --quiet --test allocation -- -D warnings
+	cargo clippy --quiet --release --all-targets --all-features -- -D warnings
+	cargo clippy --quiet --release --test allocation -- -D warnings
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -41,6 +50,9 @@ bench: build .venv/.group-bench
 
 figures: build .venv/.group-figures
 	$(BIN)/python benchmarks/figures.py
+
+notebooks: build .venv/.group-test
+	$(BIN)/python notebooks/refresh.py
 
 dist: .venv/.base
 	$(BIN)/maturin build --release --out dist

@@ -84,7 +84,10 @@ def projection() -> None:
     small = fdadmm.FeaturePartitionedRegressor(alpha=0.01, partition=100, solver="newton")
     rounds, rows = small.fit(X, signal + rng.standard_normal(len(X))).n_iter_, []
     graphs = {f"`networkx.random_regular_graph({d}, 100)`": nx.random_regular_graph(d, 100, seed=0) for d in (4, 8)}
-    named = {f'`"{name}"`': nx.Graph(fdadmm.Graph(100, name, random_state=0).edges) for name in ("random", "complete", "ring")}
+    named = {
+        f'`"{name}"`': nx.Graph(fdadmm.Graph(100, name, random_state=0).edges)
+        for name in ("random", "complete", "ring")
+    }
     for name, graph in (graphs | named).items():
         tree = nx.bfs_tree(graph, root := nx.center(graph)[0])
 
@@ -116,7 +119,9 @@ def fewest_iterations(fit: Callable[[int], Any], excess: Callable[[Any], float],
             too_few = count
         (first, high), (second, low) = ([(0, 14.0), *tried])[-2:]
         guess = np.ceil(second + low * (second - first) / (high - low)) if high != low else np.inf
-        count = int(max(too_few + 1, min(guess if guess > 0 else np.inf, enough - 1, count * 1.2 * limit / seconds, 4 * count)))
+        count = int(
+            max(too_few + 1, min(guess if guess > 0 else np.inf, enough - 1, count * 1.2 * limit / seconds, 4 * count))
+        )
     return best
 
 

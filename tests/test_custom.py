@@ -129,7 +129,9 @@ def test_a_restated_penalty_on_blocks_of_twenty(known, own, alpha):
 def test_own_penalties_with_a_kinked_loss_on_unscaled_data(known, own, solver):
     X, y = real("mtcars")
     model = FeaturePartitionedRegressor(np.abs, own, alpha=0.1, partition=2, solver=solver).fit(X, y)
-    assert Twin(X, y, "absolute_error", known, 0.1, 2).excess(model.coef_, model.intercept_) < bound("absolute_error", solver)
+    assert Twin(X, y, "absolute_error", known, 0.1, 2).excess(model.coef_, model.intercept_) < bound(
+        "absolute_error", solver
+    )
 
 
 def test_an_entrywise_penalty_gives_exact_zeros(diabetes):

@@ -23,7 +23,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
 
@@ -32,6 +32,8 @@ def test_links_lead_somewhere():
 def test_notebooks(path, monkeypatch):
     monkeypatch.setenv("FDADMM_TRIALS", "1")
     notebook = nbformat.read(path, 4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code"), "run make notebooks"
+    assert path.stat().st_size < 400_000 and not re.search(r"[\s\"']/(home|tmp|usr|work|root)/", path.read_text())
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": path.parent}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

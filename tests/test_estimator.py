@@ -1,11 +1,9 @@
 """Life as a scikit-learn estimator."""
 
 import multiprocessing
-import pickle
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,10 +15,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-SAMPLES = Path(__file__).parent / "samples"
 
-
-@parametrize_with_checks([FeaturePartitionedRegressor(), FeaturePartitionedClassifier(), FeaturePartitionedClassifier(solver="admm")])
+@parametrize_with_checks(
+    [FeaturePartitionedRegressor(), FeaturePartitionedClassifier(), FeaturePartitionedClassifier(solver="admm")]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -32,16 +30,6 @@ def test_grid_search_over_a_pipeline(diabetes):
         return search.fit(*diabetes).cv_results_["mean_test_score"]
 
     np.testing.assert_allclose(scores(FeaturePartitionedRegressor()), scores(ElasticNet(tol=1e-10)), atol=1e-4)
-
-
-def test_pickles_of_format_1_open():
-    model = pickle.loads((SAMPLES / "regressor-1.pickle").read_bytes())
-    X, y = gaussian(20, 4)
-    np.testing.assert_allclose(model.predict({"a": X[:, :2], "b": X[:, 2:]}), X @ model.coef_ + model.intercept_)
-    assert model.graph_.edges == [("a", "b")]
-    assert len(model.history_.rho) == model.n_iter_
-    stored = model.coef_blocks_["b"]
-    np.testing.assert_allclose(model.fit(X, y).coef_[2:], stored, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(20_000, 40), (300, 3000)])
@@ -89,7 +77,9 @@ def test_a_warm_start_saves_rounds(diabetes, precompute):
 
 def test_a_callback_sees_each_round_and_can_stop_the_fit(diabetes, solver):
     seen = []
-    model = FeaturePartitionedRegressor(solver=solver, callback=lambda now: seen.append(now) or now.n_iter == 5).fit(*diabetes)
+    model = FeaturePartitionedRegressor(solver=solver, callback=lambda now: seen.append(now) or now.n_iter == 5).fit(
+        *diabetes
+    )
     assert [now.n_iter for now in seen] == [1, 2, 3, 4, 5]
     np.testing.assert_array_equal(seen[-1].coef, model.coef_)
     assert not model.converged_

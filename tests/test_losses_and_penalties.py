@@ -55,11 +55,15 @@ def test_every_pair_on_random_problems(loss, solver):
 @pytest.mark.parametrize(("loss", "solver"), with_solvers(["huber", "absolute_error", "log_loss", "max_error"]))
 def test_a_different_penalty_at_each_agent(loss, solver):
     (X, y), names = synthetic(loss, 1), ["l1", "fused lasso", "none", "box"]
-    model = estimator(loss, solver=solver, penalty=[PENALTIES[name][0] for name in names], alpha=0.03, label_holder=2).fit(X, y)
+    model = estimator(
+        loss, solver=solver, penalty=[PENALTIES[name][0] for name in names], alpha=0.03, label_holder=2
+    ).fit(X, y)
     assert Twin(X, y, loss, names, 0.03, 4).excess(model.coef_, model.intercept_) < bound(loss, solver)
 
 
-@pytest.mark.parametrize(("loss", "solver"), with_solvers(["huber", "quantile", "poisson", "log_loss", "root_mean_square"]))
+@pytest.mark.parametrize(
+    ("loss", "solver"), with_solvers(["huber", "quantile", "poisson", "log_loss", "root_mean_square"])
+)
 def test_many_rows_on_any_threads(loss, solver):
     X, y = synthetic(loss, 2, rows=4500, columns=4)
     one, two = (estimator(loss, solver=solver, penalty="l1", alpha=0.01, n_jobs=n).fit(X, y) for n in (1, 2))
@@ -90,7 +94,9 @@ def test_kinks_and_bounds_are_met_exactly(solver):
     y = y - X[:, 3:6] @ np.linalg.lstsq(X, y)[0][3:6]
     blocks = FeaturePartitionedRegressor(solver=solver, penalty="group_lasso", alpha=0.3).fit(X, y).coef_blocks_
     assert [block.any() for block in blocks.values()] == [True, False, True, True]
-    boxed = FeaturePartitionedRegressor(solver=solver, penalty=penalties.Box(-0.1, 0.2) + penalties.MaxNorm(), alpha=0.01).fit(X, y)
+    boxed = FeaturePartitionedRegressor(
+        solver=solver, penalty=penalties.Box(-0.1, 0.2) + penalties.MaxNorm(), alpha=0.01
+    ).fit(X, y)
     assert (boxed.coef_.min(), boxed.coef_.max()) == (-0.1, 0.2)
     fused = FeaturePartitionedRegressor(solver=solver, penalty="total_variation", alpha=50).fit(X, y)
     assert len(set(fused.coef_)) == 4

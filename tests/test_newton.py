@@ -38,7 +38,9 @@ def test_which_solver_runs(options, expected):
 
 def test_solve_is_the_papers_method_unless_asked():
     X, y = gaussian(40, 6)
-    paper, newton = (fdadmm.solve([X[:, :3], X[:, 3:]], y, "huber", "l1", **more) for more in ({}, {"solver": "newton"}))
+    paper, newton = (
+        fdadmm.solve([X[:, :3], X[:, 3:]], y, "huber", "l1", **more) for more in ({}, {"solver": "newton"})
+    )
     assert paper.n_iter == fdadmm.solve([X[:, :3], X[:, 3:]], y, "huber", "l1", solver="admm").n_iter > newton.n_iter
     assert newton.objective == pytest.approx(paper.objective, rel=1e-6)
 
@@ -90,7 +92,9 @@ def test_rounds_on_the_catalogue(key):
 
 @pytest.mark.parametrize("first", [0, 60])
 def test_convergence_is_claimed_only_near_the_optimum(first):
-    verdicts = {seed: stress.judge(stress.draw(seed), solver="newton", max_iter=1000)[0] for seed in range(first, first + 60)}
+    verdicts = {
+        seed: stress.judge(stress.draw(seed), solver="newton", max_iter=1000)[0] for seed in range(first, first + 60)
+    }
     assert not {seed for seed, verdict in verdicts.items() if verdict in ("false claim", "raised")}
     assert sum(verdict == "not converged" for verdict in verdicts.values()) <= 1
 
@@ -110,7 +114,10 @@ def test_a_rare_class_and_counts_of_all_sizes_take_few_rounds():
 
 def test_the_graph_changes_neither_the_rounds_nor_the_model():
     X, y = synthetic("log_loss", 0)
-    models = [estimator("log_loss", partition=6, graph=graph, label_holder=1, random_state=0).fit(X, y) for graph in TOPOLOGIES]
+    models = [
+        estimator("log_loss", partition=6, graph=graph, label_holder=1, random_state=0).fit(X, y)
+        for graph in TOPOLOGIES
+    ]
     assert len({model.n_iter_ for model in models}) == 1
     np.testing.assert_allclose([model.coef_ for model in models], [models[0].coef_] * 5, atol=1e-9)
 

@@ -18,7 +18,10 @@ from sklearn.linear_model import ElasticNet
 SAMPLES = Path(__file__).parent / "samples"
 
 
-@pytest.mark.parametrize(("count", "graph", "solver"), [(2, "ring", "auto"), (3, "ring", "admm"), (3, "line", "auto"), (8, "ring", "auto"), (8, "line", "admm")])
+@pytest.mark.parametrize(
+    ("count", "graph", "solver"),
+    [(2, "ring", "auto"), (3, "ring", "admm"), (3, "line", "auto"), (8, "ring", "auto"), (8, "line", "admm")],
+)
 def test_processes_give_the_model_of_one_process(venture, count, graph, solver):
     venture.set_up(frames(count), {"alpha": 0.1, "tol": 1e-11, "solver": solver}, graph=graph)
     venture.finish(venture.start_all())

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
-from fdadmm import Party, PartyError
+from fdadmm import Party, PartyError, __version__
 from fdadmm._party.config import Config
 from loopback import free_address
 from numpy.testing import assert_allclose
@@ -223,7 +223,7 @@ def chunk(topic, data, sequence=0):
 def test_bad_messages_are_clear_errors(venture, message, words):
     config = Config.read(venture.set_up(frames(2), MODEL, timeout=10).network)
     terms = config.network_terms() | config.model_terms() | config.solving_terms()
-    terms |= {"the command": "fit", "--checkpoint": "not given"}
+    terms |= {"the fdadmm version": __version__, "the command": "fit", "--checkpoint": "not given"}
     listed = b"".join(field(4, field(1, key.encode()) + field(2, value.encode())) for key, value in terms.items())
     hello = field(1, 1) + field(4, b"\x09" + struct.pack("<Q", 7) + field(3, 1000) + listed)
     with ThreadPoolExecutor(1) as pool:

@@ -3,17 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fdadmm import baselines, datasets, losses, penalties
-from fdadmm._classifier import FeaturePartitionedClassifier
 from fdadmm._core import PartyError, __version__
-from fdadmm._cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
-from fdadmm._graph import Graph
-from fdadmm._regressor import FeaturePartitionedRegressor
-from fdadmm._results import History, Result, Round
-from fdadmm._solve import solve
+from fdadmm._estimators import pickles as _pickles
 
 if TYPE_CHECKING:
-    from fdadmm._party import Party
+    from fdadmm import baselines, datasets, losses, penalties
+    from fdadmm._engine.results import History, Result, Round
+    from fdadmm._engine.solve import solve
+    from fdadmm._estimators.classifier import FeaturePartitionedClassifier
+    from fdadmm._estimators.cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
+    from fdadmm._estimators.regressor import FeaturePartitionedRegressor
+    from fdadmm._party.party import Party
+    from fdadmm._problem.graph import Graph
+    from fdadmm._problem.named_blocks import NamedBlocks
 
 __all__ = [
     "FeaturePartitionedClassifier",
@@ -22,6 +24,7 @@ __all__ = [
     "FeaturePartitionedRegressorCV",
     "Graph",
     "History",
+    "NamedBlocks",
     "Party",
     "PartyError",
     "Result",
@@ -34,11 +37,32 @@ __all__ = [
     "solve",
 ]
 
+_MODULES = ("baselines", "dask", "datasets", "losses", "penalties", "plot", "tables")
+_HOMES = {
+    "FeaturePartitionedClassifier": "_estimators.classifier",
+    "FeaturePartitionedClassifierCV": "_estimators.cv",
+    "FeaturePartitionedRegressor": "_estimators.regressor",
+    "FeaturePartitionedRegressorCV": "_estimators.cv",
+    "Graph": "_problem.graph",
+    "History": "_engine.results",
+    "NamedBlocks": "_problem.named_blocks",
+    "Party": "_party.party",
+    "Result": "_engine.results",
+    "Round": "_engine.results",
+    "solve": "_engine.solve",
+}
+
+_pickles.forward_moved_modules()
+
 
 def __getattr__(name: str) -> Any:
-    """Import what needs an extra, or takes long to import, when it is first asked for."""
-    if name in ("dask", "plot", "tables"):
+    """Import each name when it is first asked for, so that the command starts without scikit-learn."""
+    if name in _MODULES:
         return import_module(f"fdadmm.{name}")
-    if name == "Party":
-        return import_module("fdadmm._party").Party
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(import_module(f"fdadmm.{_HOMES[name]}"), name))
     raise AttributeError(f"module 'fdadmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

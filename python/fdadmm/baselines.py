@@ -15,12 +15,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from fdadmm import _checks, _core, penalties
-from fdadmm._blocks import for_core
-from fdadmm._checks import Floats
-from fdadmm._graph import Graph
-from fdadmm._results import Result, make_history
-from fdadmm._solve import Posed
+from fdadmm import _core, penalties
+from fdadmm._engine.results import Result, make_history
+from fdadmm._engine.solve import Statement
+from fdadmm._problem import checks
+from fdadmm._problem.blocks import for_core
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.graph import Graph
 
 __all__ = ["broadcast_admm", "d_ridge", "dc_admm", "diffusion_ridge"]
 
@@ -52,8 +53,8 @@ def broadcast_admm(
     -------
     Result
     """
-    posed = Posed.read(blocks, b, loss, penalty)
-    steps, agents, rows = _steps(posed), len(posed.blocks.matrices), posed.blocks.rows
+    statement = Statement.read(blocks, b, loss, penalty)
+    steps, agents, rows = _steps(statement), len(statement.blocks.matrices), statement.blocks.rows
     weight = _step("rho", rho, 1 / steps.natural_step)
 
     def rounds() -> _Rounds:
@@ -66,7 +67,7 @@ def broadcast_admm(
             dual = dual + gap
             yield steps.x, products, gap
 
-    return _follow(posed, rounds(), weight, 2 * agents, tol, max_iter, record)
+    return _follow(statement, rounds(), weight, 2 * agents, tol, max_iter, record)
 
 
 def dc_admm(
@@ -95,8 +96,12 @@ def dc_admm(
     -------
     Result
     """
-    posed = Posed.read(blocks, b, loss, penalty)
-    steps, target, (links, degrees) = _steps(posed), posed.problem.target, _links(posed, graph, random_state)
+    statement = Statement.read(blocks, b, loss, penalty)
+    steps, target, (links, degrees) = (
+        _steps(statement),
+        statement.problem.target,
+        _links(statement, graph, random_state),
+    )
     pull = _step("rho", rho, steps.natural_step / len(links) / _connectivity(links))
     scales = 2 * pull * degrees
 
@@ -125,7 +130,7 @@ def dc_admm(
             price += pull * (degrees * dual - heard)
             yield steps.x, products, products.sum(0) - slack - target
 
-    return _follow(posed, rounds(), pull, int(links.sum()), tol, max_iter, record)
+    return _follow(statement, rounds(), pull, int(links.sum()), tol, max_iter, record)
 
 
 def d_ridge(
@@ -157,9 +162,15 @@ def d_ridge(
     -------
     Result
     """
-    posed = _ridge(blocks, b, eta)
-    steps, target, (links, degrees) = _steps(posed), posed.problem.target, _links(posed, graph, random_state)
-    eigenvalue = sum(float((matrix * matrix).sum()) for matrix in posed.blocks.matrices) / posed.blocks.layout.width
+    statement = _ridge(blocks, b, eta)
+    steps, target, (links, degrees) = (
+        _steps(statement),
+        statement.problem.target,
+        _links(statement, graph, random_state),
+    )
+    eigenvalue = (
+        sum(float((matrix * matrix).sum()) for matrix in statement.blocks.matrices) / statement.blocks.layout.width
+    )
     pull = _step("rho", rho, np.sqrt(eta * (eigenvalue + eta)) / len(links) / _connectivity(links))
     diagonal = eta / len(links) + 2 * pull * degrees
 
@@ -174,7 +185,7 @@ def d_ridge(
             price += pull * (degrees * dual - heard)
             yield steps.x, products, products.sum(0) + eta * dual.mean(0) - target
 
-    return _follow(posed, rounds(), pull, int(links.sum()), tol, max_iter, record)
+    return _follow(statement, rounds(), pull, int(links.sum()), tol, max_iter, record)
 
 
 def diffusion_ridge(
@@ -204,9 +215,13 @@ def diffusion_ridge(
     -------
     Result
     """
-    posed = _ridge(blocks, b, eta)
-    posed.blocks.require_finite()
-    matrices, target, (links, degrees) = posed.blocks.matrices, posed.problem.target, _links(posed, graph, random_state)
+    statement = _ridge(blocks, b, eta)
+    statement.blocks.require_finite()
+    matrices, target, (links, degrees) = (
+        statement.blocks.matrices,
+        statement.problem.target,
+        _links(statement, graph, random_state),
+    )
     weights = links / (1 + np.maximum(degrees, degrees.T))
     weights += np.diag(1 - weights.sum(1))
     norms = (
@@ -223,28 +238,28 @@ def diffusion_ridge(
             products = np.array([matrix @ x for matrix, x in zip(matrices, parts, strict=True)])
             yield np.concatenate(parts), products, gradients.sum(0)
 
-    return _follow(posed, rounds(), length, int(links.sum()), tol, max_iter, record)
+    return _follow(statement, rounds(), length, int(links.sum()), tol, max_iter, record)
 
 
-def _ridge(blocks: Any, b: ArrayLike, eta: float) -> Posed:
-    return Posed.read(blocks, b, "sum_squares", penalties.L2(2 * _checks.number("eta", eta, strict=True)))
+def _ridge(blocks: Any, b: ArrayLike, eta: float) -> Statement:
+    return Statement.read(blocks, b, "sum_squares", penalties.L2(2 * checks.number("eta", eta, strict=True)))
 
 
-def _steps(posed: Posed) -> _core.Steps:
-    blocks, problem = [for_core(matrix) for matrix in posed.blocks.matrices], posed.problem
+def _steps(statement: Statement) -> _core.Steps:
+    blocks, problem = [for_core(matrix) for matrix in statement.blocks.matrices], statement.problem
     try:
         return _core.Steps(blocks, problem.target, problem.loss, problem.stages[0])
     except _core.NonFiniteError as error:
-        posed.blocks.refuse(*error.args)
+        statement.blocks.refuse(*error.args)
 
 
 def _step(name: str, given: float | str, automatic: float) -> float:
-    return float(automatic) if _checks.is_auto(given) else _checks.number(name, given, strict=True)
+    return float(automatic) if checks.is_auto(given) else checks.number(name, given, strict=True)
 
 
-def _links(posed: Posed, graph: Any, random_state: Any) -> tuple[Floats, Floats]:
+def _links(statement: Statement, graph: Any, random_state: Any) -> tuple[Floats, Floats]:
     """Return the adjacency matrix, and the degrees as a column."""
-    links = Graph(posed.blocks.layout.agents, graph, random_state=random_state).adjacency()
+    links = Graph(statement.blocks.layout.agents, graph, random_state=random_state).adjacency()
     if len(links) < 2:
         raise ValueError("this method needs at least two agents")
     return links, links.sum(1, keepdims=True)
@@ -255,10 +270,12 @@ def _connectivity(links: Floats) -> float:
     return float(np.sqrt(eigenvalues[1] * eigenvalues[-1]))
 
 
-def _follow(posed: Posed, rounds: _Rounds, step: float, vectors: int, tol: float, limit: int, record: bool) -> Result:
+def _follow(
+    statement: Statement, rounds: _Rounds, step: float, vectors: int, tol: float, limit: int, record: bool
+) -> Result:
     """Run a method that sends `vectors` vectors a round."""
-    tol, limit, record = _checks.number("tol", tol), _checks.count("max_iter", limit), _checks.flag("record", record)
-    size, rows = float(np.linalg.norm(posed.problem.target)) or 1.0, posed.blocks.rows
+    tol, limit, record = checks.number("tol", tol), checks.count("max_iter", limit), checks.flag("record", record)
+    size, rows = float(np.linalg.norm(statement.problem.target)) or 1.0, statement.blocks.rows
     trace, residuals, last, converged = [], [], np.zeros(1), False
     with np.errstate(over="ignore", invalid="ignore"):
         for x, products, gap in islice(rounds, limit):
@@ -266,7 +283,7 @@ def _follow(posed: Posed, rounds: _Rounds, step: float, vectors: int, tol: float
             change, last = float(np.linalg.norm(products - last)) / size, products
             # A gap that is orthogonal to all columns never reaches the coefficients.
             felt = tol > 0 and change <= tol
-            residuals.append((_felt(posed, gap) / size if felt else float(np.linalg.norm(gap)) / size, change))
+            residuals.append((_felt(statement, gap) / size if felt else float(np.linalg.norm(gap)) / size, change))
             converged = felt and residuals[-1][0] <= tol
             if converged or not change < 1e100:
                 break
@@ -276,10 +293,10 @@ def _follow(posed: Posed, rounds: _Rounds, step: float, vectors: int, tol: float
         warnings.warn(f"The method {outcome} in {len(residuals)} rounds. {advice}", ConvergenceWarning, stacklevel=3)
     (primal, dual), ones = np.array(residuals).T, np.ones(len(residuals))
     columns = {"primal_residual": primal, "dual_residual": dual, "rho": step * ones, "bytes": 8 * rows * vectors * ones}
-    return posed.result(x, converged, make_history(columns, np.array(trace) if record else None))
+    return statement.result(x, converged, make_history(columns, np.array(trace) if record else None))
 
 
-def _felt(posed: Posed, gap: Floats) -> float:
+def _felt(statement: Statement, gap: Floats) -> float:
     """The length of a vector's projections on the columns."""
-    norms = np.concatenate([np.sqrt((matrix * matrix).sum(0)) for matrix in posed.blocks.matrices])
-    return float(np.linalg.norm(np.concatenate(posed.blocks.transposed(gap))[norms > 0] / norms[norms > 0]))
+    norms = np.concatenate([np.sqrt((matrix * matrix).sum(0)) for matrix in statement.blocks.matrices])
+    return float(np.linalg.norm(np.concatenate(statement.blocks.transstatement(gap))[norms > 0] / norms[norms > 0]))

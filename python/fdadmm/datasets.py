@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdadmm import _checks
-from fdadmm._checks import Floats
+from fdadmm._problem import checks
+from fdadmm._problem.checks import Floats
 
 __all__ = ["make_partitioned_regression", "misalignment"]
 
@@ -46,12 +46,12 @@ def make_partitioned_regression(
     >>> len(blocks), blocks[0].shape, coef.shape
     (3, (50, 2), (6,))
     """
-    agents, rows = _checks.count("n_agents", n_agents), _checks.count("n_samples", n_samples)
+    agents, rows = checks.count("n_agents", n_agents), checks.count("n_samples", n_samples)
     given = n_features_per_agent if isinstance(n_features_per_agent, Iterable) else [n_features_per_agent] * agents
-    widths = [_checks.count("n_features_per_agent", width) for width in given]
+    widths = [checks.count("n_features_per_agent", width) for width in given]
     if len(widths) != agents:
         raise ValueError(f"n_features_per_agent has {len(widths)} entries, but n_agents is {agents}")
-    spread = _checks.number("noise_variance", noise_variance) ** 0.5
+    spread = checks.number("noise_variance", noise_variance) ** 0.5
     rng = random_state if isinstance(random_state, np.random.RandomState) else np.random.default_rng(random_state)
     blocks, coef = [rng.standard_normal((rows, width)) for width in widths], rng.standard_normal(sum(widths))
     return blocks, np.hstack(blocks) @ coef + spread * rng.standard_normal(rows), coef

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from fdadmm import _core
-from fdadmm._checks import Floats, listing, number
-from fdadmm._custom.specs import loss_spec
-from fdadmm._function import Function, Own
+from fdadmm._problem.checks import Floats, listing, number
+from fdadmm._problem.custom.specs import loss_spec
+from fdadmm._problem.term import Function, Own
 
 if TYPE_CHECKING:
     from fdadmm._core import _Spec

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdadmm._checks import Floats, Indices, Roster, is_integer, listing, number
-from fdadmm._custom.specs import penalty_spec
-from fdadmm._function import Function, Own
-from fdadmm._partition import Layout
+from fdadmm._problem.checks import Floats, Indices, Roster, is_integer, listing, number
+from fdadmm._problem.custom.specs import penalty_spec
+from fdadmm._problem.partition import Layout
+from fdadmm._problem.term import Function, Own
 
 if TYPE_CHECKING:
     from fdadmm._core import _Spec

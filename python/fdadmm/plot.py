@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 from sklearn.utils.validation import check_is_fitted
 
-from fdadmm._checks import Floats
-from fdadmm._graph import Graph
-from fdadmm._results import Result
+from fdadmm._engine.results import Result
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.graph import Graph
 
 try:
     import matplotlib.pyplot as plt

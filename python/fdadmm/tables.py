@@ -7,20 +7,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
-import numpy as np
 import polars as pl
 
-from fdadmm import _checks
-from fdadmm._classifier import FeaturePartitionedClassifier
-from fdadmm._files import recipes, table
-from fdadmm._files.features import read_target
+from fdadmm._estimators.classifier import FeaturePartitionedClassifier
+from fdadmm._estimators.regressor import FeaturePartitionedRegressor
+from fdadmm._files import matching, rows
 from fdadmm._files.headers import Dialect
-from fdadmm._files.holding import Holding, require_policy
-from fdadmm._files.model import Model
-from fdadmm._files.owners import as_list, find_columns, for_each, name_files, side_by_side
-from fdadmm._files.storage import DataWarning, note
-from fdadmm._files.stored import Missing, Stored, Task
-from fdadmm._regressor import FeaturePartitionedRegressor
+from fdadmm._files.storage import DataWarning
+from fdadmm._problem import checks
+from fdadmm._workflow import fitting, recipes
+from fdadmm._workflow.agents import as_list, find_columns, for_each, name_files, side_by_side
+from fdadmm._workflow.group import Group
+from fdadmm._workflow.model import Model
+from fdadmm._workflow.owner import Owner, require_policy
+from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Missing, Task
 
 __all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "fit", "read"]
 
@@ -51,14 +52,14 @@ def read(file: Any, id: str, *, text: Iterable[str] = (), dialect: Dialect | Non
 
     Columns named in `text` stay text.
     """
-    found = table.read(file, id, text=as_list(text), dialect=dialect)
+    found = rows.read(file, id, text=as_list(text), dialect=dialect)
     return pl.DataFrame([found.ids, *_typed(found, find_columns("text", text, {"": found})[""])])
 
 
 def align(files: Any, id: str | Mapping[str, str], *, text: _Columns = (), dialect: _Dialects = None) -> Aligned:
     """Read one table for each agent, and match their rows by id. The parameters are those of :func:`fit`."""
     tables = _read_all(files, id, [text], dialect, False)
-    kept, aligned = find_columns("text", text, tables), table.align(list(tables.values()))
+    kept, aligned = find_columns("text", text, tables), matching.align(list(tables.values()))
     blocks = {name: pl.DataFrame(_typed(own, kept[name])) for name, own in zip(tables, aligned, strict=True)}
     return Aligned(aligned[0].ids, blocks, {name: len(own) for name, own in tables.items()})
 
@@ -116,71 +117,46 @@ def fit(
     tables = _read_all(files, id, [categorical, () if task == "regression" else target], dialect, missing == "drop")
     holder, column = _find_target(target, tables)
     task = task or ("regression" if tables[holder].holds_numbers(column) else "classification")
-    classifying, usual = task == "classification", recipes.defaults(task)
-    loss, terms = loss or usual["loss"], for_each("--penalty", penalty, list(tables), usual["penalty"])
-    l1_ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
-    recipes.require_suitable(parsed := recipes.parse_loss(loss), task)
-    settings: dict[str, Any] = {"label_holder": holder, "tol": recipes.default_tol(parsed), "random_state": 0}
-    estimator = (FeaturePartitionedClassifier if classifying else FeaturePartitionedRegressor)(
-        parsed,
-        {agent: recipes.parse_penalty(term, l1_ratio) for agent, term in terms.items()},
-        alpha=usual["alpha"] if alpha is None else alpha,
-        **settings | options,
-    )
-
-    unused, forced = find_columns("--exclude", exclude, tables), find_columns("--categorical", categorical, tables)
-    unused[holder].append(column)
-    holdings = [
-        Holding.choose(name, own, unused[name], forced[name]).complete(missing, column * (name == holder), classifying)
-        for name, own in tables.items()
-    ]
-    if not any(holding.columns.numeric for holding in holdings):
-        raise ValueError("the files have no columns to learn from, beside the id and the target")
-    aligned = dict(zip(tables, table.align([holding.table for holding in holdings]), strict=True))
-    if 2 * len(aligned[holder]) < min(len(holding.table) for holding in holdings):
-        note(f"only {len(aligned[holder]):,} ids are in all files, fewer than half of any file's")
-    y, classes = read_target(aligned[holder], column, classifying)
-    chosen = {each.name: each.columns for each in holdings}
-    learned = side_by_side(lambda name: chosen[name].learn(aligned[name], missing == "impute", standardize), chosen)
-    estimator.fit({name: block for name, (_, block) in learned.items()}, y)
-    if not np.isfinite(estimator.coef_).all():
-        raise ValueError("the fit diverged: rescale the columns, as --standardize does, and the target")
-    record = Stored(
+    usual = recipes.defaults(task)
+    loss = loss or usual["loss"]
+    kind = FeaturePartitionedClassifier if task == "classification" else FeaturePartitionedRegressor
+    given = {"label_holder": holder, "tol": recipes.default_tol(recipes.parse_loss(loss)), "random_state": 0}
+    parameters = kind(**given | options).get_params(deep=False)
+    if parameters["partition"] is not None:
+        raise ValueError("each file is an agent, which is a partition already: leave partition at None")
+    settings = Settings(
         task=task,
         loss=loss,
-        penalty=terms,
-        alpha=float(estimator.alpha),
-        l1_ratio=l1_ratio,
-        missing=missing,
-        target=column,
-        classes=classes,
-        intercept=np.ravel(estimator.intercept_).tolist(),
-        rows=len(y),
-        rounds=estimator.n_iter_,
-        bytes=int(estimator.history_.bytes.sum()),
-        converged=estimator.converged_,
-        agents=[each.share(learned[each.name][0], estimator.coef_blocks_[each.name]) for each in holdings],
+        penalty=for_each("--penalty", penalty, list(tables), usual["penalty"]),
+        alpha=checks.number("alpha", usual["alpha"] if alpha is None else alpha),
+        l1_ratio=checks.number("l1_ratio", l1_ratio, 0, 1),
+        fit_intercept=checks.flag("fit_intercept", parameters["fit_intercept"]),
+        class_weight=parameters.get("class_weight"),
     )
-    return Model(record)
+    unused, forced = find_columns("--exclude", exclude, tables), find_columns("--categorical", categorical, tables)
+    owners = [
+        Owner.choose(name, own, unused[name], forced[name], column * (name == holder)) for name, own in tables.items()
+    ]
+    return fitting.fit(Group(parameters), owners, settings, missing, standardize)
 
 
-def _read_all(files: Any, id: Any, texts: list[Any], dialect: _Dialects, drop: bool) -> dict[str, table.Table]:
+def _read_all(files: Any, id: Any, texts: list[Any], dialect: _Dialects, drop: bool) -> dict[str, rows.Table]:
     named = name_files(files)
     ids, dialects = for_each("--id", id, list(named), ""), for_each("dialect", dialect, list(named))
     if lacking := [name for name, column in ids.items() if not column]:
-        raise ValueError(f"--id names no column for {_checks.listing(lacking)}")
+        raise ValueError(f"--id names no column for {checks.listing(lacking)}")
     spread = [for_each("an option", given, list(named)) for given in texts]
     text = {name: [column for each in spread for column in as_list(each[name])] for name in named}
     return side_by_side(
-        lambda name: table.read(named[name], ids[name], name=name, text=text[name], dialect=dialects[name], drop=drop),
+        lambda name: rows.read(named[name], ids[name], name=name, text=text[name], dialect=dialects[name], drop=drop),
         named,
     )
 
 
-def _find_target(target: Any, tables: Mapping[str, table.Table]) -> tuple[str, str]:
+def _find_target(target: Any, tables: Mapping[str, rows.Table]) -> tuple[str, str]:
     found = [(name, column) for name, own in find_columns("--target", target, tables).items() for column in own]
     if len(found) != 1:
-        holders = _checks.listing(name for name, _ in found)
+        holders = checks.listing(name for name, _ in found)
         raise ValueError(
             f"--target must name one column, but is in the files {holders}. Choose one with --target FILE=COLUMN, "
             "and leave out any copy with --exclude FILE=COLUMN"
@@ -188,7 +164,7 @@ def _find_target(target: Any, tables: Mapping[str, table.Table]) -> tuple[str, s
     return found[0]
 
 
-def _typed(found: table.Table, text: list[str]) -> list[pl.Series]:
+def _typed(found: rows.Table, text: list[str]) -> list[pl.Series]:
     def convert(name: str) -> pl.Series:
         return (
             found.numbers(name, ", or name it in text=")

@@ -1,15 +1,15 @@
 """`fdadmm demo`."""
 
-import numpy as np
 import typer
-
-from fdadmm import FeaturePartitionedRegressor
 
 
 def demo() -> None:
     """Fit the diabetes data split among four agents on a ring, and compare with scikit-learn."""
+    import numpy as np
     from sklearn.datasets import load_diabetes
     from sklearn.linear_model import ElasticNet
+
+    from fdadmm import FeaturePartitionedRegressor
 
     data = load_diabetes(scaled=False)
     owners = {"registry": [0, 1], "clinic": [2, 3], "lipid lab": [4, 5, 6], "blood lab": [7, 8, 9]}

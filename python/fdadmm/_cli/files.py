@@ -5,17 +5,40 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fdadmm import tables
 from fdadmm._cli import options
 from fdadmm._cli.output import reporting, wants_bar
-from fdadmm._engine import MAX_ITER
-from fdadmm._files.owners import name_files
-from fdadmm._files.storage import require_writable, write_csv
+from fdadmm._files.storage import require_writable
 
-_Files = Annotated[list[str], Argument(metavar="FILE...", help="CSV, TSV, Parquet or xlsx. NAME=FILE names the agent.")]
+FIT_EPILOG = """\b
+Losses:
+  for numbers  squared_error, sum_squares, huber(delta=1.35), absolute_error,
+               quantile(0.5), epsilon_insensitive(0.1), root_mean_square,
+               max_error, equality
+  for counts   poisson
+  for classes  log_loss, hinge, squared_hinge
+
+\b
+Penalties, which may be added:
+  none, l1, l2, elasticnet, group_lasso, total_variation, max_norm,
+  non_negative, box(lower, upper)
+
+\b
+Examples:
+  fdadmm fit bank.csv shop.xlsx --id customer --target spend --out model.json
+  fdadmm fit bank.csv shop.xlsx --id customer --target spend --out model.json \\
+    --loss 'quantile(0.9)' --penalty l1 --alpha 0.01 --standardize
+"""
+PREDICT_EPILOG = """\b
+Example:
+  fdadmm predict model.json bank.csv shop.csv --id customer --out predictions.csv
+"""
+
+_Files = Annotated[list[str], Argument(metavar="FILE...", hidden=True)]
 
 
 def _name(files: list[str]) -> options.Files:
+    from fdadmm._workflow.agents import name_files
+
     parts = [given.partition("=")[::2] if "=" in given and not Path(given).exists() else ("", given) for given in files]
     named = {
         own or usual: path for (own, path), usual in zip(parts, name_files([path for _, path in parts]), strict=True)
@@ -31,20 +54,30 @@ def fit(
     target: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model, as JSON.")],
     task: Annotated[options.Task | None, Option(help="By default, classification if the target is text.")] = None,
-    loss: Annotated[str | None, Option(help="Such as absolute_error or 'quantile(0.9)'.")] = None,
-    penalty: Annotated[list[str] | None, Option(help="Such as l1, none or 'l1(0.5) + non_negative'.")] = None,
-    alpha: Annotated[float | None, Option(help="The penalty's factor: 1, or 0.001 for classification.")] = None,
-    l1_ratio: Annotated[float, Option(help="The L1 share of the elastic net.")] = 0.5,
-    graph: Annotated[str, Option(help="complete, ring, line, star or random, in the files' order.")] = "complete",
+    loss: Annotated[str | None, Option(metavar="NAME", help="See the list below.")] = None,
+    penalty: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Such as l1, none or 'l1(0.5) + non_negative'.")
+    ] = None,
+    alpha: Annotated[
+        float | None, Option(metavar="NUMBER", help="The penalty's factor: 1, or 0.001 for classification.")
+    ] = None,
+    l1_ratio: Annotated[float, Option(metavar="NUMBER", help="The L1 share of the elastic net.")] = 0.5,
+    graph: Annotated[
+        str, Option(metavar="NAME", help="complete, ring, line, star or random, in the files' order.")
+    ] = "complete",
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
     categorical: options.Categorical = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
-    solver: Annotated[options.Solver, Option(help="auto is Newton, or ADMM for the squared loss.")] = options.Solver.auto,
-    tol: Annotated[float | None, Option(help="When to stop: 1e-7, or 1e-5 for a loss with kinks.")] = None,
-    max_iter: Annotated[int, Option(help="The most rounds.")] = MAX_ITER,
-    jobs: Annotated[int, Option(help="Threads; -1 is all.")] = -1,
+    solver: Annotated[
+        options.Solver, Option(help="auto is Newton, or ADMM for the squared loss.")
+    ] = options.Solver.auto,
+    tol: Annotated[
+        float | None, Option(metavar="NUMBER", help="When to stop: 1e-7, or 1e-5 for a loss with kinks.")
+    ] = None,
+    max_iter: Annotated[int | None, Option(metavar="N", help="The most rounds: 50,000.")] = None,
+    jobs: Annotated[int, Option(metavar="N", help="Threads; -1 is all.")] = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
     decimal: options.Decimal = None,
@@ -53,16 +86,20 @@ def fit(
     progress: options.Progress = None,
     json: options.Json = False,
 ) -> None:
-    """Fit a model to files that share an id column. One file is one agent.
+    """Fit a model to files that share an id column.
+
+    Each FILE is one agent's table, in CSV, TSV, Parquet or xlsx. NAME=FILE names the agent.
 
     Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --encoding,
     --separator, --decimal, --header-row or --sheet.
     """
     given = dict(locals())
     with reporting(json) as summary:
+        from fdadmm import tables
+
         each = _name(files)
         require_writable(out, each.named.values())
-        more: dict[str, Any] = {} if tol is None else {"tol": tol}
+        more: dict[str, Any] = {name: given[name] for name in ("tol", "max_iter") if given[name] is not None}
         model = tables.fit(
             each.named,
             each.last(id),
@@ -80,7 +117,6 @@ def fit(
             graph=graph,
             fit_intercept=intercept,
             solver=solver.value,
-            max_iter=max_iter,
             n_jobs=jobs,
             verbose=wants_bar(progress),
             **more,
@@ -90,7 +126,7 @@ def fit(
 
 
 def predict(
-    model: Annotated[Path, Argument(help="The model that fdadmm fit wrote.")],
+    model: Annotated[Path, Argument(metavar="MODEL", hidden=True)],
     files: _Files,
     id: options.Id,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the predictions, as CSV.")],
@@ -103,9 +139,16 @@ def predict(
     sheet: options.Sheet = None,
     json: options.Json = False,
 ) -> None:
-    """Predict the rows whose id is in all files. The order of the files and of their columns does not matter."""
+    """Predict the rows whose id is in all files.
+
+    MODEL is what fdadmm fit wrote, and each FILE has one agent's new rows. The order of the files and of their columns
+    does not matter.
+    """
     given = dict(locals())
     with reporting(json) as summary:
+        from fdadmm import tables
+        from fdadmm._files.writing import write_csv
+
         each = _name(files)
         require_writable(out, [model, *each.named.values()])
         arguments = each.last(id), missing and missing.value, probabilities, each.dialects(given)

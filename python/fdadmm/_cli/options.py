@@ -3,11 +3,20 @@
 from collections.abc import Mapping
 from enum import Enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
 
-from fdadmm._files.headers import Dialect
+if TYPE_CHECKING:
+    from fdadmm._files.headers import Dialect
+
+
+class Command(TyperCommand):
+    """Its usage shows the arguments by their metavars alone. They are hidden, and its docstring says what they are."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [*(str(each.metavar) for each in self.params if each.param_type_name == "argument"), "[OPTIONS]"]
 
 
 class Task(str, Enum):
@@ -69,8 +78,10 @@ class Files:
     def last(self, values: list[str] | None) -> dict[str, str]:
         return {name: own[-1] for name, own in self.every(values).items() if own}
 
-    def dialects(self, given: Mapping[str, Any]) -> dict[str, Dialect]:
+    def dialects(self, given: Mapping[str, Any]) -> "dict[str, Dialect]":
         """`given` holds a command's arguments."""
+        from fdadmm._files.headers import Dialect
+
         fields: dict[str, dict[str, Any]] = {name: {} for name in self.named}
         for field in Dialect.__dataclass_fields__:
             for name, value in self.last(given[field]).items():

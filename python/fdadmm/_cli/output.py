@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import typer
 
 _SHOWN_COEFFICIENTS = 12
@@ -68,14 +67,18 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         outcome = "Converged" if summary["converged"] else "NOT converged"
         yield f"{outcome} after {summary['rounds']:,} rounds and {summary['bytes']:,} bytes\n"
         for agent, own in summary["coefficients"].items():
-            largest = set(sorted(own, key=lambda label: -np.abs(own[label]).max())[:_SHOWN_COEFFICIENTS])
+            largest = set(sorted(own, key=lambda label: -max(map(abs, _listed(own[label]))))[:_SHOWN_COEFFICIENTS])
             yield agent + (f" (the {len(largest)} largest of {len(own):,})" if len(own) > len(largest) else "")
             yield from (_line(f"  {label}", values) for label, values in own.items() if label in largest)
-        if np.any(summary["intercept"]):
+        if any(_listed(summary["intercept"])):
             yield _line("intercept", summary["intercept"])
         yield ""
     yield f"Wrote {summary['out']}" if summary["out"] else "The label holder has the predictions"
 
 
+def _listed(values: Any) -> list[float]:
+    return values if isinstance(values, list) else [values]
+
+
 def _line(label: str, values: Any) -> str:
-    return f"{label:<28}" + "".join(f" {value + 0.0:12.6g}" for value in np.ravel(values))
+    return f"{label:<28}" + "".join(f" {value + 0.0:12.6g}" for value in _listed(values))

@@ -9,38 +9,33 @@ from typer import Argument, Option
 from fdadmm._cli import options
 from fdadmm._cli.output import reporting, wants_bar
 from fdadmm._cli.party_demo import demo
-from fdadmm._files.storage import require_writable, write_csv
-from fdadmm._party import Party
-from fdadmm._party.config import fingerprint
-from fdadmm._party.keys import read_certificate
+from fdadmm._files.storage import require_writable
+from fdadmm._party import keys
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Take part in a fit between organisations.")
 
-_Network = Annotated[Path, Argument(help="The network.toml that all parties share.")]
+_Network = Annotated[Path, Argument(metavar="NETWORK.toml", hidden=True)]
 _Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name in that file.")]
 _Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
 _Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet or xlsx.")]
 _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
-_Jobs = Annotated[int, Option(help="Threads that match ids; -1 is all.")]
+_Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
 
 
-@app.command()
+@app.command(cls=options.Command)
 def keygen(
-    name: Annotated[str, Argument(help="The party's name.")],
+    name: Annotated[str, Argument(metavar="NAME", hidden=True)],
     dir: Annotated[Path, Option(metavar="FOLDER", help="Where to write NAME.key and NAME.crt.")] = Path(),
     json: options.Json = False,
 ) -> None:
-    """Make a private key, and the certificate to give to the other parties."""
+    """Make the private key of the party NAME, and the certificate to give to the other parties."""
     with reporting(json, "Wrote {key}: keep it secret\nWrote {certificate}: share it\nSHA-256 {sha256}") as summary:
-        key, certificate = Party.keygen(name, dir)
-        summary |= {
-            "key": str(key),
-            "certificate": str(certificate),
-            "sha256": fingerprint(read_certificate(certificate)),
-        }
+        key, certificate = keys.generate(name, dir)
+        digest = keys.fingerprint(keys.read_certificate(certificate))
+        summary |= {"key": str(key), "certificate": str(certificate), "sha256": digest}
 
 
-@app.command()
+@app.command(cls=options.Command)
 def fit(
     network: _Network,
     name: _Name,
@@ -64,9 +59,17 @@ def fit(
     progress: options.Progress = None,
     json: options.Json = False,
 ) -> None:
-    """Fit the model together with the other parties, and keep this party's coefficients."""
+    """Fit the model of the shared NETWORK.toml together with the other parties, and keep this party's coefficients.
+
+    \b
+    Example, at the label holder. The others give no --target:
+      fdadmm party fit network.toml --name bank --key keys/bank.key \\
+        --data bank.csv --id customer --target spend --out bank.json
+    """
     given, each = dict(locals()), options.Files({name: data})
     with reporting(json) as summary:
+        from fdadmm import Party
+
         require_writable(out, [network, key, data])
         model = Party(network, name, key, listen=listen, n_jobs=jobs, verbose=1 + wants_bar(progress)).fit(
             data,
@@ -83,7 +86,7 @@ def fit(
         summary |= model.summary() | {"out": str(out)}
 
 
-@app.command()
+@app.command(cls=options.Command)
 def predict(
     network: _Network,
     name: _Name,
@@ -103,9 +106,18 @@ def predict(
     sheet: options.Sheet = None,
     json: options.Json = False,
 ) -> None:
-    """Predict the rows whose id all parties have. Only the label holder receives the result."""
+    """Predict the rows whose id all parties have. Only the label holder receives the result.
+
+    \b
+    Example, at the label holder. The others give no --out:
+      fdadmm party predict network.toml --name bank --key keys/bank.key \\
+        --data new.csv --id customer --model bank.json --out predictions.csv
+    """
     given, each = dict(locals()), options.Files({name: data})
     with reporting(json) as summary:
+        from fdadmm import Party
+        from fdadmm._files.writing import write_csv
+
         party = Party(network, name, key, listen=listen, n_jobs=jobs)
         if name == party._config.label_holder:
             if out is None:

@@ -7,14 +7,15 @@ import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
-import polars as pl
 from typer import Option
 
 from fdadmm._cli.output import reporting, say
-from fdadmm._party import Party
+from fdadmm._party import keys
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _COLUMNS = {
     "clinic": ["age", "sex", "bmi", "bp", "progression"],
@@ -39,6 +40,7 @@ def demo(
     dir: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the files in this new or empty folder.")] = None,
 ) -> None:
     """Run three parties on this machine: fit the diabetes data, predict, and compare with scikit-learn."""
+    import polars as pl
     from sklearn.datasets import load_diabetes
     from sklearn.linear_model import ElasticNet
 
@@ -55,14 +57,14 @@ def demo(
         _together(folder, "predict", predict)
         rows, found = (column.to_numpy() for column in pl.read_csv(folder / "predictions.csv"))
         reference = ElasticNet(alpha=0.1, tol=1e-12, max_iter=100_000).fit(data.data[rows], data.target[rows])
-        summary |= {"rows": len(rows), "gap": np.abs(found - reference.predict(data.data[rows])).max()}
+        summary |= {"rows": len(rows), "gap": abs(found - reference.predict(data.data[rows])).max()}
 
 
-def _set_up(folder: Path, table: pl.DataFrame) -> None:
+def _set_up(folder: Path, table: "pl.DataFrame") -> None:
     network = _NETWORK
     with ExitStack() as stack:
         for seed, (name, columns) in enumerate(_COLUMNS.items()):
-            Party.keygen(name, folder / "keys")
+            keys.generate(name, folder / "keys")
             table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(
                 folder / f"{name}.csv"
             )

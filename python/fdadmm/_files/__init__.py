@@ -1,1 +1,1 @@
-"""Users' files: reading tables, preparing their columns, and storing models."""
+"""File forms: from bytes to a table of typed cells, and back."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import polars as pl
 
-from fdadmm._checks import listing
 from fdadmm._files.cells import Cells
 from fdadmm._files.headers import Dialect, column_names, find_header, key, no_header
 from fdadmm._files.storage import MOST_CELLS, MOST_COLUMNS
+from fdadmm._problem.checks import listing
 
 LARGEST_WORKBOOK = 2 << 30
 MOST_SHEET_CELLS = 100_000_000

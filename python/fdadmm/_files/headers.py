@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from fdadmm._checks import listing
+from fdadmm._problem.checks import listing
 
 #: The rows at the top of a file among which the header is looked for.
 HEAD = 200

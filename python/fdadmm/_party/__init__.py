@@ -1,5 +1,1 @@
-"""One party of a fit between organisations."""
-
-from fdadmm._party.party import Party
-
-__all__ = ["Party"]
+"""One organisation's side of a joint run: settings, keys, sessions and checkpoints."""

@@ -3,6 +3,7 @@
 import re
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -10,15 +11,19 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from fdadmm._checks import Floats, listing
 from fdadmm._core import PartyError
+from fdadmm._engine.options import Problem
+from fdadmm._engine.solver import Solver
 from fdadmm._files.storage import note, replacing, require_writable
-from fdadmm._files.stored import Envelope, Record
-from fdadmm._party.session import Session
-from fdadmm._solver import Solver
+from fdadmm._party.keys import fingerprint
+from fdadmm._party.session import Session, ids_fingerprint
+from fdadmm._problem.blocks import for_core
+from fdadmm._problem.checks import Floats, listing
+from fdadmm._workflow.group import Design
+from fdadmm._workflow.stored import Envelope, Record
 
 if TYPE_CHECKING:
-    from fdadmm._core import _Snapshot
+    from fdadmm._core import _Outcome, _Snapshot
 
 VERSION = 2
 _Positive = Annotated[float, Field(gt=0)]
@@ -56,6 +61,29 @@ class Saved:
     @property
     def solver(self) -> Solver:
         return "admm" if self.header.steps else "newton"
+
+    def outcome(self, status: Literal["converged", "max_iter"]) -> "_Outcome":
+        """That of a fit which ends here."""
+        return {
+            "coef": [self.coefficients],
+            "intercept": self.header.intercept,
+            "status": status,
+            "n_iter": self.header.round,
+            "residual": np.nan,
+            "precomputed": False,
+            "history": {"bytes": np.array([self.header.bytes], np.float64)},
+            "x": None,
+            "steps": self.header.steps,
+            "dual": None,
+        }
+
+
+def data_fingerprint(design: Design, problems: Sequence[Problem]) -> str:
+    """What a checkpoint is bound to, beside the model. How it is made is part of the format."""
+    matrix, labels = for_core(design.blocks.matrices[0]), map(str, design.blocks.layout.features[0] or ())
+    arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
+    targets = [problem.target for problem in problems]
+    return fingerprint(ids_fingerprint(design.ids).encode(), "\0".join(labels).encode(), *arrays, *targets)
 
 
 def load(path: Path) -> Saved | None:

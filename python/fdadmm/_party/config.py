@@ -1,6 +1,5 @@
 """`network.toml`, which all parties share."""
 
-import hashlib
 import json
 import re
 import sys
@@ -10,15 +9,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, ValidationError
 
-from fdadmm import __version__, losses, penalties
-from fdadmm._checks import listing
-from fdadmm._engine import MAX_ITER, Options
-from fdadmm._files import recipes
+from fdadmm._engine.options import MAX_ITER, Options
+from fdadmm._engine.solver import SolverChoice, choose_solver, newton_obstacle, read_solver
 from fdadmm._files.storage import AnyPath, require_file
-from fdadmm._files.stored import Record, Task, explain
-from fdadmm._graph import Graph
 from fdadmm._party import keys
-from fdadmm._solver import SolverChoice, choose_solver, newton_obstacle, read_solver
+from fdadmm._party.keys import fingerprint
+from fdadmm._problem.checks import listing
+from fdadmm._problem.graph import Graph
+from fdadmm._workflow import recipes
+from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Record, Task, explain
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -86,7 +86,6 @@ class Member:
     address: str
     listen: str
     certificate: bytes
-    penalty: str
 
 
 @dataclass(frozen=True)
@@ -95,11 +94,7 @@ class Config:
 
     members: dict[str, Member]
     label_holder: str
-    task: Task
-    loss: str
-    alpha: float
-    l1_ratio: float
-    fit_intercept: bool
+    settings: Settings
     options: Options
     timeout: float
     start_timeout: float
@@ -131,13 +126,14 @@ class Config:
         margins = model.loss is not None and recipes.parse_loss(model.loss)._of_margins
         task = model.task or ("classification" if margins else "regression")
         usual = recipes.defaults(task) | model.model_dump(exclude_none=True)
-        recipes.require_suitable(loss := recipes.parse_loss(usual["loss"]), task)
+        penalty = {name: party.penalty or usual["penalty"] for name, party in file.parties.items()}
+        settings = Settings(task, usual["loss"], penalty, usual["alpha"], model.l1_ratio, model.fit_intercept)
+        loss = settings.parsed_loss()
         members = {
             name: Member(
                 party.address,
                 party.listen or party.address,
                 keys.read_certificate(folder / party.certificate),
-                party.penalty or usual["penalty"],
             )
             for name, party in file.parties.items()
         }
@@ -146,8 +142,6 @@ class Config:
             for name, member in members.items():
                 if (first := owners.setdefault(getattr(member, field), name)) != name:
                     raise ValueError(f"the parties {first!r} and {name!r} have the same {field}")
-        for member in members.values():
-            recipes.parse_penalty(member.penalty, model.l1_ratio)
         edges = (network.graph or "complete") if network.edges is None else network.edges
         rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
         solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
@@ -169,27 +163,17 @@ class Config:
         return cls(
             members,
             network.label_holder,
-            task,
-            usual["loss"],
-            usual["alpha"],
-            model.l1_ratio,
-            model.fit_intercept,
+            settings,
             options,
             network.timeout,
             network.start_timeout or network.timeout,
             network.alignment,
         )
 
-    def parsed_loss(self) -> losses.Loss:
-        return recipes.parse_loss(self.loss)
-
-    def parsed_penalty(self, name: str) -> penalties.Penalty:
-        return recipes.parse_penalty(self.members[name].penalty, self.l1_ratio)
-
     def network_terms(self) -> dict[str, str]:
         """What parties must agree on in any run. Addresses and timeouts may differ."""
         pins = {f"the certificate of {name}": fingerprint(each.certificate)[:16] for name, each in self.members.items()}
-        return _brief({"the fdadmm version": __version__, "alignment": self.alignment} | pins) | self._graph_terms()
+        return _brief({"alignment": self.alignment} | pins) | self._graph_terms()
 
     def _graph_terms(self) -> dict[str, str]:
         links = ", ".join(f"{a}–{b}" for a, b in self.options.graph.edges)
@@ -199,22 +183,14 @@ class Config:
 
     def model_terms(self) -> dict[str, str]:
         """What a checkpoint is bound to. Checkpoints store these, so their spelling is part of that format."""
-        own = {f"the penalty of {name}": "".join(each.penalty.split()) for name, each in self.members.items()}
-        terms = {name: getattr(self, name) for name in ("task", "alpha", "l1_ratio", "fit_intercept")}
+        own = {f"the penalty of {name}": "".join(each.split()) for name, each in self.settings.penalty.items()}
+        terms = {name: getattr(self.settings, name) for name in ("task", "alpha", "l1_ratio", "fit_intercept")}
         terms |= {name: getattr(self.options, name) or "auto" for name in ("rho", "bcd_iter")}
-        terms |= {"loss": "".join(self.loss.split()), "accelerate": self.options.accelerate}
+        terms |= {"loss": "".join(self.settings.loss.split()), "accelerate": self.options.accelerate}
         return _brief(terms | own) | self._graph_terms()
 
     def solving_terms(self) -> dict[str, str]:
         return _brief({name: getattr(self.options, name) for name in ("solver", "tol", "max_iter")})
-
-
-def fingerprint(*parts: Any) -> str:
-    """SHA-256 of bytes and contiguous arrays."""
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(part)
-    return digest.hexdigest()
 
 
 def _brief(terms: dict[str, Any]) -> dict[str, str]:

@@ -1,13 +1,23 @@
 """A party's name, key and certificate."""
 
+import hashlib
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from fdadmm import _core
 from fdadmm._files.storage import AnyPath, note, replacing, require_file
 
 _LARGEST = 1 << 16
+
+
+def fingerprint(*parts: Any) -> str:
+    """SHA-256 of bytes and contiguous arrays."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()
 
 
 def require_name(name: str) -> str:

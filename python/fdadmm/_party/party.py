@@ -6,24 +6,24 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from fdadmm import _checks
-from fdadmm._core import PartyError
-from fdadmm._files import table
-from fdadmm._files.features import read_target, score
+from fdadmm._files import rows
 from fdadmm._files.headers import Dialect
-from fdadmm._files.holding import Holding, predictable, predictions, require_policy, require_probabilities
-from fdadmm._files.model import Model
-from fdadmm._files.owners import as_list, find_columns
-from fdadmm._files.storage import AnyPath, note
-from fdadmm._files.stored import Missing, Stored
+from fdadmm._files.storage import AnyPath
 from fdadmm._party import keys
 from fdadmm._party.checkpoint import require_folder
 from fdadmm._party.config import Config, require_address
+from fdadmm._party.plain import PlainGroup
 from fdadmm._party.session import Session, joining
-from fdadmm._party.training import train
+from fdadmm._problem import checks
+from fdadmm._workflow import fitting
+from fdadmm._workflow.agents import as_list, find_columns
+from fdadmm._workflow.features import score
+from fdadmm._workflow.model import Model
+from fdadmm._workflow.owner import Owner, require_policy
+from fdadmm._workflow.predicting import predictable, predictions, require_probabilities
+from fdadmm._workflow.stored import Missing, Stored
 
 
 class Party:
@@ -59,12 +59,12 @@ class Party:
     ) -> None:
         self._config = Config.read(network)
         if name not in self._config.members:
-            raise ValueError(f"{network} has no party {name!r}; it has {_checks.listing(self._config.members)}")
+            raise ValueError(f"{network} has no party {name!r}; it has {checks.listing(self._config.members)}")
         self._name, self._key, self._listen = name, Path(key), listen and require_address(listen)
-        self._threads, self._verbose = _checks.threads(n_jobs), verbose
+        self._threads, self._verbose = checks.threads(n_jobs), verbose
 
     def __repr__(self) -> str:
-        return f"<Party {self._name!r} among {_checks.listing(self._config.members)}>"
+        return f"<Party {self._name!r} among {checks.listing(self._config.members)}>"
 
     @staticmethod
     def keygen(name: str, folder: AnyPath) -> tuple[Path, Path]:
@@ -105,7 +105,7 @@ class Party:
             This party's coefficients, and at the label holder the intercept.
         """
         config, name, folder = self._config, self._name, None if checkpoint is None else Path(checkpoint)
-        classifying, categorical = config.task == "classification", as_list(categorical)
+        classifying, categorical = config.settings.classifying, as_list(categorical)
         terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
         with self._joining("fit", terms) as session:
             require_policy(missing)
@@ -120,37 +120,9 @@ class Party:
                 find_columns(option, given, {name: own})[name]
                 for option, given in (("--exclude", exclude), ("--categorical", categorical), ("--target", wanted))
             )
-            column = found[0] if found else None
-            holding = Holding.choose(name, own, unused + found, forced).complete(missing, column, classifying)
-            shared = session.align(holding.table, self._threads)
-            if len(session.those(2 * len(shared) < len(holding.table))) == len(config.members):
-                note(f"only {len(shared):,} ids are at all parties, fewer than half of any party's")
-            session.activity = "preparing its data"
-            y, classes = read_target(shared, column, classifying) if column else (None, None)
-            features, block = holding.columns.learn(shared, missing == "impute", standardize)
-            if not session.those(bool(features)):
-                raise PartyError("the parties have no columns to learn from, beside the id and the target")
-            session.tell(f"Fitting {len(shared):,} rows")
-            labels = [label for feature in features for label in feature.labels]
-            scores = train(session, block, labels, y, shared, folder, self._verbose > 1)
-            record = Stored(
-                task=config.task,
-                loss=config.loss,
-                penalty={party: member.penalty for party, member in config.members.items()},
-                alpha=config.alpha,
-                l1_ratio=config.l1_ratio,
-                missing=missing,
-                target=column,
-                classes=classes,
-                intercept=session.collect(np.array([each.intercept for each in scores])).tolist(),
-                rows=len(shared),
-                rounds=sum(each.rounds for each in scores),
-                bytes=sum(each.bytes for each in scores),
-                converged=all(each.converged for each in scores),
-                joint_fit=f"{session.draw():013x}",
-                agents=[holding.share(features, np.array([each.coefficients for each in scores]))],
-            )
-        return Model(record)
+            owner = Owner.choose(name, own, unused, forced, found[0] if found else "")
+            group = PlainGroup(session, self._threads, folder, self._verbose > 1)
+            return fitting.fit(group, [owner], config.settings, missing, standardize)
 
     def predict(
         self,
@@ -209,18 +181,16 @@ class Party:
         if owner != self._name:
             raise ValueError(f"this part of the model belongs to {owner}, not to {self._name}")
         if set(record.penalty) != set(config.members):
-            raise ValueError(f"the model needs exactly the parties that fitted it: {_checks.listing(record.penalty)}")
+            raise ValueError(f"the model needs exactly the parties that fitted it: {checks.listing(record.penalty)}")
         if (record.target is not None) != (self._name == config.label_holder):
             raise ValueError(f"the model was fitted with another label holder than {config.label_holder}")
         return record
 
     def _read(
         self, data: Any, id: Any, added: dict[str, Any], text: list[str], dialect: Dialect | None, missing: str
-    ) -> table.Table:
+    ) -> rows.Table:
         column, added = (id, added) if isinstance(id, str) else ("id", added | {"id": id})
-        return table.read(
-            data, column, name=self._name, text=text, dialect=dialect, added=added, drop=missing == "drop"
-        )
+        return rows.read(data, column, name=self._name, text=text, dialect=dialect, added=added, drop=missing == "drop")
 
     def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
         return joining(self._config, self._name, self._key, self._listen, {"the command": command, **terms}, self._tell)

@@ -5,17 +5,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
-from fdadmm import _checks, _core
-from fdadmm._checks import Floats
-from fdadmm._files.table import Table
+from fdadmm import _core
+from fdadmm._engine import links
+from fdadmm._files.rows import Table
 from fdadmm._party import keys
-from fdadmm._party.config import Config, fingerprint
+from fdadmm._party.config import Config
+from fdadmm._party.keys import fingerprint
+from fdadmm._problem import checks
+from fdadmm._problem.checks import Floats
 
 _QUIET = 0.3
 _REMINDER = 30.0
@@ -62,20 +65,20 @@ class Session:
             np.flatnonzero(self.node.align(table.ids.to_list(), self._root, private=private, threads=threads))
         )
         shared = shared.take(shared.ids.arg_sort())
-        check = int(ids_fingerprint(shared)[:12], 16)
+        check = int(ids_fingerprint(shared.ids)[:12], 16)
         if differing := self.those(self.announce(check)[0] != check):
-            raise _core.PartyError(f"{_checks.listing(differing)} matched other ids than the label holder did")
+            raise _core.PartyError(f"{checks.listing(differing)} matched other ids than the label holder did")
         if not len(shared):
             self.activity = ""  # all parties find this out by themselves
             raise ValueError(
-                f"no id is at all parties: {table.source} has ids like {_checks.listing(table.ids.head(4))}. "
+                f"no id is at all parties: {table.source} has ids like {checks.listing(table.ids.head(4))}. "
                 "Ids are compared as text"
             )
         return shared
 
 
-def ids_fingerprint(table: Table) -> str:
-    return fingerprint(table.ids.str.len_bytes().to_numpy().astype("<u4"), table.ids.str.join("").item().encode())
+def ids_fingerprint(ids: pl.Series) -> str:
+    return fingerprint(ids.str.len_bytes().to_numpy().astype("<u4"), ids.str.join("").item().encode())
 
 
 @contextmanager
@@ -90,14 +93,14 @@ def joining(
         raise ValueError(f"{key} is not the key of {name}: {error}") from None
     except OSError as error:
         raise OSError(f"{error}. Free the port, or name another address with --listen") from None
-    node = _core.Node(
+    node = links.connect(
         listener,
         list(config.members).index(name),
         [(party, each.address, each.certificate) for party, each in config.members.items()],
-        config.options.graph._links,
-        terms=config.network_terms() | dict(terms),
-        timeout=timedelta(seconds=config.timeout),
-        start_timeout=timedelta(seconds=config.start_timeout),
+        config.options.graph,
+        config.network_terms() | dict(terms),
+        config.timeout,
+        config.start_timeout,
     )
     session, done = Session(node, config, name, tell), threading.Event()
     watcher = threading.Thread(target=_watch, args=(node, tell, done), daemon=True)

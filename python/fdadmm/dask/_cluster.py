@@ -15,11 +15,13 @@ import dask
 import numpy as np
 from distributed import Client, KilledWorker, LocalCluster, futures_of, get_worker, worker_client
 
-from fdadmm import _checks, _engine
-from fdadmm._blocks import Blocks
 from fdadmm._core import PartyError
-from fdadmm._engine import Options, Problem
-from fdadmm._results import Round
+from fdadmm._engine.links import Contact
+from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.progress import progress_bar
+from fdadmm._engine.results import make_round
+from fdadmm._problem import checks
+from fdadmm._problem.blocks import Blocks
 from fdadmm.dask import _host
 
 if TYPE_CHECKING:
@@ -31,7 +33,7 @@ _PATIENCE = 5.0
 
 
 def _timeout() -> float:
-    return _checks.number("the Dask setting fdadmm.timeout", dask.config.get("fdadmm.timeout", 60), 0, 1e7, strict=True)
+    return checks.number("the Dask setting fdadmm.timeout", dask.config.get("fdadmm.timeout", 60), 0, 1e7, strict=True)
 
 
 @contextmanager
@@ -147,7 +149,7 @@ class _Fit:
                 )
 
     def run(self, near: bool) -> "list[tuple[_Outcome, ...]]":
-        contacts: dict[int, _host.Contact] = {}
+        contacts: dict[int, Contact] = {}
         for _ in self._polling(lambda: len(contacts) == len(self.blocks.matrices)):
             for own in self._ask(_host.contacts):
                 contacts.update(own)
@@ -168,7 +170,7 @@ class _Fit:
 
     def _follow(self) -> None:
         callback, verdict = self.options.callback, None
-        with _engine.progress_bar(self.options.verbose) as show:
+        with progress_bar(self.options.verbose) as show:
             for _ in self._polling(lambda: all(task.status == "finished" for task in self.tasks.values())):
                 if not (callback or show):
                     continue
@@ -177,10 +179,7 @@ class _Fit:
                     show(*replies[0][0])
                 rounds = {at: round for _, own in replies for at, round in own.items()}
                 if callback and len(rounds) == len(self.blocks.matrices):
-                    number, primal, dual, rho, sent = rounds[0][:5]
-                    x = self.blocks.layout.join(np.concatenate([rounds[at][5] for at in sorted(rounds)]))
-                    intercept = sum(rounds[at][6] for at in sorted(rounds))
-                    verdict = bool(callback(Round(number, primal, dual, rho, int(sent), x, intercept)))
+                    verdict = bool(callback(make_round(self.blocks.layout, [rounds[at] for at in sorted(rounds)])))
                     self._last_news = time.monotonic()
 
     def _polling(self, done: Callable[[], bool]) -> Iterator[None]:
@@ -221,7 +220,7 @@ class _Fit:
         workers = _workers(self.client)
         for address, agents in self.placed.items():
             if address not in workers:
-                names = _checks.listing(self.blocks.layout.agents[at] for at in agents)
+                names = checks.listing(self.blocks.layout.agents[at] for at in agents)
                 raise PartyError(
                     f"the worker {address}, which hosted the agents {names}, died or left the cluster"
                 ) from None

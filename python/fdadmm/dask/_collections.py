@@ -10,9 +10,18 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from fdadmm._blocks import Blocks, as_matrix, as_table, column_names, is_dict, non_finite, require_same_lengths
-from fdadmm._checks import Floats
-from fdadmm._partition import Layout, read_partition
+from fdadmm._problem.blocks import (
+    Blocks,
+    as_matrix,
+    as_table,
+    column_names,
+    is_dict,
+    non_finite,
+    non_finite_column,
+    require_same_lengths,
+)
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.partition import Layout, read_partition
 
 
 def is_lazy(X: Any) -> bool:
@@ -102,11 +111,9 @@ def layout_of(X: Any, partition: Any, array: da.Array, names: Any) -> Layout:
 
 def _product(chunk: Any, coefficients: Floats, places: list[str]) -> Floats:
     chunk = as_chunk(chunk, "X")
-    with np.errstate(invalid="ignore", over="ignore"):
-        for column in np.flatnonzero(~np.isfinite(chunk.sum(axis=0)))[:1]:
-            values = chunk[:, [column]]
-            fault = non_finite((values.toarray() if sparse.issparse(values) else values).ravel())
-            raise ValueError(f"{places[column]} {fault}" + " of a chunk" * ("row" in fault))
+    if (column := non_finite_column(chunk)) is not None:
+        fault = non_finite(chunk[:, [column]])
+        raise ValueError(f"{places[column]} {fault}" + " of a chunk" * ("row" in fault))
     return np.asarray(chunk @ coefficients.T)
 
 

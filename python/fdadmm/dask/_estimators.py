@@ -10,12 +10,13 @@ from distributed import Client
 from sklearn.utils.validation import check_is_fitted
 
 import fdadmm
-from fdadmm._blocks import Blocks
-from fdadmm._checks import Floats, listing
-from fdadmm._engine import MAX_ITER, TOL, Options, Problem
-from fdadmm._estimator import Estimator
-from fdadmm._partition import Layout
-from fdadmm._results import Round
+from fdadmm._engine.options import MAX_ITER, TOL, Options, Problem
+from fdadmm._engine.results import Round
+from fdadmm._estimators.base import Estimator
+from fdadmm._problem.blocks import Blocks
+from fdadmm._problem.checks import Floats, listing
+from fdadmm._problem.named_blocks import unwrapped
+from fdadmm._problem.partition import Layout
 from fdadmm.dask import _cluster, _collections
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ class _OnCluster(Estimator):
         return _cluster.fit(blocks, problems, options, starts, near=self.partition is None)
 
     def _predicted(self, X: Any, finish: Callable[[Floats], Any]) -> Any:
-        if not _collections.is_lazy(X):
+        if not _collections.is_lazy(X := unwrapped(X)):
             return super()._predicted(X, finish)
         check_is_fitted(self)
         client = self.client if getattr(self.client, "status", None) == "running" else None

@@ -7,7 +7,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,18 +15,17 @@ from distributed.comm import get_address_host
 from scipy import sparse
 
 from fdadmm import _core
-from fdadmm._blocks import Blocks, for_core
-from fdadmm._engine import Options, Problem
-from fdadmm._partition import Layout
+from fdadmm._engine import links
+from fdadmm._engine.links import Contact
+from fdadmm._engine.options import Options, Problem
+from fdadmm._problem.blocks import Blocks
+from fdadmm._problem.partition import Layout
 from fdadmm.dask._collections import as_chunk
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
 
 _GLANCE = 0.1
-
-#: An agent's name in messages, its address and its certificate.
-Contact = tuple[str, str, bytes]
 
 
 @dataclass(frozen=True)
@@ -123,29 +121,22 @@ class _Host:
             return start and (start[0][at], start[1], start[2])
 
         try:
-            block = seat.take_block()
-            matrix = for_core(block)
+            blocks = Blocks(brief.layout, [seat.take_block()] * len(brief.layout.agents))
             return [
-                seat.node.fit(
-                    matrix,
-                    problem.target,
-                    problem.loss,
-                    problem.stages[0][at],
-                    weights=problem.weights,
-                    average=problem.average,
-                    intercept=problem.intercept,
+                links.run(
+                    seat.node,
+                    blocks,
+                    at,
+                    problem,
+                    brief.options,
                     origin=origin(start),
                     callback=callback if brief.lockstep else None,
                     progress=(lambda *news: setattr(self, "progress", news)) if brief.options.verbose else None,
-                    label_holder=brief.options.label_holder,
-                    settings=brief.options.settings(),
                 )
                 for problem, start in zip(brief.problems, brief.starts, strict=True)
             ]
         except BaseException as error:
             seat.node.stop(f"{seat.contact[0]} failed: {error!r}")
-            if isinstance(error, _core.NonFiniteError):
-                Blocks(brief.layout, [block] * len(brief.layout.agents)).refuse(*error.args)
             raise
         finally:
             seat.node.close()
@@ -179,12 +170,9 @@ def host(fit: str, brief: Brief, agents: list[int]) -> "dict[int, list[_Outcome]
                 return {}
             with suppress(queue.Empty):
                 contacts = own.contacts.get(timeout=_GLANCE)
-        timeout, edges = timedelta(seconds=brief.timeout), brief.options.graph._links
         for at, seat in own.seats.items():
-            terms = {"the fdadmm version": _core.__version__}
-            seat.node = _core.Node(
-                seat.listener, at, contacts, edges, terms=terms, timeout=timeout, start_timeout=timeout
-            )
+            graph = brief.options.graph
+            seat.node = links.connect(seat.listener, at, contacts, graph, {}, brief.timeout, brief.timeout)
         with ThreadPoolExecutor(len(agents), "fdadmm-agent") as pool:
             running = {at: pool.submit(own.run, at) for at in agents}
             while wait(running.values(), _GLANCE).not_done:

@@ -1,0 +1,39 @@
+"""The warning of a fit that fell short."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from sklearn.exceptions import ConvergenceWarning
+
+from fdadmm._engine.options import Options
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+
+def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> None:
+    """Say why the first fit that fell short did so, unless that is what the caller asked for."""
+    expected = ("converged", "stopped", "max_iter") if options.tol == 0 else ("converged", "stopped")
+    short = [outcome for outcome in outcomes if outcome["status"] not in expected]
+    if not short:
+        return
+    status, rounds, residual = short[0]["status"], short[0]["n_iter"], short[0]["residual"]
+    automatic = options.rho is None and options.bcd_iter is None and options.accelerate
+    defaults = "" if automatic else " Leaving rho, bcd_iter and accelerate at their defaults is usually much faster."
+    reasons = {
+        "max_iter": f"The fit did not converge in max_iter={rounds} rounds: its residual is {residual:.1e}, with "
+        f"tol={options.tol:g}. Raise max_iter or tol. A stronger penalty, a better connected graph, or giving nearly "
+        f"collinear columns to the same agent all save rounds.{defaults}",
+        "infeasible": "The problem is infeasible: no coefficients satisfy the constraints of the loss and the "
+        "penalties together. Use a loss that tolerates errors, or relax the constraints.",
+        "unbounded": "The problem is unbounded: its optimum is at infinity, and the coefficients would grow without "
+        "end. The classes are separable, wholly or on some rows, or a category has only zero counts, and no penalty "
+        "holds those coefficients back. Add a penalty, raise alpha above 0, or leave out the columns with the largest "
+        "ones.",
+        "stalled": f"The fit did not converge: after {rounds} rounds, rounding errors keep its residual at "
+        f"{residual:.1e}, with tol={options.tol:g}. Raise tol, strengthen the penalty, or rescale the columns.",
+        "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
+    }
+    share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""
+    warnings.warn(reasons[status] + share, ConvergenceWarning, stacklevel=4)

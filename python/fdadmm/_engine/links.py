@@ -1,0 +1,56 @@
+"""One agent of a fit whose other agents are elsewhere: at other parties, or on other Dask workers."""
+
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
+
+from fdadmm import _core
+from fdadmm._engine.options import Options, Problem
+from fdadmm._problem.blocks import Blocks, for_core
+from fdadmm._problem.graph import Graph
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+#: An agent's name in messages, its address and its certificate.
+Contact = tuple[str, str, bytes]
+
+
+def connect(
+    listener: _core.Listener,
+    index: int,
+    contacts: Sequence[Contact],
+    graph: Graph,
+    terms: Mapping[str, str],
+    timeout: float,
+    start_timeout: float,
+) -> _core.Node:
+    """Listen and dial in the background. All agents must have the same `terms`, and the same fdadmm."""
+    return _core.Node(
+        listener,
+        index,
+        contacts,
+        graph._links,
+        terms={"the fdadmm version": _core.__version__, **terms},
+        timeout=timedelta(seconds=timeout),
+        start_timeout=timedelta(seconds=start_timeout),
+    )
+
+
+def run(node: _core.Node, blocks: Blocks, at: int, problem: Problem, options: Options, **hooks: Any) -> "_Outcome":
+    """Fit the block `at`. The `hooks` are the origin and the listeners of ``Node.fit``."""
+    try:
+        return node.fit(
+            for_core(blocks.matrices[at]),
+            problem.target,
+            problem.loss,
+            problem.stages[0][at],
+            weights=problem.weights,
+            average=problem.average,
+            intercept=problem.intercept,
+            label_holder=options.label_holder,
+            settings=options.settings(),
+            **hooks,
+        )
+    except _core.NonFiniteError as error:
+        blocks.refuse(at, error.args[1])

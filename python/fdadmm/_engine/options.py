@@ -1,0 +1,98 @@
+"""What to solve, and how."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from fdadmm._engine.results import Round
+from fdadmm._engine.solver import SQUARED_LOSSES, SolverChoice, choose_solver, newton_obstacle, read_solver
+from fdadmm._problem import checks
+from fdadmm._problem.checks import Floats, is_auto
+from fdadmm._problem.graph import Graph
+from fdadmm._problem.partition import Layout
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Settings, _Spec
+
+TOL = 1e-5
+MAX_ITER = 50_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked parameters that say how to solve. `None` is automatic."""
+
+    graph: Graph
+    label_holder: int | None
+    rho: float | None
+    bcd_iter: int | None
+    accelerate: bool
+    tol: float
+    max_iter: int
+    precompute: bool | None
+    threads: int
+    verbose: bool
+    callback: Callable[[Round], object] | None
+    solver: SolverChoice
+
+    @classmethod
+    def read(cls, layout: Layout, given: dict[str, Any]) -> "Options":
+        def optional(name: str, check: Callable[[str, Any], Any]) -> Any:
+            try:
+                return None if is_auto(given[name]) else check(name, given[name])
+            except ValueError as error:
+                raise ValueError(str(error).replace("must be", 'must be "auto" or', 1)) from None
+
+        holder, callback, verbose = given["label_holder"], given["callback"], given["verbose"]
+        if not (callback is None or callable(callback)):
+            raise ValueError(f"callback must be None or a function of one argument; got {callback!r}")
+        rho = optional("rho", lambda name, value: checks.number(name, value, strict=True))
+        bcd_iter, accelerate = optional("bcd_iter", checks.count), checks.flag("accelerate", given["accelerate"])
+        return cls(
+            graph=Graph(layout.agents, given["graph"], random_state=given["random_state"]),
+            label_holder=None if holder is None else checks.Roster(layout.agents).find(holder, "label_holder"),
+            rho=rho,
+            bcd_iter=bcd_iter,
+            accelerate=accelerate,
+            tol=checks.number("tol", given["tol"]),
+            max_iter=checks.count("max_iter", given["max_iter"]),
+            precompute=optional("precompute", checks.flag),
+            threads=checks.threads(given["n_jobs"]),
+            verbose=bool(verbose if isinstance(verbose, bool) else checks.count("verbose", verbose, 0)),
+            callback=callback,
+            solver=read_solver(given["solver"], rho, bcd_iter, accelerate),
+        )
+
+    def settled(self, layout: Layout, problem: "Problem", *, in_process: bool = True) -> "Options":
+        """The same options, with the solver that will run."""
+        if in_process and self.solver == "auto" and problem.loss[0] in SQUARED_LOSSES:
+            return replace(self, solver="admm")
+        blocks = zip(layout.agents, map(len, layout.columns), problem.stages[0], strict=True)
+        return replace(self, solver=choose_solver(self.solver, newton_obstacle(problem.loss, blocks)))
+
+    def settings(self) -> "_Settings":
+        """What every agent needs to know, beside the graph and the label holder."""
+        assert self.solver != "auto"
+        return {
+            "newton": self.solver == "newton",
+            "rho": self.rho,
+            "bcd_iter": self.bcd_iter,
+            "accelerate": self.accelerate,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+        }
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to solve, apart from the blocks."""
+
+    target: Floats
+    weights: Floats | None
+    loss: "_Spec"
+    #: One fit after another, each starting where the last ended: stage, agent, terms that add.
+    stages: Sequence[Sequence[Sequence["_Spec"]]]
+    average: bool
+    intercept: bool
+    #: The factors by which the stages differ.
+    alphas: Sequence[float] = ()

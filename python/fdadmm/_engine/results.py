@@ -1,0 +1,95 @@
+"""What a fit hands back."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.partition import Layout
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+
+class History(Bunch):
+    """One array for each quantity, with one entry a round. Read them as keys or as attributes.
+
+    Attributes
+    ----------
+    primal_residual, dual_residual : ndarray
+        The relative residuals that are compared with ``tol``.
+    rho : ndarray
+        ADMM's pull between neighbours. For Newton's method, the share of the first smoothing that is left.
+    bytes : ndarray
+        What all agents together sent in the round.
+    x : ndarray of shape (n_iter, n_features) or None
+        With ``record=True``, the coefficients after each round.
+    """
+
+    @property
+    def x(self) -> Floats | None:
+        return self.get("x")  # type: ignore[no-any-return]
+
+
+def make_history(columns: Mapping[str, Floats], x: Floats | None = None) -> History:
+    history = History(**columns)
+    history["bytes"] = history["bytes"].astype(np.int64)
+    if x is not None:
+        history["x"] = x
+    return history
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a ``callback`` is given after each round. The callback stops the fit by returning True."""
+
+    n_iter: int
+    primal_residual: float
+    dual_residual: float
+    rho: float
+    bytes: int
+    coef: Floats
+    intercept: float
+
+
+def make_round(layout: Layout, parts: Sequence[Sequence[Any]]) -> Round:
+    """Join the arguments of the core's callbacks, of which there is one for all agents or one for each."""
+    number, primal, dual, rho, sent = parts[0][:5]
+    coefficients = layout.join(np.concatenate([part[5] for part in parts]))
+    return Round(number, primal, dual, rho, int(sent), coefficients, sum(part[6] for part in parts))
+
+
+def solutions(layout: Layout, outcomes: "Sequence[_Outcome]") -> tuple[Floats, Floats]:
+    """Return one row of coefficients and one intercept for each outcome."""
+    coefficients = layout.join(np.array([np.concatenate(outcome["coef"]) for outcome in outcomes]))
+    return coefficients, np.array([outcome["intercept"] for outcome in outcomes])
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of :func:`fdadmm.solve`.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n_features,)
+        All agents' coefficients, side by side.
+    x_blocks : list or dict of ndarray
+        Each agent's coefficients: a dict by name if the blocks were one.
+    objective : float
+        The loss plus the penalties at ``x``.
+    n_iter : int
+        The rounds, each of which is one exchange of vectors.
+    converged : bool
+        Whether the tolerance was reached.
+    history : History
+    """
+
+    x: Floats
+    x_blocks: list[Floats] | dict[Hashable, Floats] = field(repr=False)
+    objective: float
+    n_iter: int
+    converged: bool
+    history: History = field(repr=False)

@@ -1,0 +1,22 @@
+"""Predictions as a file."""
+
+import polars as pl
+
+from fdadmm._files.storage import AnyPath, replacing
+
+
+def _inert(texts: pl.Series) -> pl.Series:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    risky = texts.str.contains(r"^(\s*[=+\-@＝＋－＠]|[\t\r])") & ~texts.str.contains(r"^[+-]?[0-9]+(\.[0-9]+)?$")
+    return ("'" + texts).zip_with(risky, texts)
+
+
+def write_csv(frame: pl.DataFrame, path: AnyPath) -> None:
+    columns = [_inert(column) if column.dtype == pl.String else column for column in frame]
+    names = _inert(pl.Series(frame.columns))
+    # Quoting all text keeps a spreadsheet that splits at semicolons or tabs from finding a formula within a cell.
+    texts = (column for column in (names, *columns) if column.dtype == pl.String)
+    quoted = any(column.str.contains(r"[;\t]").any() for column in texts)
+    with replacing(path) as stream:
+        safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
+        safe.write_csv(stream, quote_style="non_numeric" if quoted else "necessary")

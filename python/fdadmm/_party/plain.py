@@ -1,0 +1,89 @@
+"""One party's side of the workflow, with the solvers' own messages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdadmm._engine import links
+from fdadmm._engine.convergence import warn_unless_converged
+from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.progress import progress_bar
+from fdadmm._engine.solver import choose_solver, newton_obstacle
+from fdadmm._files.rows import Table
+from fdadmm._files.storage import note
+from fdadmm._party.checkpoint import Checkpoints, data_fingerprint
+from fdadmm._party.session import Session
+from fdadmm._problem.checks import Floats, listing
+from fdadmm._workflow.group import Design, Group
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+
+class PlainGroup(Group):
+    def __init__(self, session: Session, threads: int, checkpoints: Path | None, bar: bool) -> None:
+        self.session, self._threads, self._folder, self._bar = session, threads, checkpoints, bar
+
+    def doing(self, activity: str) -> None:
+        self.session.activity = activity
+
+    def align(self, tables: Mapping[str, Table]) -> dict[str, Table]:
+        session, own = self.session, tables[self.session.name]
+        shared = session.align(own, self._threads)
+        if len(session.those(2 * len(shared) < len(own))) == len(session.config.members):
+            note(f"only {len(shared):,} ids are at all parties, fewer than half of any party's")
+        return {session.name: shared}
+
+    def anywhere(self, holds: bool) -> bool:
+        return bool(self.session.those(holds))
+
+    def announce(self, values: ArrayLike) -> Floats:
+        return self.session.announce(values)
+
+    def collect(self, values: Floats) -> Floats:
+        return self.session.collect(values)
+
+    def joint_mark(self) -> str:
+        return f"{self.session.draw():013x}"
+
+    def train(self, design: Design, problems: Sequence[Problem]) -> "list[_Outcome]":
+        self.session.tell(f"Fitting {len(design.ids):,} rows")
+        options = self._agree_on_solver(design, problems[0])
+        data = data_fingerprint(design, problems) if self._folder else ""
+        outcomes = []
+        for at, problem in enumerate(problems):
+            checkpoints = Checkpoints(self.session, self._folder, at, data) if self._folder else None
+            if checkpoints and checkpoints.resumed:
+                which = f" of class {at + 1}" * (len(problems) > 1)
+                self.session.tell(f"Resuming from round {checkpoints.before[0]:,}{which}")
+            outcomes.append(self._run(design, problem, options, checkpoints))
+        warn_unless_converged(outcomes, options)
+        return outcomes
+
+    def _agree_on_solver(self, design: Design, problem: Problem) -> Options:
+        session, options = self.session, self.session.config.options
+        self.doing("")  # all parties find a refusal out by themselves
+        obstacle = newton_obstacle(problem.loss, [(session.name, design.blocks.layout.width, problem.stages[0][0])])
+        if options.solver != "admm" and (hindered := session.those(obstacle is not None)):
+            obstacle = obstacle or f"{listing(hindered)} has too many columns"
+        options = replace(options, solver=choose_solver(options.solver, obstacle))
+        self.doing("fitting")
+        return options
+
+    def _run(self, design: Design, problem: Problem, options: Options, checkpoints: Checkpoints | None) -> "_Outcome":
+        """The outcome counts the rounds and bytes before a resumption too."""
+        rounds, sent = checkpoints.before if checkpoints else (0, 0)
+        if saved := checkpoints.resumed if checkpoints else None:
+            if saved.header.reached is not None and saved.header.reached <= options.tol:
+                return saved.outcome("converged")
+            options = replace(options, solver=saved.solver, max_iter=max(1, options.max_iter - rounds))
+        with progress_bar(self._bar) as progress:
+            hooks = {"origin": saved and saved.snapshot, "save": checkpoints and checkpoints.save, "progress": progress}
+            outcome = links.run(self.session.node, design.blocks, 0, problem, options, **hooks)
+        outcome["n_iter"] += rounds
+        outcome["history"] = {"bytes": np.r_[sent, outcome["history"]["bytes"]]}
+        return outcome

@@ -1,0 +1,1 @@
+"""What the arguments mean: blocks, partition, graph, and users' own functions."""

@@ -1,0 +1,1 @@
+"""From tables to a stored model and back, for files and parties alike."""

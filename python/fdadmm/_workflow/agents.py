@@ -1,0 +1,109 @@
+"""Which file is which agent, and which options are meant for it."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from fdadmm._files.headers import key
+from fdadmm._files.rows import Table
+from fdadmm._problem.checks import listing, threads
+from fdadmm._workflow.stored import Share
+
+_Result = TypeVar("_Result")
+
+
+def name_files(files: Any) -> dict[str, Any]:
+    """Name each file's agent: by its key in a dict, or else by as little of its path as tells the files apart."""
+    if isinstance(files, Mapping):
+        named = {str(name): data for name, data in files.items()}
+    else:
+        given = [files] if isinstance(files, str | os.PathLike) else list(files)
+        if not all(isinstance(path, str | os.PathLike) for path in given):
+            raise ValueError("give a list of paths, or a dict of paths or frames by agent name")
+        paths = [Path(path).resolve() for path in given]
+        if repeated := [
+            str(a) for (a, first), (_, second) in combinations(zip(given, paths, strict=True), 2) if first == second
+        ]:
+            raise ValueError(f"the file {repeated[0]} is given twice")
+        stems = [Path(path).name.removesuffix(".gz").rpartition(".")[0] or Path(path).name for path in given]
+        choices = (
+            stems,
+            [f"{path.parent.name}/{stem}" for path, stem in zip(paths, stems, strict=True)],
+            map(str, given),
+        )
+        named = next(each for names in choices if len(each := dict(zip(names, given, strict=True))) == len(given))
+    if not named:
+        raise ValueError("there are no files: give one for each agent")
+    return named
+
+
+def for_each(option: str, given: Any, agents: Sequence[str], default: Any = None) -> dict[str, Any]:
+    """Spread an option that is one value for all agents, or a dict with values for some."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(agents, default if given is None else given)
+    if unknown := [agent for agent in given if agent not in agents]:
+        raise ValueError(f"{option} names the unknown agents {listing(unknown)}; the agents are {listing(agents)}")
+    return {agent: default if given.get(agent) is None else given[agent] for agent in agents}
+
+
+def side_by_side(work: Callable[[str], _Result], agents: Iterable[str]) -> dict[str, _Result]:
+    """Work on a few agents' tables at once. An error is that of the first agent that has one."""
+    names, pool = list(agents), ThreadPoolExecutor(min(4, threads(-1)))
+    try:
+        return dict(zip(names, pool.map(work, names), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def as_list(columns: Any) -> list[str]:
+    return [columns] if isinstance(columns, str) else list(columns or ())
+
+
+def find_columns(option: str, given: Any, tables: Mapping[str, Table]) -> dict[str, list[str]]:
+    """Find named columns in the tables. Each must be in some table for which it is meant."""
+    wanted = {agent: as_list(columns) for agent, columns in for_each(option, given, list(tables)).items()}
+    found = {agent: {name: tables[agent].names.find(name) for name in names} for agent, names in wanted.items()}
+    for name in (name for names in wanted.values() for name in names):
+        if not any(own.get(name) for own in found.values()):
+            known = (column for agent, own in found.items() if name in own for column in tables[agent].names.names)
+            raise ValueError(f"{option} names the unknown column {name!r}; the columns are {listing(known, 20)}")
+    return {agent: [column for column in own.values() if column] for agent, own in found.items()}
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+|\d+", name.casefold()))
+
+
+def _likeness(share: Share, name: str, table: Table) -> float:
+    needed, present = {key(feature.column) for feature in share.features}, set(map(key, table.names.names))
+    if not needed <= present:
+        return -100.0 * len(needed - present) / len(needed) - 100
+    same_columns = present - set(map(key, share.unused)) <= needed
+    words = _words(share.name), _words(name)
+    return 4 * (name == share.name) + 2 * same_columns + len(words[0] & words[1]) / (1 + len(words[0] | words[1]))
+
+
+def match_files(shares: Sequence[Share], tables: Mapping[str, Table]) -> dict[str, Share]:
+    """Find the agent whose new rows each table holds, by its columns and then by its name."""
+    if len(tables) > len(shares) or len(tables) < sum(bool(share.features) for share in shares):
+        agents = listing(share.name for share in shares if share.features)
+        raise ValueError(f"the model needs one file for each of the agents {agents}; got {len(tables)}")
+    names = list(tables)
+    likeness = np.array([[_likeness(share, name, tables[name]) for share in shares] for name in names])
+    _, chosen = linear_sum_assignment(likeness + [1000 * bool(share.features) for share in shares], maximize=True)
+    own = likeness[:, chosen]
+    for a, b in combinations(range(len(names)), 2):
+        if min(own[a, a], own[b, b]) >= 0 and np.isclose(own[a, a] + own[b, b], own[a, b] + own[b, a]):
+            first, second = shares[chosen[a]].name, shares[chosen[b]].name
+            raise ValueError(
+                f"{tables[names[a]].source} and {tables[names[b]].source} both have the columns of the agents "
+                f"{first!r} and {second!r}. Say which is which, as in {first}=FILE {second}=FILE"
+            )
+    return {name: shares[at] for name, at in zip(names, chosen, strict=True)}
