@@ -17,3 +17,8 @@ def solver(request):
 def venture(tmp_path):
     with Venture(tmp_path) as venture:
         yield venture
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import xlsxwriter
 from fdadmm._cli import app
 from typer.testing import CliRunner
 
@@ -28,6 +29,15 @@ def write(frames, folder):
     for name, frame in frames.items():
         frame.to_csv(folder / f"{name}.csv", index=False)
     return [folder / f"{name}.csv" for name in frames]
+
+
+def workbook(path, *sheets, top=0):
+    with xlsxwriter.Workbook(path) as book:
+        for rows in sheets:
+            sheet = book.add_worksheet()
+            for at, row in enumerate(rows):
+                sheet.write_row(top + at, 0, row)
+    return path
 
 
 def run(*arguments):

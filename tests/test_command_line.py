@@ -17,11 +17,7 @@ from sklearn.preprocessing import scale
 FIT = ["--id", "id", "--target", "y", "--out", "model.json"]
 PREDICT = ["--id", "id", "--out", "out.csv"]
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 
 
 def predicted(files, *options):
@@ -91,7 +87,7 @@ def test_categories_imputing_and_standardizing_are_learned(tmp_path):
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [("customer {}", "free text or a second id"), ("2020-01-{:02}", "dates"), ("{}%", "unit")],
+    [("customer {}", "free text or a second id"), ("10:{:02}", "times"), ("{} kg", "unit")],
 )
 def test_text_that_is_no_category(values, message, tmp_path):
     frames = mixed(28)
@@ -137,7 +133,7 @@ def test_a_model_reloads_to_identical_predictions():
     model.save("model.json")
     assert tables.Model.load("model.json").predict(mixed(), "id").equals(model.predict(mixed(), "id"))
     stored = json.loads(Path("model.json").read_text())
-    faults = {"newer": stored | {"version": 2}, "coefficients|fit a": stored | {"intercept": [1, 2]}, "no fdadmm": [1]}
+    faults = {"newer": stored | {"version": 99}, "coefficients|fit a": stored | {"intercept": [1, 2]}, "no fdadmm": [1]}
     for message, text in [*((m, json.dumps(fault)) for m, fault in faults.items()), ("recursion", '{"a":' * 100_000)]:
         Path("model.json").write_text(text)
         with pytest.raises(ValueError, match=message):

@@ -1,14 +1,29 @@
 """Files as people save them."""
 
+import bz2
 import gzip
+import io
+import lzma
 import zipfile
 from decimal import Decimal
 
+import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
 from fdadmm import tables
+from fdadmm._cli import app
 from fdadmm.tables import Dialect
+from owners import workbook
+from typer.testing import CliRunner
+
+
+def zipped(data, names=("export/t.csv", "__MACOSX/._t.csv")):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name in names:
+            archive.writestr(zipfile.ZipInfo(name), data if name == names[0] else b"", zipfile.ZIP_DEFLATED)
+    return stream.getvalue()
+
 
 CLEAN = "id,size,city\n007,1.5,Köln\n7,-1234.25,Malmö\n12345678901234567890,0.125,Köln\n"
 ROWS = [("007", 1.5, "Köln"), ("7", -1234.25, "Malmö"), ("12345678901234567890", 0.125, "Köln")]
@@ -20,6 +35,9 @@ FORMS = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN.encode()),
     "decimal commas": GERMAN,
     "thousands points": GERMAN.replace("1234,", "1.234,"),
     "thousands spaces": GERMAN.replace("-1234,", "−1\u00a0234,"),
@@ -44,15 +62,6 @@ FORMS = {
 def read(folder, content, **options):
     (folder / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     return tables.read(folder / "t.csv", "id", **options)
-
-
-def workbook(path, *sheets, top=0):
-    with xlsxwriter.Workbook(path) as book:
-        for rows in sheets:
-            sheet = book.add_worksheet()
-            for at, row in enumerate(rows):
-                sheet.write_row(top + at, 0, row)
-    return path
 
 
 @pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
@@ -107,6 +116,10 @@ def test_one_id_stored_in_five_ways(tmp_path):
         (b"id,x\na,1\0\n", "NUL byte in line 2"),
         (b"PAR1 and nothing", "damaged Parquet"),
         (b"PK\x03\x04 and nothing", "xlsx"),
+        (zipped(b"", ["a.csv", "b.csv"]), "must hold one table"),
+        (b"$FL2@(#) IBM SPSS\0", "an SPSS file"),
+        (bytes(12) + b"\xc2\xea\x81\x60", "a SAS file"),
+        (b"ARROW1 and nothing", "damaged Feather"),
         ("id" + ",x" * 100_000, "limit is 100,000"),
         (gzip.compress(b"0" * (1 << 26), mtime=0), "unpacks to more"),
     ],
@@ -154,3 +167,63 @@ def test_kinds_of_space_are_one_and_lookalike_categories_are_reported(tmp_path):
     with pytest.warns(tables.DataWarning, match="'Oslo', 'oslo' differ only in case"):
         model = tables.fit([tmp_path / "a.csv"], "id", "y")
     assert list(model.coefficients["a"]) == ["town=New York", "town=Oslo", "town=oslo"]
+
+
+def test_feather_folders_and_packed_workbooks(tmp_path):
+    frame = pl.DataFrame(ROWS, ["id", "size", "city"], orient="row")
+    frame.write_ipc(tmp_path / "t.feather", compression="zstd")
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts" / "_SUCCESS").touch()
+    for at, number in enumerate((1, 2, 10)):
+        frame[at, :: -1 if at == 1 else 1].write_parquet(tmp_path / "parts" / f"part.{number}.parquet")
+    (tmp_path / "t.zip").write_bytes(zipped(workbook(tmp_path / "t.xlsx", [frame.columns, *ROWS]).read_bytes()))
+    for name in ("t.feather", "parts", "t.zip"):
+        assert tables.read(tmp_path / name, "id").rows() == ROWS
+    frame.to_pandas().to_parquet(tmp_path / "hive", partition_cols=["city"])
+    assert sorted(tables.read(tmp_path / "hive", "id").rows()) == sorted(ROWS)
+    frame.drop("city").write_parquet(tmp_path / "parts" / "part.11.parquet")
+    with pytest.raises(ValueError, match="differ in the columns 'city'"):
+        tables.read(tmp_path / "parts", "id")
+
+
+def test_cells_with_only_a_style_span_nothing(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "t.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["id", 1])
+        sheet.write_column(0, 1, ["x", 2])
+        sheet.write_blank(1_000_000, 200, None, book.add_format({"bold": True}))
+    assert tables.read(tmp_path / "t.xlsx", "id").rows() == [("1", 2)]
+
+
+def test_standard_input_and_output(tmp_path):
+    def piped(text, *arguments):
+        result = CliRunner().invoke(app, [*map(str, arguments), "--id", "id", "--out", "-"], input=text)
+        assert result.exit_code == 0 and "rows matched" in result.stderr, result.output
+        return result.stdout
+
+    model = tmp_path / "m.json"
+    model.write_text(piped(gzip.compress(b"id,x,y\na,1,2\nb,2,4\n"), "fit", "-", "--target", "y", "--alpha", 0))
+    header, row = piped("id,x\nc,5\n", "predict", model, "-").splitlines()
+    assert header == "id,prediction" and float(row.removeprefix("c,")) == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    "pack", [bz2.compress, lambda data: lzma.compress(data, preset=0), zipped], ids=["bz2", "xz", "zip"]
+)
+def test_every_packed_form_has_the_limit(pack, tmp_path):
+    with pytest.raises(ValueError, match="unpacks to more"):
+        read(tmp_path, pack(b"0" * (25 << 20)))
+    with pytest.raises(ValueError, match="damaged"):
+        read(tmp_path, pack(CLEAN.encode())[:-12])
+
+
+def test_a_late_line_has_the_limit(tmp_path):
+    with pytest.raises(ValueError, match="line 302 has more than"):
+        read(tmp_path, "id,x\n" + "".join(f"{at},u\n" for at in range(300)) + "z," + "u" * 2**24 + "\n")
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_files_are_named(version, tmp_path):
+    pd.DataFrame({"id": [1], "x": [2]}).to_stata(tmp_path / "t.dta", version=version)
+    with pytest.raises(ValueError, match="is a Stata file: export it"):
+        tables.read(tmp_path / "t.dta", "id")

@@ -1,9 +1,10 @@
 """Reading, aligning and fitting one file for each owner: what ``fdadmm fit`` and ``fdadmm predict`` do.
 
-Files may be CSV, TSV, Parquet or xlsx. A pandas or Polars frame may stand in for a file.
+Files may be CSV, TSV, Parquet, Feather or xlsx, perhaps packed, or folders of Parquet files. A pandas or Polars frame
+may stand in for a file.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -11,21 +12,22 @@ import polars as pl
 
 from fdadmm._estimators.classifier import FeaturePartitionedClassifier
 from fdadmm._estimators.regressor import FeaturePartitionedRegressor
-from fdadmm._files import matching, rows
+from fdadmm._files import columns, matching, rows
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import DataWarning
+from fdadmm._files.storage import DataWarning, require_none
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, recipes
-from fdadmm._workflow.agents import as_list, find_columns, for_each, name_files, side_by_side
+from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, require_policy
+from fdadmm._workflow.owner import Owner, Roles, require_policy
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Missing, Task
 
 __all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "fit", "read"]
 
 _Columns: TypeAlias = str | Iterable[str] | Mapping[str, Iterable[str]]
+_Ids: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 _Dialects: TypeAlias = Dialect | Mapping[str, Dialect] | None
 
 
@@ -36,6 +38,7 @@ class Aligned:
     Attributes
     ----------
     ids : Polars series of str
+        The parts of an id of several columns are joined by ``/``.
     blocks : dict of Polars frames
         Each agent's columns without the id: the form of ``X`` that the estimators take.
     rows_read : dict of int
@@ -47,28 +50,44 @@ class Aligned:
     rows_read: dict[str, int]
 
 
-def read(file: Any, id: str, *, text: Iterable[str] = (), dialect: Dialect | None = None) -> pl.DataFrame:
-    """Read one table: the id column as text, then each other column as numbers or text, with null where it is empty.
+def read(
+    file: Any,
+    id: str | Sequence[str] | None = None,
+    *,
+    by_position: bool = False,
+    text: Iterable[str] = (),
+    dialect: Dialect | None = None,
+) -> pl.DataFrame:
+    """Read one table: the id as text, then each other column as numbers or text, with null where it is empty.
 
-    Columns named in `text` stay text.
+    Dates become days since 1970-01-01. Columns named in `text` stay text.
     """
-    found = rows.read(file, id, text=as_list(text), dialect=dialect)
-    return pl.DataFrame([found.ids, *_typed(found, find_columns("text", text, {"": found})[""])])
+    table = rows.read(file, id_columns(id, by_position), text=as_list(text), dialect=dialect)
+    found, problems = _typed(table, table, find_columns("text", text, {"": table})[""])
+    require_none(problems)
+    return pl.DataFrame([*(() if by_position else table.id_frame()), *found])
 
 
-def align(files: Any, id: str | Mapping[str, str], *, text: _Columns = (), dialect: _Dialects = None) -> Aligned:
+def align(
+    files: Any, id: _Ids = None, *, by_position: bool = False, text: _Columns = (), dialect: _Dialects = None
+) -> Aligned:
     """Read one table for each agent, and match their rows by id. The parameters are those of :func:`fit`."""
-    tables = _read_all(files, id, [text], dialect, False)
-    kept, aligned = find_columns("text", text, tables), matching.align(list(tables.values()))
-    blocks = {name: pl.DataFrame(_typed(own, kept[name])) for name, own in zip(tables, aligned, strict=True)}
-    return Aligned(aligned[0].ids, blocks, {name: len(own) for name, own in tables.items()})
+    tables = read_files(files, id, by_position, [text], dialect, False)
+    kept, whole = find_columns("text", text, tables), list(tables.values())
+    matching.require_comparable(whole)
+    aligned = whole if any(table.problems for table in whole) else matching.align(whole)
+    typed = {name: _typed(tables[name], own, kept[name]) for name, own in zip(tables, aligned, strict=True)}
+    require_none([problem for _, problems in typed.values() for problem in problems])
+    blocks = {name: pl.DataFrame(found) for name, (found, _) in typed.items()}
+    return Aligned(rows.legible(aligned[0].ids), blocks, {name: len(own) for name, own in tables.items()})
 
 
 def fit(
     files: Any,
-    id: str | Mapping[str, str],
-    target: str | Mapping[str, str],
+    id: _Ids = None,
+    target: str | Mapping[str, str] | None = None,
     *,
+    by_position: bool = False,
     task: Literal["regression", "classification"] | None = None,
     loss: str | None = None,
     penalty: str | Mapping[str, str] | None = None,
@@ -78,6 +97,7 @@ def fit(
     missing: Missing = "error",
     exclude: _Columns = (),
     categorical: _Columns = (),
+    keep_blank: _Columns = (),
     dialect: _Dialects = None,
     **options: Any,
 ) -> Model:
@@ -86,10 +106,12 @@ def fit(
     Parameters
     ----------
     files : list of paths, or dict of paths or frames by agent name
-        In a list, a file's name without its extension names the agent.
+        In a list, a file's name without its extension names the agent. ``"-"`` is standard input.
     id, target : str
-        Columns' names, in any letter case. These, ``penalty``, ``exclude``, ``categorical`` and ``dialect`` may also be
-        dicts by agent name.
+        Columns' names, in any letter case. The id may be a list of names, and ``""`` is a column without a name. These,
+        ``penalty``, ``dialect`` and the lists of columns below may also be dicts by agent name.
+    by_position : bool, default=False
+        Match the rows by their order, with no id. The files must be equally long.
     task : "regression", "classification" or None, default=None
         None is classification if the target is text or the loss is a classifier's.
     loss, penalty : str or None, default=None
@@ -101,7 +123,10 @@ def fit(
     missing : "error", "drop" or "impute", default="error"
         Imputing uses the mean, or the most frequent category.
     exclude, categorical : list of str
-        Columns to leave out, and columns to encode as categories whatever they look like.
+        Columns to leave out, and columns to encode as categories whatever they look like. There ``NA`` is a category,
+        and so is a blank unless ``missing`` drops or imputes it.
+    keep_blank : list of str
+        Categorical columns in which a blank is always a category.
     dialect : Dialect or None, default=None
     **options
         Further parameters of the estimator, such as ``graph``, ``tol`` or ``n_jobs``.
@@ -114,9 +139,19 @@ def fit(
     if task not in (None, *get_args(Task)):
         raise ValueError(f"--task must be 'regression' or 'classification'; got {task!r}")
     task = task or ("classification" if loss and recipes.parse_loss(loss)._of_margins else None)
-    tables = _read_all(files, id, [categorical, () if task == "regression" else target], dialect, missing == "drop")
+    texts = [categorical, keep_blank, () if task == "regression" else target]
+    tables = read_files(files, id, by_position, texts, dialect, missing == "drop")
     holder, column = _find_target(target, tables)
-    task = task or ("regression" if tables[holder].holds_numbers(column) else "classification")
+    named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
+    lists = [find_columns(option, given, tables) for option, given in named.items()]
+
+    def owner(name: str) -> Owner:
+        roles = Roles(lists[0][name], lists[1][name], lists[2][name], column if name == holder else None)
+        return Owner.read(name, tables[name], roles, task, missing)
+
+    owners = side_by_side(owner, tables)
+    found = owners[holder].target
+    task = task or ("classification" if found and isinstance(found.column, columns.Texts) else "regression")
     usual = recipes.defaults(task)
     loss = loss or usual["loss"]
     kind = FeaturePartitionedClassifier if task == "classification" else FeaturePartitionedRegressor
@@ -133,29 +168,14 @@ def fit(
         fit_intercept=checks.flag("fit_intercept", parameters["fit_intercept"]),
         class_weight=parameters.get("class_weight"),
     )
-    unused, forced = find_columns("--exclude", exclude, tables), find_columns("--categorical", categorical, tables)
-    owners = [
-        Owner.choose(name, own, unused[name], forced[name], column * (name == holder)) for name, own in tables.items()
-    ]
-    return fitting.fit(Group(parameters), owners, settings, missing, standardize)
-
-
-def _read_all(files: Any, id: Any, texts: list[Any], dialect: _Dialects, drop: bool) -> dict[str, rows.Table]:
-    named = name_files(files)
-    ids, dialects = for_each("--id", id, list(named), ""), for_each("dialect", dialect, list(named))
-    if lacking := [name for name, column in ids.items() if not column]:
-        raise ValueError(f"--id names no column for {checks.listing(lacking)}")
-    spread = [for_each("an option", given, list(named)) for given in texts]
-    text = {name: [column for each in spread for column in as_list(each[name])] for name in named}
-    return side_by_side(
-        lambda name: rows.read(named[name], ids[name], name=name, text=text[name], dialect=dialects[name], drop=drop),
-        named,
-    )
+    return fitting.fit(Group(parameters), list(owners.values()), settings, standardize)
 
 
 def _find_target(target: Any, tables: Mapping[str, rows.Table]) -> tuple[str, str]:
     found = [(name, column) for name, own in find_columns("--target", target, tables).items() for column in own]
-    if len(found) != 1:
+    if not found:
+        raise ValueError("--target must name the column to predict")
+    if len(found) > 1:
         holders = checks.listing(name for name, _ in found)
         raise ValueError(
             f"--target must name one column, but is in the files {holders}. Choose one with --target FILE=COLUMN, "
@@ -164,12 +184,15 @@ def _find_target(target: Any, tables: Mapping[str, rows.Table]) -> tuple[str, st
     return found[0]
 
 
-def _typed(found: rows.Table, text: list[str]) -> list[pl.Series]:
-    def convert(name: str) -> pl.Series:
-        return (
-            found.numbers(name, ", or name it in text=")
-            if name not in text and found.holds_numbers(name)
-            else found.texts(name)
-        )
-
-    return [convert(name).alias(name) for name in found.names.names]
+def _typed(whole: rows.Table, table: rows.Table, text: list[str]) -> tuple[list[pl.Series], list[str]]:
+    """The columns on the rows of `table`, which are some of `whole`, and all that is wrong with them."""
+    kept = set(text)
+    found, problems = columns.interpret(whole, {name: "text" if name in kept else "any" for name in whole.names.names})
+    typed = []
+    for name, column in found.items():
+        if isinstance(column, columns.Numbers):
+            problems += columns.flaws(table, name, column, values := column.of(table), ", or name it in text=")
+            typed.append(pl.Series(name, values, nan_to_null=True))
+        else:
+            typed.append(pl.Series(name, [*column.distinct, None], pl.String).gather(table.pick(column.codes)))
+    return typed, [*whole.problems, *problems]

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from fdadmm._cli import options
-from fdadmm._cli.output import reporting, wants_bar
+from fdadmm._cli.output import reporting, require_outputs, wants_bar, write_prediction
 from fdadmm._files.storage import require_writable
 
 FIT_EPILOG = """\b
@@ -50,9 +50,10 @@ def _name(files: list[str]) -> options.Files:
 
 def fit(
     files: _Files,
-    id: options.Id,
     target: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model, as JSON.")],
+    id: options.Id = None,
+    by_position: options.ByPosition = False,
     task: Annotated[options.Task | None, Option(help="By default, classification if the target is text.")] = None,
     loss: Annotated[str | None, Option(metavar="NAME", help="See the list below.")] = None,
     penalty: Annotated[
@@ -69,6 +70,7 @@ def fit(
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
     categorical: options.Categorical = None,
+    keep_blank: options.KeepBlank = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     solver: Annotated[
         options.Solver, Option(help="auto is Newton, or ADMM for the squared loss.")
@@ -83,36 +85,40 @@ def fit(
     decimal: options.Decimal = None,
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
     progress: options.Progress = None,
     json: options.Json = False,
 ) -> None:
     """Fit a model to files that share an id column.
 
-    Each FILE is one agent's table, in CSV, TSV, Parquet or xlsx. NAME=FILE names the agent.
+    Each FILE is one agent's table, in CSV, TSV, Parquet, Feather or xlsx, perhaps in zip, gzip, bz2 or xz; or a folder
+    of Parquet files; or - for standard input. NAME=FILE names the agent.
 
-    Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --encoding,
-    --separator, --decimal, --header-row or --sheet.
+    Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --keep-blank,
+    --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
     """
     given = dict(locals())
-    with reporting(json) as summary:
+    with reporting(json, out=out) as summary:
         from fdadmm import tables
 
         each = _name(files)
-        require_writable(out, each.named.values())
+        require_writable(out, list(each.named.values()))
         more: dict[str, Any] = {name: given[name] for name in ("tol", "max_iter") if given[name] is not None}
         model = tables.fit(
             each.named,
-            each.last(id),
-            each.last([target]),
+            each.nearest(id),
+            each.one("--target", [target]),
+            by_position=by_position,
             task=task.value if task else None,
             loss=loss,
-            penalty=each.last(penalty),
+            penalty=each.one("--penalty", penalty),
             alpha=alpha,
             l1_ratio=l1_ratio,
             standardize=standardize,
             missing=missing.value,
             exclude=each.every(exclude),
             categorical=each.every(categorical),
+            keep_blank=each.every(keep_blank),
             dialect=each.dialects(given),
             graph=graph,
             fit_intercept=intercept,
@@ -128,15 +134,20 @@ def fit(
 def predict(
     model: Annotated[Path, Argument(metavar="MODEL", hidden=True)],
     files: _Files,
-    id: options.Id,
-    out: Annotated[Path, Option(metavar="FILE", help="Where to write the predictions, as CSV.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Where to write the predictions: CSV, FILE.parquet, or - to print.")
+    ],
+    id: options.Id = None,
+    by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
+    unpredicted: options.Unpredicted = None,
     missing: options.PredictMissing = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
     decimal: options.Decimal = None,
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
     json: options.Json = False,
 ) -> None:
     """Predict the rows whose id is in all files.
@@ -145,13 +156,10 @@ def predict(
     does not matter.
     """
     given = dict(locals())
-    with reporting(json) as summary:
+    with reporting(json, out=out) as summary:
         from fdadmm import tables
-        from fdadmm._files.writing import write_csv
 
         each = _name(files)
-        require_writable(out, [model, *each.named.values()])
-        arguments = each.last(id), missing and missing.value, probabilities, each.dialects(given)
-        frame, counts = tables.Model.load(model)._predict(each.named, *arguments)
-        write_csv(frame, out)
-        summary |= {"rows_read": counts, "rows_matched": len(frame), "out": str(out)}
+        require_outputs([out, unpredicted], [model, *each.named.values()])
+        arguments = each.nearest(id), by_position, missing and missing.value, probabilities, each.dialects(given)
+        summary |= write_prediction(tables.Model.load(model)._predict(each.named, *arguments), out, unpredicted)

@@ -1,11 +1,12 @@
 """The options that several commands share."""
 
+from collections import Counter
 from collections.abc import Mapping
 from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 from typer.core import TyperCommand
 
 if TYPE_CHECKING:
@@ -14,6 +15,17 @@ if TYPE_CHECKING:
 
 class Command(TyperCommand):
     """Its usage shows the arguments by their metavars alone. They are hidden, and its docstring says what they are."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The parser would let the last of several values win."""
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        for option, count in given.items():
+            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                raise BadParameter(f"it is given {count} times, but takes one value", ctx, option)
+        rest: list[str] = super().parse_args(ctx, args)
+        if "id" in ctx.params and bool(ctx.params["id"]) == ctx.params["by_position"]:
+            raise BadParameter("give either --id COLUMN or, for files without ids, --by-position", ctx)
+        return rest
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [*(str(each.metavar) for each in self.params if each.param_type_name == "argument"), "[OPTIONS]"]
@@ -40,7 +52,15 @@ def _repeatable(name: str, metavar: str, text: str) -> Any:
     return Option(name, metavar=metavar, help=text, show_default=False)
 
 
-Id = Annotated[list[str], _repeatable("--id", "COLUMN", "The column by which rows are matched.")]
+Id = Annotated[
+    list[str] | None, _repeatable("--id", "COLUMN", "Match rows by it. Repeat for an id of several columns.")
+]
+ByPosition = Annotated[bool, Option("--by-position", help="Match rows by their order, with no id.")]
+KeepBlank = Annotated[list[str] | None, _repeatable("--keep-blank", "COLUMN", "Take its blanks as a category, too.")]
+DateOrder = Annotated[
+    list[str] | None, _repeatable("--date-order", "ORDER", "Of dates like 01/02/03: dmy, mdy or ymd.")
+]
+Unpredicted = Annotated[Path | None, Option(metavar="FILE", help="List the rows that got no prediction here.")]
 Exclude = Annotated[list[str] | None, _repeatable("--exclude", "COLUMN", "Leave this column out. Repeatable.")]
 Categorical = Annotated[list[str] | None, _repeatable("--categorical", "COLUMN", "Encode this column as categories.")]
 Encoding = Annotated[list[str] | None, _repeatable("--encoding", "NAME", "A text file's encoding, such as cp1251.")]
@@ -64,8 +84,7 @@ class Files:
     def __init__(self, named: Mapping[str, Any]) -> None:
         self.named = named
 
-    def every(self, values: list[str] | None) -> dict[str, list[str]]:
-        """Each file's values, with those meant for it alone at the end."""
+    def _sort(self, values: list[str] | None) -> tuple[list[str], dict[str, list[str]]]:
         shared, own = [], dict[str, list[str]]({name: [] for name in self.named})
         for value in values or ():
             prefix, sign, rest = value.partition("=")
@@ -73,10 +92,24 @@ class Files:
             shared += [] if meant else [value]
             for name in meant:
                 own[name].append(rest)
+        return shared, own
+
+    def every(self, values: list[str] | None) -> dict[str, list[str]]:
+        """The values for all files, and each file's own."""
+        shared, own = self._sort(values)
         return {name: shared + values for name, values in own.items()}
 
-    def last(self, values: list[str] | None) -> dict[str, str]:
-        return {name: own[-1] for name, own in self.every(values).items() if own}
+    def nearest(self, values: list[str] | None) -> dict[str, list[str]]:
+        """Each file's own values, or else those for all files."""
+        shared, own = self._sort(values)
+        return {name: values or shared for name, values in own.items()}
+
+    def one(self, option: str, values: list[str] | None) -> dict[str, str]:
+        shared, own = self._sort(values)
+        for given in (shared, *own.values()):
+            if len(given) > 1:
+                raise ValueError(f"{option} takes one value for a file, but is given {' and '.join(map(repr, given))}")
+        return {name: own[0] for name, own in self.nearest(values).items() if own}
 
     def dialects(self, given: Mapping[str, Any]) -> "dict[str, Dialect]":
         """`given` holds a command's arguments."""
@@ -84,7 +117,7 @@ class Files:
 
         fields: dict[str, dict[str, Any]] = {name: {} for name in self.named}
         for field in Dialect.__dataclass_fields__:
-            for name, value in self.last(given[field]).items():
+            for name, value in self.one(f"--{field.replace('_', '-')}", given[field]).items():
                 if field == "header_row" and not value.isdecimal():
                     raise ValueError(f"--header-row must be a row's number; got {value!r}")
                 fields[name][field] = int(value) if field == "header_row" else value

@@ -6,9 +6,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
+
+from fdadmm._files.storage import STANDARD_STREAM, require_writable
+
+if TYPE_CHECKING:
+    from fdadmm._workflow.predicting import Prediction
 
 _SHOWN_COEFFICIENTS = 12
 
@@ -25,8 +31,12 @@ def wants_bar(progress: bool | None) -> bool:
 
 
 @contextmanager
-def reporting(as_json: bool, template: str | None = None) -> Iterator[dict[str, Any]]:
-    """Print the summary that the command fills in, or else its error, and any warnings as they come."""
+def reporting(as_json: bool, template: str | None = None, out: Path | None = None) -> Iterator[dict[str, Any]]:
+    """Print the summary that the command fills in, or else its error, and any warnings as they come.
+
+    If the command's result goes `out` to standard output, all this goes to standard error.
+    """
+    err = str(out) == STANDARD_STREAM
     summary: dict[str, Any] = {}
     notes: list[str] = []
 
@@ -47,18 +57,42 @@ def reporting(as_json: bool, template: str | None = None) -> Iterator[dict[str, 
             message = (str(error) or "out of memory") if expected else f"{type(error).__name__}: {error}"
             say(f"Error: {message}", err=True)
             if as_json:
-                typer.echo(json.dumps({"error": message, "warnings": notes}))
+                typer.echo(json.dumps({"error": message, "warnings": notes}), err=err)
             raise typer.Exit(1) from None
     if as_json:
-        typer.echo(json.dumps(summary | {"warnings": notes}, indent=1))
+        typer.echo(json.dumps(summary | {"warnings": notes}, indent=1), err=err)
     else:
-        say(template.format_map(summary) if template else "\n".join(_describe(summary)))
+        say(template.format_map(summary) if template else "\n".join(_describe(summary)), err=err)
+
+
+def require_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
+    paths = [path for path in outputs if path]
+    for path in paths:
+        require_writable(path, inputs)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"two outputs are both {paths[0]}")
+
+
+def write_prediction(prediction: "Prediction", out: Path | None, unpredicted: Path | None) -> dict[str, Any]:
+    """Return its summary."""
+    from fdadmm._files.writing import write_table
+
+    for frame, path in ((prediction.frame, out), (prediction.unpredicted, unpredicted)):
+        if frame is not None and path:
+            write_table(frame, path)
+    return prediction.summary() | {"out": None if prediction.frame is None else str(out)}
 
 
 def _describe(summary: dict[str, Any]) -> Iterator[str]:
     for name, rows in summary["rows_read"].items():
         yield f"{name}: {rows:,} rows"
-    yield f"{summary['rows_matched']:,} rows matched\n"
+    lost = summary.get("rows_unpredicted")
+    yield f"{summary['rows_matched']:,} rows matched" + (f", and {lost:,} got no prediction\n" if lost else "\n")
+    for agent, own in summary.get("dates", {}).items():
+        yield f"{agent}: the dates in {', '.join(list(own)[:_SHOWN_COEFFICIENTS])} count as days since 1970-01-01"
+    for agent, own in summary.get("imputed", {}).items():
+        for column, filled in list(own.items())[:_SHOWN_COEFFICIENTS]:
+            yield f"{agent}: imputed {filled['rows']:,} values of {column} with {filled['value']}"
     if "coefficients" in summary:
         terms = ", ".join(dict.fromkeys(summary["penalty"].values()))
         yield f"{summary['task'].capitalize()}: loss {summary['loss']}, penalty {terms}, alpha {summary['alpha']:g}"
@@ -73,7 +107,8 @@ def _describe(summary: dict[str, Any]) -> Iterator[str]:
         if any(_listed(summary["intercept"])):
             yield _line("intercept", summary["intercept"])
         yield ""
-    yield f"Wrote {summary['out']}" if summary["out"] else "The label holder has the predictions"
+    written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
+    yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
 
 
 def _listed(values: Any) -> list[float]:

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from fdadmm._cli import options
-from fdadmm._cli.output import reporting, wants_bar
+from fdadmm._cli.output import reporting, require_outputs, wants_bar, write_prediction
 from fdadmm._cli.party_demo import demo
 from fdadmm._files.storage import require_writable
 from fdadmm._party import keys
@@ -17,7 +17,7 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Take part i
 _Network = Annotated[Path, Argument(metavar="NETWORK.toml", hidden=True)]
 _Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name in that file.")]
 _Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
-_Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet or xlsx.")]
+_Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet, Feather or xlsx.")]
 _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
 _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
 
@@ -41,8 +41,9 @@ def fit(
     name: _Name,
     key: _Key,
     data: _Data,
-    id: options.Id,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write this party's part of the model.")],
+    id: options.Id = None,
+    by_position: options.ByPosition = False,
     target: Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")] = None,
     checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
     listen: _Listen = None,
@@ -50,12 +51,14 @@ def fit(
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
     categorical: options.Categorical = None,
+    keep_blank: options.KeepBlank = None,
     jobs: _Jobs = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
     decimal: options.Decimal = None,
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
     progress: options.Progress = None,
     json: options.Json = False,
 ) -> None:
@@ -67,19 +70,21 @@ def fit(
         --data bank.csv --id customer --target spend --out bank.json
     """
     given, each = dict(locals()), options.Files({name: data})
-    with reporting(json) as summary:
+    with reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_writable(out, [network, key, data])
         model = Party(network, name, key, listen=listen, n_jobs=jobs, verbose=1 + wants_bar(progress)).fit(
             data,
-            each.last(id)[name],
+            each.nearest(id)[name] or None,
             target,
+            by_position=by_position,
             checkpoint=checkpoint,
             standardize=standardize,
             missing=missing.value,
             exclude=each.every(exclude)[name],
             categorical=each.every(categorical)[name],
+            keep_blank=each.every(keep_blank)[name],
             dialect=each.dialects(given)[name],
         )
         model.save(out)
@@ -92,10 +97,12 @@ def predict(
     name: _Name,
     key: _Key,
     data: _Data,
-    id: options.Id,
     model: Annotated[Path, Option(metavar="FILE", help="This party's part of the model.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="Where the label holder writes the predictions.")] = None,
+    id: options.Id = None,
+    by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
+    unpredicted: options.Unpredicted = None,
     listen: _Listen = None,
     missing: options.PredictMissing = None,
     jobs: _Jobs = -1,
@@ -104,6 +111,7 @@ def predict(
     decimal: options.Decimal = None,
     header_row: options.HeaderRow = None,
     sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
     json: options.Json = False,
 ) -> None:
     """Predict the rows whose id all parties have. Only the label holder receives the result.
@@ -114,21 +122,16 @@ def predict(
         --data new.csv --id customer --model bank.json --out predictions.csv
     """
     given, each = dict(locals()), options.Files({name: data})
-    with reporting(json) as summary:
+    with reporting(json, out=out) as summary:
         from fdadmm import Party
-        from fdadmm._files.writing import write_csv
 
         party = Party(network, name, key, listen=listen, n_jobs=jobs)
-        if name == party._config.label_holder:
-            if out is None:
-                raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
-            require_writable(out, [network, key, data, model])
-        arguments = each.last(id)[name], missing and missing.value, probabilities, each.dialects(given)[name]
-        frame, read, matched = party._predict(model, data, *arguments)
-        summary |= {"rows_read": {name: read}, "rows_matched": matched, "out": None}
-        if frame is not None and out is not None:
-            write_csv(frame, out)
-            summary["out"] = str(out)
+        if (holds_labels := name == party._config.label_holder) and out is None:
+            raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
+        require_outputs([out if holds_labels else None, unpredicted], [network, key, data, model])
+        arguments = by_position, missing and missing.value, probabilities, each.dialects(given)[name]
+        prediction = party._predict(model, data, each.nearest(id)[name] or None, *arguments)
+        summary |= write_prediction(prediction, out, unpredicted)
 
 
-app.command()(demo)
+app.command(cls=options.Command)(demo)

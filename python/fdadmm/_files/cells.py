@@ -1,64 +1,74 @@
-"""What the text in a cell means."""
+"""A table as its reader found it, and its cells as text."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import polars as pl
 
-_MISSING = ["na", "n/a", "nan", "null", "#n/a", "<na>"]
+from fdadmm._files.headers import Dialect
+from fdadmm._problem.checks import Floats
+
+#: In lower case, these stand for a missing value in any column.
+MISSING = frozenset(["na", "n/a", "nan", "null", "#n/a", "<na>"])
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A table as its reader found it."""
-
-    frame: pl.DataFrame
+    #: By name. A caller's own array is kept as it is.
+    columns: dict[str, pl.Series | Floats]
+    dialect: Dialect
     #: The number by which the user knows the first row.
     first_row: int = 1
-    #: The decimal mark that the file shows, and the one that its kind of file usually has.
-    mark: str | None = None
-    usual_mark: str | None = "."
-    mark_is_given: bool = False
+    #: What separates the cells of a text file.
+    separator: str | None = None
+    #: Columns of a text file that plainly have a decimal point, and were read as numbers at once.
+    pointed: Collection[str] = ()
+    #: For a sheet's columns that mix numbers and text, the cells that are numbers.
+    typed: Mapping[str, pl.Series] = field(default_factory=dict)
+    #: Columns that the file declares to be categories.
+    declared: Collection[str] = ()
+    #: What is wrong with rows that were passed over.
+    problems: Sequence[str] = ()
+    #: The number of rows, if there may be no columns.
+    height: int = 0
+
+    def __len__(self) -> int:
+        return self.height or len(next(iter(self.columns.values()), ()))
+
+    def series(self, column: str) -> pl.Series:
+        values = self.columns[column]
+        return values if isinstance(values, pl.Series) else pl.Series(column, values)
 
 
-def _fits(texts: pl.Series, mark: str) -> pl.Series:
-    point, groups = re.escape(mark), f"[{'.' if mark == ',' else ','} '’]"
-    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}({groups}[0-9]{{3}})+)"
-    return texts.str.contains(rf"^[+-]?({whole}({point}[0-9]*)?|{point}[0-9]+)([eE][+-]?[0-9]+)?$")
+def is_textless(values: pl.Series) -> bool:
+    return values.dtype.is_nested() or values.dtype in (pl.Object, pl.Duration)
 
 
-def decimal_mark(texts: pl.Series) -> str | None:
-    """The mark of most of the numbers that can be read in one way only."""
-    point, comma = _fits(texts, "."), _fits(texts, ",")
-    points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
-    return None if points == commas == 0 else "." if points >= commas else ","
+def spelled(values: pl.Series) -> pl.Series:
+    """Spell values as a CSV file would, so that the kind of file does not matter."""
+    kind = values.dtype
+    if kind == pl.String:
+        return values
+    if kind == pl.Binary:
+        return _spelled_bytes(values)
+    if kind.is_numeric() and not kind.is_integer():
+        return (values.fill_nan(None) if kind.is_float() else values).cast(pl.String).str.replace(r"\.0+$", "")
+    texts = values.cast(pl.String)
+    return texts.str.replace(r"( 00:00:00)?\.0+$", "") if kind == pl.Datetime else texts
 
 
-def is_missing(texts: pl.Series, *more: str) -> pl.Series:
-    return texts.str.to_lowercase().is_in([*_MISSING, *more]).fill_null(True)
+def _spelled_bytes(values: pl.Series) -> pl.Series:
+    """Text if it is text, a UUID if it has 16 bytes, and else hexadecimal."""
+    with suppress(pl.exceptions.PolarsError):
+        if not (texts := values.cast(pl.String)).str.contains(r"[\x00-\x08\x0e-\x1f]").any():
+            return texts
+    return values.bin.encode("hex").str.replace(r"^(.{8})(.{4})(.{4})(.{4})(.{12})$", "$1-$2-$3-$4-$5")
 
 
-def parse_numbers(texts: pl.Series, cells: Cells) -> tuple[pl.Series, pl.Series, pl.Series]:
-    """Return the numbers, which cells hold something else, and which could mean two different numbers."""
-    plain = texts.cast(pl.Float64, strict=False)
-    none = pl.repeat(False, len(texts), eager=True)
-    if (cells.mark or cells.usual_mark) == "." and plain.null_count() == texts.null_count():
-        return plain.fill_nan(None), none, none
-    texts = texts.str.replace_many(["−", "\u00a0", "\u202f", "\u2009"], ["-", " ", " ", " "])
-    mark = cells.mark if cells.mark_is_given else decimal_mark(texts) or cells.mark
-    unsure = none
-    if mark is None:
-        mark, unsure = ".", _fits(texts, ".") & texts.str.contains("," if cells.usual_mark else "[.,]")
-    bare = texts.str.replace_all(f"[{'.' if mark == ',' else ','} '’]", "").str.replace(",", ".", literal=True)
-    fitting = (_fits(texts, mark) | plain.is_infinite()).fill_null(False)
-    numbers = bare.cast(pl.Float64, strict=False).set(~fitting, None)
-    return numbers, ~fitting & ~is_missing(texts, "none", "?"), unsure.fill_null(False)
-
-
-def disguise(texts: pl.Series) -> str | None:
-    """What most of some texts are, if that is not categories."""
-    kinds = {
-        "dates or times": r"^[0-9]{1,4}[-/.][0-9A-Za-z]{1,3}[-/.][0-9]{2,4}\b|^[0-9]{1,2}:[0-9]{2}(:|$)|^[0-9-]{10}T",
-        "numbers with a unit or a symbol": r"^[-+(]?[$€£¥]?\s?-?[0-9][0-9., ]*(\s?[%$€£¥)-]|\s[A-Za-z°/]{1,3})?$",
-    }
-    return next((kind for kind, form in kinds.items() if 2 * texts.str.contains(form).sum() > len(texts)), None)
+def trimmed(texts: pl.Series) -> pl.Series:
+    """With one way to write a letter or a space, and null for a blank."""
+    texts = texts.str.strip_chars()
+    if texts.str.len_bytes().sum() != texts.str.len_chars().sum():
+        texts = texts.str.normalize("NFC").str.replace_all(r"\p{Zs}", " ")
+    return texts.replace("", None)

@@ -1,10 +1,7 @@
 """The bytes of a text file as UTF-8 with ordinary line ends."""
 
 import codecs
-import gzip
 import re
-import zlib
-from pathlib import Path
 
 from fdadmm._files.storage import note
 
@@ -15,32 +12,17 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-LARGEST_UNPACKED = 4 << 30
 
 
-def read_text(path: Path, encoding: str | None) -> bytes:
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = _unpack(path)
+def as_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding or _wide(data[:4000]))
     if encoding or not data.isascii():
-        data = _recode(path, data, encoding)
+        data = _recode(source, data, encoding)
     if (at := data.find(b"\0")) >= 0:
-        raise ValueError(f"{path} is no CSV, TSV, Parquet or xlsx file: it has a NUL byte in line {_line(data, at)}")
+        raise ValueError(
+            f"{source} is no CSV, TSV, Parquet, Feather or xlsx file: it has a NUL byte in line {_line(data, at)}"
+        )
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-
-
-def _unpack(path: Path) -> bytes:
-    limit, parts = min(LARGEST_UNPACKED, 200 * path.stat().st_size + (1 << 24)), []
-    try:
-        with gzip.open(path) as stream:
-            while part := stream.read(1 << 24):
-                parts.append(part)
-                if stream.tell() > limit:
-                    raise ValueError(f"{path} unpacks to more than {limit:,} bytes, its limit: unpack it first")
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file: {error}") from None
-    return b"".join(parts)
 
 
 def _wide(head: bytes) -> str | None:
@@ -53,7 +35,7 @@ def _line(data: bytes, at: int) -> int:
     return data.count(b"\n", 0, at) + 1
 
 
-def _recode(path: Path, data: bytes, encoding: str | None) -> bytes:
+def _recode(source: str, data: bytes, encoding: str | None) -> bytes:
     try:
         return data.decode(encoding or "utf-8").encode()
     except LookupError:
@@ -64,6 +46,6 @@ def _recode(path: Path, data: bytes, encoding: str | None) -> bytes:
     foreign = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}"
     if encoding or re.search(foreign, data):
         tried = encoding or "UTF-8, nor does the file look like Windows-1252"
-        raise ValueError(f"{path}: line {line} is not {tried}. Name the file's encoding with --encoding")
-    note(f"{path} is not UTF-8 and was read as Windows-1252; --encoding names another encoding")
+        raise ValueError(f"{source}: line {line} is not {tried}. Name the file's encoding with --encoding")
+    note(f"{source} is not UTF-8 and was read as Windows-1252; --encoding names another encoding")
     return data.decode("cp1252").encode()

@@ -1,142 +1,93 @@
 """One owner's rows, each with an id."""
 
-import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import sparse
+from numpy.typing import NDArray
 
-from fdadmm._files.binary import read_parquet, read_workbook
-from fdadmm._files.cells import Cells, parse_numbers
-from fdadmm._files.delimited import read_delimited
-from fdadmm._files.headers import Dialect, Names, column_names, key
-from fdadmm._files.storage import LARGEST_TABLE, note, require_file
+from fdadmm._files.cells import Cells, is_textless, spelled, trimmed
+from fdadmm._files.forms import read_cells
+from fdadmm._files.headers import Dialect, Names
+from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Indices, listing
+
+#: Joins the parts of an id of several columns.
+_JOINT = "\x1f"
+#: What a spreadsheet makes of a long id.
+ROUNDED_ID = r"^[0-9]([.,][0-9]{1,14})?E\+[0-9]{2}$"
+#: The labels of summary rows. Those of the second kind may be names too, so they count only in company.
+_SUMMARIES = r"^((grand |sub ?-?)?totals?|sum|average|avg|mean|median|overall|summe|gesamt|mittelwert|moyenne|promedio)"
+_FURTHER_SUMMARIES = r"^(min(imum)?|max(imum)?|count|n|sd|std|st(d|andard)?\.? ?dev(iation)?|var(iance)?)"
+_MOST_SUMMARIES = 20
 
 
 @dataclass(frozen=True)
 class Table:
     #: The file's path, or what else to call the table in a message.
     source: str
-    id_column: str
+    #: None if the ids are the rows' positions, from 1.
+    id_columns: Sequence[str] | None
     ids: pl.Series
     cells: Cells
     #: The position of each row in `cells`. Rows are picked only when a column is asked for.
-    picked: pl.Series | None = None
+    picked: Indices | None = None
+    #: Faults of the file, which wait to be reported together with those of its columns.
+    problems: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.ids)
 
     @cached_property
     def names(self) -> Names:
-        return Names(self.source, self.cells.frame.columns)
+        return Names(self.source, self.cells.columns)
 
-    def take(self, positions: Indices | pl.Series) -> "Table":
-        picked = (
-            pl.Series(positions, dtype=pl.UInt32).rechunk() if self.picked is None else self.picked.gather(positions)
-        )
+    def pick(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From an entry for each row of the cells to one for each row here."""
+        return values if self.picked is None else values[self.picked]
+
+    def take(self, positions: Any) -> "Table":
+        positions = np.asarray(positions, np.intp)
+        picked = positions if self.picked is None else self.picked[positions]
         return replace(self, ids=self.ids.gather(positions), picked=picked)
 
-    def row_number(self, position: int) -> int:
-        return self.cells.first_row + (position if self.picked is None else int(self.picked[position]))
+    def row_numbers(self) -> Indices:
+        return self.cells.first_row + self.pick(np.arange(len(self.cells)))
 
-    def fault(self, column: str, where: pl.Series, what: str) -> ValueError:
+    def fault(self, column: str, where: NDArray[np.bool_], what: str) -> str:
         """Name the first of the rows `where` something is wrong."""
-        at, count = min(where.arg_true(), key=self.row_number), int(where.sum())
-        value = self.raw(column)[at]
-        shown, more = "" if value is None else f"{str(value)[:60]!r} ", f" (and {count - 1:,} more)" * (count > 1)
-        return ValueError(f"{self.source}, column {column!r}, row {self.row_number(at)}{more}: {shown}{what}")
-
-    def raw(self, column: str) -> pl.Series:
-        values = self.cells.frame.get_column(column)
-        # Gathering from a reader's many chunks is several times slower than joining them first.
-        return values if self.picked is None else values.rechunk().gather(self.picked)
+        rows = self.row_numbers()[where]
+        value, more = self.cells.series(column)[int(rows.min()) - self.cells.first_row], len(rows) - 1
+        shown = "" if value in (None, "") or value != value else f"{str(value)[:60]!r} "
+        return (
+            f"{self.source}, column {column!r}, row {rows.min()}{f' (and {more:,} more)' * bool(more)}: {shown}{what}"
+        )
 
     def texts(self, column: str) -> pl.Series:
-        return _as_text(self.source, self.raw(column))
+        values = self.cells.series(column)
+        if is_textless(values):
+            raise ValueError(f"{self.source}, column {column!r} holds {values.dtype} values, which are no text")
+        return trimmed(spelled(values if self.picked is None else values.rechunk().gather(self.picked)))
 
-    def holds_numbers(self, column: str) -> bool:
-        """Whether at least half of the cells that are not missing are numbers."""
-        if self.cells.frame.schema[column].is_numeric():
-            return True
-        numbers, strays, _ = parse_numbers(self.texts(column).gather_every(1 + len(self) // 5000), self.cells)
-        return len(numbers) - numbers.null_count() >= strays.sum()
-
-    def numbers(self, column: str, hint: str = "") -> pl.Series:
-        """Return a column as finite numbers, with null where one is missing."""
-        if self.cells.frame.schema[column].is_numeric():
-            numbers = self.raw(column).cast(pl.Float64)
-        else:
-            numbers, strays, unsure = parse_numbers(self.texts(column), self.cells)
-            if strays.any():
-                raise self.fault(column, strays, f"is not a number like the rest of the column. Correct it{hint}")
-            if unsure.any():
-                raise self.fault(column, unsure, "could have a decimal or a thousands mark: give --decimal , or .")
-        if numbers.is_finite().all():
-            return numbers
-        if numbers.is_infinite().any():
-            raise self.fault(column, numbers.is_infinite(), "is infinite")
-        return numbers.fill_nan(None)
+    def id_frame(self, ids: pl.Series | None = None) -> pl.DataFrame:
+        """This table's ids, or others of their kind, with a column for each part."""
+        ids = self.ids if ids is None else ids
+        names = ["id" if name.startswith("(unnamed ") else name for name in self.id_columns or ["row"]]
+        if len(names) == 1:
+            return (ids if self.id_columns else ids.cast(pl.Int64)).to_frame(names[0])
+        return ids.str.split_exact(_JOINT, len(names) - 1).struct.rename_fields(names).struct.unnest()
 
 
-def _as_text(source: str, values: pl.Series) -> pl.Series:
-    """Spell values as a CSV file would, so that the kind of file does not matter."""
-    if values.dtype.is_nested() or values.dtype in (pl.Object, pl.Duration):
-        raise ValueError(f"{source}, column {values.name!r} holds {values.dtype} values: leave it out with --exclude")
-    if values.dtype.is_integer():
-        return values.cast(pl.String)
-    if values.dtype.is_numeric():
-        values = values.fill_nan(None) if values.dtype.is_float() else values
-        return values.cast(pl.String).str.replace(r"\.0+$", "")
-    texts = values.cast(pl.String).str.strip_chars()
-    if texts.str.len_bytes().sum() != texts.str.len_chars().sum():
-        texts = texts.str.normalize("NFC").str.replace_all(r"\p{Zs}", " ")
-    return texts.replace("", None)
-
-
-def _from_memory(data: Any, source: str) -> pl.DataFrame:
-    if isinstance(data, pl.DataFrame):
-        frame = data.clone()
-    elif hasattr(data, "iloc"):
-        data = data.reset_index() if data.index.name and data.index.name not in data.columns else data
-        own = [data.iloc[:, at] for at in range(data.shape[1])]
-        columns = [
-            pl.Series(each.to_numpy())
-            if isinstance(each.dtype, np.dtype) and each.dtype.kind in "biuf"
-            else pl.Series(each.astype(object).where(each.notna(), None).tolist(), strict=False)
-            for each in own
-        ]
-        return pl.DataFrame(dict(zip(column_names(source, map(str, data.columns)), columns, strict=True)))
-    else:
-        matrix = None if sparse.issparse(data) else np.asarray(data)
-        if matrix is None or matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
-            raise ValueError(f"{source} must be a file's path, a frame or a dense 2-D array of numbers")
-        frame = pl.DataFrame({f"x{at}": column for at, column in enumerate(matrix.T)})
-    frame.columns = column_names(source, frame.columns)
-    return frame
-
-
-def _read_cells(path: Path, id_column: str, text: Collection[str], dialect: Dialect) -> Cells:
-    require_file(path, LARGEST_TABLE)
-    with path.open("rb") as stream:
-        start = stream.read(4)
-    if start == b"PAR1":
-        return read_parquet(path, dialect)
-    if start == b"PK\x03\x04":
-        return read_workbook(path, id_column, dialect)
-    if start == b"\xd0\xcf\x11\xe0":
-        raise ValueError(f"{path} is an old or a password-protected workbook: save it as xlsx or CSV")
-    return read_delimited(path, id_column, {key(name) for name in (id_column, *text)}, dialect)
+def legible(ids: pl.Series) -> pl.Series:
+    return ids.str.replace_all(_JOINT, "/", literal=True)
 
 
 def read(
     data: Any,
-    id_column: str,
+    id_columns: Sequence[str] | None,
     *,
     name: str = "the table",
     text: Collection[str] = (),
@@ -145,60 +96,127 @@ def read(
     drop: bool = False,
 ) -> Table:
     """Read a file or a frame. `added` holds further columns, and with `drop` rows without an id are left out."""
-    if isinstance(data, str | os.PathLike):
-        source, cells = str(data), _read_cells(Path(data), id_column, text, dialect or Dialect())
-    else:
-        source, cells = name, Cells(_from_memory(data, name))
+    source, cells = read_cells(data, name, id_columns or (), text, dialect or Dialect())
     for column, values in (added or {}).items():
-        if np.shape(values) != (len(cells.frame),):
-            raise ValueError(f"{source} has {len(cells.frame)} rows, but {column} has the shape {np.shape(values)}")
-        if column in cells.frame.columns:
+        if np.shape(values) != (len(cells),):
+            raise ValueError(f"{source} has {len(cells)} rows, but {column} has the shape {np.shape(values)}")
+        if column in cells.columns:
             raise ValueError(f"{source} has a column {column!r} already: give its name in place of the values")
-        given = pl.Series(column, values.tolist() if hasattr(values, "tolist") else list(values), strict=False)
-        cells = replace(cells, frame=cells.frame.with_columns(given))
-    id_column = Names(source, cells.frame.columns).require(id_column, "--id")
-    stored = cells.frame.get_column(id_column).rechunk()
-    table = _without_blanks(Table(source, id_column, _as_text(source, stored), cells), drop)
-    if (
-        stored.dtype.is_float()
-        and (lossy := table.raw(id_column).abs() >= 2 ** (24 if stored.dtype == pl.Float32 else 53)).any()
-    ):
-        raise table.fault(id_column, lossy, "is a floating-point number that may have lost digits. Store ids as text")
+        is_plain = np.asarray(values[:0]).dtype.kind in "iuf" and hasattr(values, "dtype")
+        given = np.asarray(values) if is_plain else values.tolist() if hasattr(values, "tolist") else list(values)
+        cells.columns[column] = pl.Series(column, given, strict=False)
+    table = _with_ids(Table(source, None, pl.Series(), cells, problems=cells.problems), id_columns)
+    table = _without_summaries(_without_blanks(table))
+    if table.id_columns:
+        table = _with_sound_ids(table, drop)
     if not len(table):
+        require_none(table.problems)
         raise ValueError(f"{source} has no rows below its header")
-    if table.ids.hash().n_unique() < len(table) and table.ids.n_unique() < len(table):  # the first is faster
-        first = table.ids.filter(table.ids.is_duplicated())[0]
-        rows = listing(table.row_number(at) for at in (table.ids == first).arg_true())
-        raise ValueError(f"{source} has the duplicate id {first!r}, in rows {rows}: each id may stand in one row only")
-    kept = [column for column in cells.frame if column.name != id_column and not _is_leftover(table, column.name)]
-    return replace(table, cells=replace(cells, frame=pl.DataFrame(kept)))
+    unwanted = {*(table.id_columns or ()), *(column for column in cells.columns if _is_leftover(table, column))}
+    kept = {column: values for column, values in cells.columns.items() if column not in unwanted}
+    return replace(table, cells=replace(cells, columns=kept, height=len(cells)))
 
 
-def _without_blanks(table: Table, drop: bool) -> Table:
-    """Leave out empty rows, and a row of totals at the end."""
+def _with_ids(table: Table, id_columns: Sequence[str] | None) -> Table:
+    if id_columns is None:
+        return replace(table, ids=pl.int_range(1, len(table.cells) + 1, eager=True).cast(pl.String))
+    columns = [table.names.require(column, "--id") for column in id_columns]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"--id names a column of {table.source} twice: {listing(columns)}")
+    ids = table.texts(columns[0]).rechunk()
+    for column in columns[1:]:
+        ids = ids + _JOINT + table.texts(column).str.replace_all(_JOINT, " ", literal=True)
+    return replace(table, id_columns=columns, ids=ids)
+
+
+def _filled(table: Table) -> NDArray[np.bool_]:
+    """Which rows have anything in them."""
+    filled = np.zeros(len(table), bool)
+    for column in table.cells.columns:
+        if filled.all():
+            break
+        values = table.cells.series(column)
+        if (present := table.pick(values.is_not_null().to_numpy()) & ~filled).any():
+            filled |= present if is_textless(values) else table.texts(column).is_not_null().to_numpy()
+    return filled
+
+
+def _without_blanks(table: Table) -> Table:
+    """Leave out empty rows. Where positions are the ids, only those at the end can go."""
+    if table.id_columns is None:
+        return table.take(np.arange(np.flatnonzero(np.r_[True, _filled(table)])[-1]))
+    if not table.ids.null_count():
+        return table
+    kept = table.ids.is_not_null().to_numpy(writable=True)
+    kept[~kept] = _filled(table.take(np.flatnonzero(~kept)))
+    return table.take(np.flatnonzero(kept))
+
+
+def _without_summaries(table: Table) -> Table:
+    """Leave out the rows of totals and averages at the end. Their label is the id, or else their first cell."""
+    end = table.take(np.arange(max(0, len(table) - _MOST_SUMMARIES), len(table)))
+    columns = [*(table.id_columns or ()), *list(table.cells.columns)[:3]]
+    if table.id_columns is None or end.ids.null_count():
+        columns = [column for column in columns if not is_textless(table.cells.series(column))]
+    else:
+        columns = columns[:1]
+    labels = pl.select(pl.coalesce(pl.Series([None] * len(end), dtype=pl.String), *map(end.texts, columns))).to_series()
+    bare = labels.str.to_lowercase().str.replace(r"[:. ]*(\(.*\))?[:. ]*$", "")
+    plain, further = (
+        bare.str.contains(f"{form}$").fill_null(False).to_numpy() for form in (_SUMMARIES, _FURTHER_SUMMARIES)
+    )
+    first = int(np.flatnonzero(np.r_[True, ~(plain | further)])[-1])
+    if further[first:].sum() < 2:
+        first += int(np.argmax(np.r_[plain[first:], True]))
+    # Without ids, such words may be the values of a column, which then has them further up too.
+    if first == len(end) or (
+        table.id_columns is None and (first == 0 or bare[first:].is_in(bare[:first].to_list()).any())
+    ):
+        return table
+    count, shown = len(end) - first, listing(labels[first:])
+    which = f"row, {shown}, was taken for a sum" if count == 1 else f"{count} rows, {shown}, were taken for summaries"
+    note(f"{table.source}: the last {which} and left out")
+    kept = table.take(np.arange(len(table) - count))
+    return kept if table.id_columns else _without_blanks(kept)
+
+
+def _with_sound_ids(table: Table, drop: bool) -> Table:
+    """Leave out the rows without an id of their own, and note that as a problem."""
+    columns, problems = table.id_columns or (), list(table.problems)
     if table.ids.null_count():
-        nameless = table.take(table.ids.is_null().arg_true())
-        for column in table.cells.frame.columns:
-            if (filled := nameless.texts(column).is_not_null()).any():
-                if not drop:
-                    raise nameless.fault(table.id_column, filled, "has no id. Give it one, or use --missing drop")
-                note(f"{table.source}: rows without an id were dropped")
-                break
+        if drop:
+            note(f"{table.source}: {table.ids.null_count():,} rows without an id were dropped")
+        for column in () if drop else columns:
+            if (nameless := table.texts(column).is_null().to_numpy()).any():
+                problems.append(table.fault(column, nameless, "has no id. Give it one, or use --missing drop"))
         table = table.take(table.ids.is_not_null().arg_true())
-    if len(table) and table.ids[-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
-        note(f"{table.source}: the last row, {table.ids[-1]!r}, was taken for a sum and left out")
-        table = table.take(np.arange(len(table) - 1))
-    return table
+    for column, stored in ((column, table.cells.series(column)) for column in columns):
+        exact = 2 ** (24 if stored.dtype == pl.Float32 else 53)
+        if stored.dtype.is_float() and (lossy := np.abs(table.pick(stored.to_numpy())) >= exact).any():
+            what = "is a floating-point number that may have lost digits. Store ids as text"
+            problems.append(table.fault(column, lossy, what))
+    if table.ids.hash().n_unique() < len(table) and table.ids.n_unique() < len(table):  # the first is faster
+        repeated = table.ids.filter(table.ids.is_duplicated()).unique(maintain_order=True)
+        rows = listing(table.row_numbers()[(table.ids == repeated[0]).to_numpy()])
+        more = f", and {len(repeated) - 1:,} more such as {listing(legible(repeated[1:4]))}" * (len(repeated) > 1)
+        remedy = (
+            "a spreadsheet has rounded these ids. Export them again, as text"
+            if repeated.str.contains(ROUNDED_ID).any()
+            else "each id may stand in one row only. Repeat --id if several columns make the id"
+        )
+        problems.append(f"{table.source} has the duplicate id {legible(repeated)[0]!r}, in rows {rows}{more}: {remedy}")
+    return replace(table, problems=problems)
 
 
 def _is_leftover(table: Table, column: str) -> bool:
     """Whether a column without a name is empty, or the row numbers that pandas and R write."""
-    if not column.startswith("(unnamed "):
+    if not column.startswith("(unnamed ") or column in (table.id_columns or ()):
         return False
     texts = table.texts(column)
     if texts.null_count() == len(texts):
         return True
-    if texts.n_unique() < len(texts) or texts.cast(pl.UInt64, strict=False).null_count():
-        raise table.fault(column, texts.is_not_null(), "stands in a column without a name: name the column")
+    is_index = column == "(unnamed index)" or texts.n_unique() == len(texts)
+    if not is_index or texts.cast(pl.UInt64, strict=False).null_count():
+        return False
     note(f"{table.source}: a column of row numbers without a name was left out")
     return True

@@ -1,16 +1,21 @@
 """Bounded reading and atomic writing of files."""
 
+import io
 import os
 import secrets
 import shutil
+import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
+#: In place of a path, standard input or output.
+STANDARD_STREAM = "-"
+_MOST_PROBLEMS = 30
 LARGEST_TABLE = 16 << 30
 MOST_COLUMNS = 100_000
 MOST_CELLS = 2_000_000_000
@@ -24,6 +29,15 @@ def note(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
+def require_none(problems: Sequence[str]) -> None:
+    """Report all problems at once."""
+    if len(problems) > 1:
+        rest = [f"and {len(problems) - _MOST_PROBLEMS:,} more"] * (len(problems) > _MOST_PROBLEMS)
+        raise ValueError("\n- ".join([f"there are {len(problems):,} problems:", *problems[:_MOST_PROBLEMS], *rest]))
+    if problems:
+        raise ValueError(problems[0])
+
+
 def require_file(path: Path, limit: int) -> None:
     if not path.is_file():
         raise ValueError(f"{path} {'is not an ordinary file' if path.exists() else 'does not exist'}")
@@ -31,13 +45,17 @@ def require_file(path: Path, limit: int) -> None:
         raise ValueError(f"{path} has {size:,} bytes, and the limit for such a file is {limit:,}")
 
 
-def require_writable(path: Path, inputs: Iterable[AnyPath] = ()) -> None:
+def require_writable(path: Path, inputs: Sequence[AnyPath] = ()) -> None:
     """Find out before the work is done whether its result can be kept."""
+    if str(path) == STANDARD_STREAM:
+        return
     folder = path.resolve().parent
     if path.exists() and not path.is_file():
         raise ValueError(f"cannot write {path}: it is not an ordinary file")
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise ValueError(f"cannot write {path}: its folder {'is read-only' if folder.is_dir() else 'does not exist'}")
+    if any(Path(given).is_dir() and path.resolve().is_relative_to(Path(given).resolve()) for given in inputs):
+        raise ValueError(f"{path} lies in a folder that is an input: choose another output")
     if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
         raise ValueError(f"{path} is an input, and writing to it would destroy it: choose another output")
 
@@ -45,6 +63,11 @@ def require_writable(path: Path, inputs: Iterable[AnyPath] = ()) -> None:
 @contextmanager
 def replacing(path: AnyPath, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Write to a file that takes the place of `path` once it is whole."""
+    if str(path) == STANDARD_STREAM:
+        yield (whole := io.BytesIO())
+        sys.stdout.buffer.write(whole.getbuffer())
+        sys.stdout.buffer.flush()
+        return
     require_writable(Path(path))
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")

@@ -1,5 +1,8 @@
 """Predictions as a file."""
 
+from pathlib import Path
+from typing import BinaryIO
+
 import polars as pl
 
 from fdadmm._files.storage import AnyPath, replacing
@@ -11,12 +14,20 @@ def _inert(texts: pl.Series) -> pl.Series:
     return ("'" + texts).zip_with(risky, texts)
 
 
-def write_csv(frame: pl.DataFrame, path: AnyPath) -> None:
+def _write_csv(frame: pl.DataFrame, stream: BinaryIO) -> None:
     columns = [_inert(column) if column.dtype == pl.String else column for column in frame]
     names = _inert(pl.Series(frame.columns))
     # Quoting all text keeps a spreadsheet that splits at semicolons or tabs from finding a formula within a cell.
     texts = (column for column in (names, *columns) if column.dtype == pl.String)
     quoted = any(column.str.contains(r"[;\t]").any() for column in texts)
+    safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
+    safe.write_csv(stream, quote_style="non_numeric" if quoted else "necessary")
+
+
+def write_table(frame: pl.DataFrame, path: AnyPath) -> None:
+    """As Parquet if the name says so, and else as CSV."""
     with replacing(path) as stream:
-        safe = pl.DataFrame(dict(zip(names, columns, strict=True)))
-        safe.write_csv(stream, quote_style="non_numeric" if quoted else "necessary")
+        if Path(path).suffix.lower() in (".parquet", ".pq"):
+            frame.write_parquet(stream)
+        else:
+            _write_csv(frame, stream)

@@ -1,5 +1,6 @@
 """The public face of a party."""
 
+import os
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
@@ -17,12 +18,10 @@ from fdadmm._party.config import Config, require_address
 from fdadmm._party.plain import PlainGroup
 from fdadmm._party.session import Session, joining
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting
-from fdadmm._workflow.agents import as_list, find_columns
-from fdadmm._workflow.features import score
+from fdadmm._workflow import fitting, predicting
+from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, require_policy
-from fdadmm._workflow.predicting import predictable, predictions, require_probabilities
+from fdadmm._workflow.owner import Owner, Roles, require_policy
 from fdadmm._workflow.stored import Missing, Stored
 
 
@@ -74,14 +73,16 @@ class Party:
     def fit(
         self,
         data: Any,
-        id: Any,
+        id: Any = None,
         target: Any = None,
         *,
+        by_position: bool = False,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
         missing: Missing = "error",
         exclude: str | Iterable[str] = (),
         categorical: str | Iterable[str] = (),
+        keep_blank: str | Iterable[str] = (),
         dialect: Dialect | None = None,
     ) -> Model:
         """Fit the model of ``network.toml`` to the rows whose id all parties have.
@@ -91,12 +92,12 @@ class Party:
         data : path, pandas or Polars frame, or 2-D array
             An array's columns are named x0, x1, ...
         id : str or array-like
-            A column's name, or one id for each row.
+            A column's name, a list of names, or one id for each row.
         target : str, array-like or None, default=None
             The same for the target, at the label holder alone.
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
-        standardize, missing, exclude, categorical, dialect
+        by_position, standardize, missing, exclude, categorical, keep_blank, dialect
             As in :func:`fdadmm.tables.fit`, for this party's columns.
 
         Returns
@@ -105,9 +106,13 @@ class Party:
             This party's coefficients, and at the label holder the intercept.
         """
         config, name, folder = self._config, self._name, None if checkpoint is None else Path(checkpoint)
-        classifying, categorical = config.settings.classifying, as_list(categorical)
+        named = {
+            "--exclude": as_list(exclude),
+            "--categorical": as_list(categorical),
+            "--keep-blank": as_list(keep_blank),
+        }
         terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
-        with self._joining("fit", terms) as session:
+        with self._joining("fit", terms, by_position) as session:
             require_policy(missing)
             if (target is not None) != session.holds_labels:
                 raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
@@ -115,23 +120,27 @@ class Party:
                 require_folder(folder)
             added = {} if target is None or isinstance(target, str) else {"target": target}
             wanted = ["target"] if added else as_list(target)
-            own = self._read(data, id, added, [*categorical, *wanted * classifying], dialect, missing)
-            unused, forced, found = (
+            text = [*named["--categorical"], *named["--keep-blank"], *wanted * config.settings.classifying]
+            own = self._read(data, id, by_position, added, text, dialect, missing)
+            excluded, forced, blank, found = (
                 find_columns(option, given, {name: own})[name]
-                for option, given in (("--exclude", exclude), ("--categorical", categorical), ("--target", wanted))
+                for option, given in (named | {"--target": wanted}).items()
             )
-            owner = Owner.choose(name, own, unused, forced, found[0] if found else "")
+            roles = Roles(excluded, forced, blank, found[0] if found else None)
+            owner = Owner.read(name, own, roles, config.settings.task, missing)
             group = PlainGroup(session, self._threads, folder, self._verbose > 1)
-            return fitting.fit(group, [owner], config.settings, missing, standardize)
+            return fitting.fit(group, [owner], config.settings, standardize)
 
     def predict(
         self,
         model: Model | AnyPath,
         data: Any,
-        id: Any,
+        id: Any = None,
         *,
+        by_position: bool = False,
         missing: Missing | None = None,
         probabilities: bool = False,
+        unpredicted: bool = False,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
         """Predict the rows whose id all parties have.
@@ -142,7 +151,7 @@ class Party:
             This party's part, from :meth:`fit`.
         data, id
             As in :meth:`fit`.
-        missing, probabilities, dialect
+        by_position, missing, probabilities, unpredicted, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
         Returns
@@ -150,29 +159,20 @@ class Party:
         Polars frame or None
             At the label holder the id column and ``prediction``, in the order of its rows. Elsewhere None.
         """
-        return self._predict(model, data, id, missing, probabilities, dialect)[0]
+        return self._predict(model, data, id, by_position, missing, probabilities, dialect).table(unpredicted)
 
     def _predict(
-        self, model: Model | AnyPath, data: Any, id: Any, missing: str | None, probabilities: bool, dialect: Any
-    ) -> tuple[pl.DataFrame | None, int, int]:
-        """Also return the rows that were read and matched."""
+        self, model: Any, data: Any, id: Any, by_position: bool, missing: str | None, probabilities: bool, dialect: Any
+    ) -> predicting.Prediction:
         record = (model if isinstance(model, Model) else Model.load(model))._stored
-        with self._joining("predict", {"the fit that the model part is from": str(record.joint_fit)[:64]}) as session:
-            share, count = self._require_own(record).agents[0], len(record.intercept)
-            require_policy(missing := missing or record.missing)
-            if probabilities:
-                require_probabilities(record)
-            text = [feature.column for feature in share.features if feature.kind == "category"]
-            own = self._read(data, id, {}, text, dialect, missing)
-            shared = session.align(predictable(own, share, missing), self._threads)
-            session.activity = "scoring its rows"
-            scores = session.collect(score(shared, share.features, count, missing == "impute"))
+        terms = {"the fit that the model part is from": str(record.joint_fit)[:64]}
+        with self._joining("predict", terms, by_position) as session:
+            share, text = self._require_own(record).agents[0], predicting.text_columns(record)
+            own = self._read(data, id, by_position, {}, text, dialect, missing or record.missing)
+            group = PlainGroup(session, self._threads, None, False)
+            prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities)
             session.total(0)  # no party reports success before the label holder has the sum
-        if not session.holds_labels:
-            return None, len(own), len(shared)
-        assert shared.picked is not None
-        order = shared.picked.arg_sort()
-        return predictions(record, shared.take(order), scores[order.to_numpy()], probabilities), len(own), len(shared)
+        return prediction
 
     def _require_own(self, record: Stored) -> Stored:
         config, owner = self._config, record.agents[0].name
@@ -187,13 +187,19 @@ class Party:
         return record
 
     def _read(
-        self, data: Any, id: Any, added: dict[str, Any], text: list[str], dialect: Dialect | None, missing: str
+        self, data: Any, id: Any, by_position: bool, added: dict[str, Any], text: list[str], dialect: Any, missing: str
     ) -> rows.Table:
-        column, added = (id, added) if isinstance(id, str) else ("id", added | {"id": id})
-        return rows.read(data, column, name=self._name, text=text, dialect=dialect, added=added, drop=missing == "drop")
+        if isinstance(id, list | tuple) and id and all(isinstance(name, str) for name in id):
+            are_names = isinstance(data, str | os.PathLike) or set(id) <= set(map(str, getattr(data, "columns", ())))
+        else:
+            are_names = id is None or isinstance(id, str)
+        names, added = (id, added) if are_names else ("id", added | {"id": id})
+        ids, drop = id_columns(names, by_position), missing == "drop"
+        return rows.read(data, ids, name=self._name, text=text, dialect=dialect, added=added, drop=drop)
 
-    def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
-        return joining(self._config, self._name, self._key, self._listen, {"the command": command, **terms}, self._tell)
+    def _joining(self, command: str, terms: Mapping[str, str], by_position: bool) -> AbstractContextManager[Session]:
+        terms = {"the command": command, **terms} | ({"--by-position": "given"} if by_position else {})
+        return joining(self._config, self._name, self._key, self._listen, terms, self._tell)
 
     def _tell(self, news: str) -> None:
         if self._verbose:

@@ -13,6 +13,7 @@ from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.progress import progress_bar
 from fdadmm._engine.solver import choose_solver, newton_obstacle
+from fdadmm._files.matching import odd_ones_out
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._party.checkpoint import Checkpoints, data_fingerprint
@@ -31,9 +32,17 @@ class PlainGroup(Group):
     def doing(self, activity: str) -> None:
         self.session.activity = activity
 
-    def align(self, tables: Mapping[str, Table]) -> dict[str, Table]:
+    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         session, own = self.session, tables[self.session.name]
+        if own.id_columns is None and (differing := session.those(self.announce(len(whole[0]))[0] != len(whole[0]))):
+            self.doing("")
+            raise ValueError(
+                f"--by-position needs the same number of rows at each party, but that of {listing(differing)} differs "
+                f"from the label holder's. {own.source} has {len(whole[0]):,}"
+            )
         shared = session.align(own, self._threads)
+        for oddity in odd_ones_out(own, shared) if len(shared) < len(own) else ():
+            note(f"{own.source}: {oddity}")
         if len(session.those(2 * len(shared) < len(own))) == len(session.config.members):
             note(f"only {len(shared):,} ids are at all parties, fewer than half of any party's")
         return {session.name: shared}

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fdadmm import _core
 from fdadmm._engine import links
-from fdadmm._files.rows import Table
+from fdadmm._files.rows import Table, legible
 from fdadmm._party import keys
 from fdadmm._party.config import Config
 from fdadmm._party.keys import fingerprint
@@ -71,8 +71,8 @@ class Session:
         if not len(shared):
             self.activity = ""  # all parties find this out by themselves
             raise ValueError(
-                f"no id is at all parties: {table.source} has ids like {checks.listing(table.ids.head(4))}. "
-                "Ids are compared as text"
+                f"no id is at all parties: {table.source} has ids like {checks.listing(legible(table.ids.head(4)))}. "
+                "Ids are compared as text, so leading zeros and letter case count"
             )
         return shared
 

@@ -9,14 +9,20 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from fdadmm._files import rows
 from fdadmm._files.headers import key
 from fdadmm._files.rows import Table
+from fdadmm._files.storage import STANDARD_STREAM
 from fdadmm._problem.checks import listing, threads
 from fdadmm._workflow.stored import Share
 
 _Result = TypeVar("_Result")
+
+
+def _stem(path: Any) -> str:
+    name = re.sub(r"\.(gz|bz2|xz|zip)$", "", Path(path).name or Path(path).resolve().name)
+    return "stdin" if str(path) == STANDARD_STREAM else name.rpartition(".")[0] or name
 
 
 def name_files(files: Any) -> dict[str, Any]:
@@ -32,7 +38,7 @@ def name_files(files: Any) -> dict[str, Any]:
             str(a) for (a, first), (_, second) in combinations(zip(given, paths, strict=True), 2) if first == second
         ]:
             raise ValueError(f"the file {repeated[0]} is given twice")
-        stems = [Path(path).name.removesuffix(".gz").rpartition(".")[0] or Path(path).name for path in given]
+        stems = list(map(_stem, given))
         choices = (
             stems,
             [f"{path.parent.name}/{stem}" for path, stem in zip(paths, stems, strict=True)],
@@ -63,7 +69,32 @@ def side_by_side(work: Callable[[str], _Result], agents: Iterable[str]) -> dict[
 
 
 def as_list(columns: Any) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns or ())
+    return [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
+
+
+def id_columns(id: Any, by_position: bool) -> list[str] | None:
+    """None stands for the rows' positions."""
+    names = as_list(id)
+    if bool(names) == bool(by_position) or not all(isinstance(name, str) for name in names):
+        raise ValueError("give each file either --id, with the names of its id's columns, or --by-position")
+    return names or None
+
+
+def read_files(
+    files: Any, id: Any, by_position: bool, texts: Sequence[Any], dialect: Any, drop: bool
+) -> dict[str, Table]:
+    """Each of `texts` names columns that are no numbers, for all agents or in a dict for some."""
+    named = name_files(files)
+    ids, dialects = for_each("--id", id, list(named)), for_each("dialect", dialect, list(named))
+    if not by_position and (lacking := [name for name, columns in ids.items() if not as_list(columns)]):
+        raise ValueError(f"--id names no column for {listing(lacking)}. Files without ids need --by-position")
+    spread = [for_each("an option", given, list(named)) for given in texts]
+
+    def read(name: str) -> Table:
+        text, own = [column for each in spread for column in as_list(each[name])], id_columns(ids[name], by_position)
+        return rows.read(named[name], own, name=name, text=text, dialect=dialects[name], drop=drop)
+
+    return side_by_side(read, named)
 
 
 def find_columns(option: str, given: Any, tables: Mapping[str, Table]) -> dict[str, list[str]]:
@@ -92,6 +123,8 @@ def _likeness(share: Share, name: str, table: Table) -> float:
 
 def match_files(shares: Sequence[Share], tables: Mapping[str, Table]) -> dict[str, Share]:
     """Find the agent whose new rows each table holds, by its columns and then by its name."""
+    from scipy.optimize import linear_sum_assignment
+
     if len(tables) > len(shares) or len(tables) < sum(bool(share.features) for share in shares):
         agents = listing(share.name for share in shares if share.features)
         raise ValueError(f"the model needs one file for each of the agents {agents}; got {len(tables)}")

@@ -1,6 +1,6 @@
 """The one way from the owners' tables to a stored model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,34 +9,34 @@ from fdadmm import penalties
 from fdadmm._engine.options import Problem
 from fdadmm._engine.results import solutions
 from fdadmm._estimators.classifier import one_against_rest
+from fdadmm._files.rows import Table
+from fdadmm._files.storage import require_none
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.partition import Layout
 from fdadmm._workflow.agents import side_by_side
-from fdadmm._workflow.features import MOST_CATEGORIES, read_target
+from fdadmm._workflow.categories import MOST_CATEGORIES
 from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
+from fdadmm._workflow.sample import Sample, note_imputed
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Missing, Stored
+from fdadmm._workflow.stored import Stored
 
 
-def fit(group: Group, owners: Sequence[Owner], settings: Settings, missing: Missing, standardize: bool) -> Model:
+def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool) -> Model:
     """`owners` are those in this process: all of them, or one party."""
-    named = {owner.name: owner.complete(missing, settings.classifying) for owner in owners}
-    tables = group.align({name: owner.table for name, owner in named.items()})
-    if not group.anywhere(any(owner.columns.numeric for owner in owners)):
-        group.doing("")
-        raise ValueError("there are no columns to learn from, beside the id and the target")
-
-    group.doing("preparing its data")
+    samples = _match(group, owners)
     holder = next((owner for owner in owners if owner.target), None)
-    y, classes = read_target(tables[holder.name], holder.target, settings.classifying) if holder else (None, None)
-    learned = side_by_side(
-        lambda name: named[name].columns.learn(tables[name], missing == "impute", standardize), named
-    )
-    labels = [tuple(label for feature in features for label in feature.labels) for features, _ in learned.values()]
-    layout = Layout.side_by_side({name: block.shape[1] for name, (_, block) in learned.items()}, labels)
-    design = Design(Blocks(layout, [block for _, block in learned.values()]), tables[owners[0].name].ids)
+    y, classes = holder.target.values(samples[holder.name].table) if holder and holder.target else (None, None)
+    features = {owner.name: samples[owner.name].learn(owner.rules, standardize) for owner in owners}
+    for name, own in features.items():
+        note_imputed(samples[name].table.source, counts := list(samples[name].gap_counts(own)), True)
+        for feature, count in counts:
+            feature.imputed = count
+    blocks = side_by_side(lambda name: samples[name].encode(features[name]), samples)
+    labels = [tuple(label for feature in own for label in feature.labels) for own in features.values()]
+    layout = Layout.side_by_side({name: block.shape[1] for name, block in blocks.items()}, labels)
+    design = Design(Blocks(layout, list(blocks.values())), samples[owners[0].name].table.ids)
 
     outcomes = group.train(design, _problems(group, layout, settings, y))
     coefficients, intercepts = solutions(layout, outcomes)
@@ -48,8 +48,8 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, missing: Miss
         penalty=settings.penalty,
         alpha=settings.alpha,
         l1_ratio=settings.l1_ratio,
-        missing=missing,
-        target=holder.target if holder else None,
+        missing=owners[0].missing,
+        target=holder.target.name if holder and holder.target else None,
         classes=classes,
         intercept=group.collect(intercepts).tolist(),
         rows=len(design.ids),
@@ -58,11 +58,31 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, missing: Miss
         converged=all(outcome["status"] == "converged" for outcome in outcomes),
         joint_fit=group.joint_mark(),
         agents=[
-            owner.share(learned[owner.name][0], own)
+            owner.share(features[owner.name], own)
             for owner, own in zip(owners, layout.split(coefficients), strict=True)
         ],
     )
     return Model(record)
+
+
+def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
+    """Return each owner's sample of the rows that all have, or report all that is wrong with them."""
+    complete = {owner.name: owner.complete() for owner in owners}
+
+    def checked(tables: Mapping[str, Table]) -> dict[str, Sample]:
+        samples = side_by_side(lambda name: Sample(tables[name], complete[name].features), complete)
+        require_none([problem for name, owner in complete.items() for problem in owner.problems(samples[name])])
+        return samples
+
+    tables = {name: owner.table for name, owner in complete.items()}
+    if any(table.problems for table in tables.values()):
+        checked(tables)
+    tables = group.align(tables, [owner.table for owner in owners])
+    if not group.anywhere(any(owner.features for owner in owners)):
+        group.doing("")
+        raise ValueError("there are no columns to learn from, beside the id and the target")
+    group.doing("preparing its data")
+    return checked(tables)
 
 
 def _problems(group: Group, layout: Layout, settings: Settings, y: Any) -> list[Problem]:

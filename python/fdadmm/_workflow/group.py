@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fdadmm._engine import process
 from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.options import Options, Problem
-from fdadmm._files.matching import align
+from fdadmm._files.matching import align, require_comparable
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
@@ -32,16 +32,18 @@ class Design:
 class Group:
     """All agents in one process. A party has a subclass, whose methods all parties call in the same order."""
 
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
-        self._parameters = dict(parameters)
+    def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
+        """A fit needs an estimator's parameters."""
+        self._parameters = dict(parameters or {})
 
     def doing(self, activity: str) -> None:
         """Set all that the others are told of an error here. It is empty if they find the error out by themselves."""
 
-    def align(self, tables: Mapping[str, Table]) -> dict[str, Table]:
-        """Keep the rows that all agents have, in one order."""
+    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+        """Keep the rows that all agents have, in one order. `whole` are the tables before rows were dropped."""
+        require_comparable(whole)
         aligned = align(list(tables.values()))
-        if 2 * len(aligned[0]) < min(map(len, tables.values())):
+        if self._parameters and 2 * len(aligned[0]) < min(map(len, tables.values())):
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
         return dict(zip(tables, aligned, strict=True))
 

@@ -3,18 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from fdadmm._files.headers import Dialect
-from fdadmm._files.matching import align
-from fdadmm._files.rows import read
 from fdadmm._files.storage import AnyPath
-from fdadmm._workflow import stored
-from fdadmm._workflow.agents import for_each, match_files, name_files
-from fdadmm._workflow.features import score
-from fdadmm._workflow.owner import require_policy
-from fdadmm._workflow.predicting import predictable, predictions, require_probabilities
+from fdadmm._workflow import predicting, stored
+from fdadmm._workflow.agents import match_files, read_files
+from fdadmm._workflow.group import Group
 
 
 class Model:
@@ -63,59 +58,62 @@ class Model:
         fields = record.model_dump(
             include={"task", "loss", "penalty", "alpha", "classes", "rounds", "bytes", "converged"}
         )
-        rows = {"rows_read": {agent.name: agent.rows_read for agent in record.agents}, "rows_matched": record.rows}
+        rows: dict[str, Any] = {
+            "rows_read": {agent.name: agent.rows_read for agent in record.agents},
+            "rows_matched": record.rows,
+        }
+        imputed, dates = dict[str, Any](), dict[str, Any]()
+        for agent, feature in ((share.name, each) for share in record.agents for each in share.features):
+            if feature.imputed:
+                imputed.setdefault(agent, {})[feature.column] = {"rows": feature.imputed, "value": feature.shown_fill}
+            if feature.kind == "number" and feature.form == "date":
+                dates.setdefault(agent, {})[feature.column] = "days since 1970-01-01"
+        rows |= {"imputed": imputed, "dates": dates}
         return fields | rows | {"intercept": self.intercept, "coefficients": self.coefficients}
 
     def predict(
         self,
         files: Any,
-        id: str | Mapping[str, str],
+        id: Any = None,
         *,
+        by_position: bool = False,
         missing: str | None = None,
         probabilities: bool = False,
+        unpredicted: bool = False,
         dialect: Dialect | Mapping[str, Dialect] | None = None,
     ) -> pl.DataFrame:
         """Predict the rows whose id is in all files, in the order of the first file.
 
         Parameters
         ----------
-        files, id, dialect
+        files, id, by_position, dialect
             As in :func:`fdadmm.tables.fit`. Neither the order of the files nor that of their columns matters.
         missing : "error", "drop", "impute" or None, default=None
             None is the rule of the fit.
         probabilities : bool, default=False
             Add a column for each class. Only the log loss has them.
+        unpredicted : bool, default=False
+            Add the rows that got no prediction at the end, with a column ``reason``.
 
         Returns
         -------
         Polars frame
             The id column, and ``prediction``.
         """
-        return self._predict(files, id, missing, probabilities, dialect)[0]
+        frame = self._predict(files, id, by_position, missing, probabilities, dialect).table(unpredicted)
+        assert frame is not None
+        return frame
 
     def _predict(
-        self, files: Any, id: Any, missing: str | None, probabilities: bool, dialect: Any
-    ) -> tuple[pl.DataFrame, dict[str, int]]:
-        """Also return the rows that each file had."""
-        record, named = self._stored, name_files(files)
+        self, files: Any, id: Any, by_position: bool, missing: str | None, probabilities: bool, dialect: Any
+    ) -> predicting.Prediction:
+        record = self._stored
         if record.joint_fit:
             raise ValueError(
                 "this is one party's part of a model, which predicts with the others: fdadmm party predict"
             )
-        require_policy(missing := missing or record.missing)
-        if probabilities:
-            require_probabilities(record)
-        ids, dialects = for_each("--id", id, list(named), ""), for_each("dialect", dialect, list(named))
-        text = [feature.column for agent in record.agents for feature in agent.features if feature.kind == "category"]
-        tables = {
-            name: read(data, ids[name], name=name, text=text, dialect=dialects[name], drop=missing == "drop")
-            for name, data in named.items()
-        }
+        drop = (missing or record.missing) == "drop"
+        tables = read_files(files, id, by_position, [predicting.text_columns(record)], dialect, drop)
         shares = match_files(record.agents, tables)
-        aligned = align([predictable(table, shares[name], missing) for name, table in tables.items()])
-        by_agent = {share.name: table for share, table in zip(shares.values(), aligned, strict=True)}
-        scores = np.zeros((len(aligned[0]), len(record.intercept)))
-        for agent in (agent for agent in record.agents if agent.features):
-            scores += score(by_agent[agent.name], agent.features, len(record.intercept), missing == "impute")
-        counts = {name: len(table) for name, table in tables.items()}
-        return predictions(record, aligned[0], scores, probabilities), counts
+        owners = {name: (table, shares[name]) for name, table in tables.items()}
+        return predicting.predict(Group(), record, owners, missing, probabilities)

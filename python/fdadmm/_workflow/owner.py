@@ -1,15 +1,19 @@
 """One owner's table on its way into a fit."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
 
+from fdadmm._files import columns
+from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
 from fdadmm._problem.checks import Floats, listing
-from fdadmm._workflow.features import Columns, target_values, without_gaps
-from fdadmm._workflow.stored import Feature, Missing, Share
+from fdadmm._workflow.categories import Rule
+from fdadmm._workflow.sample import Sample, without_gaps
+from fdadmm._workflow.stored import Feature, Missing, Share, Task
+from fdadmm._workflow.target import Target
 
 
 def require_policy(missing: Any) -> None:
@@ -18,29 +22,73 @@ def require_policy(missing: Any) -> None:
 
 
 @dataclass(frozen=True)
+class Roles:
+    """The columns that the user has named, as the table spells them."""
+
+    exclude: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    keep_blank: Sequence[str] = ()
+    #: At the label holder.
+    target: str | None = None
+
+
+@dataclass(frozen=True)
 class Owner:
     name: str
     rows_read: int
     #: The rows that may be matched with other owners'.
     table: Table
-    columns: Columns
+    features: dict[str, Column]
+    #: For the columns that the user or the file calls categories.
+    rules: dict[str, Rule]
     unused: list[str]
-    #: The column to predict, at the label holder.
-    target: str
+    target: Target | None
+    missing: Missing
 
     @classmethod
-    def choose(
-        cls, name: str, table: Table, excluded: Sequence[str], categorical: Collection[str], target: str
-    ) -> "Owner":
-        unused = [*excluded, *filter(None, [target])]
-        return cls(name, len(table), table, Columns.choose(table, unused, categorical), unused, target)
+    def read(cls, name: str, table: Table, roles: Roles, task: Task | None, missing: Missing) -> "Owner":
+        """Without a task, the target has classes unless it holds numbers."""
+        unused, forced = [*roles.exclude, *filter(None, [roles.target])], {*roles.categorical, *roles.keep_blank}
+        skipped = set(unused)
+        wanted: dict[str, Wanted] = {n: "text" if n in forced else "any" for n in table.names.names if n not in skipped}
+        if roles.target:
+            by_task: dict[Task | None, Wanted] = {"regression": "number", "classification": "text"}
+            wanted[roles.target] = by_task.get(task, "text" if roles.target in forced else "any")
+        found, problems = columns.interpret(table, wanted)
 
-    def complete(self, missing: str, classifying: bool) -> "Owner":
+        def rule(name: str, texts: Texts) -> Rule:
+            is_flag = missing == "impute" and len(texts.distinct) == 1  # imputing would leave one value
+            return Rule(True, name in roles.keep_blank or (name in forced and (missing == "error" or is_flag)))
+
+        named = (name for name in found if name in forced or name in table.cells.declared)
+        rules = {name: rule(name, column) for name in named if isinstance(column := found[name], Texts)}
+        own = roles.target if roles.target in found else None
+        target = Target(own, found.pop(own), rules.pop(own, None)) if own else None
+        table = replace(table, problems=[*table.problems, *problems])
+        return cls(name, len(table), table, found, rules, unused, target, missing)
+
+    def complete(self) -> "Owner":
         """Drop the rows that the rule for missing values drops. A target is never imputed."""
-        needed = [self.columns.values(self.table, name) for name in self.columns.numeric] if missing == "drop" else []
-        if self.target and missing != "error":
-            needed.append(target_values(self.table, self.target, classifying))
-        return replace(self, table=without_gaps(self.table, needed)) if needed else self
+        return self if self.missing == "error" else replace(self, table=without_gaps(self.table, self._gaps()))
+
+    def _gaps(self) -> Iterator[Any]:
+        for name, column in self.features.items() if self.missing == "drop" else ():
+            if isinstance(column, Numbers):
+                gaps = columns.gaps(self.table, column, column.of(self.table))
+            else:
+                gaps = self.table.pick(self.rules.get(name, Rule()).gaps(column))
+            yield gaps & ~gaps.all()  # an empty column is a problem of its own
+        if self.target:
+            yield self.target.gaps(self.table)
+
+    def problems(self, sample: Sample) -> list[str]:
+        impute = self.missing == "impute"
+        return [
+            *self.table.problems,
+            *(self.target.problems(sample.table) if self.target else ()),
+            *sample.number_problems(impute, True),
+            *sample.category_problems(self.rules, impute),
+        ]
 
     def share(self, features: list[Feature], coefficients: Floats) -> Share:
         """Give the features their coefficients, of which there is one row for each score."""

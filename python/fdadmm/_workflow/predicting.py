@@ -1,38 +1,160 @@
-"""A model's scores on their way out."""
+"""The one way from the owners' new tables to predictions."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from fdadmm import losses
 from fdadmm._estimators.classifier import decisions, probabilities, winners
+from fdadmm._files import columns
+from fdadmm._files.columns import Column, Numbers, Wanted
+from fdadmm._files.conventions import Convention
 from fdadmm._files.rows import Table
+from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Floats
-from fdadmm._workflow.features import stored_values, without_gaps
+from fdadmm._workflow import categories
+from fdadmm._workflow.group import Group
+from fdadmm._workflow.owner import require_policy
 from fdadmm._workflow.recipes import parse_loss
-from fdadmm._workflow.stored import Share, Stored
+from fdadmm._workflow.sample import Sample, note_imputed, without_gaps
+from fdadmm._workflow.stored import Feature, Number, Share, Stored
 
 
-def predictable(table: Table, share: Share, missing: str) -> Table:
-    for feature in share.features:
-        table.names.require(feature.column, f"the agent {share.name!r} had it in the fit")
-    if missing != "drop":
-        return table
-    return without_gaps(table, [stored_values(table, feature) for feature in share.features])
+@dataclass(frozen=True)
+class Prediction:
+    #: The id and `prediction`, at the label holder.
+    frame: pl.DataFrame | None
+    #: The id and `reason` of the rows in this process that got none.
+    unpredicted: pl.DataFrame
+    rows_read: dict[str, int]
+    rows_matched: int
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "rows_read": self.rows_read,
+            "rows_matched": self.rows_matched,
+            "rows_unpredicted": len(self.unpredicted),
+        }
+
+    def table(self, with_unpredicted: bool) -> pl.DataFrame | None:
+        if self.frame is None or not with_unpredicted:
+            return self.frame
+        return pl.concat([self.frame, self.unpredicted], how="diagonal")
 
 
-def require_probabilities(stored: Stored) -> None:
-    if not isinstance(parse_loss(stored.loss), losses.LogLoss):
-        raise ValueError(f"only the log loss gives probabilities, and this model has the loss {stored.loss!r}")
+@dataclass(frozen=True)
+class _Rows:
+    """One owner's table, with the model's features under the table's own names."""
+
+    table: Table
+    features: list[Feature]
+    found: dict[str, Column]
+
+    @classmethod
+    def read(cls, table: Table, share: Share, missing: str) -> "_Rows":
+        features, problems = list[Feature](), list(table.problems)
+        for feature in share.features:
+            try:
+                name = table.names.require(feature.column, f"the agent {share.name!r} had it in the fit")
+                features.append(feature if name == feature.column else feature.model_copy(update={"column": name}))
+            except ValueError as error:
+                problems.append(str(error))
+        wanted: dict[str, Wanted] = {f.column: f.form if isinstance(f, Number) else "text" for f in features}
+        known = {
+            f.column: Convention(f.form, f.decimal, f.date_order, f.unit) for f in features if isinstance(f, Number)
+        }
+        found, unreadable = columns.interpret(table, wanted, known)
+        for name, column in found.items():
+            if isinstance(column, Numbers):
+                problems += _changes(f"{table.source}, column {name!r}", known[name], column.convention)
+        own = cls(replace(table, problems=problems + unreadable), [f for f in features if f.column in found], found)
+        return replace(own, table=without_gaps(own.table, own._gaps())) if missing == "drop" else own
+
+    def _gaps(self) -> Iterator[Any]:
+        for feature in self.features:
+            if isinstance(column := self.found[feature.column], Numbers):
+                yield columns.gaps(self.table, column, column.of(self.table))
+            elif not isinstance(feature, Number):
+                yield self.table.pick(categories.encode(column, feature.categories)) == categories.GAP
 
 
-def predictions(stored: Stored, table: Table, scores: Floats, with_probabilities: bool) -> pl.DataFrame:
-    """Turn the sum of the agents' scores into the id column and `prediction`."""
-    scores = decisions(scores + stored.intercept)
-    columns: dict[str, Any] = {"id" if table.id_column == "prediction" else table.id_column: table.ids}
+def _changes(where: str, fitted: Convention, now: Convention) -> Iterator[str]:
+    if fitted.form != now.form:
+        yield f"{where} holds {now.form}s, but held {fitted.form}s in the fit"
+    elif fitted.unit and now.unit and fitted.unit != now.unit:
+        yield f"{where} is in {now.unit}, but was in {fitted.unit} in the fit"
+    elif fitted.unit != now.unit and "%" in (fitted.unit, now.unit):
+        note(f"{where} has percent signs only {'now' if now.unit else 'in the fit'}; 5% is read as 0.05, and 5 as 5")
+
+
+def text_columns(record: Stored) -> list[str]:
+    return [feature.column for agent in record.agents for feature in agent.features if feature.kind == "category"]
+
+
+def predict(
+    group: Group,
+    record: Stored,
+    tables: Mapping[str, tuple[Table, Share]],
+    missing: str | None,
+    with_probabilities: bool,
+) -> Prediction:
+    """The predictions are in the order of the first table."""
+    require_policy(missing := missing or record.missing)
+    if with_probabilities and not isinstance(parse_loss(record.loss), losses.LogLoss):
+        raise ValueError(f"only the log loss gives probabilities, and this model has the loss {record.loss!r}")
+    owners = {name: _Rows.read(table, share, missing) for name, (table, share) in tables.items()}
+
+    def checked(matched: Mapping[str, Table]) -> list[tuple[Sample, list[Feature]]]:
+        samples = [(Sample(matched[name], own.found), own.features) for name, own in owners.items()]
+        faults = ((*s.table.problems, *s.stored_problems(features, missing == "impute")) for s, features in samples)
+        require_none([problem for own in faults for problem in own])
+        return samples
+
+    complete = {name: own.table for name, own in owners.items()}
+    if any(table.problems for table in complete.values()):
+        checked(complete)
+    samples = checked(group.align(complete, [table for table, _ in tables.values()]))
+    group.doing("scoring its rows")
+    first = samples[0][0].table
+    scores = np.zeros((len(first), len(record.intercept)))
+    for sample, features in (pair for pair in samples if pair[1]):
+        scores += sample.encode(features) @ np.array([row for feature in features for row in feature.coefficients])
+        note_imputed(sample.table.source, list(sample.gap_counts(features)), False)
+    scores, order = group.collect(scores), np.argsort(first.row_numbers())
+    unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
+    is_holder = record.target is not None or record.joint_fit is None
+    frame = _frame(record, first.take(order), scores[order], with_probabilities) if is_holder else None
+    return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first))
+
+
+def _unpredicted(matched: Table, tables: list[tuple[Table, Table]]) -> pl.DataFrame:
+    """`tables` are each owner's, before and after rows were dropped."""
+    ids = pl.concat([whole.ids.alias("id") for whole, _ in tables if len(whole) > len(matched)] or [matched.ids[:0]])
+    if len(ids):
+        ids = ids.unique(maintain_order=True).filter(~ids.unique(maintain_order=True).is_in(matched.ids.implode()))
+        note(f"{len(ids):,} rows got no prediction; --unpredicted lists them")
+    reasons = np.full(len(ids), "not at every party", object)
+    for whole, complete in reversed(tables) if len(ids) else ():
+        reasons[~ids.is_in(complete.ids.implode()).to_numpy()] = f"a missing value in {whole.source}"
+        reasons[~ids.is_in(whole.ids.implode()).to_numpy()] = f"not in {whole.source}"
+    return _id_frame(matched, ids).with_columns(reason=pl.Series(reasons.tolist(), dtype=pl.String))
+
+
+def _id_frame(table: Table, ids: pl.Series) -> pl.DataFrame:
+    frame = table.id_frame(ids)
+    return frame.rename({"prediction": "id", "reason": "reason id"}, strict=False)
+
+
+def _frame(stored: Stored, table: Table, scores: Floats, with_probabilities: bool) -> pl.DataFrame:
+    """Turn the sum of the agents' scores into the id and `prediction`."""
+    scores, added = decisions(scores + stored.intercept), dict[str, Any]()
     if stored.classes is None:
-        return pl.DataFrame(columns | {"prediction": parse_loss(stored.loss)._mean(scores)})
-    columns["prediction"] = pl.Series(stored.classes).gather(winners(scores))
-    if with_probabilities:
-        columns |= {f"probability_{label}": p for label, p in zip(stored.classes, probabilities(scores).T, strict=True)}
-    return pl.DataFrame(columns)
+        added["prediction"] = parse_loss(stored.loss)._mean(scores)
+    else:
+        added["prediction"] = pl.Series(stored.classes).gather(winners(scores))
+        if with_probabilities:
+            added |= {f"probability_{name}": p for name, p in zip(stored.classes, probabilities(scores).T, strict=True)}
+    return _id_frame(table, table.ids).hstack(pl.DataFrame(added))

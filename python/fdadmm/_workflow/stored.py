@@ -1,14 +1,15 @@
 """The model file: what is learned from the data, and how it is written and checked."""
 
 import json
+from datetime import date, timedelta
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from fdadmm._files.storage import AnyPath, replacing, require_file
 
-VERSION = 1
+VERSION = 2
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification"]
@@ -16,6 +17,14 @@ Task = Literal["regression", "classification"]
 
 class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the newer fields."""
+        fields = type(self).model_fields.items()
+        usual = {
+            name: field.get_default(call_default_factory=True) for name, field in fields if not field.is_required()
+        }
+        super().__setstate__(state | {"__dict__": usual | state["__dict__"]})
 
 
 class Number(Record):
@@ -26,12 +35,24 @@ class Number(Record):
     fill: float
     center: float = 0.0
     scale: Annotated[float, Field(gt=0)] = 1.0
+    #: How the file wrote it, where that is known. A date is its days since 1970-01-01.
+    form: Literal["number", "date"] = "number"
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    unit: str | None = None
+    #: The rows of the fit that got `fill`.
+    imputed: int = 0
     #: One list for each encoded column, with one entry for each score.
-    coefficients: list[list[float]] = []
+    coefficients: list[list[float]] = Field(default_factory=list)
 
     @property
     def labels(self) -> list[str]:
         return [self.column]
+
+    @property
+    def shown_fill(self) -> float | str:
+        is_date = self.form == "date" and abs(self.fill) < 700_000
+        return str(date(1970, 1, 1) + timedelta(self.fill)) if is_date else float(f"{self.fill:.6g}")
 
 
 class Category(Record):
@@ -41,11 +62,16 @@ class Category(Record):
     kind: Literal["category"] = "category"
     fill: str
     categories: list[str]
-    coefficients: list[list[float]] = []
+    imputed: int = 0
+    coefficients: list[list[float]] = Field(default_factory=list)
 
     @property
     def labels(self) -> list[str]:
         return [f"{self.column}={category}" for category in self.categories]
+
+    @property
+    def shown_fill(self) -> str:
+        return self.fill
 
 
 Feature = Annotated[Number | Category, Field(discriminator="kind")]
@@ -105,7 +131,7 @@ def explain(error: ValidationError) -> str:
 
 def save(record: Record, path: AnyPath) -> None:
     with replacing(path) as stream:
-        stream.write(json.dumps(record.model_dump(), indent=1, ensure_ascii=False).encode() + b"\n")
+        stream.write(record.model_copy(update={"version": VERSION}).model_dump_json(indent=1).encode() + b"\n")
 
 
 class Envelope(BaseModel):
