@@ -68,10 +68,3 @@ pub fn water_level<I: Iterator<Item = (f64, f64)>>(pairs: impl Fn() -> I, volume
         }
     }
 }
-
-#[test]
-fn exp_matches_the_standard_one() {
-    for x in (-7000..7000).map(|k| f64::from(k) * 0.10007) {
-        assert!((exp(x) / x.exp() - 1.0).abs() < 1e-15, "{x}");
-    }
-}

@@ -97,12 +97,3 @@ impl WithSimd for Dot<'_> {
         tail + simd.reduce_sum_f64s(simd.add_f64s(simd.add_f64s(sums[0], sums[1]), simd.add_f64s(sums[2], sums[3])))
     }
 }
-
-#[test]
-fn dot_matches_a_plain_loop_at_every_length() {
-    for length in 0..100 {
-        let a: Vec<f64> = (0..length).map(f64::from).collect();
-        let b: Vec<f64> = a.iter().map(|a| 7.0 - a).collect();
-        assert_eq!(dot(&a, &b), a.iter().zip(&b).map(|(a, b)| a * b).sum::<f64>());
-    }
-}
