@@ -33,7 +33,7 @@ def loopback_bytes() -> int:
 
 
 #: A round's core nanoseconds for each row and column, row and direction of the basis, and row and link of the tree.
-PER_COLUMN, PER_DIRECTION, PER_LINK = 3.5, 10, 70
+PER_COLUMN, PER_DIRECTION, PER_LINK = 4.2, 10, 95
 
 
 def modelled(rows: int, columns: int, agents: int, rounds: int) -> tuple[float, float, float]:
