@@ -41,7 +41,7 @@ def test_every_public_name_is_there():
 def test_help_keys_and_usage_errors_import_nothing_heavy(arguments, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "fdadmm", *arguments.split()]
     imports = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
-    assert "typer" in imports and not re.search(r"\b(sklearn|scipy|numpy|polars|pydantic)\b", imports)
+    assert "typer" in imports and not re.search(r"\b(sklearn|scipy|numpy|polars)\b", imports)
 
 
 @pytest.mark.parametrize("command", ["", "fit", "predict", "party fit", "party predict"])

@@ -61,7 +61,7 @@ def test_named_blocks_must_belong_together():
         NamedBlocks(FORMS)["array"]
 
 
-@pytest.mark.filterwarnings("ignore:The least populated", "ignore:Only one class", "ignore:y_pred contains")
+@pytest.mark.filterwarnings("ignore:The least populated", "ignore:Only one class", "ignore:No positive samples")
 @pytest.mark.parametrize("scoring", ["neg_log_loss", "accuracy", "roc_auc_ovr", None])
 def test_a_class_smaller_than_the_folds(scoring):
     labels = np.repeat([0, 1, 2], [45, 42, 3])

@@ -139,7 +139,7 @@ def test_parties_read_as_files_do(venture, by_position):
     found = venture.in_threads(lambda name: venture.party(name).predict(own[name], data[name], **how))[0]
     assert found.drop("prediction").equals(whole.predict(data, **how).drop("prediction"))
     if by_position:
-        errors = venture.in_threads(lambda n: venture.party(n).predict(own[n], data[n][n == "p0" :], **how))
+        errors = venture.in_threads(lambda n: venture.party(n).predict(own[n], data[n].iloc[int(n == "p0") :], **how))
         assert all("same number of rows" in str(error) for error in errors)
 
 

@@ -120,7 +120,8 @@ def predict(
     group.doing("scoring its rows")
     first = samples[0][0].table
     scores = np.zeros((len(first), len(record.intercept)))
-    for sample, features in (pair for pair in samples if pair[1]):
+    by_agent = {share.name: pair for (_, share), pair in zip(tables.values(), samples, strict=True)}
+    for sample, features in (by_agent[agent.name] for agent in record.agents if agent.features):
         scores += sample.encode(features) @ np.array([row for feature in features for row in feature.coefficients])
         note_imputed(sample.table.source, list(sample.gap_counts(features)), False)
     scores, order = group.collect(scores), np.argsort(first.row_numbers())
