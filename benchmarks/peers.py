@@ -38,9 +38,8 @@ def peers_of(problem: Problem) -> Iterator[list[Peer]]:
         with quantreg.peers(problem) as found:
             yield found
     else:
-        yield {"squared_error": _squared, "log_loss": _logistic, "poisson": _poisson, "hinge": _hinge}[problem.loss](
-            problem
-        )
+        finders = {"squared_error": _squared, "log_loss": _logistic, "multinomial": _logistic, "hinge": _hinge}
+        yield finders.get(problem.loss, _log_link)(problem)
 
 
 def _glum(problem: Problem, family: str, y: Any) -> Peer:
@@ -74,6 +73,8 @@ def _logistic(problem: Problem) -> list[Peer]:
         solver = skglm.solvers.ProxNewton(tol=tol, max_iter=200)
         return skglm.GeneralizedLinearEstimator(skglm.datafits.Logistic(), penalty, solver)
 
+    if problem.loss == "multinomial":
+        return [scikit_learn(solver) for solver in ("newton-cholesky", "lbfgs", "newton-cg")]
     binomial = _glum(problem, "binomial", 1.0 * (y > 0))
     if problem.l1:
         return [binomial, estimator("skglm", proximal_newton, by_columns(X), y)]
@@ -81,12 +82,17 @@ def _logistic(problem: Problem) -> list[Peer]:
     return [scikit_learn("newton-cholesky"), scikit_learn("lbfgs"), liblinear, binomial]
 
 
-def _poisson(problem: Problem) -> list[Peer]:
+def _log_link(problem: Problem) -> list[Peer]:
+    power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[problem.loss]
+    kinds = {1: linear_model.PoissonRegressor, 2: linear_model.GammaRegressor}
+
     def scikit_learn(solver: str) -> Peer:
-        build = partial(linear_model.PoissonRegressor, alpha=problem.l2, solver=solver, max_iter=MANY)
+        kind = kinds.get(power, partial(linear_model.TweedieRegressor, power=power))
+        build = partial(kind, alpha=problem.l2, solver=solver, max_iter=MANY)
         return estimator(f"scikit-learn, {solver}", build, problem.X, problem.y)
 
-    return [scikit_learn("newton-cholesky"), scikit_learn("lbfgs"), _glum(problem, "poisson", problem.y)]
+    family = "tweedie (1.5)" if problem.loss == "tweedie" else problem.loss
+    return [scikit_learn("newton-cholesky"), scikit_learn("lbfgs"), _glum(problem, family, problem.y)]
 
 
 def _hinge(problem: Problem) -> list[Peer]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import fdadmm
 import numpy as np
-from catalogue import PROBLEMS, Problem, correlated
+from catalogue import FURTHER, PROBLEMS, Problem, correlated
 from harness import Peer
 from peers import MANY, by_columns, estimator, peers_of
 from scipy import sparse
@@ -74,11 +74,15 @@ def _logistic_path() -> Workload:
     return Workload(problem, model, nullcontext(peers), optimum, at_defaults=True)
 
 
-_SINGLE = PROBLEMS | {
-    "tall": partial(_elastic_net, 200_000, 100, 50, 0.01),
-    "wide": partial(_elastic_net, 1000, 20_000, 50, 0.2),
-    "sparse": _sparse_lasso,
-}
+_SINGLE = (
+    PROBLEMS
+    | FURTHER
+    | {
+        "tall": partial(_elastic_net, 200_000, 100, 50, 0.01),
+        "wide": partial(_elastic_net, 1000, 20_000, 50, 0.2),
+        "sparse": _sparse_lasso,
+    }
+)
 
 #: Each is built when its turn comes, so that only one is in memory.
 WORKLOADS: dict[str, Callable[[], Workload]] = {key: partial(_single, build) for key, build in _SINGLE.items()} | {

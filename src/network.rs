@@ -50,6 +50,7 @@ impl Network {
         if let Some(holder) = label_holder {
             require(holder < graph.size(), "label_holder", "one of the agents", holder as f64)?;
         }
+        require(settings.newton || loss.scores == 1, "the scores of a row", "one under ADMM", loss.scores as f64)?;
         require(settings.sweeps != Some(0), "bcd_iter", "positive", 0.0)?;
         require(settings.tol >= 0.0, "tol", "zero or more", settings.tol)?;
         require(settings.max_rounds > 0, "max_iter", "positive", 0.0)?;

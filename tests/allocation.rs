@@ -44,7 +44,7 @@ fn steady_rounds_do_not_allocate() {
         let targets = draw(rows);
         let problem = Problem {
             matrices: (0..3).map(|_| Matrix::Dense(Dense::from_columns(rows, draw(rows * columns)))).collect(),
-            targets: &targets,
+            response: targets[..].into(),
             weights: None,
             loss: Arc::new(Squared { curvature: 1.0 }),
             average: false,

@@ -9,6 +9,7 @@ use fdadmm::block::{Dense, Matrix};
 use fdadmm::error::Result;
 use fdadmm::graph::{Graph, named_edges};
 use fdadmm::interrupt::Interrupt;
+use fdadmm::loss::Response;
 use fdadmm::loss::{self, Loss};
 use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack, pack_vectors};
 use fdadmm::net::{Door, Offer, Pipe, Post, Roll};
@@ -115,9 +116,10 @@ impl Case {
     }
 
     fn in_one_process(self, graph: &Graph) -> Vec<Vec<f64>> {
+        let targets = numbers(self.0, ROWS);
         let problem = Problem {
             matrices: (0..graph.size()).map(|agent| self.matrix(agent)).collect(),
-            targets: &numbers(self.0, ROWS),
+            response: targets[..].into(),
             weights: None,
             loss: self.loss(),
             average: true,
@@ -130,7 +132,7 @@ impl Case {
         let penalties = (0..graph.size()).map(|_| self.penalty()).collect();
         let mut fit = Fit::new(problem, penalties, None, 1, Interrupt::default()).unwrap();
         while fit.round().unwrap().is_none() {}
-        fit.coefficients().map(<[f64]>::to_vec).collect()
+        fit.coefficients()
     }
 
     async fn take_part(self, post: &mut Post, most_rounds: usize) -> Result<Vec<f64>> {
@@ -138,7 +140,7 @@ impl Case {
         let share = Share {
             matrix: self.matrix(index),
             penalty: self.penalty(),
-            targets: (index == 1).then_some(&targets),
+            response: if index == 1 { targets[..].into() } else { Response::default() },
             weights: None,
             loss: self.loss(),
             average: true,

@@ -98,6 +98,20 @@ def test_classes(client, classes):
         assert_allclose(getattr(model, method)(lazy).compute(), getattr(expected, method)(X), atol=1e-6)
 
 
+def test_offsets_and_the_multinomial_loss(client):
+    offset, amounts = np.linspace(0, 1, 400), np.exp(y / y.std())
+    model = FeaturePartitionedRegressor("gamma", label_holder=1, **TIGHT).fit(
+        lazy, amounts, offset=da.from_array(offset)
+    )
+    expected = fdadmm.FeaturePartitionedRegressor("gamma", **TIGHT).fit(X, amounts, offset=offset)
+    assert_allclose(model.predict(lazy, offset).compute(), expected.predict(X, offset), rtol=1e-7)
+    labels, seen = np.digitize(y, np.quantile(y, [0.3, 0.6])), []
+    model = FeaturePartitionedClassifier("multinomial", callback=seen.append, **TIGHT).fit(lazy, labels)
+    assert_same(model, expected := fdadmm.FeaturePartitionedClassifier("multinomial", **TIGHT).fit(X, labels), 1e-7)
+    assert_allclose(seen[-1].coef, model.coef_)
+    assert_allclose(model.predict_proba(lazy).compute(), expected.predict_proba(X), atol=1e-7)
+
+
 def test_frames_sparse_blocks_and_unknown_chunks(client):
     frame, thin = pd.DataFrame(X[:, :3], columns=list("abc")), X[:, 3:7] * (X[:, 3:7] > 1.5)
     blocks = {

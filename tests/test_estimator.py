@@ -17,7 +17,12 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
 @parametrize_with_checks(
-    [FeaturePartitionedRegressor(), FeaturePartitionedClassifier(), FeaturePartitionedClassifier(solver="admm")]
+    [
+        FeaturePartitionedRegressor(),
+        FeaturePartitionedClassifier(),
+        FeaturePartitionedClassifier(solver="admm"),
+        FeaturePartitionedClassifier("multinomial"),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

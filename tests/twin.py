@@ -12,6 +12,8 @@ LOSSES = {
     "sum_squares": ("sum_squares", lambda p, y, w: cp.square(p - y)),
     "huber": (losses.Huber(0.5), lambda p, y, w: cp.huber(p - y, 0.5) / 2),
     "poisson": ("poisson", lambda p, y, w: cp.exp(p) - cp.multiply(y, p)),
+    "gamma": ("gamma", lambda p, y, w: cp.multiply(y, cp.exp(-p)) + p - 1 - np.log(y)),
+    "tweedie": ("tweedie", lambda p, y, w: 2 * cp.multiply(y, cp.exp(-p / 2)) + 2 * cp.exp(p / 2) - 4 * np.sqrt(y)),
     "root_mean_square": ("root_mean_square", lambda p, y, w: cp.norm(cp.multiply(np.sqrt(w), p - y))),
     "log_loss": ("log_loss", lambda p, y, w: cp.logistic(-cp.multiply(y, p))),
     "squared_hinge": ("squared_hinge", lambda p, y, w: cp.square(cp.pos(1 - cp.multiply(y, p)))),
@@ -22,7 +24,7 @@ LOSSES = {
     "hinge": ("hinge", lambda p, y, w: cp.pos(1 - cp.multiply(y, p))),
     "equality": ("equality", lambda p, y, w: (p - y)[w > 0] == 0),
 }
-KINKED = list(LOSSES)[7:]
+KINKED = list(LOSSES)[9:]
 WHOLE = ["root_mean_square", "max_error", "equality"]
 MARGINS = ["log_loss", "squared_hinge", "hinge"]
 
@@ -110,7 +112,9 @@ def synthetic(loss, seed, rows=80, columns=12):
     rows, columns = (8, 3 * columns) if loss == "equality" else (rows, columns)
     X = (rng.standard_normal((rows, columns)) + 0.5 * rng.standard_normal((rows, 1))) * rng.uniform(0.3, 3, columns)
     signal = X @ (rng.uniform(-0.2, 0.6, columns) * (rng.random(columns) < 0.7))
-    if loss == "poisson":
+    if loss == "gamma":
+        return X, rng.gamma(2, np.exp(1 + signal / 3))
+    if loss in ("poisson", "tweedie"):
         return X, rng.poisson(np.exp(1 + signal / 3)).astype(float)
     if loss in MARGINS:
         return X, np.where(signal + 1.5 * signal.std() * rng.standard_normal(rows) > 0, 1.0, -1.0)

@@ -28,8 +28,8 @@ class _Settings(TypedDict):
     max_iter: int
 
 class _Outcome(TypedDict):
-    coef: list[_Floats]
-    intercept: float
+    coef: list[_Floats]  # for a loss with several scores, see _engine.results.unpacked
+    intercept: Any
     status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged", "stalled"]
     n_iter: int
     residual: float  # the last value that was compared with tol
@@ -85,11 +85,12 @@ class Node:
     def fit(
         self,
         block: _Block,
-        target: _Floats | None,
+        target: _Floats,  # read only where the agent has a part of the loss
         loss: _Spec,
-        terms: Sequence[_Spec],
+        stages: Sequence[Sequence[_Spec]],  # ADMM takes only one
         *,
         weights: _Floats | None,
+        offset: _Floats | None,
         average: bool,
         intercept: bool,
         label_holder: int | None,
@@ -100,7 +101,7 @@ class Node:
         progress: Callable[[int, float], object] | None = None,
         # Called at the same rounds at all agents with (round, snapshot, intercept, bytes so far, converged).
         save: Callable[[int, _Snapshot, float, int, bool], object] | None = None,
-    ) -> _Outcome: ...
+    ) -> list[_Outcome]: ...
 
 def generate_key(name: str) -> tuple[str, str]: ...  # a key and its certificate, as PEM
 def read_certificate(pem: bytes) -> bytes: ...  # as DER
@@ -118,6 +119,7 @@ def fit(
     *,
     alphas: Sequence[float],  # if the stages differ by these factors alone
     weights: _Floats | None,
+    offset: _Floats | None,
     average: bool,  # the weighted mean of the rows' losses, and not their sum
     intercept: bool,
     label_holder: int | None,

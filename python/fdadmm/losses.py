@@ -12,6 +12,7 @@ import numpy as np
 from fdadmm import _core
 from fdadmm._problem.checks import Floats, listing, number
 from fdadmm._problem.custom.specs import loss_spec
+from fdadmm._problem.response import Response
 from fdadmm._problem.term import Function, Own
 
 if TYPE_CHECKING:
@@ -22,17 +23,20 @@ __all__ = [
     "Custom",
     "EpsilonInsensitive",
     "Equality",
+    "Gamma",
     "Hinge",
     "Huber",
     "LogLoss",
     "Loss",
     "MaxError",
+    "Multinomial",
     "Poisson",
     "Quantile",
     "RootMeanSquare",
     "SquaredError",
     "SquaredHinge",
     "SumSquares",
+    "Tweedie",
 ]
 
 
@@ -44,6 +48,18 @@ class Loss(Function):
     #: It is a sum over the rows, which the estimators turn into a mean.
     _summed: ClassVar[bool] = True
     _kinked: ClassVar[bool] = False
+    #: Its predictor is the logarithm of a mean, or of a class's odds.
+    _log_link: ClassVar[bool] = False
+    _has_probabilities: ClassVar[bool] = False
+
+    @property
+    def _power(self) -> float | None:
+        """If it is half a Tweedie deviance: the power of the mean that the variance goes with."""
+        return None
+
+    @property
+    def _of_classes(self) -> bool:
+        return self._of_margins or self._has_probabilities
 
     def _parameters(self) -> dict[str, float]:
         return {}
@@ -52,28 +68,33 @@ class Loss(Function):
         if self._of_margins and not (np.abs(target) == 1).all():
             raise ValueError(f"the loss {self._name!r} needs labels of -1 and 1: use FeaturePartitionedClassifier")
 
-    def _spec(self, target: Floats, weights: Floats | None, classifying: bool = False) -> "_Spec":
-        self._check(target)
-        return self._name, self._parameters()
+    def _named(self, scores: int = 1) -> "_Spec":
+        return self._name, self._parameters() | ({"classes": scores} if scores > 1 else {})
+
+    def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
+        if self._of_classes and not (classifying or self._of_margins):
+            raise ValueError(f"the loss {self._name!r} needs classes: use FeaturePartitionedClassifier")
+        self._check(response.target)
+        return self._named(response.scores)
 
     def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
-        return _core.loss_value((self._name, self._parameters()), np.ascontiguousarray(linear), target, weights)
+        return _core.loss_value(self._named(), np.ascontiguousarray(linear), target, weights)
 
     def _mean(self, linear: Floats) -> Floats:
         """Turn the linear predictor into the prediction."""
-        return linear
+        return np.exp(linear) if self._log_link else linear
 
 
 class SquaredError(Loss):
     """``e**2 / 2``, by name ``"squared_error"``."""
 
-    _name = "squared_error"
+    _name, _power = "squared_error", 0
 
 
 class SumSquares(Loss):
     """``e**2``, by name ``"sum_squares"``."""
 
-    _name = "sum_squares"
+    _name, _power = "sum_squares", 0
 
 
 class AbsoluteError(Loss):
@@ -139,16 +160,55 @@ class EpsilonInsensitive(Loss):
 class Poisson(Loss):
     """``exp(p) - y * p`` for the linear predictor ``p``, by name ``"poisson"``. ``predict`` returns ``exp(p)``."""
 
-    _name = "poisson"
+    _name, _log_link, _power = "poisson", True, 1
 
     def _check(self, target: Floats) -> None:
-        if (target < 0).any():
-            raise ValueError(f"the Poisson loss needs counts, but y is negative in row {np.argmax(target < 0)}")
-        if not target.any():
-            raise ValueError("the Poisson loss is unbounded when y is zero in every row")
+        _require_counts("Poisson", target)
 
-    def _mean(self, linear: Floats) -> Floats:
-        return np.exp(linear)
+
+class Gamma(Loss):
+    """Half the Gamma deviance of ``exp(p)``, by name ``"gamma"``, for y > 0. ``predict`` returns ``exp(p)``."""
+
+    _name, _log_link, _power = "gamma", True, 2
+
+    def _check(self, target: Floats) -> None:
+        if (target <= 0).any():
+            raise ValueError(
+                f"the Gamma loss needs targets above 0, but y is {target.min():g} in row {np.argmin(target)}. "
+                "The Tweedie loss allows zeros"
+            )
+
+
+class Tweedie(Loss):
+    """Half the Tweedie deviance of ``exp(p)``, by name ``"tweedie"``. ``predict`` returns ``exp(p)``.
+
+    Parameters
+    ----------
+    power : float, default=1.5
+        Strictly between 1, which would be Poisson, and 2, which would be Gamma.
+    """
+
+    _name, _log_link = "tweedie", True
+
+    def __init__(self, power: float = 1.5) -> None:
+        self.power = power
+
+    @property
+    def _power(self) -> float:
+        return number("power", self.power, 1, 2, strict=True)
+
+    def _parameters(self) -> dict[str, float]:
+        return {"power": self._power}
+
+    def _check(self, target: Floats) -> None:
+        _require_counts("Tweedie", target)
+
+
+def _require_counts(name: str, target: Floats) -> None:
+    if (target < 0).any():
+        raise ValueError(f"the {name} loss needs counts or amounts, but y is negative in row {np.argmax(target < 0)}")
+    if not target.any():
+        raise ValueError(f"the {name} loss is unbounded when y is zero in every row")
 
 
 class RootMeanSquare(Loss):
@@ -172,7 +232,19 @@ class Equality(Loss):
 class LogLoss(Loss):
     """``log(1 + exp(-m))``, by name ``"log_loss"``."""
 
-    _name, _of_margins = "log_loss", True
+    _name, _of_margins, _has_probabilities = "log_loss", True, True
+
+
+class Multinomial(Loss):
+    """The cross-entropy of the softmax, by name ``"multinomial"``, with one row of ``coef_`` for each class."""
+
+    _name, _log_link, _has_probabilities = "multinomial", True, True
+
+    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
+        """`linear` has all rows for one class, and then for the next."""
+        scores = linear.reshape(-1, len(target))
+        own = np.logaddexp.reduce(scores) - scores[target.astype(np.intp), np.arange(len(target))]
+        return float(own.sum() if weights is None else own @ weights)
 
 
 class Hinge(Loss):
@@ -206,8 +278,9 @@ class Custom(Own, Loss):
         Returns a subgradient, which spares finite differences in a loss that differs from row to row.
     """
 
-    def _spec(self, target: Floats, weights: Floats | None, classifying: bool = False) -> "_Spec":
-        return loss_spec(self._on("loss", len(target)), target, weights, classifying)
+    def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
+        target = response.target if classifying or response.offset is None else response.target - response.offset
+        return loss_spec(self._on("loss", len(target)), target, response.weights, classifying)
 
     def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
         function, at = self._on("loss", len(target)), linear * target if classifying else linear - target

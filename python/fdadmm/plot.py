@@ -80,9 +80,10 @@ def path(model: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
     if not hasattr(_fitted(model), "coef_path_"):
         raise ValueError("path needs a FeaturePartitionedRegressorCV or a FeaturePartitionedClassifierCV")
     layout, ax = model._layout, _axes(ax)
-    values = model.coef_path_.reshape(len(model.alphas_), -1, layout.width)[:, _row(model, label)]
+    alphas = np.atleast_2d(model.alphas_)[np.argmax(np.ravel(model.l1_ratio) == model.l1_ratio_)]
+    values = model.coef_path_.reshape(len(alphas), -1, layout.width)[:, _row(model, label)]
     for at, (agent, block) in enumerate(zip(layout.agents, layout.split(values), strict=True)):
-        ax.plot(model.alphas_, block, color=_colour(at))[0].set_label(_plain(agent))
+        ax.plot(alphas, block, color=_colour(at))[0].set_label(_plain(agent))
     ax.axvline(model.alpha_, color="black", linestyle=":", label="chosen alpha")
     ax.set(xlabel="alpha", ylabel="coefficient", xscale="log")
     return _with_legend(ax, len(layout.agents))

@@ -5,7 +5,7 @@ may stand in for a file.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import polars as pl
@@ -20,7 +20,7 @@ from fdadmm._workflow import fitting, recipes
 from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, Roles, require_policy
+from fdadmm._workflow.owner import Owner, Roles, find_extras, require_policy
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Missing, Task
 
@@ -91,8 +91,16 @@ def fit(
     task: Literal["regression", "classification"] | None = None,
     loss: str | None = None,
     penalty: str | Mapping[str, str] | None = None,
-    alpha: float | None = None,
+    alpha: float | Literal["cv"] | None = None,
     l1_ratio: float = 0.5,
+    folds: int | None = None,
+    test_size: float | None = None,
+    weight: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    class_weight: Any = None,
+    inference: bool = False,
+    robust: bool = False,
     standardize: bool = False,
     missing: Missing = "error",
     exclude: _Columns = (),
@@ -117,7 +125,16 @@ def fit(
     loss, penalty : str or None, default=None
         A name, perhaps with parameters: ``"quantile(0.9)"``, ``"l1(0.5) + non_negative"``. None is the estimator's.
     alpha, l1_ratio : float
-        As in the estimators.
+        As in the estimators. ``alpha="cv"`` chooses it by cross-validation.
+    folds : int or None, default=None
+        Those of that choice. None is 5.
+    test_size : float or None, default=None
+        The share of the rows to hold out, and to measure the model on.
+    weight, offset, exposure : str or None, default=None
+        Columns in the file of the target. An exposure is an offset of its logarithm. Predicting needs the last two too.
+    class_weight : "balanced", dict or None, default=None
+    inference, robust : bool, default=False
+        Compute standard errors, classical or robust, for :meth:`Model.inference`. There must be no penalty.
     standardize : bool, default=False
         Give the numeric columns mean 0 and variance 1.
     missing : "error", "drop" or "impute", default="error"
@@ -135,39 +152,33 @@ def fit(
     -------
     Model
     """
+    given = dict(locals())
     require_policy(missing)
     if task not in (None, *get_args(Task)):
         raise ValueError(f"--task must be 'regression' or 'classification'; got {task!r}")
-    task = task or ("classification" if loss and recipes.parse_loss(loss)._of_margins else None)
+    task = task or ("classification" if loss and recipes.parse_loss(loss)._of_classes else None)
     texts = [categorical, keep_blank, () if task == "regression" else target]
     tables = read_files(files, id, by_position, texts, dialect, missing == "drop")
     holder, column = _find_target(target, tables)
     named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
-    lists = [find_columns(option, given, tables) for option, given in named.items()]
+    lists = [find_columns(option, own, tables) for option, own in named.items()]
 
     def owner(name: str) -> Owner:
-        roles = Roles(lists[0][name], lists[1][name], lists[2][name], column if name == holder else None)
+        roles = Roles(lists[0][name], lists[1][name], lists[2][name])
+        if name == holder:
+            roles = replace(roles, target=column, extras=find_extras(given, tables[name]))
         return Owner.read(name, tables[name], roles, task, missing)
 
     owners = side_by_side(owner, tables)
     found = owners[holder].target
     task = task or ("classification" if found and isinstance(found.column, columns.Texts) else "regression")
-    usual = recipes.defaults(task)
-    loss = loss or usual["loss"]
-    kind = FeaturePartitionedClassifier if task == "classification" else FeaturePartitionedRegressor
-    given = {"label_holder": holder, "tol": recipes.default_tol(recipes.parse_loss(loss)), "random_state": 0}
-    parameters = kind(**given | options).get_params(deep=False)
+    given["fit_intercept"] = options.get("fit_intercept", True)
+    settings = Settings.read(task, for_each("--penalty", penalty, list(tables)), given | {"penalty": None})
+    kind = FeaturePartitionedClassifier if settings.classifying else FeaturePartitionedRegressor
+    usual: dict[str, Any] = {"label_holder": holder, "tol": settings.tol, "random_state": 0}
+    parameters = kind(**usual | options).get_params(deep=False)
     if parameters["partition"] is not None:
         raise ValueError("each file is an agent, which is a partition already: leave partition at None")
-    settings = Settings(
-        task=task,
-        loss=loss,
-        penalty=for_each("--penalty", penalty, list(tables), usual["penalty"]),
-        alpha=checks.number("alpha", usual["alpha"] if alpha is None else alpha),
-        l1_ratio=checks.number("l1_ratio", l1_ratio, 0, 1),
-        fit_intercept=checks.flag("fit_intercept", parameters["fit_intercept"]),
-        class_weight=parameters.get("class_weight"),
-    )
     return fitting.fit(Group(parameters), list(owners.values()), settings, standardize)
 
 

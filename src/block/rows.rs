@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use crate::error::{Result, require, require_length};
 use crate::linalg::{dot, vectorized};
 
@@ -23,6 +25,15 @@ impl Rows {
         let total: f64 = weights.iter().sum();
         require(total > 0.0 && total.is_finite(), "the sum of the sample weights", "positive and finite", total)?;
         Ok(Self { weights: Some(weights.to_vec()), roots: weights.iter().map(|w| w.sqrt()).collect(), total })
+    }
+
+    /// These rows, one time after another.
+    pub fn repeated(self: &Arc<Self>, times: usize) -> Result<Arc<Self>> {
+        if times == 1 {
+            return Ok(self.clone());
+        }
+        let weights = self.weights.as_ref().map(|weights| weights.repeat(times));
+        Self::new(times * self.count(), weights.as_deref()).map(Arc::new)
     }
 
     pub fn count(&self) -> usize {

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use super::{Batch, Loss, Scale, Shape};
+use super::{Batch, Loss, Profile, Scale, Shape};
 use crate::block::Rows;
 use crate::error::{Error, Result, require_length};
 use crate::linalg::squared_norm;
@@ -8,12 +8,29 @@ use crate::linalg::squared_norm;
 /// Under a robust loss, a target or an error beyond this many median deviations is an outlier.
 const OUTLYING: f64 = 50.0;
 
+/// What the label holder has about each row.
+#[derive(Clone, Copy, Default)]
+pub struct Response<'a> {
+    /// For a loss with several scores, the number of the row's class.
+    pub targets: &'a [f64],
+    /// Added to the predictions.
+    pub offsets: Option<&'a [f64]>,
+}
+
+impl<'a> From<&'a [f64]> for Response<'a> {
+    fn from(targets: &'a [f64]) -> Self {
+        Self { targets, offsets: None }
+    }
+}
+
 /// A loss with its targets: what a label holder has. Its vectors are in the iteration's scale (see [`Rows`]).
 #[derive(Debug)]
 pub struct Labels {
     loss: Arc<dyn Loss>,
     rows: Arc<Rows>,
     targets: Vec<f64>,
+    /// Empty if there are none. A loss of errors has them taken off its targets.
+    offsets: Vec<f64>,
     ideal: Vec<f64>,
     level: f64,
     /// The targets' median, less the level, and the largest error that is no outlier. Infinite unless the loss is robust.
@@ -25,8 +42,21 @@ pub struct Labels {
 impl Labels {
     /// With `centred`, a loss of errors has the targets' mean taken off here, which belongs to the intercept. Outliers
     /// set neither that mean nor any scale.
-    pub fn new(loss: Arc<dyn Loss>, targets: &[f64], rows: Arc<Rows>, centred: bool) -> Result<Self> {
-        require_length("the target", targets.len(), rows.count())?;
+    pub fn new(loss: Arc<dyn Loss>, response: Response, rows: Arc<Rows>, centred: bool) -> Result<Self> {
+        let Profile { scores, of_errors, .. } = loss.profile();
+        let (mut own, mut offsets) = (response.targets.to_vec(), response.offsets.unwrap_or_default().to_vec());
+        require_length("the target", own.len(), rows.count())?;
+        require_length("the offset", response.offsets.map_or(own.len(), <[f64]>::len), own.len())?;
+        if !squared_norm(&offsets).is_finite() || scores > 1 && !offsets.is_empty() {
+            return Err(Error::Invalid(
+                "an offset must be finite, and needs a loss with one score for each row".into(),
+            ));
+        } else if scores > 1 {
+            own = (0..scores).flat_map(|class| own.iter().map(move |&y| f64::from(y == class as f64))).collect();
+        } else if of_errors {
+            own.iter_mut().zip(offsets.drain(..)).for_each(|(y, offset)| *y -= offset);
+        }
+        let (targets, rows) = (&own[..], rows.repeated(scores)?);
         if !squared_norm(targets).is_finite() {
             return Err(Error::Invalid("the target holds NaN, infinity or values whose squares overflow".into()));
         }
@@ -38,15 +68,16 @@ impl Labels {
         let tame = Batch { targets: &ideal, weights: rows.weights() };
         let spread = tame.sum(&ideal, |y, _| y.abs()) / rows.total();
         let scale = Scale { spread: if spread > 0.0 { spread } else { 1.0 }, total: rows.total() };
-        let null_value = loss.value(&vec![0.0; targets.len()], tame)?;
+        let null_value = loss.value(&vec![loss.null_prediction(scale); targets.len()], tame)?;
         let null_value = if null_value.is_finite() { null_value } else { 0.0 };
         ideal.iter_mut().for_each(|y| *y = loss.ideal(*y, scale));
+        ideal.iter_mut().zip(&offsets).for_each(|(y, offset)| *y -= offset);
         rows.scale(0, &mut ideal);
         if !squared_norm(&ideal).is_finite() {
             return Err(Error::Invalid("the weighted target holds values whose squares overflow".into()));
         }
-        let targets = targets.iter().map(|y| y - level).collect();
-        Ok(Self { loss, rows, targets, ideal, level, usual: (median - level, reach), null_value, scale })
+        own.iter_mut().for_each(|y| *y -= level);
+        Ok(Self { loss, rows, targets: own, offsets, ideal, level, usual: (median - level, reach), null_value, scale })
     }
 
     pub fn loss(&self) -> &Arc<dyn Loss> {
@@ -85,14 +116,21 @@ impl Labels {
         Batch { targets: &self.targets[rows.clone()], weights: self.rows.weights().map(|weights| &weights[rows]) }
     }
 
+    /// Adds the offsets of the rows from `first` on, times `sign`, to unscaled predictions.
+    pub fn shift(&self, first: usize, sign: f64, predictions: &mut [f64]) {
+        let offsets = self.offsets.get(first..).unwrap_or_default();
+        predictions.iter_mut().zip(offsets).for_each(|(p, offset)| *p += sign * offset);
+    }
+
     /// The loss of the rows from `first` on, as the yardstick of a tolerance: outlying targets that are still far from
     /// their predictions do not count. It overwrites `predictions`.
     pub fn value(&self, first: usize, predictions: &mut [f64]) -> Result<f64> {
         self.rows.unscale(first, predictions);
+        self.shift(first, 1.0, predictions);
         self.unscaled_value(first, predictions)
     }
 
-    /// [`Self::value`] of predictions that are not in the iteration's scale.
+    /// [`Self::value`] of predictions that are not in the iteration's scale, and have their offsets.
     pub fn unscaled_value(&self, first: usize, predictions: &mut [f64]) -> Result<f64> {
         let (batch, (median, reach)) = (self.batch(first, predictions.len()), self.usual);
         if reach.is_finite() {
@@ -103,7 +141,9 @@ impl Labels {
 
     pub fn prox(&self, first: usize, point: &mut [f64], step: f64) -> Result<()> {
         self.rows.unscale(first, point);
+        self.shift(first, 1.0, point);
         self.loss.prox(point, step, self.batch(first, point.len()))?;
+        self.shift(first, -1.0, point);
         self.rows.scale(first, point);
         Ok(())
     }

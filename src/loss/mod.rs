@@ -8,19 +8,21 @@ mod huber;
 mod labels;
 mod logistic;
 mod max_error;
+mod multinomial;
 mod poisson;
 mod quantile;
 mod root_mean_square;
 mod squared;
 mod squared_hinge;
 mod tabulated;
+mod tweedie;
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
 use derivatives::derive_by_prox;
 pub use derivatives::{Derivatives, Smoothed};
-pub use labels::Labels;
+pub use labels::{Labels, Response};
 pub use squared::Squared;
 pub use tabulated::Tabulated;
 
@@ -37,10 +39,13 @@ pub fn named(name: &str, parameter: impl Fn(&str) -> Result<f64>) -> Result<Arc<
         "huber" => Arc::new(huber::Huber::new(parameter("delta")?)?),
         "epsilon_insensitive" => Arc::new(epsilon_insensitive::EpsilonInsensitive::new(parameter("epsilon")?)?),
         "poisson" => Arc::new(poisson::Poisson),
+        "gamma" => Arc::new(tweedie::Tweedie::GAMMA),
+        "tweedie" => Arc::new(tweedie::Tweedie::new(parameter("power")?)?),
         "root_mean_square" => Arc::new(root_mean_square::RootMeanSquare),
         "max_error" => Arc::new(max_error::MaxError),
         "equality" => Arc::new(equality::Equality),
         "log_loss" => Arc::new(logistic::Logistic),
+        "multinomial" => Arc::new(multinomial::Multinomial::new(parameter("classes")?)?),
         "hinge" => Arc::new(hinge::Hinge),
         "squared_hinge" => Arc::new(squared_hinge::SquaredHinge),
         _ => return Err(Error::Unknown { kind: "loss", name: name.to_owned() }),
@@ -69,6 +74,8 @@ impl Shape {
 #[derive(Clone, Copy, Debug)]
 pub struct Profile {
     pub shape: Shape,
+    /// The predictions that it takes for each row.
+    pub scores: usize,
     /// It depends on prediction minus target alone.
     pub of_errors: bool,
     /// It may be given a few rows at a time.
@@ -92,6 +99,7 @@ pub struct Profile {
 impl Profile {
     pub const SMOOTH: Self = Self {
         shape: Shape::Smooth,
+        scores: 1,
         of_errors: true,
         by_rows: true,
         summed: true,
@@ -191,5 +199,10 @@ pub trait Loss: Debug + Send + Sync {
     /// A good prediction for a target.
     fn ideal(&self, target: f64, _: Scale) -> f64 {
         target
+    }
+
+    /// A prediction for all rows, whose loss is the yardstick of what is negligible.
+    fn null_prediction(&self, _: Scale) -> f64 {
+        0.0
     }
 }

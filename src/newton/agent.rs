@@ -1,10 +1,11 @@
 use std::ops::Range;
 
+use super::columns::Columns;
 use super::hessian::Hessian;
 use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning};
 use super::penalty::SmoothedPenalty;
 use super::subspace::MOST_DIRECTIONS;
-use crate::block::{Block, RowValues, chunks};
+use crate::block::chunks;
 use crate::error::{Result, require, require_length};
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
@@ -27,7 +28,7 @@ const UNBOUNDED: f64 = 1e200;
 /// at a time or at once, and then [`Self::reply`].
 #[derive(Debug)]
 pub struct Agent<'a> {
-    block: Block<'a>,
+    block: Columns<'a>,
     /// The columns' squared norms, with 1 in place of 0.
     norms: Vec<f64>,
     /// The columns that could take part, and do not yet.
@@ -56,17 +57,18 @@ pub struct Agent<'a> {
 
 impl<'a> Agent<'a> {
     /// The penalty is on the scale of the summed loss.
-    pub fn new(mut block: Block<'a>, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
-        let size = block.columns();
+    pub fn new(mut block: Columns<'a>, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
+        let (size, classes) = (block.count(), block.classes());
         require(size <= MOST_COLUMNS, "the width of a block", "within the Newton solver's limit", size as f64)?;
         require_length("a penalty", penalty.coordinates().len(), size)?;
-        if size <= MOST_COPIED {
-            block.store_by_column()?;
+        if size <= MOST_COPIED * classes {
+            block.block.store_by_column()?;
         }
-        let gram = (block.is_dense() && size <= MOST_TAKEN_AT_ONCE).then(|| block.gram(&interrupt)).transpose()?;
+        let is_small = block.is_dense() && size <= MOST_TAKEN_AT_ONCE && classes == 1;
+        let gram = is_small.then(|| block.block.gram(&interrupt)).transpose()?;
         let norms = match &gram {
             Some(gram) => (0..size).map(|j| gram.diagonal(j)).collect(),
-            None => block.norms(&interrupt)?,
+            None => block.block.norms(&interrupt)?.repeat(classes),
         };
         let penalty = SmoothedPenalty::new(penalty)?;
         let mut agent = Self {
@@ -98,13 +100,15 @@ impl<'a> Agent<'a> {
 
     /// Sets the coefficients, and this agent's part of the intercept, before the first order.
     pub fn start_from(&mut self, coefficients: &[f64], intercept: f64) -> Result<()> {
+        let has_intercepts = self.block.classes() > 1 && coefficients.len() == self.norms.len() + self.block.classes();
+        let coefficients = if has_intercepts { &coefficients[..self.norms.len()] } else { coefficients };
         require_length("the starting coefficients", coefficients.len(), self.norms.len())?;
         // A constant column has no say in its coefficient.
         self.x = vec![0.0; coefficients.len()];
         self.resting.iter().chain(&self.hessian.columns).for_each(|&j| self.x[j] = coefficients[j]);
         self.x.iter_mut().zip(self.penalty.penalty.coordinates()).for_each(|(x, c)| *x = x.clamp(c.lower, c.upper));
         self.answer = self.x.clone();
-        self.given_intercept = intercept + self.block.means().zip(coefficients).map(|(mean, x)| mean * x).sum::<f64>();
+        self.given_intercept = intercept + self.block.centres(coefficients)[0];
         Ok(())
     }
 
@@ -119,16 +123,19 @@ impl<'a> Agent<'a> {
         self.start_from(&self.answer.clone(), self.intercept())
     }
 
-    pub fn coefficients(&self) -> &[f64] {
-        &self.answer
+    /// With several classes, they are followed by this agent's part of each intercept. The root adds its `levels`.
+    pub fn coefficients(&self, levels: &[f64]) -> Vec<f64> {
+        let centres = if self.block.classes() > 1 { self.block.centres(&self.answer) } else { Vec::new() };
+        let intercepts = centres.iter().enumerate().map(|(class, centre)| levels.get(class).unwrap_or(&0.0) - centre);
+        self.answer.iter().copied().chain(intercepts).collect()
     }
 
-    /// This agent's part of the intercept. The root has the rest.
+    /// This agent's part of the only intercept. The root has the rest.
     pub fn intercept(&self) -> f64 {
-        -self.block.means().zip(&self.answer).map(|(mean, x)| mean * x).sum::<f64>()
+        if self.block.classes() > 1 { 0.0 } else { -self.block.centres(&self.answer)[0] }
     }
 
-    pub fn block(&self) -> &Block<'a> {
+    pub fn block(&self) -> &Columns<'a> {
         &self.block
     }
 
@@ -192,7 +199,7 @@ impl<'a> Agent<'a> {
     /// Writes some rows of one of the reply's images. A sparse block takes only all rows at once.
     pub fn multiply(&self, at: usize, rows: Range<usize>, image: &mut [f64]) {
         match self.factors.get(at) {
-            Some(factors) => self.block.product(rows, factors, 0.0, image),
+            Some(factors) => self.block.product(rows, factors, image),
             None => image.fill(0.0),
         }
     }
@@ -270,12 +277,8 @@ impl<'a> Agent<'a> {
         }
         self.resting = resting;
         let columns = [self.hessian.columns.clone(), joining].concat();
-        let gram = self.block.weighted_gram(
-            &RowValues::all(vec![1.0; self.block.rows().count()]),
-            &columns,
-            &self.interrupt,
-        )?;
-        self.hessian.widen(columns, &self.norms, |i, j| gram[(i + 1, j + 1)]);
+        let gram = self.block.gram(&columns, &self.interrupt)?;
+        self.hessian.widen(columns, &self.norms, gram);
         Ok(true)
     }
 

@@ -9,6 +9,7 @@ use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, MatRef, Par};
 
+use super::columns::Columns;
 use super::messages::Tuning;
 use crate::block::{Block, RowValues};
 use crate::error::{Error, Result};
@@ -104,13 +105,17 @@ impl Hessian {
     /// Builds `H`, with new curvatures or else the last.
     pub fn weigh(
         &mut self,
-        block: &Block,
+        columns: &Columns,
         curvatures: Option<&Arc<RowValues>>,
         tuning: Tuning,
         interrupt: &Interrupt,
     ) -> Result<()> {
         self.curvatures = curvatures.unwrap_or(&self.curvatures).clone();
-        let weighted = self.weighted_gram(block, tuning, interrupt)?;
+        let block = &columns.block;
+        let weighted = match columns.classes() {
+            1 => self.weighted_gram(block, tuning, interrupt)?,
+            _ => columns.class_curvature(&self.curvatures, &self.columns, interrupt)?,
+        };
         self.coupling = weighted.col_as_slice(0)[1..].to_vec();
         if !block.is_centred() {
             self.coupling.fill(0.0);

@@ -62,7 +62,7 @@ pub struct Slopes {
     pub(super) kept: Vec<f64>,
     /// μ of all rows, or the change of μ on some.
     pub(super) slopes: RowValues,
-    /// W, unless the last one still serves.
+    /// W, or for several classes their probabilities, unless the last one still serves.
     pub(super) curvatures: Option<Arc<RowValues>>,
 }
 

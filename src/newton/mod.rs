@@ -10,7 +10,9 @@
 //! are smoothed by the method of multipliers. `docs/newton.md` has the derivation.
 
 mod agent;
+mod classes;
 mod codec;
+mod columns;
 mod escape;
 mod hessian;
 mod messages;
@@ -24,5 +26,6 @@ mod subspace;
 mod weights;
 
 pub use agent::{Agent, MOST_COLUMNS};
+pub use columns::Columns;
 pub use messages::{Direction, Order, Reply, Slopes, Verdict};
 pub use root::Root;

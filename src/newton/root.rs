@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use super::classes::Classes;
 use super::escape::Escape;
 use super::messages::{Census, Direction, FARTHEST, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict};
 use super::scores::Scores;
@@ -8,8 +9,10 @@ use super::smoothing::Smoothing;
 use super::stopping::{Evidence, Stopping};
 use super::subspace::{Joining, Subspace};
 use super::weights::Weights;
+use crate::block::RowValues;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
+use crate::linalg::axpy;
 use crate::loss::Labels;
 use crate::network::Network;
 use crate::progress::{Record, Status};
@@ -31,6 +34,8 @@ pub struct Root {
     smoothing: Smoothing,
     stopping: Stopping,
     escape: Escape,
+    /// With several classes, this has the intercepts.
+    classes: Option<Classes>,
     has_intercept: bool,
     max_rounds: usize,
     links: usize,
@@ -71,7 +76,7 @@ impl Root {
         start: Option<Option<Vec<f64>>>,
         interrupt: Interrupt,
     ) -> Result<Self> {
-        let (rows, is_warm) = (labels.rows().clone(), start.is_some());
+        let (rows, is_warm, scores) = (labels.rows().clone(), start.is_some(), network.loss.scores);
         let mut given = start.flatten().filter(|slopes| slopes.len() == rows.count());
         given.iter_mut().for_each(|slopes| rows.unscale(0, slopes));
         Ok(Self {
@@ -80,7 +85,8 @@ impl Root {
             smoothing: Smoothing::new(&labels, false),
             stopping: Stopping::new(&labels, network.settings.tol),
             escape: Escape::default(),
-            has_intercept,
+            classes: (scores > 1).then(|| Classes::new(rows.clone(), scores, has_intercept)),
+            has_intercept: has_intercept && scores == 1,
             max_rounds: network.settings.max_rounds,
             links: network.graph.size() - 1,
             level: if is_warm { -labels.level() } else { rows.mean(labels.ideal()) },
@@ -106,6 +112,11 @@ impl Root {
     /// The root's part of the intercept.
     pub fn intercept(&self) -> f64 {
         self.level + self.labels.level()
+    }
+
+    /// Its part of each class's intercept, if there are several.
+    pub fn levels(&self) -> &[f64] {
+        self.classes.as_ref().map_or(&[], |classes| &classes.intercepts)
     }
 
     /// The loss's slopes, in the iteration's scale.
@@ -153,9 +164,17 @@ impl Root {
         if self.has_intercept { (self.weights.mean * self.labels.rows().total()).recip() } else { 0.0 }
     }
 
+    /// What the Newton step of the intercepts alone gains.
+    fn level_gain(&self) -> f64 {
+        let single = self.level_share() * self.scores.totals.slope.powi(2);
+        self.classes.as_ref().map_or(single, |classes| classes.step(self.scores.slopes()).1)
+    }
+
     fn begin(&mut self, census: Census, mut predictions: Vec<f64>) -> Result<Order> {
         self.level = if self.has_intercept { self.level + if self.is_warm { census.level } else { 0.0 } } else { 0.0 };
         predictions.iter_mut().for_each(|prediction| *prediction += self.level);
+        self.labels.shift(0, 1.0, &mut predictions);
+        self.classes.iter().for_each(|classes| classes.add_levels(&classes.intercepts, &mut predictions));
         self.smoothing = Smoothing::new(&self.labels, self.is_warm && census.warm > 0.0);
         self.scores.restart(predictions, self.given.take(), self.smoothing.step())?;
         let (count, total) = (self.labels.rows().count(), self.labels.rows().total());
@@ -165,14 +184,18 @@ impl Root {
                 break;
             }
             let way = -totals.slope / (totals.curvature + total * Weights::floor_of(&self.scores));
-            let profile = Profile {
-                descent: -totals.slope * way,
-                curvature: 0.0,
-                is_foreseen: false,
-                farthest: FARTHEST,
-                ramps: &[],
-            };
-            self.level += way * self.scores.advance(&vec![way; count], profile)?;
+            self.level += way * self.scores.advance(&vec![way; count], Profile::plain(-totals.slope * way))?;
+        }
+        if let Some(classes) = &mut self.classes {
+            for _ in 0..FIRST_LEVEL.0 {
+                classes.renew(self.scores.slopes(), self.labels.batch(0, count).targets);
+                let ((levels, gain), mut way) = (classes.step(self.scores.slopes()), vec![0.0; count]);
+                if gain <= FIRST_LEVEL.1 * self.scores.totals.slope_squares {
+                    break;
+                }
+                classes.add_levels(&levels, &mut way);
+                axpy(self.scores.advance(&way, Profile::plain(gain))?, &levels, &mut classes.intercepts);
+            }
         }
         self.reference = Weights::typical(&self.scores);
         self.stopping.objective = self.labels.null_value();
@@ -183,7 +206,9 @@ impl Root {
     fn slopes_order(&mut self, Step { distance, joining, shift, is_cautious }: Step) -> Order {
         let curvatures = self.weights.is_stale.then(|| {
             self.subspace.forget_curvature();
-            self.weights.renew(&mut self.scores)
+            let (curvatures, targets) =
+                (self.weights.renew(&mut self.scores), self.labels.batch(0, self.scores.slopes().len()).targets);
+            self.classes.as_mut().map_or(curvatures, |classes| classes.renew(self.scores.slopes(), targets))
         });
         let tuning = Tuning {
             distance,
@@ -194,15 +219,23 @@ impl Root {
             curvature: self.weights.mean,
             level: -self.scores.totals.slope * self.level_share(),
         };
-        let (Joining { known, kept, .. }, slopes) = (joining, self.scores.news());
+        let slopes = match &self.classes {
+            None => self.scores.news(),
+            Some(classes) => {
+                let mut slopes = classes.levelled(self.scores.slopes());
+                self.labels.rows().scale(0, &mut slopes);
+                RowValues::all(slopes)
+            }
+        };
+        let Joining { known, kept, .. } = joining;
         Order::Slopes(Box::new(Slopes { tuning, shift, foresees: !is_cautious, known, kept, slopes, curvatures }))
     }
 
     /// Solves the small system, and judges the round.
     fn direct(&mut self, sums: &[f64]) -> Result<Order> {
-        self.subspace.weigh(&self.weights.values, &self.interrupt)?;
+        self.subspace.weigh(&self.weights.values, self.classes.as_ref(), &self.interrupt)?;
         let solution = self.subspace.solve(sums, self.level_share(), self.model.0.gain);
-        let gain = solution.gain + self.level_share() * self.scores.totals.slope.powi(2);
+        let gain = solution.gain + self.level_gain();
         let verdict = if self.rounds > 0 { Some(self.judge(gain, solution.damping)?) } else { None };
         Ok(Order::Direction(Direction {
             verdict,
@@ -243,12 +276,22 @@ impl Root {
         self.rounds += 1;
         let level = -(self.scores.totals.slope + line.level) * self.level_share();
         way.iter_mut().for_each(|way| *way += level);
-        let descent = line.descent + self.level_share() * self.scores.totals.slope.powi(2);
+        let levels = self.classes.as_ref().map(|classes| {
+            let mut levels = classes.answer(&way);
+            axpy(1.0, &classes.step(self.scores.slopes()).0, &mut levels);
+            classes.complete(&levels, &mut way);
+            levels
+        });
+        let descent = line.descent + self.level_gain();
         // Longer steps after rows that run away would keep the others from coming to rest.
         let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST };
         let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
         self.level += distance * level;
+        self.classes
+            .iter_mut()
+            .zip(levels)
+            .for_each(|(classes, levels)| axpy(distance, &levels, &mut classes.intercepts));
         self.stopping.add_drift(distance * line.size.sqrt());
         self.escape.observe(&self.scores, self.reference, descent, (&way, distance), line.resisted.sqrt());
 

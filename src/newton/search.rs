@@ -28,6 +28,11 @@ pub(super) struct Profile<'r> {
 }
 
 impl Profile<'_> {
+    /// Along a line that no penalty minds.
+    pub fn plain(descent: f64) -> Self {
+        Self { descent, curvature: 0.0, is_foreseen: false, farthest: super::messages::FARTHEST, ramps: &[] }
+    }
+
     pub fn slope(self, distance: f64) -> f64 {
         let risen: f64 = self.ramps.iter().map(|&[start, end, rate]| rate * (distance.min(end) - start).max(0.0)).sum();
         risen + self.curvature * distance - self.descent

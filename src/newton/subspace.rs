@@ -10,6 +10,7 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_uppe
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use ndarray::{ArrayView2, ShapeBuilder};
 
+use super::classes::Classes;
 use super::hessian::LIFTS;
 use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
 use crate::error::Result;
@@ -185,10 +186,12 @@ impl Subspace {
     }
 
     /// Brings `C` up to date, for the same curvatures as last time unless that is forgotten.
-    pub fn weigh(&mut self, curvatures: &RowValues, interrupt: &Interrupt) -> Result<()> {
+    pub fn weigh(&mut self, curvatures: &RowValues, classes: Option<&Classes>, interrupt: &Interrupt) -> Result<()> {
         let (count, rank) = (self.rows.count(), self.rank);
         if rank == 0 || self.curvature.nrows() == rank + 1 {
             return Ok(());
+        } else if let Some(classes) = classes {
+            return classes.weigh(&self.images[..count * rank], &mut self.curvature, interrupt);
         }
         let view = ArrayView2::from_shape((count, rank).f(), &self.images[..count * rank]).expect("whole columns");
         let block = Block::new(0, Matrix::Dense(Dense::new(view)), self.rows.clone(), false)?;

@@ -54,7 +54,8 @@ impl Weights {
         };
         self.mean = self.floor + sum / rows.total();
         // For equal curvatures the agents' Gram matrices will do.
-        if values.rows.is_none() && values.values.windows(2).all(|pair| pair[0] == pair[1]) {
+        let is_single = scores.labels.loss().profile().scores == 1;
+        if is_single && values.rows.is_none() && values.values.windows(2).all(|pair| pair[0] == pair[1]) {
             self.floor = self.mean;
             return Arc::new(RowValues::none());
         }

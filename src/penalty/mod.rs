@@ -5,6 +5,7 @@ mod cuts;
 mod envelope;
 mod group;
 mod max_norm;
+mod repeated;
 mod separable;
 mod term;
 mod variation;
@@ -98,6 +99,20 @@ impl Penalty {
     pub fn scale(&mut self, factor: f64) {
         self.coordinates.iter_mut().for_each(|coordinate| *coordinate = coordinate.times(factor));
         self.others.iter_mut().for_each(|(weight, _)| *weight *= factor);
+    }
+
+    /// The same penalty on each of several stretches of coefficients.
+    pub fn repeated(self, times: usize) -> Result<Self> {
+        if times == 1 {
+            return Ok(self);
+        }
+        let repeat = |(weight, other)| match other {
+            Other::Term(term) => Ok((weight, Other::Term(Arc::new(repeated::Repeated { term, times })))),
+            Other::Rounded(term) => Ok((weight, Other::Rounded(Arc::new(repeated::Repeated { term, times })))),
+            Other::Oracle(_) => Err(Error::Invalid("with several scores for a row, a penalty needs its prox".into())),
+        };
+        let others = self.others.into_iter().map(repeat).collect::<Result<_>>()?;
+        Ok(Self { coordinates: self.coordinates.repeat(times), others })
     }
 
     /// Whether this is a strictly convex quadratic.

@@ -83,6 +83,7 @@ impl<'py> Spec<'py> {
                 "kinked" => Shape::Kinked,
                 _ => Shape::Constraint,
             },
+            scores: 1,
             of_errors: self.take("of_errors")?,
             by_rows: self.0 == "table",
             summed: true,
@@ -141,8 +142,13 @@ impl TableSpec<'_> {
     }
 }
 
-pub fn penalty(terms: &[Spec], columns: usize) -> Result<Penalty> {
+pub fn optional<'a>(vector: &'a Option<Floats>) -> PyResult<Option<&'a [f64]>> {
+    Ok(vector.as_ref().map(|vector| vector.as_slice()).transpose()?)
+}
+
+/// The terms apply to the coefficients of each score.
+pub fn penalty(terms: &[Spec], columns: usize, scores: usize) -> Result<Penalty> {
     let mut penalty = Penalty::none(columns);
     terms.iter().try_for_each(|term| term.add_to(&mut penalty))?;
-    Ok(penalty)
+    penalty.repeated(scores)
 }

@@ -1,13 +1,14 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, penalty};
+use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners, Watch};
 use crate::admm::Steps;
 use crate::error::{Result, require_length};
 use crate::graph::Graph;
+use crate::loss::Response;
 use crate::runtime::{Fit, Problem, Warm};
 
 fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, line: &Line<Event>) -> Result<Outcome> {
@@ -15,9 +16,9 @@ fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, lin
     let status = loop {
         let status = fit.round()?;
         if let Some(trace) = &mut trace {
-            trace.extend(fit.coefficients().flatten());
+            trace.extend(fit.coefficients().concat());
         }
-        let model = || (fit.coefficients().flatten().copied().collect(), fit.intercept());
+        let model = || (fit.coefficients().concat(), fit.intercept());
         if let Some(status) = watch.tell(line, fit.history(), status, model)? {
             break status;
         }
@@ -26,13 +27,7 @@ fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, lin
         precomputed: fit.is_precomputed(),
         trace,
         multiplier: keep_dual.then(|| fit.multiplier()).flatten(),
-        ..Outcome::new(
-            fit.history(),
-            fit.steps(),
-            status,
-            fit.coefficients().map(<[f64]>::to_vec).collect(),
-            fit.intercept(),
-        )
+        ..Outcome::new(fit.history(), fit.steps(), status, fit.coefficients(), fit.intercept())
     })
 }
 
@@ -41,7 +36,7 @@ pub struct WarmSpec<'py>(Vec<Floats<'py>>, f64, Option<(f64, f64)>, Option<Float
 
 #[pyfunction]
 #[pyo3(signature = (
-    blocks, target, loss, penalties, edges, *, alphas, weights, average, intercept, label_holder, settings, precompute, threads, record, keep_dual, warm, callback, progress
+    blocks, target, loss, penalties, edges, *, alphas, weights, offset, average, intercept, label_holder, settings, precompute, threads, record, keep_dual, warm, callback, progress
 ))]
 #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
 pub fn fit<'py>(
@@ -53,6 +48,7 @@ pub fn fit<'py>(
     edges: Vec<(usize, usize)>,
     alphas: Vec<f64>,
     weights: Option<Floats<'py>>,
+    offset: Option<Floats<'py>>,
     average: bool,
     intercept: bool,
     label_holder: Option<usize>,
@@ -67,8 +63,8 @@ pub fn fit<'py>(
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let problem = Problem {
         matrices: blocks.iter().map(BlockSpec::matrix).collect::<PyResult<_>>()?,
-        targets: target.as_slice()?,
-        weights: weights.as_ref().map(|weights| weights.as_slice()).transpose()?,
+        response: Response { targets: target.as_slice()?, offsets: optional(&offset)? },
+        weights: optional(&weights)?,
         loss: loss.loss()?,
         average,
         intercept,
@@ -79,7 +75,11 @@ pub fn fit<'py>(
     };
     let stage = |agents: &Vec<Vec<Spec>>| {
         require_length("the list of penalties", agents.len(), blocks.len())?;
-        agents.iter().zip(&problem.matrices).map(|(terms, matrix)| penalty(terms, matrix.shape().1)).collect()
+        agents
+            .iter()
+            .zip(&problem.matrices)
+            .map(|(terms, matrix)| penalty(terms, matrix.shape().1, problem.loss.profile().scores))
+            .collect()
     };
     let mut stages = penalties.iter().map(stage).collect::<Result<Vec<Vec<_>>>>()?.into_iter();
     let Some(first) = stages.next() else { return Ok(Vec::new()) };

@@ -10,7 +10,7 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, penalty};
+use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners};
@@ -18,6 +18,7 @@ use crate::admm::Steps;
 use crate::error::{Result, require};
 use crate::graph::{Graph, SpanningTree};
 use crate::interrupt::Interrupt;
+use crate::loss::Response;
 use crate::net::{self, Contact, Identity, Post, Roll};
 use crate::progress::Status;
 use crate::runtime::{self, Origin, Remote, Share, Snapshot};
@@ -168,7 +169,7 @@ impl Node {
     }
 
     #[pyo3(signature = (
-        block, target, loss, terms, *, weights, average, intercept, label_holder, settings,
+        block, target, loss, stages, *, weights, offset, average, intercept, label_holder, settings,
         origin=None, callback=None, progress=None, save=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
@@ -176,10 +177,11 @@ impl Node {
         &self,
         py: Python<'py>,
         block: BlockSpec<'py>,
-        target: Option<Floats<'py>>,
+        target: Floats<'py>,
         loss: Spec<'py>,
-        terms: Vec<Spec<'py>>,
+        stages: Vec<Vec<Spec<'py>>>,
         weights: Option<Floats<'py>>,
+        offset: Option<Floats<'py>>,
         average: bool,
         intercept: bool,
         label_holder: Option<usize>,
@@ -188,14 +190,17 @@ impl Node {
         callback: Option<Py<PyAny>>,
         progress: Option<Py<PyAny>>,
         save: Option<Py<PyAny>>,
-    ) -> PyResult<Bound<'py, PyDict>> {
-        let matrix = block.matrix()?;
+    ) -> PyResult<Vec<Bound<'py, PyDict>>> {
+        let (matrix, loss) = (block.matrix()?, loss.loss()?);
+        let stages = stages.iter().map(|terms| penalty(terms, matrix.shape().1, loss.profile().scores));
+        let mut stages = stages.collect::<Result<Vec<_>>>()?.into_iter();
+        let Some(penalty) = stages.next() else { return Ok(Vec::new()) };
         let share = Share {
-            penalty: penalty(&terms, matrix.shape().1)?,
+            penalty,
             matrix,
-            targets: target.as_ref().map(|target| target.as_slice()).transpose()?,
-            weights: weights.as_ref().map(|weights| weights.as_slice()).transpose()?,
-            loss: loss.loss()?,
+            response: Response { targets: target.as_slice()?, offsets: optional(&offset)? },
+            weights: optional(&weights)?,
+            loss,
             average,
             intercept,
             label_holder,
@@ -207,6 +212,7 @@ impl Node {
         let work = move |interrupt: Interrupt, line: &Line<Event>| {
             self.0.run(&interrupt, async |post| {
                 let mut remote = Remote::new(post, share, origin, interrupt.clone()).await?;
+                let mut outcomes = Vec::new();
                 loop {
                     let status = remote.round(post, due.is_some_and(|due| Instant::now() >= due)).await?;
                     if let Some(due) = &mut due {
@@ -214,18 +220,21 @@ impl Node {
                     }
                     if let Some(status) = watch.tell(line, remote.history(), status, || remote.model())? {
                         let (coefficients, intercept) = remote.model();
-                        return Ok(Outcome::new(
+                        outcomes.push(Outcome::new(
                             remote.history(),
                             remote.steps(),
                             status,
                             vec![coefficients],
                             intercept,
                         ));
+                        let Some(penalty) = stages.next() else { return Ok(outcomes) };
+                        remote.next_stage(penalty)?;
                     }
                 }
             })
         };
-        supervise(py, 1, work, |py, event| listeners.answer(py, event))?.into_dict(py)
+        let outcomes = supervise(py, 1, work, |py, event| listeners.answer(py, event))?;
+        outcomes.into_iter().map(|outcome| outcome.into_dict(py)).collect()
     }
 }
 

@@ -45,13 +45,13 @@ impl Steps {
         let rows = Arc::new(Rows::new(target.len(), None)?);
         let seat = |(agent, (block, terms)): (usize, (&BlockSpec, &Vec<Spec>))| {
             let mut block = Block::new(agent, owned(block)?, rows.clone(), false)?;
-            let (penalty, mut x) = (penalty(terms, block.columns())?, vec![0.0; block.columns()]);
+            let (penalty, mut x) = (penalty(terms, block.columns(), 1)?, vec![0.0; block.columns()]);
             let mut solver = Solver::new(&mut block, &penalty, &interrupt)?;
             solver.reset(&mut block, &penalty, &mut x, &interrupt)?;
             Ok(Seat { block, penalty, solver, x })
         };
         let seats = blocks.iter().zip(&penalties).enumerate().map(seat).collect::<Result<_>>()?;
-        Ok(Self { seats, labels: Labels::new(loss.loss()?, target, rows, false)?, interrupt })
+        Ok(Self { seats, labels: Labels::new(loss.loss()?, target.into(), rows, false)?, interrupt })
     }
 
     #[getter]

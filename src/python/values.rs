@@ -18,5 +18,5 @@ pub fn loss_value(loss: Spec, predictions: Floats, target: Floats, weights: Opti
 #[pyfunction]
 pub fn penalty_value(terms: Vec<Spec>, x: Floats) -> PyResult<f64> {
     let x = x.as_slice()?;
-    Ok(penalty(&terms, x.len())?.value(x)?)
+    Ok(penalty(&terms, x.len(), 1)?.value(x)?)
 }

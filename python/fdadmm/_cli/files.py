@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from fdadmm._cli import options
 from fdadmm._cli.output import reporting, require_outputs, wants_bar, write_prediction
@@ -15,7 +15,8 @@ Losses:
                quantile(0.5), epsilon_insensitive(0.1), root_mean_square,
                max_error, equality
   for counts   poisson
-  for classes  log_loss, hinge, squared_hinge
+  for amounts  gamma, tweedie(power=1.5)
+  for classes  log_loss, multinomial, hinge, squared_hinge
 
 \b
 Penalties, which may be added:
@@ -26,13 +27,25 @@ Penalties, which may be added:
 Examples:
   fdadmm fit bank.csv shop.xlsx --id customer --target spend --out model.json
   fdadmm fit bank.csv shop.xlsx --id customer --target spend --out model.json \\
-    --loss 'quantile(0.9)' --penalty l1 --alpha 0.01 --standardize
+    --loss 'quantile(0.9)' --penalty l1 --alpha cv --standardize --test-size 0.2
 """
 PREDICT_EPILOG = """\b
 Example:
   fdadmm predict model.json bank.csv shop.csv --id customer --out predictions.csv
 """
 
+_PASSED_ON = (
+    "folds",
+    "test_size",
+    "inference",
+    "robust",
+    "weight",
+    "offset",
+    "exposure",
+    "class_weight",
+    "tol",
+    "max_iter",
+)
 _Files = Annotated[list[str], Argument(metavar="FILE...", hidden=True)]
 
 
@@ -60,8 +73,16 @@ def fit(
         list[str] | None, Option(metavar="NAME", help="Such as l1, none or 'l1(0.5) + non_negative'.")
     ] = None,
     alpha: Annotated[
-        float | None, Option(metavar="NUMBER", help="The penalty's factor: 1, or 0.001 for classification.")
+        str | None, Option(metavar="NUMBER|cv", help="The penalty's factor: 1, or 0.001 for classes.")
     ] = None,
+    folds: Annotated[int | None, Option(metavar="N", help="The folds of --alpha cv: 5.")] = None,
+    test_size: Annotated[float | None, Option(metavar="SHARE", help="Hold these rows out, and score them.")] = None,
+    inference: Annotated[bool, Option("--inference", help="Give standard errors. Needs --penalty none.")] = False,
+    robust: Annotated[bool, Option("--robust", help="The same, by the HC0 sandwich.")] = False,
+    weight: options.Weight = None,
+    offset: options.Offset = None,
+    exposure: options.Exposure = None,
+    class_weight: Annotated[str | None, Option(metavar="balanced", help="Give each class equal weight.")] = None,
     l1_ratio: Annotated[float, Option(metavar="NUMBER", help="The L1 share of the elastic net.")] = 0.5,
     graph: Annotated[
         str, Option(metavar="NAME", help="complete, ring, line, star or random, in the files' order.")
@@ -98,12 +119,16 @@ def fit(
     --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
     """
     given = dict(locals())
+    try:
+        strength: Any = alpha if alpha is None or alpha == "cv" else float(alpha)
+    except ValueError:
+        raise BadParameter(f"{alpha!r} is neither a number nor cv", param_hint="--alpha") from None
     with reporting(json, out=out) as summary:
         from fdadmm import tables
 
         each = _name(files)
         require_writable(out, list(each.named.values()))
-        more: dict[str, Any] = {name: given[name] for name in ("tol", "max_iter") if given[name] is not None}
+        more: dict[str, Any] = {name: given[name] for name in _PASSED_ON if given[name] is not None}
         model = tables.fit(
             each.named,
             each.nearest(id),
@@ -112,7 +137,7 @@ def fit(
             task=task.value if task else None,
             loss=loss,
             penalty=each.one("--penalty", penalty),
-            alpha=alpha,
+            alpha=strength,
             l1_ratio=l1_ratio,
             standardize=standardize,
             missing=missing.value,

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from fdadmm._cli.summary import describe
 from fdadmm._files.storage import STANDARD_STREAM, require_writable
 
 if TYPE_CHECKING:
     from fdadmm._workflow.predicting import Prediction
-
-_SHOWN_COEFFICIENTS = 12
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -62,7 +61,7 @@ def reporting(as_json: bool, template: str | None = None, out: Path | None = Non
     if as_json:
         typer.echo(json.dumps(summary | {"warnings": notes}, indent=1), err=err)
     else:
-        say(template.format_map(summary) if template else "\n".join(_describe(summary)), err=err)
+        say(template.format_map(summary) if template else "\n".join(describe(summary)), err=err)
 
 
 def require_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
@@ -81,39 +80,3 @@ def write_prediction(prediction: "Prediction", out: Path | None, unpredicted: Pa
         if frame is not None and path:
             write_table(frame, path)
     return prediction.summary() | {"out": None if prediction.frame is None else str(out)}
-
-
-def _describe(summary: dict[str, Any]) -> Iterator[str]:
-    for name, rows in summary["rows_read"].items():
-        yield f"{name}: {rows:,} rows"
-    lost = summary.get("rows_unpredicted")
-    yield f"{summary['rows_matched']:,} rows matched" + (f", and {lost:,} got no prediction\n" if lost else "\n")
-    for agent, own in summary.get("dates", {}).items():
-        yield f"{agent}: the dates in {', '.join(list(own)[:_SHOWN_COEFFICIENTS])} count as days since 1970-01-01"
-    for agent, own in summary.get("imputed", {}).items():
-        for column, filled in list(own.items())[:_SHOWN_COEFFICIENTS]:
-            yield f"{agent}: imputed {filled['rows']:,} values of {column} with {filled['value']}"
-    if "coefficients" in summary:
-        terms = ", ".join(dict.fromkeys(summary["penalty"].values()))
-        yield f"{summary['task'].capitalize()}: loss {summary['loss']}, penalty {terms}, alpha {summary['alpha']:g}"
-        if summary["classes"]:
-            yield f"Classes: {', '.join(summary['classes'])}"
-        outcome = "Converged" if summary["converged"] else "NOT converged"
-        yield f"{outcome} after {summary['rounds']:,} rounds and {summary['bytes']:,} bytes\n"
-        for agent, own in summary["coefficients"].items():
-            largest = set(sorted(own, key=lambda label: -max(map(abs, _listed(own[label]))))[:_SHOWN_COEFFICIENTS])
-            yield agent + (f" (the {len(largest)} largest of {len(own):,})" if len(own) > len(largest) else "")
-            yield from (_line(f"  {label}", values) for label, values in own.items() if label in largest)
-        if any(_listed(summary["intercept"])):
-            yield _line("intercept", summary["intercept"])
-        yield ""
-    written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
-    yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
-
-
-def _listed(values: Any) -> list[float]:
-    return values if isinstance(values, list) else [values]
-
-
-def _line(label: str, values: Any) -> str:
-    return f"{label:<28}" + "".join(f" {value + 0.0:12.6g}" for value in _listed(values))

@@ -36,4 +36,4 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
     }
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""
-    warnings.warn(reasons[status] + share, ConvergenceWarning, stacklevel=4)
+    warnings.warn(reasons[status] + share, ConvergenceWarning, stacklevel=3)

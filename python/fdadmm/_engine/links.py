@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fdadmm import _core
 from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.results import unpacked
 from fdadmm._problem.blocks import Blocks, for_core
 from fdadmm._problem.graph import Graph
 
@@ -37,20 +40,31 @@ def connect(
     )
 
 
-def run(node: _core.Node, blocks: Blocks, at: int, problem: Problem, options: Options, **hooks: Any) -> "_Outcome":
-    """Fit the block `at`. The `hooks` are the origin and the listeners of ``Node.fit``."""
+def run(
+    node: _core.Node, blocks: Blocks, at: int, problem: Problem, options: Options, **hooks: Any
+) -> "list[_Outcome]":
+    """Fit each stage of the block `at`. The `hooks` are the origin and the listeners of ``Node.fit``."""
+    matrix, stages, outcomes = for_core(blocks.matrices[at]), [stage[at] for stage in problem.stages], []
     try:
-        return node.fit(
-            for_core(blocks.matrices[at]),
-            problem.target,
-            problem.loss,
-            problem.stages[0][at],
-            weights=problem.weights,
-            average=problem.average,
-            intercept=problem.intercept,
-            label_holder=options.label_holder,
-            settings=options.settings(),
-            **hooks,
-        )
+        # Newton's method keeps its basis from stage to stage. ADMM starts anew from the last solution.
+        for own in [stages] if options.solver == "newton" else [[stage] for stage in stages]:
+            outcomes += node.fit(
+                matrix,
+                problem.target,
+                problem.loss,
+                own,
+                weights=problem.weights,
+                offset=problem.offset,
+                average=problem.average,
+                intercept=problem.intercept,
+                label_holder=options.label_holder,
+                settings=options.settings(),
+                **hooks,
+            )
+            if len(outcomes) < len(stages):
+                last = outcomes[-1]
+                intercept = node.sum(np.array([last["intercept"]]), options.label_holder or 0, shared=True)[0]
+                hooks["origin"] = last["coef"][0], float(intercept), last["steps"]
     except _core.NonFiniteError as error:
         blocks.refuse(at, error.args[1])
+    return [unpacked(outcome, problem.scores) for outcome in outcomes]

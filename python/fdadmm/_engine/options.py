@@ -10,6 +10,7 @@ from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats, is_auto
 from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
+from fdadmm._problem.response import Response
 
 if TYPE_CHECKING:
     from fdadmm._core import _Settings, _Spec
@@ -68,7 +69,7 @@ class Options:
         if in_process and self.solver == "auto" and problem.loss[0] in SQUARED_LOSSES:
             return replace(self, solver="admm")
         blocks = zip(layout.agents, map(len, layout.columns), problem.stages[0], strict=True)
-        return replace(self, solver=choose_solver(self.solver, newton_obstacle(problem.loss, blocks)))
+        return replace(self, solver=choose_solver(self.solver, problem.loss, newton_obstacle(problem.loss, blocks)))
 
     def settings(self) -> "_Settings":
         """What every agent needs to know, beside the graph and the label holder."""
@@ -96,3 +97,13 @@ class Problem:
     intercept: bool
     #: The factors by which the stages differ.
     alphas: Sequence[float] = ()
+    offset: Floats | None = None
+
+    @classmethod
+    def of(cls, response: Response, loss: "_Spec", stages: Any, intercept: bool, alphas: Any) -> "Problem":
+        """That of an estimator, which averages the loss."""
+        return cls(response.target, response.weights, loss, stages, True, intercept, alphas, response.offset)
+
+    @property
+    def scores(self) -> int:
+        return int(self.loss[1].get("classes", 1))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fdadmm import _core
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.progress import progress_bar
-from fdadmm._engine.results import make_round
+from fdadmm._engine.results import make_round, unpacked
 from fdadmm._problem.blocks import Blocks, for_core
 
 if TYPE_CHECKING:
@@ -30,11 +30,11 @@ def run(
 
     def callback(*news: Any) -> bool:
         assert options.callback is not None
-        return bool(options.callback(make_round(blocks.layout, [news])))
+        return bool(options.callback(make_round(blocks.layout, problem.scores, [news])))
 
     with progress_bar(options.verbose and not watch, options.max_iter if options.tol == 0 else None) as progress:
         try:
-            return _core.fit(
+            outcomes = _core.fit(
                 [for_core(matrix) for matrix in blocks.matrices],
                 problem.target,
                 problem.loss,
@@ -42,6 +42,7 @@ def run(
                 options.graph._links,
                 alphas=problem.alphas,
                 weights=problem.weights,
+                offset=problem.offset,
                 average=problem.average,
                 intercept=problem.intercept,
                 precompute=options.precompute,
@@ -56,3 +57,4 @@ def run(
             )
         except _core.NonFiniteError as error:
             blocks.refuse(*error.args)
+    return [unpacked(outcome, problem.scores) for outcome in outcomes]

@@ -55,17 +55,41 @@ class Round:
     intercept: float
 
 
-def make_round(layout: Layout, parts: Sequence[Sequence[Any]]) -> Round:
+#: For each problem, the outcome at each alpha.
+Path = list[list["_Outcome"]]
+
+
+def by_class(vector: Floats, scores: int) -> tuple[Floats, Floats]:
+    """With several scores, the core gives an agent's coefficients class after class, and then its intercepts.
+
+    Adding one number to all intercepts changes nothing, so they are made to sum to zero.
+    """
+    return vector[:-scores].reshape(scores, -1), vector[-scores:] - vector[-scores:].mean()
+
+
+def unpacked(outcome: "_Outcome", scores: int) -> "_Outcome":
+    """With a row of coefficients and an intercept for each score, if there are several."""
+    if scores > 1:
+        own, intercepts = zip(*(by_class(vector, scores) for vector in outcome["coef"]), strict=True)
+        outcome["coef"], outcome["intercept"] = list(own), sum(intercepts)
+    return outcome
+
+
+def make_round(layout: Layout, scores: int, parts: Sequence[Sequence[Any]]) -> Round:
     """Join the arguments of the core's callbacks, of which there is one for all agents or one for each."""
     number, primal, dual, rho, sent = parts[0][:5]
-    coefficients = layout.join(np.concatenate([part[5] for part in parts]))
-    return Round(number, primal, dual, rho, int(sent), coefficients, sum(part[6] for part in parts))
+    x, intercept = np.concatenate([part[5] for part in parts]), sum(part[6] for part in parts)
+    if scores > 1:
+        ends = np.cumsum([scores * (len(columns) + 1) for columns in layout.columns])
+        own, intercepts = zip(*(by_class(vector, scores) for vector in np.split(x, ends[:-1])), strict=True)
+        x, intercept = np.hstack(own), sum(intercepts)
+    return Round(number, primal, dual, rho, int(sent), layout.join(x), intercept)
 
 
 def solutions(layout: Layout, outcomes: "Sequence[_Outcome]") -> tuple[Floats, Floats]:
-    """Return one row of coefficients and one intercept for each outcome."""
-    coefficients = layout.join(np.array([np.concatenate(outcome["coef"]) for outcome in outcomes]))
-    return coefficients, np.array([outcome["intercept"] for outcome in outcomes])
+    """Return one row of coefficients and one intercept for each score of each outcome."""
+    coefficients = layout.join(np.vstack([np.hstack(outcome["coef"]) for outcome in outcomes]))
+    return coefficients, np.hstack([outcome["intercept"] for outcome in outcomes])
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from fdadmm._engine.results import History, Result, Round, make_history
 from fdadmm._problem.blocks import Blocks, as_vector, as_weights
 from fdadmm._problem.checks import Floats, flag
 from fdadmm._problem.named_blocks import unwrapped
+from fdadmm._problem.response import Response
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Statement:
         target, weights = as_vector("b", b, data.rows), as_weights(sample_weight, data.rows)
         terms = penalties._resolve(penalty, data.layout, 0.5)(1.0)
         loss = losses._resolve(loss)
-        return cls(data, Problem(target, weights, loss._spec(target, weights), [terms], False, False), named, loss)
+        return cls(
+            data, Problem(target, weights, loss._spec(Response(target, weights)), [terms], False, False), named, loss
+        )
 
     def result(self, x: Floats, converged: bool, history: History) -> Result:
         parts, problem = self.blocks.layout.split(x), self.problem

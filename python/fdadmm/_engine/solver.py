@@ -33,14 +33,18 @@ def newton_obstacle(loss: "_Spec", blocks: Iterable[tuple[Any, int, Sequence["_S
     if name in _WHOLE_LOSSES or not given.get("separable", True):
         return f"{f'the loss {name!r}' if name in _WHOLE_LOSSES else 'this loss'} is not a sum over the rows"
     for agent, width, terms in blocks:
-        if width > _core.NEWTON_MOST_COLUMNS:
-            return f"agent {agent!r} has {width:,} columns, and the limit for a block is {_core.NEWTON_MOST_COLUMNS:,}"
+        if width * (classes := given.get("classes", 1)) > _core.NEWTON_MOST_COLUMNS:
+            size = f"{width:,} columns" + f" for each of {classes} classes" * (classes > 1)
+            return f"agent {agent!r} has {size}, and the limit for a block is {_core.NEWTON_MOST_COLUMNS:,}"
         if any(kind == "values" for kind, _ in terms):
             return f"the penalty of agent {agent!r} couples its coefficients and has no prox"
     return None
 
 
-def choose_solver(choice: SolverChoice, obstacle: str | None) -> Solver:
+def choose_solver(choice: SolverChoice, loss: "_Spec", obstacle: str | None) -> Solver:
+    if loss[0] == "multinomial" and (obstacle or choice == "admm"):
+        why = f"which does not apply, because {obstacle}" if obstacle else "and none of ADMM's settings"
+        raise ValueError(f"the multinomial loss needs Newton's method, {why}. log_loss fits one class against the rest")
     if obstacle and choice == "newton":
         raise ValueError(f'solver="newton" does not apply, because {obstacle}: use "admm" or "auto"')
     return "admm" if obstacle or choice == "admm" else "newton"

@@ -1,9 +1,11 @@
 """What the estimators have in common."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
@@ -11,22 +13,24 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from fdadmm import losses, penalties
 from fdadmm._engine import process
 from fdadmm._engine.convergence import warn_unless_converged
+from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.results import make_history, solutions
-from fdadmm._estimators import pickles
+from fdadmm._estimators import inference, pickles
 from fdadmm._problem import checks
-from fdadmm._problem.blocks import Blocks, as_matrix, column_names, is_dict
+from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict
 from fdadmm._problem.checks import Floats
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout, read_partition
+from fdadmm._problem.response import ONE_SCORE, Response
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from fdadmm._core import _Outcome
 
-#: One of the problems of a fit: its target and its rows' weights.
-Target = tuple[Floats, Floats | None]
-
 _Result = TypeVar("_Result")
+_Self = TypeVar("_Self", bound="Estimator")
 
 SHARED_PARAMETERS = """
     l1_ratio : float, default=0.5
@@ -86,12 +90,26 @@ SHARED_ATTRIBUTES = """
 """.strip()
 
 
+@dataclass(frozen=True)
+class Data:
+    """The checked arguments of ``fit``."""
+
+    blocks: Blocks
+    #: Of any type, as it was given.
+    y: Any
+    weights: Floats | None
+    #: One for each problem, and the classes if there are any.
+    responses: list[Response]
+    classes: Any
+
+
 class Estimator(BaseEstimator):
     """Reads the data and the parameters, runs the fits and keeps their outcome."""
 
     loss: Any
     penalty: Any
-    l1_ratio: float
+    alpha: float
+    l1_ratio: Any
     partition: Any
     fit_intercept: bool
     warm_start: bool
@@ -100,6 +118,8 @@ class Estimator(BaseEstimator):
     _layout: Layout
     _classifies = False
     _in_process = True
+    #: That of the rows which a scorer is about to have predicted.
+    _offset: Floats | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -128,55 +148,133 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(pickles.migrated(state))
 
-    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Blocks, Any]:
-        """Return the blocks and `y` as a vector of any type."""
+    def fit(
+        self: _Self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> _Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
+        y : array-like of shape (n_samples,)
+            A classifier's labels may have any type.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of 3 counts as three copies of the row.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor. For an exposure, give its logarithm.
+
+        Returns
+        -------
+        self
+        """
+        data = self._read(X, y, sample_weight, offset)
+        layout = data.blocks.layout
+        options = Options.read(layout, vars(self))
+        problems = self._problems(layout, data.responses, [checks.number("alpha", self.alpha)], self.l1_ratio)
+        options = options.settled(layout, problems[0], in_process=self._in_process)
+        outcomes = self._run(data.blocks, problems, options, self._starts(layout, problems))
+        warn_unless_converged(outcomes, options)
+        self._resume = problems[0].loss[0], options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
+        self._record(layout, options, outcomes)
+        self._set_model(*solutions(layout, outcomes), data)
+        return self
+
+    def inference(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        robust: bool = False,
+        level: float = 0.95,
+    ) -> "pl.DataFrame":
+        """Return standard errors, tests and intervals for a fit without a penalty.
+
+        The loss must be the squared, logistic, Poisson, Gamma or Tweedie one.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset
+            Those of the fit.
+        robust : bool, default=False
+            Use the HC0 sandwich, which does not trust the loss's variance.
+        level : float, default=0.95
+            That of the intervals.
+
+        Returns
+        -------
+        Polars frame
+            ``agent``, ``feature``, ``coef``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``. The
+            intercept is its first row.
+        """
+        check_is_fitted(self)
+        layout, loss, (alpha, l1_ratio) = self._layout, losses._resolve(self.loss), self._strength()
+        inference.require_free(loss, penalties._resolve(self.penalty, layout, l1_ratio)(alpha), "penalty=None")
+        if getattr(self, "class_weight", None) is not None:
+            raise ValueError("standard errors would mislead under class weights, which are no counts of rows")
+        if len(coefficients := np.atleast_2d(self.coef_)) > 1:
+            raise ValueError(f"standard errors need two classes, and there are {len(coefficients)}")
+        if not self.converged_:
+            raise ValueError("standard errors need a fit that has converged, and this one has not")
+        data, intercept = (
+            self._data(self._fitted_blocks(X, y, sample_weight, offset), y, sample_weight, offset),
+            float(np.ravel(self.intercept_)[0]),
+        )
+        (problem,) = self._problems(layout, data.responses, [0.0], l1_ratio)
+        model, robust = (coefficients[0], intercept), checks.flag("robust", robust)
+        errors = inference.standard_errors(data.blocks, problem, loss, model, robust, Exchange())
+        labels: list[Any] = [None] * layout.width
+        for agent, columns, names in zip(layout.agents, layout.columns, layout.features, strict=True):
+            for at, column in enumerate(columns):
+                labels[column] = str(agent), str(names[at]) if names else f"x{column}"
+        rows = [(None, "intercept"), *labels], np.r_[intercept, model[0]], np.r_[errors.intercept, errors.coefficients]
+        first = int(not problem.intercept)
+        return inference.table(rows[0][first:], rows[1][first:], rows[2][first:], errors.freedom, level)
+
+    def _strength(self) -> tuple[float, float]:
+        """The fitted model's alpha and L1 share."""
+        return self.alpha, self.l1_ratio
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        if np.ma.is_masked(y):
-            raise ValueError("y has masked (missing) values: drop those rows")
         if is_dict(X := unwrapped(X)) and self.partition is not None:
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
-        blocks, y = self._read_blocks(X, y, sample_weight), np.asarray(y)
-        return blocks, y if y.ndim == 1 and y.dtype.kind in "biuf" else column_or_1d(y, warn=True)
+        return self._data(self._read_blocks(X, y, sample_weight, offset), y, sample_weight, offset)
 
-    def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
+    def _read_blocks(self, X: Any, *aligned: Any) -> Blocks:
         if not is_dict(X):
             matrix = as_matrix(X, "X", self)
             return Blocks.cut(matrix, read_partition(self.partition, matrix.shape[1], column_names(X)))
-        return Blocks.from_mapping(X, y, sample_weight)
+        return Blocks.from_mapping(X, *aligned)
 
-    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
+    def _data(self, blocks: Blocks, y: Any, sample_weight: Any, offset: Any) -> Data:
+        if np.ma.is_masked(y):
+            raise ValueError("y has masked (missing) values: drop those rows")
+        y = np.asarray(y)
+        y = y if y.ndim == 1 and y.dtype.kind in "biuf" else column_or_1d(y, warn=True)
+        weights = as_weights(sample_weight, blocks.rows)
+        return Data(blocks, y, weights, *self._responses(y, weights, as_offset(offset, blocks.rows), blocks.rows))
+
+    def _responses(
+        self, y: Any, weights: Floats | None, offset: Floats | None, rows: int
+    ) -> tuple[list[Response], Any]:
         raise NotImplementedError
 
-    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
-        """Keep one row of coefficients and one intercept for each target."""
+    def _set_model(self, coefficients: Floats, intercepts: Floats, data: Data) -> None:
+        """Keep one row of coefficients and one intercept for each score."""
         raise NotImplementedError
 
-    def _problems(self, layout: Layout, targets: Sequence[Target], alphas: Any) -> list[Problem]:
-        terms = penalties._resolve(self.penalty, layout, checks.number("l1_ratio", self.l1_ratio, 0, 1))
+    def _problems(self, layout: Layout, responses: Sequence[Response], alphas: Any, l1_ratio: float) -> list[Problem]:
+        terms = penalties._resolve(self.penalty, layout, checks.number("l1_ratio", l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], checks.flag("fit_intercept", self.fit_intercept)
         loss = losses._resolve(self.loss)
-        return [
-            Problem(target, weights, loss._spec(target, weights, self._classifies), stages, True, intercept, alphas)
-            for target, weights in targets
-        ]
+        return [Problem.of(own, loss._spec(own, self._classifies), stages, intercept, alphas) for own in responses]
 
     def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
         pairs = zip(problems, starts, strict=True)
         return [process.run(blocks, each, options, warm=warm, keep=self.warm_start)[-1] for each, warm in pairs]
-
-    def _fit(self, blocks: Blocks, targets: Sequence[Target], alpha: float) -> tuple[Floats, Floats]:
-        """Fit each target, and return one row of coefficients and one intercept for each."""
-        layout = blocks.layout
-        options = Options.read(layout, vars(self))
-        problems = self._problems(layout, targets, [checks.number("alpha", alpha)])
-        options, loss = options.settled(layout, problems[0], in_process=self._in_process), problems[0].loss[0]
-        starts = self._starts(layout, len(targets), loss)
-        outcomes = self._run(blocks, problems, options, starts)
-        warn_unless_converged(outcomes, options)
-        self._resume = loss, options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
-        self._record(layout, options, outcomes)
-        return solutions(layout, outcomes)
 
     def _record(self, layout: Layout, options: Options, outcomes: "Sequence[_Outcome]") -> None:
         """Set the fitted attributes, apart from the model itself."""
@@ -188,15 +286,18 @@ class Estimator(BaseEstimator):
         histories = [outcome["history"] for outcome in outcomes]
         self.history_ = make_history({key: np.concatenate([each[key] for each in histories]) for key in histories[0]})
 
-    def _starts(self, layout: Layout, count: int, loss: str) -> list[Any]:
+    def _starts(self, layout: Layout, problems: Sequence[Problem]) -> list[Any]:
+        count, scores, loss = len(problems), problems[0].scores, problems[0].loss[0]
         if not (checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return [None] * count
         coefficients = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
-        if coefficients.shape != (count, layout.width):
+        if coefficients.shape != (count * scores, layout.width):
             raise ValueError(
                 f"warm_start needs the features and classes of the last fit: coef_ has shape {coefficients.shape}, "
-                f"and this fit needs {(count, layout.width)}"
+                f"and this fit needs {(count * scores, layout.width)}"
             )
+        if scores > 1:
+            return [([own.ravel() for own in layout.split(coefficients)], 0.0, None, None)]
         old_loss, old_graph, states = getattr(self, "_resume", (None, None, []))
         if old_loss != loss or old_graph is None or old_graph.agents != layout.agents:
             states = [(None, None)] * count
@@ -220,14 +321,26 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return dict(zip(self._layout.agents, self._layout.split(self.coef_), strict=True))
 
-    def _predicted(self, X: Any, finish: Callable[[Floats], _Result]) -> _Result:
-        """Return ``finish(X @ coef_.T + intercept_)``, where `finish` treats each row by itself."""
-        check_is_fitted(self)
+    def _fitted_blocks(self, X: Any, *aligned: Any) -> Blocks:
+        """The blocks of data with the columns of the fit."""
         if is_dict(X := unwrapped(X)):
-            blocks = Blocks.from_mapping(X).matching(self._layout)
+            blocks = Blocks.from_mapping(X, *aligned).matching(self._layout)
         else:
             matrix = as_matrix(X, "X", self)
             validate_data(self, X if column_names(X) else matrix, reset=False, skip_check_array=True)
             blocks = Blocks.cut(matrix, self._layout)
         blocks.require_finite()
-        return finish(np.asarray(blocks.product(self.coef_) + self.intercept_))
+        return blocks
+
+    def _require_one_score(self, offset: Any) -> None:
+        if offset is not None and len(np.atleast_2d(self.coef_)) > 1:
+            raise ValueError(ONE_SCORE)
+
+    def _predicted(self, X: Any, offset: Any, finish: Callable[[Floats], _Result]) -> _Result:
+        """Return ``finish(X @ coef_.T + intercept_ + offset)``, where `finish` treats each row by itself."""
+        check_is_fitted(self)
+        self._require_one_score(offset)
+        blocks = self._fitted_blocks(X, None, None, offset)
+        scores = np.asarray(blocks.product(self.coef_) + self.intercept_)
+        offset = as_offset(self._offset if offset is None else offset, blocks.rows)
+        return finish(scores if offset is None else (scores.T + offset).T)

@@ -1,6 +1,7 @@
 """The classifier."""
 
 from collections.abc import Callable, Hashable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,13 @@ from sklearn.utils.validation import check_is_fitted
 from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, TOL
 from fdadmm._engine.results import Round
-from fdadmm._estimators.base import Estimator, Target
-from fdadmm._problem.blocks import as_weights
+from fdadmm._estimators.base import Data, Estimator
 from fdadmm._problem.checks import Floats, Indices, listing, number
+from fdadmm._problem.response import ONE_SCORE, Response
 
 
-def one_against_rest(
-    y: NDArray[Any], weights: Floats | None, class_weight: Any, rows: int
-) -> tuple[NDArray[Any], list[Target]]:
-    """Return the classes, and labels of -1 and 1 for each problem."""
+def _encode(y: NDArray[Any], rows: int) -> tuple[NDArray[Any], Indices]:
+    """Return the classes, and each row's position among them."""
     if len(y) != rows:
         raise ValueError(f"y has {len(y)} labels, but X has {rows} rows: inconsistent numbers of samples")
     if y.dtype.kind in "fO":
@@ -38,11 +37,27 @@ def one_against_rest(
     else:
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-    totals = np.bincount(codes, weights)
+    return classes, codes
+
+
+def class_responses(
+    codes: Indices,
+    classes: list[Any],
+    given: Response,
+    class_weight: Any,
+    loss: losses.Loss,
+    rows: Indices | None = None,
+) -> list[Response]:
+    """One for the multinomial loss, and else labels of -1 and 1 for each class against the rest.
+
+    `given` has the weights and the offset. Classes are balanced on some `rows`, or on all.
+    """
+    weights, counted = given.weights, slice(None) if rows is None else rows
+    totals = np.bincount(codes[counted], None if weights is None else weights[counted], len(classes))
     if isinstance(class_weight, Mapping):
-        if unknown := [label for label in class_weight if label not in classes.tolist()]:
+        if unknown := [label for label in class_weight if label not in classes]:
             raise ValueError(f"class_weight names the unknown classes {listing(unknown)}; y has {listing(classes)}")
-        factors = np.array([number("class_weight", class_weight.get(label, 1.0)) for label in classes.tolist()])
+        factors = np.array([number("class_weight", class_weight.get(label, 1.0)) for label in classes])
     elif class_weight is None or (isinstance(class_weight, str) and class_weight == "balanced"):
         factors = (
             totals.sum() / (len(classes) * np.where(totals > 0, totals, 1)) if class_weight else np.ones(len(classes))
@@ -51,16 +66,22 @@ def one_against_rest(
         raise ValueError(f'class_weight must be None, "balanced" or a dict; got {class_weight!r}')
     if np.count_nonzero(totals * factors) < 2:
         raise ValueError(
-            f"y has only one class with any weight ({listing(classes[totals * factors > 0])}); it needs two"
+            f"y has only one class with any weight ({listing(compress(classes, totals * factors))}); it needs two"
         )
     if class_weight is not None:
         weights = factors[codes] * (1.0 if weights is None else weights)
+    is_joint = isinstance(loss, losses.Multinomial)
+    if given.offset is not None and (is_joint or len(classes) > 2):
+        raise ValueError(ONE_SCORE)
+    if is_joint:
+        return [Response(codes.astype(np.float64), weights, None, len(classes))]
     positives = [1] if len(classes) == 2 else range(len(classes))
-    return classes, [(np.where(codes == code, 1.0, -1.0), weights) for code in positives]
+    return [Response(np.where(codes == code, 1.0, -1.0), weights, given.offset) for code in positives]
 
 
-def _has_log_loss(model: "Classifying") -> bool:
-    return isinstance(model.loss, losses.LogLoss) or (isinstance(model.loss, str) and model.loss == "log_loss")
+def _has_probabilities(model: "Classifying") -> bool:
+    loss = losses._BY_NAME.get(model.loss) if isinstance(model.loss, str) else model.loss
+    return getattr(loss, "_has_probabilities", False)
 
 
 class Classifying(ClassifierMixin, Estimator):
@@ -70,53 +91,67 @@ class Classifying(ClassifierMixin, Estimator):
     class_weight: Any
     _classifies = True
 
-    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
-        self._classes, targets = one_against_rest(y, weights, self.class_weight, rows)
-        return targets
+    def _responses(
+        self, y: Any, weights: Floats | None, offset: Floats | None, rows: int
+    ) -> tuple[list[Response], Any]:
+        (classes, codes), loss = _encode(y, rows), losses._resolve(self.loss)
+        return class_responses(codes, classes.tolist(), Response(y, weights, offset), self.class_weight, loss), classes
 
-    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
-        self.coef_, self.intercept_, self.classes_ = coefficients, intercepts, self._classes
+    def _set_model(self, coefficients: Floats, intercepts: Floats, data: Data) -> None:
+        self.coef_, self.intercept_, self.classes_ = coefficients, intercepts, data.classes
 
-    def decision_function(self, X: Any) -> Floats:
+    def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Return each class's score or, for two classes, one score that is positive for ``classes_[1]``."""
-        return self._predicted(X, decisions)
+        return self._predicted(X, offset, decisions)
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> NDArray[Any]:
         """Return the class with the highest score."""
         check_is_fitted(self)
         classes = self.classes_
-        return self._predicted(X, lambda scores: classes[winners(decisions(scores))])
+        return self._predicted(X, offset, lambda scores: classes[winners(decisions(scores))])
 
-    @available_if(_has_log_loss)
-    def predict_proba(self, X: Any) -> Floats:
-        """Return each class's probability. Only the log loss has them."""
-        return self._predicted(X, lambda scores: probabilities(decisions(scores)))
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> float:
+        """Return the accuracy of the predictions."""
+        from sklearn.metrics import accuracy_score
 
-    @available_if(_has_log_loss)
-    def predict_log_proba(self, X: Any) -> Floats:
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Floats:
+        """Return each class's probability. Only the log loss and the multinomial loss have them."""
+        loss = losses._resolve(self.loss)
+        return self._predicted(X, offset, lambda scores: probabilities(decisions(scores), loss))
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Return the logarithm of each class's probability."""
         with np.errstate(divide="ignore"):
-            logarithms: Floats = np.log(self.predict_proba(X))
+            logarithms: Floats = np.log(self.predict_proba(X, offset))
         return logarithms
 
 
 def decisions(scores: Floats) -> Floats:
-    return scores[:, 0] if scores.shape[1] == 1 else scores
+    """Two classes have one score, or under the multinomial loss two."""
+    return scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
 
 def winners(scores: Floats) -> Indices:
     return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
 
 
-def probabilities(scores: Floats) -> Floats:
-    return np.asarray(expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(log_expit(scores), axis=1))
+def probabilities(scores: Floats, loss: losses.Loss) -> Floats:
+    if scores.ndim == 1:
+        return np.asarray(expit(np.c_[-scores, scores]))
+    return np.asarray(softmax(scores if isinstance(loss, losses.Multinomial) else log_expit(scores), axis=1))
 
 
 class FeaturePartitionedClassifier(Classifying):
     """A linear classifier whose columns are split among agents that talk only to their neighbours.
 
     It minimizes the weighted mean of the loss over the rows, plus ``alpha`` times the sum of the agents' penalties.
-    More than two classes are fitted one against the rest.
+    More than two classes are fitted one against the rest, or jointly with ``loss="multinomial"``.
 
     Parameters
     ----------
@@ -146,8 +181,6 @@ class FeaturePartitionedClassifier(Classifying):
     1.0
     """
 
-    alpha: float
-
     def __init__(
         self,
         loss: Any = "log_loss",
@@ -174,23 +207,3 @@ class FeaturePartitionedClassifier(Classifying):
         class_weight: Any = None,
     ) -> None:
         self._keep(locals())
-
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "FeaturePartitionedClassifier":
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
-        y : array-like of shape (n_samples,)
-            Labels of any type.
-        sample_weight : array-like of shape (n_samples,), default=None
-            A weight of 3 counts as three copies of the row.
-
-        Returns
-        -------
-        self
-        """
-        blocks, y = self._read(X, y, sample_weight)
-        targets = self._targets(y, as_weights(sample_weight, blocks.rows), blocks.rows)
-        self._set_model(*self._fit(blocks, targets, self.alpha))
-        return self

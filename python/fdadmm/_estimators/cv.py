@@ -29,22 +29,24 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         As in scikit-learn. None is 5 folds.
     scoring : str, callable or None, default=None
         As in scikit-learn. None is the negative mean loss on the held-out rows.
-    loss, penalty, l1_ratio, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
+    l1_ratio : float or list of float, default=0.5
+        Each of a list gets its own path, and ``alphas_`` and ``scores_`` a first axis for them.
+    loss, penalty, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
         As in :class:`FeaturePartitionedRegressor`.
     solver, precompute, n_jobs, verbose, callback, random_state
         As there, too.
 
     Attributes
     ----------
-    alpha_ : float
-        The alpha with the best mean score.
+    alpha_, l1_ratio_ : float
+        The pair with the best mean score.
     alphas_ : ndarray of shape (n_alphas,)
         In falling order.
     scores_ : ndarray of shape (n_alphas, n_folds)
         Higher is better.
     coef_path_ : ndarray of shape (n_alphas, n_features)
     intercept_path_ : ndarray of shape (n_alphas,)
-        The model at each alpha, fitted on all rows.
+        The model at each alpha of ``l1_ratio_``, fitted on all rows.
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
         The model at ``alpha_``, which ``n_iter_`` and ``history_`` describe. ``converged_`` covers all fits.
@@ -67,7 +69,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         eps: float = 1e-3,
         cv: Any = None,
         scoring: Any = None,
-        l1_ratio: float = 0.5,
+        l1_ratio: float | ArrayLike = 0.5,
         partition: Any = None,
         graph: Any = "complete",
         label_holder: Hashable | None = None,
@@ -95,16 +97,16 @@ class FeaturePartitionedClassifierCV(Classifying, CrossValidating):
     Parameters
     ----------
     alphas : int or array-like, default=20
-    eps, cv, scoring
+    eps, cv, scoring, l1_ratio
         As in :class:`FeaturePartitionedRegressorCV`.
-    loss, penalty, l1_ratio, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
+    loss, penalty, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
         As in :class:`FeaturePartitionedClassifier`.
     solver, precompute, n_jobs, verbose, callback, random_state, class_weight
         As there, too.
 
     Attributes
     ----------
-    alpha_, alphas_, scores_
+    alpha_, l1_ratio_, alphas_, scores_
         As in :class:`FeaturePartitionedRegressorCV`.
     coef_path_ : ndarray of shape (n_alphas, 1, n_features) or (n_alphas, n_classes, n_features)
     intercept_path_ : ndarray of shape (n_alphas, 1) or (n_alphas, n_classes)
@@ -122,7 +124,7 @@ class FeaturePartitionedClassifierCV(Classifying, CrossValidating):
         eps: float = 1e-3,
         cv: Any = None,
         scoring: Any = None,
-        l1_ratio: float = 0.5,
+        l1_ratio: float | ArrayLike = 0.5,
         partition: Any = None,
         graph: Any = "complete",
         label_holder: Hashable | None = None,

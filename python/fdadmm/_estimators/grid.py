@@ -9,6 +9,7 @@ from scipy import sparse
 
 from fdadmm import losses
 from fdadmm._engine import process
+from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats
@@ -23,44 +24,58 @@ _MARGIN = 1e-3
 
 
 def alpha_grid(
-    blocks: Blocks, problems: Sequence[Problem], loss: losses.Loss, options: Options, count: int, eps: float
+    blocks: Blocks, problems: Sequence[Problem], loss: losses.Loss, count: int, eps: float, exchange: Exchange
 ) -> Floats:
     """The problems have the penalties of alpha = 1."""
-    thresholds, ridges = [0.0], []
+    thresholds, ridges = [0.0], [np.empty(0)]
     for problem in problems:
         shares = np.ones(blocks.rows) if problem.weights is None else problem.weights
-        shares = shares / shares.sum()
-        gradients = blocks.transposed(_null_slopes(problem, loss, options))
-        for matrix, gradient, terms in zip(blocks.matrices, gradients, problem.stages[0], strict=True):
-            bounds = [bound for term in terms if (bound := _threshold(term, gradient)) > 0]
-            ridge = sum((given["weight"] for name, given in terms if name == "l2"), np.zeros(len(gradient)))
-            if bounds:
-                thresholds.append(min(bounds))
-            elif ridge.any():
-                # The alpha at which the gradient alone would move the predictions by a tenth of their spread.
-                spread = 1.0 if isinstance(loss, losses.Poisson) else _deviations(problem.target, shares) or 1.0
-                ridges += [(10 * np.abs(gradient) * _deviations(matrix, shares) / spread)[ridge > 0] / ridge[ridge > 0]]
-    scales = np.concatenate([np.empty(0), *ridges])
-    if max(thresholds) == 0 and scales.any():
+        shares, slopes, spread = shares / shares.sum(), np.zeros((problem.scores, blocks.rows)), 1.0
+        if exchange.holds_labels:
+            slopes = np.atleast_2d(_null_slopes(problem, loss, shares))
+            spread = 1.0 if loss._log_link else float(_deviations(problem.target, shares)) or 1.0
+        (spread,) = exchange.announce(spread)
+        for own in exchange.announce(slopes).reshape(slopes.shape):
+            for matrix, gradient, terms in zip(blocks.matrices, blocks.transposed(own), problem.stages[0], strict=True):
+                bounds = [bound for term in terms if (bound := _threshold(term, gradient)) > 0]
+                ridge = sum((given["weight"] for name, given in terms if name == "l2"), np.zeros(len(gradient)))
+                if bounds:
+                    thresholds.append(min(bounds))
+                elif ridge.any():
+                    # The alpha at which the gradient alone would move the predictions by a tenth of their spread.
+                    moves = 10 * np.abs(gradient) * _deviations(matrix, shares) / spread
+                    ridges.append(moves[ridge > 0] / ridge[ridge > 0])
+    found = exchange.gather(np.r_[max(thresholds), np.sort(np.concatenate(ridges))])
+    top, scales = max(own[0] for own in found), np.concatenate([own[1:] for own in found])
+    if top == 0 and scales.any():
         return np.geomspace(scales.max(), eps**2 * np.median(scales[scales > 0]), count)
-    top = max(thresholds) * (1 + _MARGIN * loss._kinked) or 1.0
+    top = top * (1 + _MARGIN * loss._kinked) or 1.0
     return np.geomspace(top, eps * top, count)
 
 
-def _null_slopes(problem: Problem, loss: losses.Loss, options: Options) -> Floats:
+def _null_slopes(problem: Problem, loss: losses.Loss, shares: Floats) -> Floats:
     """The derivative of the mean loss by each prediction, at the best model without coefficients."""
     target = problem.target
-    weights = np.ones(len(target)) if problem.weights is None else problem.weights
+    if problem.scores > 1:
+        marks = target == np.arange(problem.scores)[:, None]
+        return np.asarray(
+            shares * ((marks @ shares)[:, None] - marks if problem.intercept else 1 / problem.scores - marks)
+        )
     if isinstance(loss, losses.SquaredError | losses.SumSquares):
-        level = np.average(target, weights=weights) if problem.intercept else 0.0
-        return np.asarray((1 + isinstance(loss, losses.SumSquares)) * weights * (level - target) / weights.sum())
+        target = target if problem.offset is None else target - problem.offset
+        level = shares @ target if problem.intercept else 0.0
+        return np.asarray((1 + isinstance(loss, losses.SumSquares)) * shares * (level - target))
+    if isinstance(loss, losses.LogLoss) and problem.offset is None:
+        return np.asarray(shares * ((shares @ target if problem.intercept else 0.0) - target) / 2)
     nothing = Blocks(Layout.side_by_side({0: 1, 1: 1}), [np.zeros((len(target), 1))] * 2)
-    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, options.threads, False, None, options.solver)
-    (outcome,) = process.run(nothing, replace(problem, stages=[[[], []]]), quiet, keep=True)
+    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, 1, False, None, "auto")
+    problem = replace(problem, stages=[[[], []]])
+    (outcome,) = process.run(nothing, problem, quiet.settled(nothing.layout, problem), keep=True)
     if outcome["dual"] is None or outcome["status"] == "infeasible":
         return np.zeros(len(target))
+    weights = np.ones(len(target)) if problem.weights is None else problem.weights
     slopes = np.sqrt(weights) * outcome["dual"]
-    slopes -= weights * (slopes.sum() / weights.sum() if problem.intercept else 0.0)
+    slopes -= shares * (slopes.sum() if problem.intercept else 0.0)
     return np.asarray(slopes / (weights.sum() if loss._summed else 1.0))
 
 

@@ -33,6 +33,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"this estimator was pickled in format {state['_format']} by a newer fdadmm: upgrade")
     if state["_format"] < 2:
         state = state | {"solver": "auto"} | ({"solver_": "admm"} if "n_iter_" in state else {})
+        state |= {"l1_ratio_": state["l1_ratio"]} if "alpha_" in state else {}
     return {name: value for name, value in state.items() if name != "_format"}
 
 

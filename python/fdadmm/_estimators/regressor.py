@@ -9,32 +9,45 @@ from sklearn.base import RegressorMixin
 from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, TOL
 from fdadmm._engine.results import Round
-from fdadmm._estimators.base import Estimator, Target
-from fdadmm._problem.blocks import as_vector, as_weights
+from fdadmm._estimators.base import Data, Estimator
+from fdadmm._problem.blocks import as_vector
 from fdadmm._problem.checks import Floats
+from fdadmm._problem.response import Response
 
 
 class Regressing(RegressorMixin, Estimator):
     """The targets and the predictions of a regressor."""
 
-    def _targets(self, y: Any, weights: Floats | None, rows: int) -> list[Target]:
-        return [(as_vector("y", y, rows), weights)]
+    def _responses(
+        self, y: Any, weights: Floats | None, offset: Floats | None, rows: int
+    ) -> tuple[list[Response], Any]:
+        return [Response(as_vector("y", y, rows), weights, offset)], None
 
-    def _set_model(self, coefficients: Floats, intercepts: Floats) -> None:
+    def _set_model(self, coefficients: Floats, intercepts: Floats, data: Data) -> None:
         self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
 
-    def predict(self, X: Any) -> Floats:
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> float:
+        """Return the R² of the predictions."""
+        from sklearn.metrics import r2_score
+
+        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Predict the target.
 
         Parameters
         ----------
         X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor. Without it, a model that had an exposure predicts rates.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return self._predicted(X, losses._resolve(self.loss)._mean)
+        return self._predicted(X, offset, losses._resolve(self.loss)._mean)
 
 
 class FeaturePartitionedRegressor(Regressing):
@@ -68,8 +81,6 @@ class FeaturePartitionedRegressor(Regressing):
     0.51
     """
 
-    alpha: float
-
     def __init__(
         self,
         loss: Any = "squared_error",
@@ -95,22 +106,3 @@ class FeaturePartitionedRegressor(Regressing):
         random_state: Any = None,
     ) -> None:
         self._keep(locals())
-
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "FeaturePartitionedRegressor":
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
-        y : array-like of shape (n_samples,)
-        sample_weight : array-like of shape (n_samples,), default=None
-            A weight of 3 counts as three copies of the row.
-
-        Returns
-        -------
-        self
-        """
-        blocks, y = self._read(X, y, sample_weight)
-        targets = self._targets(y, as_weights(sample_weight, blocks.rows), blocks.rows)
-        self._set_model(*self._fit(blocks, targets, self.alpha))
-        return self

@@ -3,7 +3,6 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -12,7 +11,6 @@ import numpy as np
 from pydantic import Field
 
 from fdadmm._core import PartyError
-from fdadmm._engine.options import Problem
 from fdadmm._engine.solver import Solver
 from fdadmm._files.storage import note, replacing, require_writable
 from fdadmm._party.keys import fingerprint
@@ -78,11 +76,13 @@ class Saved:
         }
 
 
-def data_fingerprint(design: Design, problems: Sequence[Problem]) -> str:
+def data_fingerprint(design: Design, holds_labels: bool) -> str:
     """What a checkpoint is bound to, beside the model. How it is made is part of the format."""
     matrix, labels = for_core(design.blocks.matrices[0]), map(str, design.blocks.layout.features[0] or ())
     arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
-    targets = [problem.target for problem in problems]
+    first = design.responses[0]
+    targets = [own.target for own in design.responses if holds_labels]
+    targets += [vector for vector in (first.weights, first.offset) if vector is not None]
     return fingerprint(ids_fingerprint(design.ids).encode(), "\0".join(labels).encode(), *arrays, *targets)
 
 

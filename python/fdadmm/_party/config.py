@@ -47,7 +47,12 @@ class _Model(Record):
     task: Task | None = None
     loss: str | None = None
     penalty: str | None = None
-    alpha: Annotated[float, Field(ge=0)] | None = None
+    alpha: Annotated[float, Field(ge=0)] | Literal["cv"] | None = None
+    folds: Annotated[int, Field(ge=2)] | None = None
+    test_size: Annotated[float, Field(gt=0, lt=1)] | None = None
+    class_weight: Literal["balanced"] | dict[str, Annotated[float, Field(ge=0)]] | None = None
+    inference: bool = False
+    robust: bool = False
     l1_ratio: Annotated[float, Field(ge=0, le=1)] = 0.5
     fit_intercept: bool = True
     tol: Annotated[float, Field(ge=0)] | None = None
@@ -123,11 +128,10 @@ class Config:
             raise ValueError(f"label_holder is {network.label_holder!r}, but the parties are {listing(names)}")
         if network.graph and network.edges is not None:
             raise ValueError("give either graph or edges, not both")
-        margins = model.loss is not None and recipes.parse_loss(model.loss)._of_margins
-        task = model.task or ("classification" if margins else "regression")
-        usual = recipes.defaults(task) | model.model_dump(exclude_none=True)
-        penalty = {name: party.penalty or usual["penalty"] for name, party in file.parties.items()}
-        settings = Settings(task, usual["loss"], penalty, usual["alpha"], model.l1_ratio, model.fit_intercept)
+        of_classes = model.loss is not None and recipes.parse_loss(model.loss)._of_classes
+        penalty = {name: party.penalty or model.penalty for name, party in file.parties.items()}
+        task = model.task or ("classification" if of_classes else "regression")
+        settings = Settings.read(task, penalty, model.model_dump(exclude={"penalty"}))
         loss = settings.parsed_loss()
         members = {
             name: Member(
@@ -145,14 +149,14 @@ class Config:
         edges = (network.graph or "complete") if network.edges is None else network.edges
         rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
         solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
-        choose_solver(solver, newton_obstacle((loss._name, {}), []))
+        choose_solver(solver, loss._named(), newton_obstacle(loss._named(), []))
         options = Options(
             graph=Graph(names, edges, random_state=0),
             label_holder=names.index(network.label_holder),
             rho=rho,
             bcd_iter=bcd_iter,
             accelerate=model.accelerate,
-            tol=usual.get("tol", recipes.default_tol(loss)),
+            tol=settings.tol if model.tol is None else model.tol,
             max_iter=model.max_iter,
             precompute=False,
             threads=1,
@@ -187,6 +191,9 @@ class Config:
         terms = {name: getattr(self.settings, name) for name in ("task", "alpha", "l1_ratio", "fit_intercept")}
         terms |= {name: getattr(self.options, name) or "auto" for name in ("rho", "bcd_iter")}
         terms |= {"loss": "".join(self.settings.loss.split()), "accelerate": self.options.accelerate}
+        later = {name: getattr(self.settings, name) for name in ("test_size", "class_weight", "inference", "robust")}
+        later["folds"] = self.settings.alpha == "cv" and self.settings.folds
+        terms |= {name: value for name, value in later.items() if value}
         return _brief(terms | own) | self._graph_terms()
 
     def solving_terms(self) -> dict[str, str]:

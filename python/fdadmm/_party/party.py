@@ -21,7 +21,7 @@ from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, Roles, require_policy
+from fdadmm._workflow.owner import Owner, Roles, find_extras, require_policy
 from fdadmm._workflow.stored import Missing, Stored
 
 
@@ -77,6 +77,9 @@ class Party:
         target: Any = None,
         *,
         by_position: bool = False,
+        weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
         missing: Missing = "error",
@@ -95,6 +98,8 @@ class Party:
             A column's name, a list of names, or one id for each row.
         target : str, array-like or None, default=None
             The same for the target, at the label holder alone.
+        weight, offset, exposure : str, array-like or None, default=None
+            Likewise. An exposure is an offset of its logarithm. An array becomes a column of that name.
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
         by_position, standardize, missing, exclude, categorical, keep_blank, dialect
@@ -111,6 +116,7 @@ class Party:
             "--categorical": as_list(categorical),
             "--keep-blank": as_list(keep_blank),
         }
+        given = {"target": target, "weight": weight, "offset": offset, "exposure": exposure}
         terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
         with self._joining("fit", terms, by_position) as session:
             require_policy(missing)
@@ -118,15 +124,18 @@ class Party:
                 raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
             if folder:
                 require_folder(folder)
-            added = {} if target is None or isinstance(target, str) else {"target": target}
-            wanted = ["target"] if added else as_list(target)
+            if not session.holds_labels and (misplaced := [role for role, own in given.items() if own is not None]):
+                raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0]}")
+            added = {role: own for role, own in given.items() if not (own is None or isinstance(own, str))}
+            given |= {role: role for role in added}
+            wanted = as_list(given["target"])
             text = [*named["--categorical"], *named["--keep-blank"], *wanted * config.settings.classifying]
             own = self._read(data, id, by_position, added, text, dialect, missing)
             excluded, forced, blank, found = (
-                find_columns(option, given, {name: own})[name]
-                for option, given in (named | {"--target": wanted}).items()
+                find_columns(option, columns, {name: own})[name]
+                for option, columns in (named | {"--target": wanted}).items()
             )
-            roles = Roles(excluded, forced, blank, found[0] if found else None)
+            roles = Roles(excluded, forced, blank, found[0] if found else None, find_extras(given, own))
             owner = Owner.read(name, own, roles, config.settings.task, missing)
             group = PlainGroup(session, self._threads, folder, self._verbose > 1)
             return fitting.fit(group, [owner], config.settings, standardize)

@@ -20,6 +20,7 @@ from fdadmm._party.keys import fingerprint
 from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats
 
+_MOST_GATHERED = 1 << 24
 _QUIET = 0.3
 _REMINDER = 30.0
 
@@ -44,7 +45,16 @@ class Session:
 
     def announce(self, values: ArrayLike) -> Floats:
         """Return the label holder's values."""
-        return self.total(np.asarray(values) * self.holds_labels)
+        return self.total(values if self.holds_labels else np.zeros(np.shape(values)))
+
+    def gather(self, values: Floats) -> list[Floats]:
+        """Return each party's values."""
+        is_own = np.array([name == self.name for name in self.config.members])
+        lengths = self.total(is_own * len(values))
+        if not ((lengths >= 0) & (lengths <= _MOST_GATHERED)).all():
+            raise _core.PartyError("a party announces more numbers than any fit needs")
+        parts = [values if own else np.zeros(int(length)) for own, length in zip(is_own, lengths, strict=True)]
+        return np.split(self.total(np.concatenate(parts)), np.cumsum(lengths[:-1]).astype(int))
 
     def draw(self) -> int:
         """Return a random number that is the same at all parties."""

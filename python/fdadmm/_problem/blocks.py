@@ -34,7 +34,7 @@ class Blocks:
         matrices = {agent: as_matrix(as_table(table), f"agent {agent!r}") for agent, table in tables.items()}
         require_same_lengths(matrices)
         named = {f"agent {agent!r}": table for agent, table in tables.items()}
-        require_same_index(named | dict(zip(("the target", "sample_weight"), aligned, strict=False)))
+        require_same_index(named | dict(zip(("the target", "sample_weight", "offset"), aligned, strict=False)))
         widths = {agent: matrix.shape[1] for agent, matrix in matrices.items()}
         layout = Layout.side_by_side(widths, [column_names(table) for table in tables.values()])
         return cls(layout, [sparse.csc_array(m) if sparse.issparse(m) else m for m in matrices.values()])
@@ -145,6 +145,12 @@ def as_vector(name: str, values: Any, rows: int) -> Floats:
     if not np.isfinite(vector).all():
         raise ValueError(f"{name} {non_finite(vector)}")
     return vector
+
+
+def as_offset(offset: Any, rows: int) -> Floats | None:
+    if offset is None:
+        return None
+    return as_vector("offset", np.full(rows, offset) if np.ndim(offset) == 0 else offset, rows)
 
 
 def as_weights(sample_weight: Any, rows: int) -> Floats | None:

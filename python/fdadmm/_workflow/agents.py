@@ -112,8 +112,8 @@ def _words(name: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+|\d+", name.casefold()))
 
 
-def _likeness(share: Share, name: str, table: Table) -> float:
-    needed, present = {key(feature.column) for feature in share.features}, set(map(key, table.names.names))
+def _likeness(share: Share, columns: Sequence[str], name: str, table: Table) -> float:
+    needed, present = set(map(key, columns)), set(map(key, table.names.names))
     if not needed <= present:
         return -100.0 * len(needed - present) / len(needed) - 100
     same_columns = present - set(map(key, share.unused)) <= needed
@@ -121,16 +121,17 @@ def _likeness(share: Share, name: str, table: Table) -> float:
     return 4 * (name == share.name) + 2 * same_columns + len(words[0] & words[1]) / (1 + len(words[0] | words[1]))
 
 
-def match_files(shares: Sequence[Share], tables: Mapping[str, Table]) -> dict[str, Share]:
-    """Find the agent whose new rows each table holds, by its columns and then by its name."""
+def match_files(needs: Sequence[tuple[Share, list[str]]], tables: Mapping[str, Table]) -> dict[str, Share]:
+    """Find the agent whose new rows each table holds, by the columns that it needs and then by its name."""
     from scipy.optimize import linear_sum_assignment
 
-    if len(tables) > len(shares) or len(tables) < sum(bool(share.features) for share in shares):
-        agents = listing(share.name for share in shares if share.features)
+    shares = [share for share, _ in needs]
+    if len(tables) > len(shares) or len(tables) < sum(bool(columns) for _, columns in needs):
+        agents = listing(share.name for share, columns in needs if columns)
         raise ValueError(f"the model needs one file for each of the agents {agents}; got {len(tables)}")
     names = list(tables)
-    likeness = np.array([[_likeness(share, name, tables[name]) for share in shares] for name in names])
-    _, chosen = linear_sum_assignment(likeness + [1000 * bool(share.features) for share in shares], maximize=True)
+    likeness = np.array([[_likeness(*need, name, tables[name]) for need in needs] for name in names])
+    _, chosen = linear_sum_assignment(likeness + [1000 * bool(columns) for _, columns in needs], maximize=True)
     own = likeness[:, chosen]
     for a, b in combinations(range(len(names)), 2):
         if min(own[a, a], own[b, b]) >= 0 and np.isclose(own[a, a] + own[b, b], own[a, b] + own[b, a]):

@@ -1,68 +1,86 @@
 """The one way from the owners' tables to a stored model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from fdadmm import penalties
-from fdadmm._engine.options import Problem
 from fdadmm._engine.results import solutions
-from fdadmm._estimators.classifier import one_against_rest
+from fdadmm._estimators.folds import mean_scores
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import require_none
-from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.partition import Layout
+from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.response import Response
+from fdadmm._workflow import advice, splitting
 from fdadmm._workflow.agents import side_by_side
-from fdadmm._workflow.categories import MOST_CATEGORIES
+from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_imputed
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Stored
+from fdadmm._workflow.stored import Inference, Search, Stored
 
 
 def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool) -> Model:
     """`owners` are those in this process: all of them, or one party."""
     samples = _match(group, owners)
-    holder = next((owner for owner in owners if owner.target), None)
-    y, classes = holder.target.values(samples[holder.name].table) if holder and holder.target else (None, None)
-    features = {owner.name: samples[owner.name].learn(owner.rules, standardize) for owner in owners}
+    holder = next((owner for owner in owners if owner.target), owners[0])
+    table, target = samples[holder.name].table, holder.target
+    truth, classes = target.values(table) if target else (Response(np.zeros(len(table))), None)
+    data = Dataset(settings, owners, samples, standardize, truth, classes)
+
+    folds = _split(group, data)
+    train, test = (np.flatnonzero(folds >= 0), np.flatnonzero(folds < 0)) if settings.test_size else (None, None)
+    data = data.with_responses(group, train)
+    features = data.learn(group, train)
     for name, own in features.items():
         note_imputed(samples[name].table.source, counts := list(samples[name].gap_counts(own)), True)
         for feature, count in counts:
             feature.imputed = count
-    blocks = side_by_side(lambda name: samples[name].encode(features[name]), samples)
-    labels = [tuple(label for feature in own for label in feature.labels) for own in features.values()]
-    layout = Layout.side_by_side({name: block.shape[1] for name, block in blocks.items()}, labels)
-    design = Design(Blocks(layout, list(blocks.values())), samples[owners[0].name].table.ids)
+    design = data.design(features, train)
 
-    outcomes = group.train(design, _problems(group, layout, settings, y))
-    coefficients, intercepts = solutions(layout, outcomes)
+    alpha, search = (
+        _choose_alpha(group, data, features, design, folds) if settings.alpha == "cv" else (settings.alpha, None)
+    )
+    outcomes = [own[0] for own in group.train(design, settings, [alpha])]
+    coefficients, intercepts = solution = solutions(design.blocks.layout, outcomes)
     if not np.isfinite(coefficients).all():
         raise ValueError("the fit diverged: rescale the columns, as --standardize does, and the target")
+    converged = all(outcome["status"] == "converged" for outcome in outcomes)
+    if settings.inference and not converged:
+        group.doing("")
+        raise ValueError("standard errors need a fit that has converged, and the warning says why this one has not")
+    errors = group.errors(design, settings, solution) if settings.inference else None
+    scores = {"train": group.measures(design, settings, solution)}
+    if test is not None:
+        scores["test"] = group.measures(data.design(features, test), settings, solution)
+    _advise(group, data, alpha, design, coefficients)
+
+    split = design.blocks.layout.split
+    spreads = split(errors.coefficients) if errors else [None] * len(owners)
     record = Stored(
         task=settings.task,
         loss=settings.loss,
         penalty=settings.penalty,
-        alpha=settings.alpha,
+        alpha=alpha,
         l1_ratio=settings.l1_ratio,
-        missing=owners[0].missing,
-        target=holder.target.name if holder and holder.target else None,
+        missing=holder.missing,
+        target=target.name if target else None,
+        extras=target.extra_columns(holder.name) if target else {},
         classes=classes,
         intercept=group.collect(intercepts).tolist(),
-        rows=len(design.ids),
+        rows=len(table),
+        rows_held_out=0 if test is None else len(test),
         rounds=sum(outcome["n_iter"] for outcome in outcomes),
         bytes=sum(int(outcome["history"]["bytes"].sum()) for outcome in outcomes),
-        converged=all(outcome["status"] == "converged" for outcome in outcomes),
+        converged=converged and (search is None or search.converged),
+        scores=scores if target else None,
+        search=search,
+        inference=errors and Inference(robust=settings.robust, freedom=errors.freedom, intercept=errors.intercept),
         joint_fit=group.joint_mark(),
-        agents=[
-            owner.share(features[owner.name], own)
-            for owner, own in zip(owners, layout.split(coefficients), strict=True)
-        ],
+        agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, split(coefficients), spreads, strict=True)],
     )
-    return Model(record)
+    return Model(record, table.id_frame().with_columns(fold=folds) if len(folds) else None)
 
 
 def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
@@ -85,20 +103,57 @@ def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
     return checked(tables)
 
 
-def _problems(group: Group, layout: Layout, settings: Settings, y: Any) -> list[Problem]:
-    """One for each score. Away from the label holder they have no targets."""
-    loss, targets = settings.parsed_loss(), []
-    if y is not None:
-        rows = len(y)
-        classifying = settings.classifying
-        targets = one_against_rest(y, None, settings.class_weight, rows)[1] if classifying else [(y + 0.0, None)]
-        loss._check(targets[0][0])
-    if (count := group.announce(len(targets))[0]) not in range(1, MOST_CATEGORIES + 1):
-        raise ValueError(f"the label holder asks for {count} scores")
-    pairs = zip(layout.agents, layout.features, strict=True)
-    own = [settings.parsed_penalty(str(agent)) if labels else None for agent, labels in pairs]
-    stages = [penalties._resolve(own, layout, settings.l1_ratio)(settings.alpha)]
-    return [
-        Problem(target, weights, (loss._name, loss._parameters()), stages, True, settings.fit_intercept)
-        for target, weights in targets or [(np.empty(0), None)] * int(count)
+def _split(group: Group, data: Dataset) -> Indices:
+    """Each row's fold, as the label holder draws it. It is empty if there are neither folds nor rows to hold out."""
+    settings, ids = data.settings, data.ids
+    if not (settings.test_size or settings.alpha == "cv"):
+        return np.empty(0, np.intp)
+    count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
+    folds = splitting.assign(ids, strata, settings.test_size, count) if group.holds_labels else np.zeros(len(ids))
+    for code, name in enumerate(data.classes or ()) if count > 1 else ():
+        if np.count_nonzero((strata == code) & (folds >= 0)) < 2:
+            raise ValueError(f"--alpha cv needs two training rows of each class, and {name!r} has one")
+    folds = group.announce(folds).astype(np.intp)
+    if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(folds >= 0) < count:
+        group.doing("")
+        raise ValueError(f"{len(ids):,} matched rows are too few for this --test-size or --folds")
+    return folds
+
+
+def _choose_alpha(
+    group: Group, data: Dataset, features: Features, design: Design, folds: Indices
+) -> tuple[float, Search]:
+    """The one with the least mean loss on the held-out folds."""
+    settings, scores, statuses = data.settings, [], set()
+    alphas = group.alphas(design, settings)
+    for fold in range(settings.folds):
+        train, test = np.flatnonzero((folds >= 0) & (folds != fold)), np.flatnonzero(folds == fold)
+        if all(data.responses[0].take(rows).total for rows in (train, test)):
+            own = data.relearn(features, train)
+            path = group.train(data.design(own, train), settings, alphas)
+            scores.append(-group.losses(data.design(own, test), settings, path))
+            statuses |= {outcome["status"] for outcomes in path for outcome in outcomes}
+    if not scores or (means := mean_scores(np.transpose(scores))).max() == -np.inf:
+        raise ValueError("no alpha has a finite loss on the held-out folds: give --alpha a number")
+    losses = [-mean if np.isfinite(mean) else None for mean in means.tolist()] if group.holds_labels else None
+    search = Search(folds=settings.folds, alphas=alphas.tolist(), losses=losses, converged=statuses == {"converged"})
+    return float(group.announce(alphas[np.argmax(means)])[0]), search
+
+
+def _advise(group: Group, data: Dataset, alpha: float, design: Design, coefficients: Floats) -> None:
+    settings, layout = data.settings, design.blocks.layout
+    (terms,) = settings.stages(layout, [alpha])
+    penalized = [
+        owner for owner, own in zip(data.owners, terms, strict=True) if any(np.any(t.get("weight")) for _, t in own)
     ]
+    width = sum(len(labels or ()) for labels in layout.features)
+    nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
+    for target in filter(None, (owner.target for owner in data.owners)):
+        advice.on_zeros(settings, alpha, nonzero, count)
+        advice.on_target(settings, target.name, data.truth.target)
+    if not data.standardize:
+        spreads = {
+            (owner.name, name): own for owner in penalized for name, own in data.samples[owner.name].spreads().items()
+        }
+        has_others = group.is_remote or sum(len(owner.features) for owner in penalized) > len(spreads)
+        advice.on_scales(spreads, has_others)

@@ -2,42 +2,56 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
 
 from fdadmm._engine import process
 from fdadmm._engine.convergence import warn_unless_converged
+from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.results import Path
+from fdadmm._estimators import folds, inference
+from fdadmm._estimators.grid import alpha_grid
 from fdadmm._files.matching import align, require_comparable
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats
+from fdadmm._problem.response import Response
+from fdadmm._workflow.measures import measures
+from fdadmm._workflow.settings import Settings
 
-if TYPE_CHECKING:
-    from fdadmm._core import _Outcome
+#: The CV estimators' defaults: the alphas for each task, and the share of the first at which they end.
+_GRID, _EPS = {"regression": 100, "classification": 20}, 1e-3
+#: One row of this process's coefficients for each score, and its part of each intercept.
+Solution = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Design:
-    """The encoded columns of the agents that are in this process, and their rows' ids."""
+    """Some rows, with the encoded columns of the agents that are in this process."""
 
     blocks: Blocks
     ids: pl.Series
+    #: See `Dataset`.
+    responses: Sequence[Response]
+    truth: Response
+
+    def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
+        loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
+        return [
+            Problem.of(own, loss._named(own.scores), stages, settings.fit_intercept, alphas) for own in self.responses
+        ]
 
 
-class Group:
-    """All agents in one process. A party has a subclass, whose methods all parties call in the same order."""
+class Group(Exchange):
+    """All agents in one process. Results that are about the target are known to the label holder alone."""
 
     def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
         """A fit needs an estimator's parameters."""
         self._parameters = dict(parameters or {})
-
-    def doing(self, activity: str) -> None:
-        """Set all that the others are told of an error here. It is empty if they find the error out by themselves."""
 
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         """Keep the rows that all agents have, in one order. `whole` are the tables before rows were dropped."""
@@ -47,24 +61,38 @@ class Group:
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
         return dict(zip(tables, aligned, strict=True))
 
-    def anywhere(self, holds: bool) -> bool:
-        return holds
+    def alphas(self, design: Design, settings: Settings) -> Floats:
+        problems = design.problems(settings, [1.0])
+        return alpha_grid(design.blocks, problems, settings.parsed_loss(), _GRID[settings.task], _EPS, self)
 
-    def announce(self, values: ArrayLike) -> Floats:
-        """Return the label holder's values."""
-        return np.ravel(values).astype(np.float64)
-
-    def collect(self, values: Floats) -> Floats:
-        """Return the sum over all processes at the label holder, and zeros elsewhere."""
-        return values
-
-    def train(self, design: Design, problems: Sequence[Problem]) -> "list[_Outcome]":
-        """Return each problem's outcome, with this process's coefficients and its part of the intercept."""
-        layout = design.blocks.layout
+    def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
+        """The outcomes have this process's coefficients, and its part of the intercept."""
+        layout, problems = design.blocks.layout, design.problems(settings, alphas)
         options = Options.read(layout, self._parameters).settled(layout, problems[0])
-        outcomes = [process.run(design.blocks, problem, options)[0] for problem in problems]
-        warn_unless_converged(outcomes, options)
-        return outcomes
+        path = [process.run(design.blocks, problem, options) for problem in problems]
+        warn_unless_converged([outcome for own in path for outcome in own], options)
+        return path
+
+    def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
+        """The mean loss at each alpha."""
+        return folds.mean_losses(
+            design.blocks, design.responses, path, settings.parsed_loss(), settings.classifying, self
+        )
+
+    def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
+        scores = self.collect_scores(design.blocks.product(model[0]) + model[1])
+        return measures(settings.parsed_loss(), scores, design.truth, settings.classifying) if self.holds_labels else {}
+
+    def errors(self, design: Design, settings: Settings, model: Solution) -> inference.Errors:
+        (problem,), own = design.problems(settings, [0.0]), (model[0][0], model[1][0])
+        return inference.standard_errors(design.blocks, problem, settings.parsed_loss(), own, settings.robust, self)
+
+    def collect_scores(self, scores: Floats) -> Floats:
+        """As `collect`, for each row's part of a model's scores."""
+        return self.collect(scores)
+
+    def anywhere(self, holds: bool) -> bool:
+        return bool(np.any(self.gather(holds)))
 
     def joint_mark(self) -> str | None:
         """What the parts of one model have in common, if it has parts."""

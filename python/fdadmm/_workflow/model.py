@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from fdadmm._estimators import inference
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
 from fdadmm._workflow import predicting, stored
@@ -19,8 +20,15 @@ class Model:
     coefficients alone.
     """
 
-    def __init__(self, record: stored.Stored) -> None:
-        self._stored = record
+    _split: pl.DataFrame | None = None
+
+    def __init__(self, record: stored.Stored, split: pl.DataFrame | None = None) -> None:
+        self._stored, self._split = record, split
+
+    @property
+    def folds(self) -> pl.DataFrame | None:
+        """After a fit with folds or held-out rows: the id, and ``fold``, which is -1 for those. It is not saved."""
+        return self._split
 
     @classmethod
     def load(cls, path: AnyPath) -> "Model":
@@ -52,11 +60,36 @@ class Model:
         values = self._stored.intercept
         return values[0] if len(values) == 1 else list(values)
 
+    def inference(self, *, level: float = 0.95) -> pl.DataFrame:
+        """Return the standard errors, tests and intervals of a fit with ``inference=True``, as the estimators do."""
+        record, rows = self._stored, list[Any]()
+        if record.inference is None:
+            raise ValueError("this model has no standard errors: fit it with --inference")
+        if record.inference.intercept:
+            rows.append(((None, "intercept"), record.intercept[0], record.inference.intercept))
+        for share in record.agents:
+            for each in share.features:
+                own = zip(each.labels, each.coefficients, each.errors or (), strict=True)
+                rows += [((share.name, label), values[0], error) for label, values, error in own]
+        labels, coefficients, errors = ([row[at] for row in rows] for at in range(3))
+        return inference.table(labels, coefficients, errors, record.inference.freedom, level)
+
     def summary(self) -> dict[str, Any]:
-        """Return what ``--json`` prints: the settings, the rows read and matched, the rounds and the coefficients."""
+        """Return what ``--json`` prints: the settings, the rows, the rounds, the scores and the coefficients."""
         record = self._stored
         fields = record.model_dump(
-            include={"task", "loss", "penalty", "alpha", "classes", "rounds", "bytes", "converged"}
+            include={
+                "task",
+                "loss",
+                "penalty",
+                "alpha",
+                "classes",
+                "rounds",
+                "bytes",
+                "converged",
+                "scores",
+                "rows_held_out",
+            }
         )
         rows: dict[str, Any] = {
             "rows_read": {agent.name: agent.rows_read for agent in record.agents},
@@ -68,6 +101,10 @@ class Model:
                 imputed.setdefault(agent, {})[feature.column] = {"rows": feature.imputed, "value": feature.shown_fill}
             if feature.kind == "number" and feature.form == "date":
                 dates.setdefault(agent, {})[feature.column] = "days since 1970-01-01"
+        fields["cv"] = record.search and record.search.model_dump(exclude={"converged"})
+        fields["inference"] = record.inference and self.inference().fill_nan(None).to_dicts()
+        fields["robust"] = bool(record.inference and record.inference.robust)
+        fields |= {role: own.column for role, own in record.extras.items()}
         rows |= {"imputed": imputed, "dates": dates}
         return fields | rows | {"intercept": self.intercept, "coefficients": self.coefficients}
 
@@ -114,6 +151,6 @@ class Model:
             )
         drop = (missing or record.missing) == "drop"
         tables = read_files(files, id, by_position, [predicting.text_columns(record)], dialect, drop)
-        shares = match_files(record.agents, tables)
+        shares = match_files(predicting.needs(record), tables)
         owners = {name: (table, shares[name]) for name, table in tables.items()}
         return predicting.predict(Group(), record, owners, missing, probabilities)

@@ -1,7 +1,7 @@
 """One owner's table on its way into a fit."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -12,13 +12,19 @@ from fdadmm._files.rows import Table
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.sample import Sample, without_gaps
-from fdadmm._workflow.stored import Feature, Missing, Share, Task
-from fdadmm._workflow.target import Target
+from fdadmm._workflow.stored import Extra, Feature, Missing, Share, Task
+from fdadmm._workflow.target import Extras, Target
 
 
 def require_policy(missing: Any) -> None:
     if missing not in get_args(Missing):
         raise ValueError(f"--missing must be one of {listing(get_args(Missing))}; got {missing!r}")
+
+
+def find_extras(given: Mapping[str, Any], table: Table) -> dict[Extra, str]:
+    """The label holder's columns that `given` names as weight, offset and exposure."""
+    roles = (role for role in get_args(Extra) if given[role] is not None)
+    return {role: table.names.require(str(given[role]), f"--{role} must be beside the target") for role in roles}
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Roles:
     keep_blank: Sequence[str] = ()
     #: At the label holder.
     target: str | None = None
+    extras: Mapping[Extra, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,13 +55,22 @@ class Owner:
     @classmethod
     def read(cls, name: str, table: Table, roles: Roles, task: Task | None, missing: Missing) -> "Owner":
         """Without a task, the target has classes unless it holds numbers."""
-        unused, forced = [*roles.exclude, *filter(None, [roles.target])], {*roles.categorical, *roles.keep_blank}
+        special, forced = (
+            [*filter(None, [roles.target]), *roles.extras.values()],
+            {*roles.categorical, *roles.keep_blank},
+        )
+        if roles.target in roles.extras.values():
+            raise ValueError(
+                f"{table.source}: the target {roles.target!r} cannot be a weight, an offset or an exposure too"
+            )
+        unused = [*roles.exclude, *special]
         skipped = set(unused)
         wanted: dict[str, Wanted] = {n: "text" if n in forced else "any" for n in table.names.names if n not in skipped}
         if roles.target:
             by_task: dict[Task | None, Wanted] = {"regression": "number", "classification": "text"}
             wanted[roles.target] = by_task.get(task, "text" if roles.target in forced else "any")
-        found, problems = columns.interpret(table, wanted)
+        found, problems = columns.interpret(table, wanted | dict.fromkeys(roles.extras.values(), "number"))
+        extras = {role: (n, column) for role, n in roles.extras.items() if isinstance(column := found.get(n), Numbers)}
 
         def rule(name: str, texts: Texts) -> Rule:
             is_flag = missing == "impute" and len(texts.distinct) == 1  # imputing would leave one value
@@ -63,9 +79,10 @@ class Owner:
         named = (name for name in found if name in forced or name in table.cells.declared)
         rules = {name: rule(name, column) for name in named if isinstance(column := found[name], Texts)}
         own = roles.target if roles.target in found else None
-        target = Target(own, found.pop(own), rules.pop(own, None)) if own else None
+        target = Target(own, found[own], rules.pop(own, None), Extras(extras)) if own else None
         table = replace(table, problems=[*table.problems, *problems])
-        return cls(name, len(table), table, found, rules, unused, target, missing)
+        features = {name: column for name, column in found.items() if name not in special}
+        return cls(name, len(table), table, features, rules, unused, target, missing)
 
     def complete(self) -> "Owner":
         """Drop the rows that the rule for missing values drops. A target is never imputed."""
@@ -80,6 +97,7 @@ class Owner:
             yield gaps & ~gaps.all()  # an empty column is a problem of its own
         if self.target:
             yield self.target.gaps(self.table)
+            yield from self.target.extras.gaps(self.table)
 
     def problems(self, sample: Sample) -> list[str]:
         impute = self.missing == "impute"
@@ -90,9 +108,12 @@ class Owner:
             *sample.category_problems(self.rules, impute),
         ]
 
-    def share(self, features: list[Feature], coefficients: Floats) -> Share:
+    def share(self, features: list[Feature], coefficients: Floats, errors: Floats | None) -> Share:
         """Give the features their coefficients, of which there is one row for each score."""
         rows = iter(np.atleast_2d(coefficients).T.tolist())
+        spreads = iter([] if errors is None else errors.tolist())
         for feature in features:
             feature.coefficients = [next(rows) for _ in feature.labels]
+            if errors is not None:
+                feature.errors = [next(spreads) for _ in feature.labels]
         return Share(name=self.name, rows_read=self.rows_read, unused=self.unused, features=features)

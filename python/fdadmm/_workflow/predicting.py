@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fdadmm import losses
 from fdadmm._estimators.classifier import decisions, probabilities, winners
 from fdadmm._files import columns
 from fdadmm._files.columns import Column, Numbers, Wanted
@@ -20,7 +19,8 @@ from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import require_policy
 from fdadmm._workflow.recipes import parse_loss
 from fdadmm._workflow.sample import Sample, note_imputed, without_gaps
-from fdadmm._workflow.stored import Feature, Number, Share, Stored
+from fdadmm._workflow.stored import Extra, ExtraColumn, Feature, Number, Share, Stored
+from fdadmm._workflow.target import Extras
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,10 @@ class _Rows:
     table: Table
     features: list[Feature]
     found: dict[str, Column]
+    extras: Extras
 
     @classmethod
-    def read(cls, table: Table, share: Share, missing: str) -> "_Rows":
+    def read(cls, table: Table, share: Share, offsets: Mapping[Extra, ExtraColumn], missing: str) -> "_Rows":
         features, problems = list[Feature](), list(table.problems)
         for feature in share.features:
             try:
@@ -66,14 +67,32 @@ class _Rows:
         known = {
             f.column: Convention(f.form, f.decimal, f.date_order, f.unit) for f in features if isinstance(f, Number)
         }
-        found, unreadable = columns.interpret(table, wanted, known)
+        named = {
+            role: table.names.require(own.column, f"it was the {role} in the fit") for role, own in offsets.items()
+        }
+        known |= {name: Convention(decimal=offsets[role].decimal) for role, name in named.items()}
+        found, unreadable = columns.interpret(table, wanted | dict.fromkeys(named.values(), "number"), known)
+        extras = {
+            role: (name, column) for role, name in named.items() if isinstance(column := found.get(name), Numbers)
+        }
+        found = {name: column for name, column in found.items() if name in wanted}
         for name, column in found.items():
             if isinstance(column, Numbers):
                 problems += _changes(f"{table.source}, column {name!r}", known[name], column.convention)
-        own = cls(replace(table, problems=problems + unreadable), [f for f in features if f.column in found], found)
+        own = cls(
+            replace(table, problems=problems + unreadable),
+            [f for f in features if f.column in found],
+            found,
+            Extras(extras),
+        )
         return replace(own, table=without_gaps(own.table, own._gaps())) if missing == "drop" else own
 
+    def problems(self, sample: Sample, missing: str) -> list[str]:
+        faults = sample.stored_problems(self.features, missing == "impute")
+        return [*self.table.problems, *self.extras.problems(sample.table), *faults]
+
     def _gaps(self) -> Iterator[Any]:
+        yield from self.extras.gaps(self.table)
         for feature in self.features:
             if isinstance(column := self.found[feature.column], Numbers):
                 yield columns.gaps(self.table, column, column.of(self.table))
@@ -90,6 +109,15 @@ def _changes(where: str, fitted: Convention, now: Convention) -> Iterator[str]:
         note(f"{where} has percent signs only {'now' if now.unit else 'in the fit'}; 5% is read as 0.05, and 5 as 5")
 
 
+def _offsets(record: Stored, share: Share) -> dict[Extra, ExtraColumn]:
+    return {role: own for role, own in record.extras.items() if role != "weight" and own.agent == share.name}
+
+
+def needs(record: Stored) -> list[tuple[Share, list[str]]]:
+    """Each agent, with the columns that it needs to predict."""
+    return [(s, [each.column for each in (*s.features, *_offsets(record, s).values())]) for s in record.agents]
+
+
 def text_columns(record: Stored) -> list[str]:
     return [feature.column for agent in record.agents for feature in agent.features if feature.kind == "category"]
 
@@ -103,31 +131,35 @@ def predict(
 ) -> Prediction:
     """The predictions are in the order of the first table."""
     require_policy(missing := missing or record.missing)
-    if with_probabilities and not isinstance(parse_loss(record.loss), losses.LogLoss):
-        raise ValueError(f"only the log loss gives probabilities, and this model has the loss {record.loss!r}")
-    owners = {name: _Rows.read(table, share, missing) for name, (table, share) in tables.items()}
+    if with_probabilities and not parse_loss(record.loss)._has_probabilities:
+        raise ValueError(
+            f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}"
+        )
+    owners = {
+        name: _Rows.read(table, share, _offsets(record, share), missing) for name, (table, share) in tables.items()
+    }
 
-    def checked(matched: Mapping[str, Table]) -> list[tuple[Sample, list[Feature]]]:
-        samples = [(Sample(matched[name], own.found), own.features) for name, own in owners.items()]
-        faults = ((*s.table.problems, *s.stored_problems(features, missing == "impute")) for s, features in samples)
-        require_none([problem for own in faults for problem in own])
+    def checked(matched: Mapping[str, Table]) -> dict[str, Sample]:
+        samples = {name: Sample(matched[name], own.found) for name, own in owners.items()}
+        require_none([problem for name, own in owners.items() for problem in own.problems(samples[name], missing)])
         return samples
 
     complete = {name: own.table for name, own in owners.items()}
     if any(table.problems for table in complete.values()):
         checked(complete)
-    samples = checked(group.align(complete, [table for table, _ in tables.values()]))
+    matched = group.align(complete, [table for table, _ in tables.values()])
     group.doing("scoring its rows")
-    first = samples[0][0].table
-    scores = np.zeros((len(first), len(record.intercept)))
-    by_agent = {share.name: pair for (_, share), pair in zip(tables.values(), samples, strict=True)}
-    for sample, features in (by_agent[agent.name] for agent in record.agents if agent.features):
-        scores += sample.encode(features) @ np.array([row for feature in features for row in feature.coefficients])
-        note_imputed(sample.table.source, list(sample.gap_counts(features)), False)
-    scores, order = group.collect(scores), np.argsort(first.row_numbers())
+    samples, first = checked(matched), next(iter(matched.values()))
+    scores, names = np.zeros((len(first), len(record.intercept))), {share.name: n for n, (_, share) in tables.items()}
+    for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
+        if rows := [row for feature in own.features for row in feature.coefficients]:
+            scores += sample.encode(own.features) @ np.array(rows)
+        if (offset := own.extras.offset(sample.table)) is not None:
+            scores += offset[:, None]
+        note_imputed(sample.table.source, list(sample.gap_counts(own.features)), False)
+    scores, order = group.collect_scores(scores), np.argsort(first.row_numbers())
     unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
-    is_holder = record.target is not None or record.joint_fit is None
-    frame = _frame(record, first.take(order), scores[order], with_probabilities) if is_holder else None
+    frame = _frame(record, first.take(order), scores[order], with_probabilities) if group.holds_labels else None
     return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first))
 
 
@@ -157,5 +189,8 @@ def _frame(stored: Stored, table: Table, scores: Floats, with_probabilities: boo
     else:
         added["prediction"] = pl.Series(stored.classes).gather(winners(scores))
         if with_probabilities:
-            added |= {f"probability_{name}": p for name, p in zip(stored.classes, probabilities(scores).T, strict=True)}
+            added |= {
+                f"probability_{name}": p
+                for name, p in zip(stored.classes, probabilities(scores, parse_loss(stored.loss)).T, strict=True)
+            }
     return _id_frame(table, table.ids).hstack(pl.DataFrame(added))

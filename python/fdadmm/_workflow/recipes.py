@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fdadmm import losses, penalties
-from fdadmm._engine.options import TOL
 from fdadmm._problem.checks import listing
 
 _LONGEST = 100_000
@@ -42,20 +41,3 @@ def parse_loss(text: str) -> losses.Loss:
 def parse_penalty(text: str, l1_ratio: float) -> penalties.Penalty:
     penalty: penalties.Penalty = _parse("penalty", text, _PENALTIES, l1_ratio)
     return penalty
-
-
-def defaults(task: str) -> dict[str, Any]:
-    """The estimators' defaults."""
-    if task == "classification":
-        return {"loss": "log_loss", "penalty": "l2", "alpha": 1e-3}
-    return {"loss": "squared_error", "penalty": "elasticnet", "alpha": 1.0}
-
-
-def default_tol(loss: losses.Loss) -> float:
-    """A stored model is judged by its predictions, which settle later than the objective does."""
-    return TOL if loss._kinked else 1e-7
-
-
-def require_suitable(loss: losses.Loss, task: str) -> None:
-    if loss._of_margins and task != "classification":
-        raise ValueError(f"the loss {loss._name!r} is for classification, but the task is {task}")

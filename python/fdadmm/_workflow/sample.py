@@ -1,5 +1,6 @@
 """One owner's features on the matched rows: what is wrong with them, what is learned from them, and their block."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -102,13 +103,23 @@ class Sample:
             if count:
                 yield feature, int(count)
 
-    def learn(self, rules: Mapping[str, Rule], standardize: bool, rows: Indices | None = None) -> list[Feature]:
-        """How each column is to be encoded."""
+    def spreads(self) -> dict[str, float]:
+        """The numeric columns' standard deviations, from some of the rows."""
+        some = self._numbers[:: 1 + len(self.table) // 5000]
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return dict(zip(self._values, (np.nanstd if self._holed else np.std)(some, axis=0).tolist(), strict=True))
+
+    def learn(
+        self, rules: Mapping[str, Rule], standardize: bool, rows: Indices | None, like: Sequence[Feature] = ()
+    ) -> list[Feature]:
+        """How each column is to be encoded. The categories are those of the features `like` it, if there are any."""
+        known = {feature.column: feature for feature in like if isinstance(feature, Category)}
         with np.errstate(over="ignore", invalid="ignore"):
             return [
                 self._learn_number(name, column, standardize, rows)
                 if isinstance(column, Numbers)
-                else self._learn_category(name, rules.get(name, Rule()), rows)
+                else self._learn_category(name, rules.get(name, Rule()), rows, known.get(name))
                 for name, column in self._found.items()
             ]
 
@@ -122,16 +133,17 @@ class Sample:
             raise ValueError(f"{self._where(name)} holds values too large to square: rescale it")
         return Number(column=name, fill=mean, center=mean * standardize, scale=scale or 1.0, **vars(column.convention))
 
-    def _learn_category(self, name: str, rule: Rule, rows: Indices | None) -> Category:
+    def _learn_category(self, name: str, rule: Rule, rows: Indices | None, like: Category | None) -> Category:
         texts = self._own_texts(name, rows)
-        own = rule.categories(texts) or [categories.BLANK]
+        own = like.categories if like else rule.categories(texts) or [categories.BLANK]
         codes = categories.encode(texts, own)
-        return Category(column=name, fill=own[np.bincount(codes[codes >= 0], minlength=1).argmax()], categories=own)
+        mode = own[np.bincount(codes[codes >= 0], minlength=1).argmax()]
+        return Category(column=name, fill=mode, categories=own, reference=like.reference if like else None)
 
     def encode(self, features: Sequence[Feature], rows: Indices | None = None) -> Any:
         """The block: in Fortran order, or a CSC array if categories make it much wider than the table."""
         count, widths = len(self.table) if rows is None else len(rows), [len(each.labels) for each in features]
-        if not features:
+        if not sum(widths):
             return np.zeros((count, 1))  # an owner of nothing but the target still takes part
         is_raw = all(isinstance(each, Number) and (each.center, each.scale) == (0, 1) for each in features)
         if is_raw and rows is None and not self._holed and [each.column for each in features] == list(self._values):
@@ -155,13 +167,14 @@ class Sample:
     def _ones(self, feature: Category, rows: Indices | None) -> tuple[Indices, Any]:
         codes = categories.encode(self._own_texts(feature.column, rows), feature.categories)
         codes[codes == GAP] = feature.categories.index(feature.fill) if feature.fill in feature.categories else UNSEEN
+        codes -= feature.reference is not None
         return np.flatnonzero(codes >= 0), codes[codes >= 0]
 
     def _sparse(self, feature: Feature, rows: Indices | None, count: int) -> Any:
         if isinstance(feature, Number):
             return sparse.csc_array(self._scaled(feature, rows)[:, None])
         filled, codes = self._ones(feature, rows)
-        return sparse.csc_array((np.ones(len(filled)), (filled, codes)), shape=(count, len(feature.categories)))
+        return sparse.csc_array((np.ones(len(filled)), (filled, codes)), shape=(count, len(feature.labels)))
 
 
 def without_gaps(table: Table, masks: Iterator[Any]) -> Table:

@@ -1,11 +1,26 @@
 """The model that is to be fitted, whether keywords or `network.toml` state it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from fdadmm import losses, penalties
+from fdadmm._engine.options import TOL
+from fdadmm._estimators.inference import require_free
+from fdadmm._problem import checks
+from fdadmm._problem.partition import Layout
 from fdadmm._workflow import recipes
 from fdadmm._workflow.stored import Task
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Spec
+
+FOLDS = 5
+#: The estimators' defaults.
+_USUAL: dict[str, dict[str, Any]] = {
+    "classification": {"loss": "log_loss", "penalty": "l2", "alpha": 1e-3},
+    "regression": {"loss": "squared_error", "penalty": "elasticnet", "alpha": 1.0},
+}
 
 
 @dataclass(frozen=True)
@@ -14,22 +29,81 @@ class Settings:
     loss: str
     #: By agent.
     penalty: dict[str, str]
-    alpha: float
+    alpha: float | Literal["cv"]
     l1_ratio: float
     fit_intercept: bool
-    class_weight: Any = None
+    class_weight: Any
+    folds: int
+    test_size: float | None
+    inference: bool
+    robust: bool
+    #: Which of task, loss and alpha the user has left open.
+    defaulted: frozenset[str]
 
-    def __post_init__(self) -> None:
-        recipes.require_suitable(self.parsed_loss(), self.task)
-        for agent in self.penalty:
-            self.parsed_penalty(agent)
+    @classmethod
+    def read(cls, task: Task, penalty: Mapping[str, str | None], given: Mapping[str, Any]) -> "Settings":
+        """In `given`, None is the default."""
+        own = _USUAL[task] | {name: value for name, value in given.items() if value is not None}
+        alpha, robust = own["alpha"], checks.flag("--robust", own["robust"])
+        if isinstance(alpha, str) and alpha != "cv":
+            raise ValueError(f"--alpha must be a number or cv; got {alpha!r}")
+        if "folds" in own and alpha != "cv":
+            raise ValueError("--folds needs --alpha cv")
+        settings = cls(
+            task=task,
+            loss=own["loss"],
+            penalty={agent: text or _USUAL[task]["penalty"] for agent, text in penalty.items()},
+            alpha="cv" if isinstance(alpha, str) else checks.number("alpha", alpha),
+            l1_ratio=checks.number("l1_ratio", own["l1_ratio"], 0, 1),
+            fit_intercept=checks.flag("fit_intercept", own["fit_intercept"]),
+            class_weight=own.get("class_weight"),
+            folds=checks.count("--folds", own.get("folds", FOLDS), 2),
+            test_size=checks.number("--test-size", own["test_size"], 0, 1, strict=True) if "test_size" in own else None,
+            inference=checks.flag("--inference", own["inference"]) or robust,
+            robust=robust,
+            defaulted=frozenset(name for name in ("task", "loss", "alpha") if given.get(name) is None),
+        )
+        settings._check()
+        return settings
+
+    def _check(self) -> None:
+        loss, parsed = self.parsed_loss(), list(map(self.parsed_penalty, self.penalty))
+        if loss._of_classes and not self.classifying:
+            raise ValueError(f"the loss {loss._name!r} is for classification, but the task is {self.task}")
+        if self.class_weight is not None and not self.classifying:
+            raise ValueError("--class-weight is for classification, but the task is regression")
+        if self.inference:
+            terms = [_terms_of_any_width(penalty, self.alpha) for penalty in parsed]
+            require_free(loss, terms, "--penalty none")
+            if self.class_weight is not None:
+                raise ValueError("standard errors would mislead under class weights, which are no counts of rows")
 
     @property
     def classifying(self) -> bool:
         return self.task == "classification"
+
+    @property
+    def tol(self) -> float:
+        """A stored model is judged by its predictions, which settle later than the objective does."""
+        return TOL if self.parsed_loss()._kinked else 1e-9 if self.inference else 1e-7
 
     def parsed_loss(self) -> losses.Loss:
         return recipes.parse_loss(self.loss)
 
     def parsed_penalty(self, agent: str) -> penalties.Penalty:
         return recipes.parse_penalty(self.penalty[agent], self.l1_ratio)
+
+    def stages(self, layout: Layout, alphas: Sequence[float]) -> "list[list[list[_Spec]]]":
+        """For each alpha, each agent's terms. One that has no features has no penalty."""
+        pairs = zip(layout.agents, layout.features, strict=True)
+        own = [None if names == () else self.parsed_penalty(str(agent)) for agent, names in pairs]
+        return list(map(penalties._resolve(own, layout, self.l1_ratio), alphas))
+
+
+def _terms_of_any_width(penalty: penalties.Penalty, alpha: float | str) -> "list[_Spec]":
+    """Before the columns are known. A penalty with a weight for each column counts as a ridge."""
+    try:
+        terms = penalties._resolve([penalty], Layout.side_by_side({0: 1}), 0.5)
+    except ValueError:
+        return [("l2", {"weight": 1.0})]
+    return terms(1.0 if isinstance(alpha, str) else alpha)[0]

@@ -13,6 +13,7 @@ VERSION = 2
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification"]
+Extra = Literal["weight", "offset", "exposure"]
 
 
 class Record(BaseModel):
@@ -44,6 +45,8 @@ class Number(Record):
     imputed: int = 0
     #: One list for each encoded column, with one entry for each score.
     coefficients: list[list[float]] = Field(default_factory=list)
+    #: The standard errors, if they were asked for.
+    errors: list[float] | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -62,12 +65,16 @@ class Category(Record):
     kind: Literal["category"] = "category"
     fill: str
     categories: list[str]
+    #: The first category, if it has no column.
+    reference: str | None = None
     imputed: int = 0
     coefficients: list[list[float]] = Field(default_factory=list)
+    #: The standard errors, if they were asked for.
+    errors: list[float] | None = None
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.column}={category}" for category in self.categories]
+        return [f"{self.column}={category}" for category in self.categories[self.reference is not None :]]
 
     @property
     def shown_fill(self) -> str:
@@ -87,6 +94,29 @@ class Share(Record):
     features: list[Feature]
 
 
+class ExtraColumn(Record):
+    agent: str
+    column: str
+    decimal: str | None = None
+
+
+class Search(Record):
+    """How cross-validation chose alpha. Only the label holder has the mean losses."""
+
+    folds: int
+    alphas: list[float]
+    losses: list[float | None] | None
+    converged: bool
+
+
+class Inference(Record):
+    robust: bool
+    #: Those of Student's t, or None for the normal distribution.
+    freedom: Annotated[float, Field(gt=0)] | None
+    #: Its standard error, or 0 where there is no intercept.
+    intercept: float
+
+
 class Stored(Record):
     format: Literal["fdadmm model"] = "fdadmm model"
     version: int = VERSION
@@ -97,13 +127,19 @@ class Stored(Record):
     l1_ratio: float
     missing: Missing
     target: str | None
+    extras: dict[Extra, ExtraColumn] = Field(default_factory=dict)
     classes: list[str] | None
     #: One for each score: a single one, unless there are more than two classes.
     intercept: Annotated[list[float], Field(min_length=1)]
     rows: int
+    rows_held_out: int = 0
     rounds: int
     bytes: int
     converged: bool
+    #: The measures of fit, on the rows of the fit and on those held out.
+    scores: dict[str, dict[str, float]] | None = None
+    search: Search | None = None
+    inference: Inference | None = None
     #: Set in one party's part of a model, and the same in all parts of one fit.
     joint_fit: str | None = None
     agents: Annotated[list[Share], Field(min_length=1)]
@@ -111,12 +147,14 @@ class Stored(Record):
     @model_validator(mode="after")
     def _fits_together(self) -> "Stored":
         scores, classes = len(self.intercept), len(self.classes or ())
-        if self.classes is not None and (classes < 2 or scores != (1 if classes == 2 else classes)):
+        if self.classes is not None and (classes < 2 or scores not in (classes, 1 if classes == 2 else classes)):
             raise ValueError(f"{classes} classes do not go with {scores} intercepts")
         if self.joint_fit is None and (self.classes is None) != (self.task == "regression" and scores == 1):
             raise ValueError(f"the classes and the intercept do not fit a {self.task}")
         for feature in (feature for agent in self.agents for feature in agent.features):
-            if [len(row) for row in feature.coefficients] != [scores] * len(set(feature.labels)):
+            if [len(row) for row in feature.coefficients] != [scores] * len(set(feature.labels)) or (
+                self.inference and len(feature.errors or ()) != len(feature.labels)
+            ):
                 raise ValueError(f"the column {feature.column!r} has the wrong number of coefficients")
         return self
 

@@ -1,7 +1,7 @@
-"""The label holder's column to predict."""
+"""The label holder's column to predict, with its weights and offsets."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,44 @@ import polars as pl
 from fdadmm._files import columns
 from fdadmm._files.columns import Column, Numbers, Texts
 from fdadmm._files.rows import Table
-from fdadmm._problem.checks import listing
+from fdadmm._problem.checks import Floats, listing
+from fdadmm._problem.response import Response
 from fdadmm._workflow import categories
 from fdadmm._workflow.categories import Rule
+from fdadmm._workflow.stored import Extra, ExtraColumn
 
 _IS_MISSING = "is missing. Fill it in, or use --missing drop"
+
+
+@dataclass(frozen=True)
+class Extras:
+    """For each of weight, offset and exposure that is given, its column's name and numbers. None is ever imputed."""
+
+    found: Mapping[Extra, tuple[str, Numbers]] = field(default_factory=dict)
+
+    def gaps(self, table: Table) -> Iterator[Any]:
+        return (columns.gaps(table, column, column.of(table)) for _, column in self.found.values())
+
+    def problems(self, table: Table) -> Iterator[str]:
+        for (role, (name, column)), gaps in zip(self.found.items(), self.gaps(table), strict=True):
+            yield from columns.flaws(table, name, column, values := column.of(table))
+            if gaps.any():
+                yield table.fault(name, gaps, _IS_MISSING)
+            if role == "exposure" and (values <= 0).any():
+                yield table.fault(name, values <= 0, "is no exposure, which must be above 0")
+            if role == "weight" and ((values < 0).any() or not values.any()):
+                yield table.fault(
+                    name,
+                    values < 0 if values.any() else values == 0,
+                    "is no weight: one must be above 0, and none below",
+                )
+
+    def weights(self, table: Table) -> Floats | None:
+        return np.array(self.found["weight"][1].of(table)) if "weight" in self.found else None
+
+    def offset(self, table: Table) -> Floats | None:
+        own = {role: column.of(table) for role, (_, column) in self.found.items() if role != "weight"}
+        return np.zeros(len(table)) + own.get("offset", 0.0) + np.log(own.get("exposure", 1.0)) if own else None
 
 
 @dataclass(frozen=True)
@@ -23,7 +56,14 @@ class Target:
     #: Texts are classes.
     column: Column
     #: Set if the user has said that they are.
-    rule: Rule | None = None
+    rule: Rule | None
+    extras: Extras
+
+    def extra_columns(self, agent: str) -> dict[Extra, ExtraColumn]:
+        found = self.extras.found.items()
+        return {
+            role: ExtraColumn(agent=agent, column=name, decimal=own.convention.decimal) for role, (name, own) in found
+        }
 
     def _texts(self, table: Table) -> Texts:
         assert isinstance(self.column, Texts)
@@ -44,6 +84,7 @@ class Target:
 
     def problems(self, table: Table) -> Iterator[str]:
         where, is_numeric = f"{table.source}, column {self.name!r}", isinstance(self.column, Numbers)
+        yield from self.extras.problems(table)
         if (gaps := self.gaps(table)).any():
             yield table.fault(self.name, gaps, _IS_MISSING + ". With --categorical it is a class" * (not is_numeric))
         if isinstance(self.column, Numbers):
@@ -63,9 +104,10 @@ class Target:
                 yield table.fault(self.name, strays, "is not a number like the other labels. Correct it")
             categories.note_lookalikes(where, classes)
 
-    def values(self, table: Table) -> tuple[Any, list[str] | None]:
+    def values(self, table: Table) -> tuple[Response, list[str] | None]:
         """The targets or, for classes, each row's position in the list of classes."""
         if isinstance(self.column, Numbers):
-            return np.array(self.column.of(table)), None
-        classes = self._classes(table)[0]
-        return categories.encode(self._texts(table), classes), classes
+            y, classes = self.column.of(table), None
+        else:
+            y = categories.encode(self._texts(table), classes := self._classes(table)[0]) + 0.0
+        return Response(np.array(y), self.extras.weights(table), self.extras.offset(table)), classes

@@ -113,11 +113,13 @@ class _Fit:
         self._checked = self._unpaused = self._last_news = time.monotonic()
 
     def launch(self, problems: list[Problem], starts: list[Any]) -> None:
-        options = replace(self.options, callback=None)
+        options, self.scores = replace(self.options, callback=None), problems[0].scores
         brief = _host.Brief(
             self.blocks.layout, self.blocks.rows, problems, options, starts, bool(self.options.callback), self.timeout
         )
-        unlabelled = replace(brief, problems=[replace(problem, target=np.empty(0)) for problem in problems])
+        unlabelled = replace(
+            brief, problems=[replace(problem, target=np.empty(0), offset=None) for problem in problems]
+        )
         for address, agents in self.placed.items():
             own = brief if options.label_holder in (None, *agents) else unlabelled
             sent = self._await(partial(self.client.scatter, own, [address], hash=False))
@@ -179,7 +181,9 @@ class _Fit:
                     show(*replies[0][0])
                 rounds = {at: round for _, own in replies for at, round in own.items()}
                 if callback and len(rounds) == len(self.blocks.matrices):
-                    verdict = bool(callback(make_round(self.blocks.layout, [rounds[at] for at in sorted(rounds)])))
+                    verdict = bool(
+                        callback(make_round(self.blocks.layout, self.scores, [rounds[at] for at in sorted(rounds)]))
+                    )
                     self._last_news = time.monotonic()
 
     def _polling(self, done: Callable[[], bool]) -> Iterator[None]:

@@ -86,7 +86,7 @@ def read_blocks(X: Any, cut: Callable[[Any, Any], Layout], client: Any, *aligned
     arrays = {agent: array for agent, (array, _) in found.items()}
     require_same_lengths(arrays)
     indexes = {owners[agent]: index for agent, (_, index) in found.items() if index is not None}
-    for name, vector in zip(("the target", "sample_weight"), aligned, strict=False):
+    for name, vector in zip(("the target", "sample_weight", "offset"), aligned, strict=False):
         indexes |= {name: _index_hash([_index_sums(vector)])} if hasattr(vector, "iloc") else {}
     for owner, index in indexes.items():
         if index != indexes[first := next(iter(indexes))]:
@@ -117,7 +117,9 @@ def _product(chunk: Any, coefficients: Floats, places: list[str]) -> Floats:
     return np.asarray(chunk @ coefficients.T)
 
 
-def predict(blocks: Blocks, coefficients: Floats, intercept: Any, finish: Callable[[Floats], Any]) -> da.Array:
+def predict(
+    blocks: Blocks, coefficients: Floats, intercept: Any, offset: Floats | None, finish: Callable[[Floats], Any]
+) -> da.Array:
     """Each chunk is multiplied where it lies, and only scores are added."""
     layout, count, terms = blocks.layout, len(np.atleast_2d(coefficients)), []
     for agent, (block, own) in enumerate(zip(blocks.matrices, layout.split(np.atleast_2d(coefficients)), strict=True)):
@@ -133,6 +135,8 @@ def predict(blocks: Blocks, coefficients: Floats, intercept: Any, finish: Callab
     while len(terms) > 1:
         terms = [reduce(operator.add, terms[at : at + 2]) for at in range(0, len(terms), 2)]
     scores = (terms[0][:, 0] if coefficients.ndim == 1 else terms[0]) + intercept
+    if offset is not None:
+        scores = (scores.T + da.from_array(offset, scores.chunks[:1])).T
     sample = finish(np.zeros((1, *scores.shape[1:])))
     dropped = [1] if sample.ndim < scores.ndim else []
     return scores.map_blocks(finish, chunks=(scores.chunks[0], *sample.shape[1:]), drop_axis=dropped, meta=sample[:0])

@@ -13,7 +13,7 @@ import fdadmm
 from fdadmm._engine.options import MAX_ITER, TOL, Options, Problem
 from fdadmm._engine.results import Round
 from fdadmm._estimators.base import Estimator
-from fdadmm._problem.blocks import Blocks
+from fdadmm._problem.blocks import Blocks, as_offset
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout
@@ -35,14 +35,14 @@ class _OnCluster(Estimator):
     def __sklearn_clone__(self) -> Any:
         return super(_OnCluster, copy(self)).__sklearn_clone__().set_params(client=self.client)
 
-    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None) -> _Self:
+    def fit(self: _Self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> _Self:
         """Fit the model.
 
         Parameters
         ----------
         X : Dask array or frame, or a dict of these by agent name
             Data in memory are sent to the workers.
-        y, sample_weight : Dask collection or array-like of shape (n_samples,)
+        y, sample_weight, offset : Dask collection or array-like of shape (n_samples,)
             These pass through the client.
 
         Returns
@@ -50,24 +50,31 @@ class _OnCluster(Estimator):
         self
         """
         with _cluster.connected(self.client) as client:
-            super().fit(X, *dask.compute(y, sample_weight, traverse=False, scheduler=client))
+            super().fit(X, *dask.compute(y, sample_weight, offset, traverse=False, scheduler=client))
         return self
 
-    def _read_blocks(self, X: Any, y: Any, sample_weight: Any) -> Blocks:
+    def _read_blocks(self, X: Any, *aligned: Any) -> Blocks:
         return _collections.read_blocks(
-            X, partial(_collections.layout_of, X, self.partition), Client.current(), y, sample_weight
+            X, partial(_collections.layout_of, X, self.partition), Client.current(), *aligned
         )
 
     def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
         return _cluster.fit(blocks, problems, options, starts, near=self.partition is None)
 
-    def _predicted(self, X: Any, finish: Callable[[Floats], Any]) -> Any:
+    def _fitted_blocks(self, X: Any, *aligned: Any) -> Blocks:
+        if _collections.is_lazy(unwrapped(X)):
+            raise ValueError("standard errors are computed in one process: give X in memory, as X.compute() does")
+        return super()._fitted_blocks(X, *aligned)
+
+    def _predicted(self, X: Any, offset: Any, finish: Callable[[Floats], Any]) -> Any:
+        (offset,) = dask.compute(offset, traverse=False)
         if not _collections.is_lazy(X := unwrapped(X)):
-            return super()._predicted(X, finish)
+            return super()._predicted(X, offset, finish)
         check_is_fitted(self)
         client = self.client if getattr(self.client, "status", None) == "running" else None
-        blocks = _collections.read_blocks(X, self._require_columns, client).matching(self._layout)
-        return _collections.predict(blocks, self.coef_, self.intercept_, finish)
+        blocks = _collections.read_blocks(X, self._require_columns, client, None, None, offset).matching(self._layout)
+        self._require_one_score(offset)
+        return _collections.predict(blocks, self.coef_, self.intercept_, as_offset(offset, blocks.rows), finish)
 
     def _require_columns(self, array: Any, names: Any) -> Layout:
         if array.shape[1] != self.n_features_in_:

@@ -132,7 +132,7 @@ class _Host:
                     origin=origin(start),
                     callback=callback if brief.lockstep else None,
                     progress=(lambda *news: setattr(self, "progress", news)) if brief.options.verbose else None,
-                )
+                )[0]
                 for problem, start in zip(brief.problems, brief.starts, strict=True)
             ]
         except BaseException as error:

@@ -37,7 +37,7 @@ impl<'a> Admm<'a> {
             let level = labels.level() + if intercept { rows.mean(labels.ideal()) } else { 0.0 };
             means = Some((level, blocks.iter().map(|block| block.means().collect()).collect()));
             rows = Arc::new(Rows::new(targets.len(), None)?);
-            labels = Labels::new(labels.loss().clone(), &targets, rows.clone(), false)?;
+            labels = Labels::new(labels.loss().clone(), targets[..].into(), rows.clone(), false)?;
             blocks = self::blocks(matrices, &rows, false)?;
         }
 
@@ -103,13 +103,13 @@ impl Rounds for Admm<'_> {
         self.controller.history()
     }
 
-    fn coefficients(&self) -> Vec<&[f64]> {
-        self.crew.members.iter().map(|member| member.agent.coefficients()).collect()
+    fn coefficients(&self) -> Vec<Vec<f64>> {
+        self.crew.members.iter().map(|member| member.agent.coefficients().to_vec()).collect()
     }
 
     fn intercept(&self) -> f64 {
         match &self.means {
-            Some((level, means)) => level - means.iter().zip(self.coefficients()).map(|(m, x)| dot(m, x)).sum::<f64>(),
+            Some((level, means)) => level - means.iter().zip(self.coefficients()).map(|(m, x)| dot(m, &x)).sum::<f64>(),
             None => self.crew.members.iter().map(|member| member.agent.intercept()).sum(),
         }
     }

@@ -17,7 +17,7 @@ use crate::block::{Block, Matrix, Rows};
 use crate::error::{Result, require_length};
 use crate::graph::Graph;
 use crate::interrupt::Interrupt;
-use crate::loss::{Labels, Loss};
+use crate::loss::{Labels, Loss, Response};
 use crate::network::{Network, Settings};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
@@ -28,7 +28,7 @@ const LEAST_SHARED_WORK: usize = 200_000;
 /// A fit whose blocks are all in this process, without its penalties.
 pub struct Problem<'a> {
     pub matrices: Vec<Matrix<'a>>,
-    pub targets: &'a [f64],
+    pub response: Response<'a>,
     pub weights: Option<&'a [f64]>,
     pub loss: Arc<dyn Loss>,
     /// Take the weighted mean of the rows' losses, and not their sum.
@@ -69,7 +69,7 @@ trait Rounds {
 
     fn history(&self) -> &[Record];
 
-    fn coefficients(&self) -> Vec<&[f64]>;
+    fn coefficients(&self) -> Vec<Vec<f64>>;
 
     fn intercept(&self) -> f64;
 
@@ -124,7 +124,7 @@ impl<'a> Fit<'a> {
         threads: usize,
         interrupt: Interrupt,
     ) -> Result<Self> {
-        let Problem { matrices, targets, loss, graph, intercept, settings, .. } = problem;
+        let Problem { matrices, response, loss, graph, intercept, settings, .. } = problem;
         let agents = graph.size();
         require_length("the list of blocks", matrices.len(), agents)?;
         require_length(
@@ -132,12 +132,12 @@ impl<'a> Fit<'a> {
             warm.as_ref().map_or(agents, |warm| warm.coefficients.len()),
             agents,
         )?;
-        let rows = Arc::new(Rows::new(targets.len(), problem.weights)?);
+        let rows = Arc::new(Rows::new(response.targets.len(), problem.weights)?);
         let network = Network::new(settings, graph, loss.profile(), problem.label_holder, rows.count())?;
         let penalty_factor = network.penalty_factor(problem.average, rows.total());
         let prepared = Prepared {
             network,
-            labels: Labels::new(loss, targets, rows.clone(), intercept)?,
+            labels: Labels::new(loss, response, rows.clone(), intercept)?,
             blocks: blocks(matrices, &rows, intercept)?,
             penalties: scaled(penalties, agents, penalty_factor)?,
             intercept,
@@ -168,8 +168,9 @@ impl<'a> Fit<'a> {
         self.rounds.history()
     }
 
-    pub fn coefficients(&self) -> impl Iterator<Item = &[f64]> {
-        self.rounds.coefficients().into_iter()
+    /// Each agent's. See [`Agent::coefficients`](crate::newton::Agent::coefficients) for a loss with several scores.
+    pub fn coefficients(&self) -> Vec<Vec<f64>> {
+        self.rounds.coefficients()
     }
 
     pub fn intercept(&self) -> f64 {

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::axpy;
-use crate::newton::{Agent, Order, Reply, Root};
+use crate::newton::{Agent, Columns, Order, Reply, Root};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -40,7 +40,7 @@ impl<'a> Newton<'a> {
         let mut places = vec![0; order.len()];
         order.iter().rev().enumerate().for_each(|(place, &agent)| places[agent] = place);
         let mut agents = map(shared, blocks.into_iter().zip(penalties).collect(), |index, (block, penalty)| {
-            let mut agent = Agent::new(block, penalty, interrupt.clone())?;
+            let mut agent = Agent::new(Columns::new(block, labels.rows().clone()), penalty, interrupt.clone())?;
             if let Some(warm) = &warm {
                 agent.start_from(&warm.coefficients[index], if index == order[0] { warm.intercept } else { 0.0 })?;
             }
@@ -67,7 +67,7 @@ impl<'a> Newton<'a> {
 
     /// All agents' work on some rows. They take each tile in turn, because their columns often lie side by side.
     fn sweep(&self, rows: Range<usize>, height: usize, mut images: Vec<&mut [f64]>) -> Result<Vec<Vec<f64>>> {
-        let mut correlations: Vec<_> = self.agents.iter().map(|agent| vec![0.0; agent.block().columns()]).collect();
+        let mut correlations: Vec<_> = self.agents.iter().map(|agent| vec![0.0; agent.block().count()]).collect();
         // For each image and agent, the sum of the children's tiles so far.
         let mut sums = vec![vec![None::<Vec<f64>>; self.agents.len()]; images.len()];
         let mut spare: Vec<Vec<f64>> = Vec::new();
@@ -159,8 +159,9 @@ impl Rounds for Newton<'_> {
         &self.history
     }
 
-    fn coefficients(&self) -> Vec<&[f64]> {
-        self.places.iter().map(|&place| self.agents[place].coefficients()).collect()
+    fn coefficients(&self) -> Vec<Vec<f64>> {
+        let levels = |place: usize| if self.parents[place].is_none() { self.root.levels() } else { &[] };
+        self.places.iter().map(|&place| self.agents[place].coefficients(levels(place))).collect()
     }
 
     fn intercept(&self) -> f64 {

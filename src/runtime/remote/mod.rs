@@ -9,7 +9,7 @@ use crate::admm::Steps;
 use crate::block::{Block, Matrix, Rows};
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
-use crate::loss::{Labels, Loss};
+use crate::loss::{Labels, Loss, Response};
 use crate::net::Post;
 use crate::network::{Network, Settings};
 use crate::penalty::Penalty;
@@ -20,7 +20,7 @@ pub struct Share<'a> {
     pub matrix: Matrix<'a>,
     pub penalty: Penalty,
     /// Needed only where the agent has a part of the loss.
-    pub targets: Option<&'a [f64]>,
+    pub response: Response<'a>,
     pub weights: Option<&'a [f64]>,
     pub loss: Arc<dyn Loss>,
     pub average: bool,
@@ -66,7 +66,8 @@ enum Solver<'a> {
     Newton(Box<newton::Newton<'a>>),
 }
 
-pub struct Remote<'a>(Solver<'a>);
+/// A solver, and the factor from the user's scale of the penalties to that of the summed loss.
+pub struct Remote<'a>(Solver<'a>, f64);
 
 fn diverged() -> Error {
     Error::Invalid("the fit diverged: rescale the columns and the target".into())
@@ -78,11 +79,12 @@ impl<'a> Remote<'a> {
         let (index, graph) = (post.roll().index, post.roll().graph.clone());
         let rows = Arc::new(Rows::new(matrix.shape().0, share.weights)?);
         let network = Network::new(settings, graph, loss.profile(), share.label_holder, rows.count())?;
-        penalty.scale(network.penalty_factor(share.average, rows.total()));
+        let penalty_factor = network.penalty_factor(share.average, rows.total());
+        penalty.scale(penalty_factor);
         let needs_labels =
             if settings.newton { network.rooted_tree().order[0] == index } else { network.loss_share(index) > 0.0 };
         let labels = needs_labels
-            .then(|| Labels::new(loss, share.targets.unwrap_or_default(), rows.clone(), intercept).map(Arc::new))
+            .then(|| Labels::new(loss, share.response, rows.clone(), intercept).map(Arc::new))
             .transpose()?;
         let prepared = Prepared {
             network,
@@ -92,11 +94,21 @@ impl<'a> Remote<'a> {
             origin,
             interrupt,
         };
-        Ok(Self(if settings.newton {
+        let solver = if settings.newton {
             Solver::Newton(Box::new(newton::Newton::new(index, prepared)?))
         } else {
             Solver::Admm(Box::new(admm::Admm::new(post, prepared).await?))
-        }))
+        };
+        Ok(Self(solver, penalty_factor))
+    }
+
+    /// Goes on from the current solution with another penalty. ADMM needs a new start from its coefficients.
+    pub fn next_stage(&mut self, mut penalty: Penalty) -> Result<()> {
+        penalty.scale(self.1);
+        match &mut self.0 {
+            Solver::Admm(_) => Err(Error::Invalid("over links, only Newton's method runs a path in one fit".into())),
+            Solver::Newton(newton) => newton.next_stage(penalty),
+        }
     }
 
     /// Runs one round, and returns why the fit is over, if it is. If all agents are `ready`, each has a

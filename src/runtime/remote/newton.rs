@@ -8,7 +8,8 @@ use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, pack_vectors, unpack_vectors};
-use crate::newton::{Agent, Order, Reply, Root};
+use crate::newton::{Agent, Columns, Order, Reply, Root};
+use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
 /// The numbers of a message beside its four row-sized vectors at most: small matrices, and the penalties' ramps.
@@ -30,7 +31,8 @@ impl<'a> Newton<'a> {
     pub fn new(index: usize, prepared: Prepared<'a>) -> Result<Self> {
         let Prepared { network, labels, block, penalty, origin, interrupt } = prepared;
         let (tree, has_intercept) = (network.rooted_tree(), block.is_centred());
-        let mut agent = Agent::new(block, penalty, interrupt.clone())?;
+        let stacked = block.rows().repeated(network.loss.scores)?;
+        let mut agent = Agent::new(Columns::new(block, stacked), penalty, interrupt.clone())?;
         let start = match origin {
             Origin::Cold => None,
             Origin::Warm { coefficients, intercept, .. } => {
@@ -88,6 +90,14 @@ impl<'a> Newton<'a> {
         }
     }
 
+    pub fn next_stage(&mut self, penalty: Penalty) -> Result<()> {
+        self.agent.set_penalty(penalty)?;
+        self.root.iter_mut().for_each(Root::next_stage);
+        self.history.clear();
+        self.order = Order::Begin;
+        Ok(())
+    }
+
     fn rows(&self) -> usize {
         self.agent.block().rows().count()
     }
@@ -111,7 +121,8 @@ impl<'a> Newton<'a> {
     }
 
     pub fn model(&self) -> (Vec<f64>, f64) {
-        (self.agent.coefficients().to_vec(), self.agent.intercept() + self.root.as_ref().map_or(0.0, Root::intercept))
+        let coefficients = self.agent.coefficients(self.root.as_ref().map_or(&[], Root::levels));
+        (coefficients, self.agent.intercept() + self.root.as_ref().map_or(0.0, Root::intercept))
     }
 
     pub fn snapshot(&self) -> Option<Snapshot> {

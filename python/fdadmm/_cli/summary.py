@@ -1,0 +1,81 @@
+"""The summary of a fit or a prediction, as text."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from fdadmm._files.storage import STANDARD_STREAM
+
+_MOST_SHOWN = 12
+_MEASURES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC"}
+
+
+def describe(summary: dict[str, Any]) -> Iterator[str]:
+    yield from _rows(summary)
+    if "coefficients" in summary:
+        yield from _fit(summary)
+        yield from _errors(summary) if summary["inference"] is not None else _coefficients(summary)
+        yield ""
+    written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
+    yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
+
+
+def _rows(summary: dict[str, Any]) -> Iterator[str]:
+    for name, rows in summary["rows_read"].items():
+        yield f"{name}: {rows:,} rows"
+    lost, held = summary.get("rows_unpredicted"), summary.get("rows_held_out")
+    rest = f", and {lost:,} got no prediction" if lost else f", of which {held:,} are held out" if held else ""
+    yield f"{summary['rows_matched']:,} rows matched{rest}"
+    for agent, own in summary.get("dates", {}).items():
+        yield f"{agent}: the dates in {', '.join(list(own)[:_MOST_SHOWN])} count as days since 1970-01-01"
+    for agent, own in summary.get("imputed", {}).items():
+        for column, filled in list(own.items())[:_MOST_SHOWN]:
+            yield f"{agent}: imputed {filled['rows']:,} values of {column} with {filled['value']}"
+    yield ""
+
+
+def _fit(summary: dict[str, Any]) -> Iterator[str]:
+    terms = ", ".join(dict.fromkeys(summary["penalty"].values()))
+    alpha = "" if terms == "none" else f", alpha {summary['alpha']:g}"
+    alpha += f" (chosen on {summary['cv']['folds']} folds)" if summary["cv"] else ""
+    extras = "".join(f", {role} {summary[role]}" for role in ("weight", "offset", "exposure") if role in summary)
+    yield f"{summary['task'].capitalize()}: loss {summary['loss']}, penalty {terms}{alpha}{extras}"
+    if summary["classes"]:
+        yield f"Classes: {', '.join(summary['classes'])}"
+    outcome = "Converged" if summary["converged"] else "NOT converged"
+    yield f"{outcome} after {summary['rounds']:,} rounds and {summary['bytes']:,} bytes"
+    for part, own in (summary["scores"] or {}).items():
+        shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
+        yield f"On the {'held-out' if part == 'test' else 'training'} rows: {shown or 'no measure is defined'}"
+    yield ""
+
+
+def _coefficients(summary: dict[str, Any]) -> Iterator[str]:
+    intercepts = _listed(summary["intercept"])
+    classes = summary["classes"] or [f"class {at + 1}" for at in range(len(intercepts)) if len(intercepts) > 1]
+    if classes:
+        yield _line("class", classes[-len(intercepts) :])
+    for agent, own in summary["coefficients"].items():
+        largest = set(sorted(own, key=lambda label: -max(map(abs, _listed(own[label]))))[:_MOST_SHOWN])
+        yield agent + (f" (the {len(largest)} largest of {len(own):,})" if len(own) > len(largest) else "")
+        yield from (_line(f"  {label}", _listed(values)) for label, values in own.items() if label in largest)
+    if any(intercepts):
+        yield _line("intercept", intercepts)
+
+
+def _errors(summary: dict[str, Any]) -> Iterator[str]:
+    kind, agent = "robust error" if summary["robust"] else "std error", None
+    title = f"for the class {summary['classes'][-1]}" if summary["classes"] else ""
+    yield _line(title, ["coefficient", kind, "p value", "95% from", "to"])
+    for row in summary["inference"]:
+        if row["agent"] != agent:
+            yield (agent := row["agent"])
+        figures = [row[name] for name in ("coef", "std_error", "p_value", "lower", "upper")]
+        yield _line("  " * bool(agent) + row["feature"], figures)
+
+
+def _listed(values: Any) -> list[float]:
+    return values if isinstance(values, list) else [values]
+
+
+def _line(label: str, cells: Iterable[Any]) -> str:
+    return f"{label:<28}" + "".join(f" {c + 0.0:12.6g}" if isinstance(c, float) else f" {c or '':>12}" for c in cells)

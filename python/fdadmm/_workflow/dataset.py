@@ -1,0 +1,95 @@
+"""The matched rows of one fit, and any part of them in the form that the solvers take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from fdadmm._estimators.classifier import class_responses
+from fdadmm._problem.blocks import Blocks
+from fdadmm._problem.checks import Indices
+from fdadmm._problem.partition import Layout
+from fdadmm._problem.response import Response
+from fdadmm._workflow.agents import side_by_side
+from fdadmm._workflow.categories import MOST_CATEGORIES
+from fdadmm._workflow.group import Design, Group
+from fdadmm._workflow.owner import Owner
+from fdadmm._workflow.sample import Sample
+from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Category, Feature
+
+Features = dict[str, list[Feature]]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`rows` are positions among the matched rows, and None is all."""
+
+    settings: Settings
+    owners: Sequence[Owner]
+    samples: Mapping[str, Sample]
+    standardize: bool
+    #: The targets or the classes' numbers, with the weights and the offset. Zeros away from the label holder.
+    truth: Response
+    classes: list[str] | None
+    #: One for each problem. Away from the label holder they have only the weights.
+    responses: Sequence[Response] = ()
+
+    @property
+    def ids(self) -> pl.Series:
+        return self.samples[self.owners[0].name].table.ids
+
+    def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
+        """Class weights are balanced on the training rows."""
+        settings, truth, own = self.settings, self.truth, [self.truth]
+        if self.classes is not None:
+            weights = _class_weights(settings.class_weight, self.classes)
+            own = class_responses(
+                truth.target.astype(np.intp), self.classes, truth, weights, settings.parsed_loss(), training
+            )
+        if group.holds_labels:
+            settings.parsed_loss()._check(own[0].target if training is None else own[0].target[training])
+        count, scores, is_weighted = group.announce([len(own), own[0].scores, own[0].weights is not None]).astype(int)
+        if not 1 <= count * scores <= MOST_CATEGORIES:
+            raise ValueError(f"the label holder asks for {count * scores} scores")
+        if settings.inference and count > 1:
+            group.doing("")
+            raise ValueError(f"standard errors need two classes, and there are {count}")
+        shared = group.announce(truth.target if own[0].weights is None else own[0].weights) if is_weighted else None
+        return replace(
+            self, responses=own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
+        )
+
+    def learn(self, group: Group, rows: Indices | None) -> Features:
+        features = {o.name: self.samples[o.name].learn(o.rules, self.standardize, rows) for o in self.owners}
+        if self.settings.inference:
+            own = [feature for each in features.values() for feature in each if isinstance(feature, Category)]
+            # Without an intercept, the first category takes its place.
+            is_first = not self.settings.fit_intercept and not np.any(group.gather(bool(own))[: group.index])
+            for feature in own[is_first:]:
+                feature.reference = feature.categories[0]
+        return features
+
+    def relearn(self, features: Features, rows: Indices) -> Features:
+        """For a fold: the same columns, with its own means, scales and modes."""
+        return {
+            o.name: self.samples[o.name].learn(o.rules, self.standardize, rows, features[o.name]) for o in self.owners
+        }
+
+    def design(self, features: Features, rows: Indices | None) -> Design:
+        blocks = side_by_side(lambda name: self.samples[name].encode(features[name], rows), features)
+        labels = [tuple(label for feature in own for label in feature.labels) for own in features.values()]
+        layout = Layout.side_by_side({name: block.shape[1] for name, block in blocks.items()}, labels)
+        if rows is None:
+            return Design(Blocks(layout, list(blocks.values())), self.ids, self.responses, self.truth)
+        responses = [response.take(rows) for response in self.responses]
+        return Design(Blocks(layout, list(blocks.values())), self.ids.gather(rows), responses, self.truth.take(rows))
+
+
+def _class_weights(given: object, classes: list[str]) -> object:
+    """A dict may name the classes, or give their numbers."""
+    if not isinstance(given, Mapping):
+        return given
+    numbered = not {*map(str, given)} <= {*classes} and all(key in range(len(classes)) for key in given)
+    return {classes[key] if numbered else str(key): weight for key, weight in given.items()}

@@ -1,0 +1,60 @@
+"""How well a model fits some rows, in the terms that suit its loss."""
+
+import numpy as np
+from scipy.special import logsumexp, xlogy
+
+from fdadmm import losses
+from fdadmm._estimators.classifier import decisions, probabilities, winners
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.response import Response
+
+
+def measures(loss: losses.Loss, scores: Floats, truth: Response, classifying: bool) -> dict[str, float]:
+    """`scores` has a column for each score, and a classifier's targets are the numbers of the classes.
+
+    A measure that these rows do not define is left out.
+    """
+    if not truth.total:
+        return {}
+    scores = scores if truth.offset is None else scores + truth.offset[:, None]
+    with np.errstate(all="ignore"):
+        found = _of_classes(loss, decisions(scores), truth) if classifying else _of_numbers(loss, scores[:, 0], truth)
+    return {name: float(value) for name, value in found.items() if np.isfinite(value)}
+
+
+def _of_numbers(loss: losses.Loss, linear: Floats, truth: Response) -> dict[str, float]:
+    y, weights = truth.target, truth.weights
+    if loss._power:
+        offset, own = truth.shifted(np.zeros(len(y))), np.ones(len(y)) if weights is None else weights
+        level = logsumexp((1 - loss._power) * offset, b=own * y) - logsumexp((2 - loss._power) * offset, b=own)
+        least = own @ (y - xlogy(y, y)) if loss._power == 1 else 0.0
+        deviance, null = (2 * np.float64(loss._total(each, y, weights) - least) for each in (linear, offset + level))
+        return {"deviance_explained": 1 - deviance / null, "mean_deviance": deviance / truth.total}
+    errors = linear - y
+    if isinstance(loss, losses.Quantile):
+        return {"pinball_loss": loss._total(linear, y, weights) / truth.total}
+    squared = np.average(errors**2, weights=weights)
+    spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+    found = {"r2": 1 - squared / spread, "rmse": np.sqrt(squared)}
+    if isinstance(loss, losses.AbsoluteError):
+        found = {"pinball_loss": np.average(np.abs(errors), weights=weights) / 2} | found
+    return found
+
+
+def _auc(scores: Floats, is_positive: Floats, weights: Floats) -> float:
+    """The chance that a positive row outscores a negative one, with ties counted half."""
+    ranks = np.unique(scores, return_inverse=True)[1]
+    positives, negatives = np.bincount(ranks, weights * is_positive), np.bincount(ranks, weights * (1 - is_positive))
+    return float(positives @ (negatives.cumsum() - negatives / 2) / (positives.sum() * negatives.sum()))
+
+
+def _of_classes(loss: losses.Loss, scores: Floats, truth: Response) -> dict[str, float]:
+    y, weights = truth.target.astype(np.intp), np.ones(len(scores)) if truth.weights is None else truth.weights
+    chances = probabilities(scores, loss) if loss._has_probabilities else None
+    ranked = {1: scores} if scores.ndim == 1 else dict(enumerate((scores if chances is None else chances).T))
+    areas = [area for code, own in ranked.items() if np.isfinite(area := _auc(own, 1.0 * (y == code), weights))]
+    found = {"auc": sum(areas) / len(areas) if areas else np.nan}
+    if chances is not None:
+        own = np.maximum(chances[np.arange(len(y)), y], np.finfo(float).eps)
+        found["log_loss"] = np.average(-np.log(own), weights=weights)
+    return found | {"accuracy": np.average(winners(scores) == y, weights=weights)}

@@ -1,0 +1,31 @@
+"""Which rows are held out, and the folds of the others."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fdadmm._problem.checks import Indices
+
+#: In place of a fold's number.
+HELD_OUT = -1
+
+
+def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int) -> Indices:
+    """Return each row's fold, with equal shares of each class if `classes` has the rows' own.
+
+    The shuffle is keyed by the ids and the classes. So it is the same wherever the same rows are fitted, in any order,
+    and one who does not know the classes cannot replay it to learn them.
+    """
+    by_id = ids.arg_sort().to_numpy().astype(np.intp)
+    strata = np.zeros(len(ids), "<i4") if classes is None else np.asarray(classes, "<i4")[by_id]
+    key = hashlib.shake_256(ids.gather(by_id).str.join("\n").item().encode() + strata.tobytes())
+    order = np.lexsort((np.frombuffer(key.digest(8 * len(ids)), "<u8"), strata))
+    counts = np.bincount(strata)
+    held = np.minimum(np.diff(np.rint(np.cumsum([0, *counts]) * (test_size or 0))), counts - 1)
+    ranks = np.arange(len(ids)) - (np.cumsum(counts) - counts)[strata[order]]
+    kept = by_id[order[ranks >= held[strata[order]]]]
+    assigned = np.full(len(ids), HELD_OUT)
+    assigned[kept] = np.arange(len(kept)) % folds
+    return assigned

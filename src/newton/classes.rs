@@ -1,0 +1,221 @@
+//! The root's side of the multinomial loss: a row's curvature `W = diag(p) − p·pᵀ` couples its classes, and each class
+//! has an intercept. Vectors hold all rows for one class, then for the next, without the rows' weights.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::{Mat, MatRef};
+
+use super::hessian::LIFTS;
+use crate::block::{RowValues, Rows, TILE, chunks};
+use crate::error::Result;
+use crate::interrupt::Interrupt;
+use crate::linalg::{add_gram, axpy, dot, factor_in_place, solve_factored, sum_over, vectorized};
+
+/// The factor of the intercepts' curvature.
+#[derive(Debug)]
+pub(super) struct Levels(Option<Mat<f64>>);
+
+impl Levels {
+    /// Adding one number to all intercepts changes nothing, so that direction is given a curvature.
+    pub fn new(curvature: Mat<f64>) -> Self {
+        let size = curvature.nrows();
+        let least = (0..size).map(|k| curvature[(k, k)]).sum::<f64>() / (size * size) as f64;
+        Self(LIFTS[1..].iter().find_map(|lift| {
+            let mut factor =
+                Mat::from_fn(size, size, |k, l| curvature[(k, l)] + least * (1.0 + lift * f64::from(k == l)));
+            factor_in_place(factor.as_mut()).then_some(factor)
+        }))
+    }
+
+    pub fn solve(&self, slopes: &[f64]) -> Vec<f64> {
+        let Some(factor) = &self.0 else { return vec![0.0; slopes.len()] };
+        let mut levels = slopes.to_vec();
+        solve_factored(factor.as_ref(), &mut levels);
+        levels
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Classes {
+    rows: Arc<Rows>,
+    /// The rows of one class.
+    height: usize,
+    has_intercept: bool,
+    pub intercepts: Vec<f64>,
+    /// The probabilities that the model is built on.
+    chances: Arc<RowValues>,
+    levels: Levels,
+}
+
+impl Classes {
+    pub fn new(rows: Arc<Rows>, classes: usize, has_intercept: bool) -> Self {
+        let (height, intercepts) = (rows.count() / classes, vec![0.0; classes]);
+        Self { rows, height, has_intercept, intercepts, chances: Arc::default(), levels: Levels(None) }
+    }
+
+    /// Builds the model on the probabilities that these slopes and targets give, and returns them.
+    pub fn renew(&mut self, slopes: &[f64], targets: &[f64]) -> Arc<RowValues> {
+        self.chances =
+            Arc::new(RowValues::all(slopes.iter().zip(targets).map(|(slope, y)| (slope + y).max(0.0)).collect()));
+        if self.has_intercept {
+            let own: Vec<&[f64]> = self.chances.values.chunks(self.height).collect();
+            let mut curvature = Mat::zeros(own.len(), own.len());
+            for (k, l) in (0..own.len()).flat_map(|k| (0..k).map(move |l| (k, l))) {
+                let [pair] = sum_over(
+                    [own[k], own[l], &self.rows.roots()[..self.height]],
+                    #[inline(always)]
+                    |[a, b, root]| [a * b * root * root],
+                );
+                [(k, k, pair), (l, l, pair), (k, l, -pair), (l, k, -pair)]
+                    .into_iter()
+                    .for_each(|(i, j, x)| curvature[(i, j)] += x);
+            }
+            self.levels = Levels::new(curvature);
+        }
+        self.chances.clone()
+    }
+
+    fn places(&self, class: usize, rows: &Range<usize>) -> Range<usize> {
+        class * self.height + rows.start..class * self.height + rows.end
+    }
+
+    /// On a tile of rows, each one's mean of `way + levels` under the probabilities. An empty way is zero.
+    fn means(&self, rows: &Range<usize>, way: &[f64], levels: &[f64]) -> [f64; TILE] {
+        let mut means = [0.0; TILE];
+        vectorized(
+            #[inline(always)]
+            || {
+                for (class, &level) in levels.iter().enumerate() {
+                    let own = way.get(self.places(class, rows)).unwrap_or(&[0.0; TILE]);
+                    let pairs = own.iter().zip(&self.chances.values[self.places(class, rows)]);
+                    means.iter_mut().zip(pairs).for_each(|(mean, (way, chance))| *mean += (way + level) * chance);
+                }
+            },
+        );
+        means
+    }
+
+    /// Hands `visit` one tile of `W · (way + levels)` after another, with its class and its rows.
+    fn curved(&self, way: &[f64], levels: &[f64], mut visit: impl FnMut(usize, &Range<usize>, &mut [f64])) {
+        let mut tile = [0.0; TILE];
+        for rows in chunks(0..self.height, TILE) {
+            let (means, tile) = (self.means(&rows, way, levels), &mut tile[..rows.len()]);
+            for (class, &level) in levels.iter().enumerate() {
+                let own = way.get(self.places(class, &rows)).unwrap_or(&[0.0; TILE]);
+                let given = own.iter().zip(&means).zip(&self.chances.values[self.places(class, &rows)]);
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        tile.iter_mut()
+                            .zip(given)
+                            .for_each(|(out, ((way, mean), chance))| *out = chance * (way + level - mean))
+                    },
+                );
+                visit(class, &rows, tile);
+            }
+        }
+    }
+
+    /// Adds the levels to a way, and takes each row's mean under the probabilities off it, which changes no probability.
+    pub fn complete(&self, levels: &[f64], way: &mut [f64]) {
+        for rows in chunks(0..self.height, TILE) {
+            let means = self.means(&rows, way, levels);
+            for (class, level) in levels.iter().enumerate() {
+                way[self.places(class, &rows)].iter_mut().zip(&means).for_each(|(way, mean)| *way += level - mean);
+            }
+        }
+    }
+
+    /// The weighted sum of one class's values on some rows.
+    fn sum(&self, rows: Range<usize>, values: &[f64]) -> f64 {
+        dot(values, &self.rows.weights().unwrap_or(self.rows.roots())[rows])
+    }
+
+    pub fn add_levels(&self, levels: &[f64], way: &mut [f64]) {
+        way.chunks_mut(self.height).zip(levels).for_each(|(own, level)| own.iter_mut().for_each(|way| *way += level));
+    }
+
+    /// The Newton step of the intercepts alone, and its gain.
+    pub fn step(&self, slopes: &[f64]) -> (Vec<f64>, f64) {
+        let sums: Vec<f64> = slopes.chunks(self.height).map(|own| self.sum(0..self.height, own)).collect();
+        let levels: Vec<f64> = self.levels.solve(&sums).iter().map(|level| -level).collect();
+        let gain = -dot(&levels, &sums);
+        (levels, gain.max(0.0))
+    }
+
+    /// The slopes after that step.
+    pub fn levelled(&self, slopes: &[f64]) -> Vec<f64> {
+        let mut moved = slopes.to_vec();
+        self.curved(&[], &self.step(slopes).0, |class, rows, tile| {
+            axpy(1.0, tile, &mut moved[self.places(class, rows)])
+        });
+        moved
+    }
+
+    /// The intercepts' best answer to a way.
+    pub fn answer(&self, way: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.intercepts.len()];
+        self.curved(way, &sums.clone(), |class, rows, tile| sums[class] -= self.sum(rows.clone(), tile));
+        self.levels.solve(&sums)
+    }
+
+    /// Brings `C` up to date for these images, with the intercepts solved for. It has the form of
+    /// [`Block::weighted_gram`](crate::block::Block::weighted_gram), with a first column of zeros.
+    pub fn weigh(&self, images: &[f64], curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()> {
+        let (count, classes) = (self.rows.count(), self.intercepts.len());
+        let rank = images.len() / count;
+        if curvature.nrows() == rank {
+            let (newest, mut weighted) = (&images[(rank - 1) * count..], vec![0.0; count]);
+            self.curved(newest, &self.answer(newest), |class, rows, tile| {
+                weighted[self.places(class, rows)].copy_from_slice(tile)
+            });
+            weighted
+                .iter_mut()
+                .zip(self.rows.weights().unwrap_or_default())
+                .for_each(|(entry, weight)| *entry *= weight);
+            let mut products = vec![0.0; rank];
+            for rows in chunks(0..count, 16 * TILE) {
+                let pairs = products.iter_mut().zip(images.chunks(count));
+                pairs.for_each(|(product, image)| *product += dot(&image[rows.clone()], &weighted[rows.clone()]));
+            }
+            curvature.resize_with(rank + 1, rank + 1, |i, j| i.min(j).checked_sub(1).map_or(0.0, |at| products[at]));
+            return Ok(());
+        }
+        *curvature = Mat::zeros(rank + 1, rank + 1);
+        let none = vec![0.0; classes];
+        let (mut couplings, mut panel) = (vec![vec![0.0; classes]; rank], vec![0.0; classes * TILE * rank]);
+        for rows in chunks(0..self.height, TILE) {
+            interrupt.check()?;
+            let (length, own) = (rows.len(), |class: usize| self.places(class, &rows));
+            let chances: Vec<&[f64]> = (0..classes).map(|class| &self.chances.values[own(class)]).collect();
+            let roots = chances.iter().flat_map(|own| own.iter().zip(&self.rows.roots()[rows.clone()]));
+            let roots: Vec<f64> = roots.map(|(chance, root)| chance.sqrt() * root).collect();
+            let panel = &mut panel[..roots.len() * rank];
+            for ((column, image), coupling) in
+                panel.chunks_mut(roots.len()).zip(images.chunks(count)).zip(&mut couplings)
+            {
+                let means = self.means(&rows, image, &none);
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for (class, (out, roots)) in column.chunks_mut(length).zip(roots.chunks(length)).enumerate() {
+                            let given = image[own(class)].iter().zip(&means).zip(roots);
+                            out.iter_mut().zip(given).for_each(|(out, ((q, mean), root))| *out = root * (q - mean));
+                        }
+                    },
+                );
+                let parts = column.chunks(length).zip(roots.chunks(length));
+                coupling.iter_mut().zip(parts).for_each(|(sum, (column, roots))| *sum += dot(column, roots));
+            }
+            add_gram(
+                curvature.submatrix_mut(1, 1, rank, rank),
+                MatRef::from_column_major_slice(panel, roots.len(), rank),
+            );
+        }
+        for (j, levels) in couplings.iter().map(|coupling| self.levels.solve(coupling)).enumerate() {
+            (j..rank).for_each(|i| curvature[(i + 1, j + 1)] -= dot(&couplings[i], &levels));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! An agent's columns for a loss with one or several scores. With `K` classes they are `K` copies of the block along a
+//! diagonal, so that rows and coefficients both come class after class.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::Mat;
+
+use super::classes::Levels;
+use crate::block::{Block, RowValues, Rows};
+use crate::error::Result;
+use crate::interrupt::Interrupt;
+use crate::linalg::{axpy, dot};
+
+/// Two classes whose probabilities are both below this share of a row's top one are linked through that one, so their own
+/// term of its curvature is left out.
+const NEGLIGIBLE: f64 = 0.1;
+
+#[derive(Debug)]
+pub struct Columns<'a> {
+    pub(super) block: Block<'a>,
+    /// The block's rows, once for each class.
+    rows: Arc<Rows>,
+}
+
+impl<'a> Columns<'a> {
+    pub fn new(block: Block<'a>, rows: Arc<Rows>) -> Self {
+        Self { block, rows }
+    }
+
+    pub(super) fn classes(&self) -> usize {
+        self.rows.count() / self.block.rows().count()
+    }
+
+    pub fn count(&self) -> usize {
+        self.classes() * self.block.columns()
+    }
+
+    pub fn rows(&self) -> &Arc<Rows> {
+        &self.rows
+    }
+
+    pub fn is_dense(&self) -> bool {
+        self.block.is_dense()
+    }
+
+    pub fn height(&self) -> usize {
+        self.block.height()
+    }
+
+    /// Each class's part of some rows: its coefficients, its rows of the block, and their places among those asked for.
+    fn parts(&self, rows: Range<usize>) -> impl Iterator<Item = [Range<usize>; 3]> + use<> {
+        let (height, width) = (self.block.rows().count(), self.block.columns());
+        (rows.start / height..rows.end.div_ceil(height)).map(move |class| {
+            let (start, end) = (rows.start.max(class * height), rows.end.min((class + 1) * height));
+            [
+                class * width..(class + 1) * width,
+                start - class * height..end - class * height,
+                start - rows.start..end - rows.start,
+            ]
+        })
+    }
+
+    pub(super) fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
+        self.parts(rows).for_each(|[own, rows, places]| self.block.product(rows, &x[own], 0.0, &mut out[places]));
+    }
+
+    pub(super) fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) {
+        for [own, rows, places] in self.parts(rows) {
+            self.block.add_transposed(rows, &vector[places], &mut out[own]);
+        }
+    }
+
+    pub(super) fn add_transposed_rows(&self, vector: &RowValues, out: &mut [f64]) -> Result<()> {
+        if self.classes() == 1 {
+            return self.block.add_transposed_rows(vector, out);
+        }
+        self.add_transposed(0..self.rows.count(), &self.whole(vector), out);
+        Ok(())
+    }
+
+    fn whole(&self, vector: &RowValues) -> Vec<f64> {
+        let mut whole = vec![0.0; self.rows.count()];
+        vector.iter().for_each(|(m, value)| whole[m] = value);
+        whole
+    }
+
+    /// For each class, what centring the columns has taken off its predictions.
+    pub(super) fn centres(&self, x: &[f64]) -> Vec<f64> {
+        let means: Vec<f64> = self.block.means().collect();
+        x.chunks(means.len()).map(|own| dot(own, &means)).collect()
+    }
+
+    /// The block's columns that these copy, and for each of these its class and its place among them.
+    fn originals(&self, columns: &[usize]) -> (Vec<usize>, Vec<(usize, usize)>) {
+        let width = self.block.columns();
+        let mut originals: Vec<usize> = columns.iter().map(|j| j % width).collect();
+        originals.sort_unstable();
+        originals.dedup();
+        let places = columns.iter().map(|j| (j / width, originals.partition_point(|&own| own < j % width))).collect();
+        (originals, places)
+    }
+
+    /// The inner products of some columns.
+    pub(super) fn gram(
+        &self,
+        columns: &[usize],
+        interrupt: &Interrupt,
+    ) -> Result<impl Fn(usize, usize) -> f64 + use<>> {
+        let (originals, places) = self.originals(columns);
+        let gram =
+            self.block.weighted_gram(&RowValues::all(vec![1.0; self.block.rows().count()]), &originals, interrupt)?;
+        Ok(move |i: usize, j: usize| {
+            let ((first, a), (second, b)) = (places[i], places[j]);
+            if first == second { gram[(a.max(b) + 1, a.min(b) + 1)] } else { 0.0 }
+        })
+    }
+
+    /// For several classes: the lower triangle of the loss's curvature at these probabilities, with the intercepts solved
+    /// for. It has the form of [`Block::weighted_gram`], with a column of ones that nothing is coupled to.
+    ///
+    /// `diag(p) − p·pᵀ` is the sum over the pairs of classes of `pₖ·pₗ·(eₖ − eₗ)(eₖ − eₗ)ᵀ`.
+    pub(super) fn class_curvature(
+        &self,
+        chances: &RowValues,
+        columns: &[usize],
+        interrupt: &Interrupt,
+    ) -> Result<Mat<f64>> {
+        let (chances, classes, (originals, places)) = (self.whole(chances), self.classes(), self.originals(columns));
+        let chances: Vec<&[f64]> = chances.chunks(self.block.rows().count()).collect();
+        let mut least = vec![0.0; chances[0].len()];
+        for own in &chances {
+            least
+                .iter_mut()
+                .zip(*own)
+                .for_each(|(least, chance): (&mut f64, _)| *least = least.max(NEGLIGIBLE * chance));
+        }
+        // For each class, the places in the result and in a pair's matrix. The intercepts come last.
+        let mut members: Vec<_> = (0..classes).map(|class| vec![(1 + columns.len() + class, 0)]).collect();
+        places.iter().enumerate().for_each(|(at, &(class, place))| members[class].push((1 + at, 1 + place)));
+        let size = 1 + columns.len();
+        let mut whole = Mat::zeros(size + classes, size + classes);
+        for (k, l) in (0..classes).flat_map(|k| (0..k).map(move |l| (k, l))) {
+            let pairs = chances[k].iter().zip(chances[l]).zip(&least).enumerate();
+            let weights: RowValues =
+                pairs.map(|(m, ((a, b), least))| (m, if a.max(*b) >= *least { a * b } else { 0.0 })).collect();
+            let pair = self.block.weighted_gram(&weights, &originals, interrupt)?;
+            for (first, second, sign) in [(k, k, 1.0), (l, l, 1.0), (k, l, -1.0), (l, k, -1.0)] {
+                for &(j, b) in &members[second] {
+                    let column = whole.col_as_slice_mut(j);
+                    members[first].iter().for_each(|&(i, a)| column[i] += sign * pair[(a.max(b), a.min(b))]);
+                }
+            }
+        }
+        let mut curvature = whole.submatrix(0, 0, size, size).to_owned();
+        if self.block.is_centred() {
+            let levels = Levels::new(whole.submatrix(size, size, classes, classes).to_owned());
+            for j in 1..size {
+                for (class, level) in levels.solve(&whole.col_as_slice(j)[size..]).into_iter().enumerate() {
+                    axpy(-level, &whole.col_as_slice(size + class)[..size], curvature.col_as_slice_mut(j));
+                }
+            }
+        }
+        curvature[(0, 0)] = 1.0;
+        Ok(curvature)
+    }
+}
