@@ -16,8 +16,8 @@ _FEW_VALUES = 10
 _UNEVEN = 10
 
 
-def on_zeros(settings: Settings, alpha: float, nonzero: float, count: float) -> None:
-    if alpha and (not nonzero or ("alpha" in settings.defaulted and nonzero <= _NEARLY_NONE * count)):
+def on_zeros(settings: Settings, alpha: float, nonzero: float, count: float, rows: int) -> None:
+    if alpha and (not nonzero or ("alpha" in settings.defaulted and nonzero <= _NEARLY_NONE * min(count, rows))):
         share = f"all but {nonzero:,.0f} of the" if nonzero else "all"
         remedy = (
             "no column helps on the held-out folds" if settings.alpha == "cv" else "pass --alpha cv, or a smaller one"

@@ -149,7 +149,7 @@ def _advise(group: Group, data: Dataset, alpha: float, design: Design, coefficie
     width = sum(len(labels or ()) for labels in layout.features)
     nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
     for target in filter(None, (owner.target for owner in data.owners)):
-        advice.on_zeros(settings, alpha, nonzero, count)
+        advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
         advice.on_target(settings, target.name, data.truth.target)
     if not data.standardize:
         spreads = {
