@@ -9,7 +9,7 @@ export PATH := $(VIRTUAL_ENV)/bin:$(PATH):$(HOME)/.cargo/bin
 export PIP_NO_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test lint bench figures notebooks dist
+.PHONY: build demo test test-old-dask lint bench figures notebooks dist
 
 .venv/.base: pyproject.toml
 	@command -v cargo >/dev/null || { echo "fdadmm needs Rust 1.88 or later: install it with rustup"; exit 1; }
@@ -34,6 +34,11 @@ demo: build
 test: build .venv/.group-test
 	cargo test --quiet --release --config profile.release.package.fdadmm.opt-level=1
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadgroup
+
+# The oldest Dask that pyproject.toml allows.
+test-old-dask: build .venv/.group-test
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/old-dask dask==2025.4.0 distributed==2025.4.0
+	PYTHONPATH=$(VIRTUAL_ENV)/old-dask OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q tests/test_dask_deployment.py
 
 lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check

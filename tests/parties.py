@@ -47,14 +47,17 @@ class Venture(ExitStack):
         (self.folder / name).write_text(text.replace(old, new))
         return self.folder / name
 
-    def start(self, name, *more, command="fit", network=None):
+    def start(self, name, *more, command="fit", network=None, out=None):
         own = (
-            ["--out", f"{name}.json", *["--target", "y"] * (name == "p0")]
+            ["--out", out or f"{name}.json", *["--target", "y"] * (name == "p0")]
             if command == "fit"
             else ["--model", f"{name}.json"]
         )
         common = ["--name", name, "--key", f"keys/{name}.key", "--data", f"{name}.csv", "--id", "id"]
-        arguments = [sys.executable, "-m", "fdadmm", "party", command, network or self.network, *common, *own, *more]
+        return self.launch(name, "party", command, network or self.network, *common, *own, *more)
+
+    def launch(self, name, *words):
+        arguments = [sys.executable, "-m", "fdadmm", *map(str, words)]
         with open(self.folder / f"{name}.log", "w") as log:
             process = subprocess.Popen(arguments, cwd=self.folder, stdout=log, stderr=log)
         self.callback(process.wait)
@@ -80,11 +83,12 @@ class Venture(ExitStack):
     def parts(self):
         return [tables.Model.load(self.folder / f"{name}.json") for name in self.data]
 
-    def party(self, name, network=None):
-        return Party(network or self.network, name, self.folder / "keys" / f"{name}.key", verbose=0)
+    def party(self, name, network=None, log=False):
+        record = self.folder / f"{name}.record" if log else None
+        return Party(network or self.network, name, self.folder / "keys" / f"{name}.key", verbose=0, log=record)
 
-    def fit(self, name, network=None, **options):
-        return self.party(name, network).fit(self.data[name], "id", "y" if name == "p0" else None, **options)
+    def fit(self, name, network=None, log=False, **options):
+        return self.party(name, network, log).fit(self.data[name], "id", "y" if name == "p0" else None, **options)
 
     def in_threads(self, work=None):
         """Each party's result, or its exception."""

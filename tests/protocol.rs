@@ -12,10 +12,10 @@ use fdadmm::interrupt::Interrupt;
 use fdadmm::loss::Response;
 use fdadmm::loss::{self, Loss};
 use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack, pack_vectors};
-use fdadmm::net::{Door, Offer, Pipe, Post, Roll};
+use fdadmm::net::{Door, Journal, Offer, Pipe, Post, Roll, first_to_answer};
 use fdadmm::network::Settings;
 use fdadmm::penalty::Penalty;
-use fdadmm::runtime::{Fit, Origin, Problem, Remote, Share, align};
+use fdadmm::runtime::{Fit, Matching, Origin, Problem, Remote, Share, align, masked_sum};
 use prost::Message;
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
@@ -56,7 +56,15 @@ async fn dial(near: Door, far: Door, mut rng: Rng, may_hang: bool) {
 
 fn roll(index: usize, graph: &Graph) -> Roll {
     let names = (0..graph.size()).map(|k| format!("p{k}")).collect();
-    Roll { index, names, graph: graph.clone(), terms: BTreeMap::new(), timeout: TIMEOUT, start_timeout: TIMEOUT }
+    Roll {
+        index,
+        names,
+        graph: graph.clone(),
+        terms: BTreeMap::new(),
+        timeout: TIMEOUT,
+        start_timeout: TIMEOUT,
+        journal: Journal::default(),
+    }
 }
 
 fn random_graph(rng: &mut Rng) -> Graph {
@@ -206,7 +214,8 @@ async fn both_alignments_find_the_intersection() {
         (1..graph.size()).for_each(|party| expected.retain(|id| ids(party).contains(id)));
         let found = run(&graph, seed, true, async move |mut post| {
             let (own, tree) = (ids(post.roll().index), post.roll().graph.tree_from(1));
-            let shared = align(&mut post, &tree, &own, seed % 2 == 0, &Interrupt::default()).await.unwrap();
+            let matching = Matching { private: seed % 2 == 0, max_ids: 25, min_rows: 0 };
+            let shared = align(&mut post, &tree, &own, matching, &Interrupt::default()).await.unwrap();
             post.close().await;
             own.into_iter().zip(shared).filter_map(|(id, shared)| shared.then_some(id)).collect::<BTreeSet<_>>()
         });
@@ -298,4 +307,37 @@ fn damaged_frames_are_refused_or_read_consistently() {
         }
     }
     assert!((10_000..20_000).contains(&refused));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_masked_sum_is_the_sum() {
+    for seed in 0..6 {
+        let graph = random_graph(&mut Rng::seed_from_u64(seed));
+        let found = run(&graph, seed, true, async move |mut post| {
+            let (own, tree) = (numbers(post.roll().index as u64, ROWS), post.roll().graph.tree_from(1));
+            let sum = masked_sum(&mut post, &tree, &own, &Interrupt::default()).await.unwrap();
+            post.close().await;
+            sum
+        });
+        let mut found = found.await;
+        for (row, sum) in found.remove(1).unwrap().iter().enumerate() {
+            assert!((sum - (0..graph.size()).map(|party| numbers(party as u64, ROWS)[row]).sum::<f64>()).abs() < 1e-14);
+        }
+        assert!(found.iter().all(Option::is_none));
+    }
+}
+
+#[tokio::test]
+async fn an_address_that_never_answers_holds_up_no_other() {
+    let bind = || tokio::net::TcpListener::bind("127.0.0.1:0");
+    let (silent, talking) = (bind().await.unwrap(), bind().await.unwrap());
+    let closed = bind().await.unwrap().local_addr().unwrap();
+    let addresses = [silent.local_addr().unwrap(), closed, talking.local_addr().unwrap()];
+    tokio::spawn(async move { drop(talking.accept().await) });
+    let attempt = |address| async move {
+        tokio::net::TcpStream::connect(address).await?.readable().await?;
+        Ok(address)
+    };
+    assert_eq!(tokio::time::timeout(TIMEOUT, first_to_answer(addresses, attempt)).await.unwrap().unwrap(), addresses[2]);
+    assert!(first_to_answer([closed], attempt).await.is_err());
 }

@@ -117,6 +117,7 @@ def test_a_party_says_whom_it_waits_for_and_gives_up(venture):
     venture.set_up(frames(), MODEL, graph="line", start_timeout=2)
     venture.finish({"p0": venture.start("p0")}, 1)
     assert "Waiting for p1" in venture.log("p0") and "p1 did not join" in venture.log("p0")
+    assert "start_timeout" in venture.log("p0")
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,20 @@ class Listener:
 
     port: int
 
+    # Tests the links for at most that many seconds: each neighbour's name, its terms or the trouble, and if it called.
+    def check(
+        self,
+        index: int,
+        parties: Sequence[tuple[str, str, bytes]],
+        edges: Sequence[tuple[int, int]],
+        terms: Mapping[str, str],
+        marker: str,
+        seconds: float,
+    ) -> list[tuple[str, dict[str, str] | str, bool]]: ...
+
+# Seconds since 1970, who, the event, the topic if it is traffic, its bytes, and in a transcript the data.
+_Entry: TypeAlias = tuple[float, str, str, str | None, int, bytes | None]
+
 class Node:
     def __init__(
         self,
@@ -71,7 +85,9 @@ class Node:
         terms: Mapping[str, str],  # what must be the same at all parties
         timeout: timedelta,
         start_timeout: timedelta,
+        transcript: bool | None,
     ) -> None: ...
+    def journal(self) -> list[_Entry]: ...  # since the last call
     def absent(self) -> dict[str, str]: ...  # the neighbours without a connection, and why
     def fault(self) -> str | None: ...
     def stop(self, reason: str) -> None: ...  # ends the run at all parties; any thread may call it
@@ -79,7 +95,10 @@ class Node:
 
     # The sum over all parties: at the root alone, or if it is shared at all of them.
     def sum(self, values: _Floats, root: int, *, shared: bool) -> _Floats: ...
-    def align(self, ids: Sequence[str], root: int, *, private: bool, threads: int) -> NDArray[np.bool_]: ...
+    def masked_sum(self, values: _Floats, root: int) -> _Floats | None: ...
+    def align(
+        self, ids: Sequence[str], root: int, *, private: bool, max_ids: int, min_rows: int, threads: int
+    ) -> NDArray[np.bool_]: ...
 
     # As fit() below, for one agent. The intercept is this agent's part of it.
     def fit(
@@ -106,6 +125,9 @@ class Node:
 def generate_key(name: str) -> tuple[str, str]: ...  # a key and its certificate, as PEM
 def read_certificate(pem: bytes) -> bytes: ...  # as DER
 def topology(name: str, agents: int, seed: int) -> list[tuple[int, int]]: ...
+def spanning_tree(
+    agents: int, edges: Sequence[tuple[int, int]], root: int | None
+) -> tuple[int, list[tuple[int, int]]]: ...
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...
 def penalty_value(terms: Sequence[_Spec], x: _Floats) -> float: ...

@@ -299,4 +299,4 @@ def _follow(
 def _felt(statement: Statement, gap: Floats) -> float:
     """The length of a vector's projections on the columns."""
     norms = np.concatenate([np.sqrt((matrix * matrix).sum(0)) for matrix in statement.blocks.matrices])
-    return float(np.linalg.norm(np.concatenate(statement.blocks.transstatement(gap))[norms > 0] / norms[norms > 0]))
+    return float(np.linalg.norm(np.concatenate(statement.blocks.transposed(gap))[norms > 0] / norms[norms > 0]))

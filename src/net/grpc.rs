@@ -1,6 +1,6 @@
 //! Makes pipes from gRPC streams: those that a party accepts, and those that it dials.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::error::Error;
 use std::future::ready;
@@ -11,7 +11,7 @@ use bytes::{Buf, Bytes};
 use hyper_util::rt::TokioIo;
 use prost::Message;
 use rustls::pki_types::{CertificateDer, ServerName};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, lookup_host};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
@@ -24,11 +24,14 @@ use tonic::transport::{Endpoint, Server};
 use tonic::{Code, Request, Response, Status, Streaming};
 use tower::service_fn;
 
+use super::dialing::{Failure, first_to_answer};
 use super::identity::SERVER_NAME;
-use super::wire::{Frame, LARGEST_FRAME, Violation};
-use super::{Contact, Door, Identity, Offer, Pipe, Roll};
+use super::wire::{Body, Frame, Hello, LARGEST_FRAME, VERSION, Violation};
+use super::{Contact, Door, Event, Identity, Offer, Pipe, Roll};
 
 const PATH: &str = "/fdadmm.Link/Talk";
+/// Answers any party with one greeting, and joins nothing.
+const CHECK_PATH: &str = "/fdadmm.Link/Check";
 /// The bytes in flight on a connection: enough for a gigabit a second across an ocean.
 const WINDOW: u32 = 16 << 20;
 const HTTP_FRAME: u32 = 1 << 17;
@@ -82,28 +85,58 @@ fn pipe(outgoing: mpsc::Sender<Frame>, stream: Streaming<Bytes>) -> Offer {
     Offer::Pipe(Pipe { outgoing, incoming: Box::pin(incoming) })
 }
 
-/// Every party's certificate, with its door if it is a neighbour.
-pub(super) type Guests = Arc<[(CertificateDer<'static>, Option<Door>)]>;
-
-fn admit(guests: &Guests, request: Request<Streaming<Bytes>>) -> Result<ReceiverStream<Frame>, Status> {
-    let shown = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>().and_then(TlsConnectInfo::peer_certs);
-    let guest = guests.iter().find(|(pinned, _)| shown.as_ref().is_some_and(|shown| shown.first() == Some(pinned)));
-    let door = guest.and_then(|(_, door)| door.as_ref()).ok_or_else(|| Status::permission_denied("no neighbour"))?;
-    let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);
-    door.offers.try_send(pipe(outgoing, request.into_inner())).map_err(|_| Status::unavailable("not listening"))?;
-    Ok(ReceiverStream::new(frames))
+/// Who may call.
+pub(super) struct Guests {
+    certificates: Vec<CertificateDer<'static>>,
+    /// The neighbours', unless this party is only checking its links.
+    doors: Option<BTreeMap<usize, Door>>,
+    roll: Arc<Roll>,
 }
 
-pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Guests) {
-    let known = guests.iter().map(|(certificate, _)| certificate.clone()).collect();
+impl Guests {
+    pub fn new(contacts: &[Contact], doors: Option<BTreeMap<usize, Door>>, roll: Arc<Roll>) -> Self {
+        Self { certificates: contacts.iter().map(|contact| contact.certificate.clone()).collect(), doors, roll }
+    }
+
+    fn admit(&self, is_check: bool, request: Request<Streaming<Bytes>>) -> Result<ReceiverStream<Frame>, Status> {
+        let shown = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>().and_then(TlsConnectInfo::peer_certs);
+        let guest = self
+            .certificates
+            .iter()
+            .position(|pinned| shown.as_ref().is_some_and(|shown| shown.first() == Some(pinned)));
+        let guest = guest.ok_or_else(|| Status::permission_denied("no party"))?;
+        let ((outgoing, frames), name) = (mpsc::channel(QUEUED_FRAMES), &self.roll.names[guest]);
+        if is_check {
+            self.roll.journal.note(name, Event::Checked);
+            let hello = Hello { run: 1, terms: self.roll.terms.clone(), ..Hello::default() };
+            outgoing.try_send(Frame { version: VERSION, body: Some(Body::Hello(hello)), ..Frame::default() }).ok();
+            return Ok(ReceiverStream::new(frames));
+        }
+        let doors = self.doors.as_ref().ok_or_else(|| Status::unavailable("it is only checking its links"))?;
+        let Some(door) = doors.get(&guest) else {
+            self.roll.journal.note(name, Event::Refused);
+            return Err(Status::permission_denied("no neighbour"));
+        };
+        door.offers.try_send(pipe(outgoing, request.into_inner())).map_err(|_| Status::unavailable("not listening"))?;
+        Ok(ReceiverStream::new(frames))
+    }
+}
+
+pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc<Guests>) {
     let (secured, connections) = mpsc::channel(16);
-    tokio::spawn(accept(listener, Arc::new(identity.server(known)).into(), secured));
+    tokio::spawn(accept(
+        listener,
+        Arc::new(identity.server(guests.certificates.clone())).into(),
+        secured,
+        guests.roll.clone(),
+    ));
     let service = service_fn(move |request: http::Request<tonic::body::Body>| {
-        let guests = guests.clone();
-        let talk =
-            service_fn(move |request| ready(admit(&guests, request).map(|frames| Response::new(frames.map(Ok)))));
+        let (guests, is_check) = (guests.clone(), request.uri().path() == CHECK_PATH);
+        let talk = service_fn(move |request| {
+            ready(guests.admit(is_check, request).map(|frames| Response::new(frames.map(Ok))))
+        });
         async move {
-            Ok::<_, Infallible>(if request.uri().path() == PATH {
+            Ok::<_, Infallible>(if is_check || request.uri().path() == PATH {
                 tonic::server::Grpc::new(Frames).max_decoding_message_size(LARGEST_FRAME).streaming(talk, request).await
             } else {
                 Status::unimplemented("no such method").into_http()
@@ -122,10 +155,11 @@ async fn accept(
     listener: TcpListener,
     tls: TlsAcceptor,
     secured: mpsc::Sender<tokio_rustls::server::TlsStream<TcpStream>>,
+    roll: Arc<Roll>,
 ) {
     let mut handshakes = VecDeque::<JoinHandle<()>>::new();
     loop {
-        let Ok((socket, _)) = listener.accept().await else {
+        let Ok((socket, caller)) = listener.accept().await else {
             sleep(Duration::from_millis(50)).await;
             continue;
         };
@@ -134,10 +168,12 @@ async fn accept(
         if handshakes.len() >= MOST_HANDSHAKES {
             handshakes.pop_front().inspect(JoinHandle::abort);
         }
-        let (handshake, secured) = (timeout(HANDSHAKE, tls.accept(socket)), secured.clone());
+        let (handshake, secured, roll) = (timeout(HANDSHAKE, tls.accept(socket)), secured.clone(), roll.clone());
         handshakes.push_back(tokio::spawn(async move {
             if let Ok(Ok(stream)) = handshake.await {
                 secured.send(stream).await.ok();
+            } else {
+                roll.journal.note(&format!("a caller from {caller}"), Event::Refused);
             }
         }));
     }
@@ -148,7 +184,7 @@ pub(super) async fn dial(contact: Contact, identity: Identity, door: Door, roll:
     let tls = TlsConnector::from(Arc::new(identity.client(contact.certificate)));
     let (mut standing, mut pause) = (door.standing.subscribe(), Duration::ZERO);
     while !door.offers.is_closed() {
-        let trouble = match timeout((roll.timeout / 3).min(HANDSHAKE), call(&contact.address, &tls)).await {
+        let trouble = match timeout((roll.timeout / 3).min(HANDSHAKE), call(&contact.address, &tls, PATH)).await {
             Ok(Ok(offer)) => {
                 door.offers.send(offer).await.ok();
                 timeout(roll.grace(), standing.wait_for(|standing| standing.connected)).await.ok();
@@ -167,10 +203,29 @@ pub(super) async fn dial(contact: Contact, identity: Identity, door: Door, roll:
     }
 }
 
-async fn call(address: &str, tls: &TlsConnector) -> Result<Offer, Box<dyn Error + Send + Sync>> {
-    let socket = TcpStream::connect(address).await?;
-    socket.set_nodelay(true)?;
-    let mut stream = Some(TokioIo::new(tls.connect(ServerName::try_from(SERVER_NAME)?, socket).await?));
+/// The terms of the party that answers, or what is wrong.
+pub(super) async fn ask_terms(contact: Contact, identity: Identity) -> Result<BTreeMap<String, String>, String> {
+    let tls = TlsConnector::from(Arc::new(identity.client(contact.certificate)));
+    let offer = call(&contact.address, &tls, CHECK_PATH).await.map_err(|error| describe(&*error))?;
+    let Offer::Pipe(mut pipe) = offer else { return Err("it refuses its neighbour's certificate".into()) };
+    match pipe.incoming.next().await.map(|bytes| bytes.and_then(Frame::parse)) {
+        Some(Ok(Frame { body: Some(Body::Hello(hello)), .. })) => Ok(hello.terms),
+        Some(Err(violation)) => Err(format!("it {violation}")),
+        _ => Err("it hangs up".into()),
+    }
+}
+
+async fn call(address: &str, tls: &TlsConnector, path: &'static str) -> Result<Offer, Failure> {
+    let secure = |address| {
+        let tls = tls.clone();
+        async move {
+            let socket = TcpStream::connect(address).await?;
+            socket.set_nodelay(true)?;
+            Ok(tls.connect(ServerName::try_from(SERVER_NAME)?, socket).await?)
+        }
+    };
+    let addresses: Vec<_> = lookup_host(address).await?.collect();
+    let mut stream = Some(TokioIo::new(first_to_answer(addresses, secure).await?));
     let channel = Endpoint::from_static("http://fdadmm")
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
@@ -180,7 +235,7 @@ async fn call(address: &str, tls: &TlsConnector) -> Result<Offer, Box<dyn Error 
     let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(LARGEST_FRAME);
     client.ready().await?;
     let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);
-    let path = http::uri::PathAndQuery::from_static(PATH);
+    let path = http::uri::PathAndQuery::from_static(path);
     match client.streaming(Request::new(ReceiverStream::new(frames)), path, Frames).await {
         Ok(response) => Ok(pipe(outgoing, response.into_inner())),
         Err(status) if status.code() == Code::PermissionDenied => Ok(Offer::Disowned),
@@ -195,6 +250,8 @@ fn describe(error: &(dyn Error + 'static)) -> String {
         "something answers with another certificate than the pinned one".into()
     } else if details.contains("AccessDenied") {
         "it refuses its neighbour's certificate".into()
+    } else if details.contains("Unimplemented") {
+        "its fdadmm has no check".into()
     } else if details.contains("ConnectionRefused") {
         "nothing listens".into()
     } else {

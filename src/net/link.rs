@@ -202,6 +202,11 @@ impl Link {
     }
 
     fn connect(&mut self, pipe: Option<Pipe>) {
+        if pipe.is_some() || self.pipe.is_some() {
+            self.roll
+                .journal
+                .note(self.name(), if pipe.is_some() { super::Event::Connected } else { super::Event::Disconnected });
+        }
         self.standing.send_modify(|standing| standing.connected = pipe.is_some());
         self.pipe = pipe;
         if let (Some(ending), false) = (&mut self.ending, self.informed) {

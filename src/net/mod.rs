@@ -5,8 +5,11 @@
 //! [`Pipe`]s, which a [`Node`] makes from gRPC streams under mutual TLS. The first fault anywhere spreads to all.
 
 mod alarm;
+mod check;
+mod dialing;
 mod grpc;
 mod identity;
+mod journal;
 mod ledger;
 mod link;
 mod node;
@@ -15,7 +18,10 @@ mod sums;
 pub mod wire;
 
 pub use alarm::Alarm;
+pub use check::{Finding, check};
+pub use dialing::first_to_answer;
 pub use identity::{Identity, generate, read_certificate};
+pub use journal::{Entry, Event, Journal};
 pub use link::{Door, Offer, Pipe, Standing};
 pub use node::{Contact, Node};
 pub use post::{Post, Roll};

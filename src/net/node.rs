@@ -6,6 +6,7 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::{Builder, Runtime};
 
+use super::grpc::Guests;
 use super::{Alarm, Door, Identity, Post, Roll, Standing, grpc};
 use crate::error::{Error, Result, require_length};
 use crate::interrupt::Interrupt;
@@ -26,19 +27,24 @@ pub struct Node {
     running: Mutex<Option<(Post, Runtime)>>,
 }
 
+/// A thread for the connections, and the listener on it.
+pub(super) fn runtime_for(listener: TcpListener) -> Result<(Runtime, tokio::net::TcpListener)> {
+    let failed = |error| Error::Party(format!("cannot start the network: {error}"));
+    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("fdadmm-net").enable_all().build();
+    let runtime = runtime.map_err(failed)?;
+    listener.set_nonblocking(true).map_err(failed)?;
+    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) }).map_err(failed)?;
+    Ok((runtime, listener))
+}
+
 impl Node {
     pub fn start(listener: TcpListener, identity: Identity, contacts: Vec<Contact>, roll: Roll) -> Result<Self> {
         require_length("the list of addresses", contacts.len(), roll.names.len())?;
-        let failed = |error| Error::Party(format!("cannot start the network: {error}"));
-        let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("fdadmm-net").enable_all().build();
-        let runtime = runtime.map_err(failed)?;
+        let (runtime, listener) = runtime_for(listener)?;
         let inside = runtime.enter();
-        listener.set_nonblocking(true).map_err(failed)?;
-        let listener = tokio::net::TcpListener::from_std(listener).map_err(failed)?;
         let (post, doors) = Post::open(roll)?;
-        let guests =
-            contacts.iter().enumerate().map(|(k, contact)| (contact.certificate.clone(), doors.get(&k).cloned()));
-        runtime.spawn(grpc::serve(listener, identity.clone(), guests.collect()));
+        let guests = Guests::new(&contacts, Some(doors.clone()), post.roll().clone());
+        runtime.spawn(grpc::serve(listener, identity.clone(), Arc::new(guests)));
         for (&peer, door) in &doors {
             runtime.spawn(grpc::dial(contacts[peer].clone(), identity.clone(), door.clone(), post.roll().clone()));
         }

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 
 use super::link::{Link, Order};
 use super::wire::{CHUNK, Chunk, Topic, Violation};
-use super::{Alarm, Door, Standing, fill_random};
+use super::{Alarm, Door, Event, Journal, Standing, fill_random};
 use crate::error::{Error, Result, require, require_length};
 use crate::graph::Graph;
 
@@ -24,6 +24,7 @@ pub struct Roll {
     /// How long a neighbour may be silent, and how long it may take to appear.
     pub timeout: Duration,
     pub start_timeout: Duration,
+    pub journal: Journal,
 }
 
 impl Roll {
@@ -98,6 +99,7 @@ impl Post {
     pub(super) fn send_chunk(&self, to: &[usize], topic: Topic, data: Bytes, remaining: usize) {
         let chunk = Chunk { sequence: 0, topic: topic.into(), remaining: remaining as u64, data };
         for peer in to {
+            self.roll.journal.count(&self.roll.names[*peer], Event::Sent(topic), &chunk.data);
             self.mailboxes[peer].orders.send(Order::Send(chunk.clone())).ok();
         }
     }
@@ -113,7 +115,10 @@ impl Post {
         mailbox.orders.send(Order::Consumed).ok();
         let length = chunk.remaining.saturating_add(chunk.data.len() as u64);
         match chunk.topic() {
-            found if found == expected => Ok((chunk.data, length)),
+            found if found == expected => {
+                self.roll.journal.count(&self.roll.names[from], Event::Received(found), &chunk.data);
+                Ok((chunk.data, length))
+            }
             Topic::Goodbye => Err(self.blame(from, Violation::Left)),
             found => Err(self.blame(from, Violation::Unexpected { found, expected })),
         }
@@ -129,9 +134,14 @@ impl Post {
 
     /// A whole message of at most `limit` bytes.
     pub async fn receive(&mut self, from: usize, topic: Topic, limit: usize) -> Result<Vec<u8>> {
+        self.receive_or(from, topic, limit, Violation::Oversized(limit)).await
+    }
+
+    /// The same, with what a longer message is called.
+    pub async fn receive_or(&mut self, from: usize, topic: Topic, limit: usize, excess: Violation) -> Result<Vec<u8>> {
         let (first, length) = self.chunk(from, topic).await?;
         if length > limit as u64 {
-            return Err(self.blame(from, Violation::Oversized(limit)));
+            return Err(self.blame(from, excess));
         }
         let mut message = first.to_vec();
         while message.len() < length as usize {

@@ -89,6 +89,8 @@ pub enum Topic {
     Matches = 6,
     Order = 7,
     Reply = 8,
+    Keys = 9,
+    Scores = 10,
 }
 
 /// Why the run is over.
@@ -119,6 +121,8 @@ pub enum Violation {
     Length { found: u64, expected: usize },
     #[error("sent a message of the kind {found:?} where {expected:?} was due")]
     Unexpected { found: Topic, expected: Topic },
+    #[error("offers more than the {0} ids that max_ids allows")]
+    TooManyIds(usize),
     #[error("left before the work was done")]
     Left,
 }

@@ -3,6 +3,7 @@
 mod callable;
 mod convert;
 mod fit;
+mod listener;
 mod node;
 mod outcome;
 mod steps;
@@ -60,18 +61,31 @@ fn components(agents: usize, edges: Vec<(usize, usize)>) -> PyResult<Vec<Vec<usi
     Ok(graph::components(agents, &edges)?)
 }
 
+/// The root and the links of Newton's tree.
+#[pyfunction]
+fn spanning_tree(
+    agents: usize,
+    edges: Vec<(usize, usize)>,
+    root: Option<usize>,
+) -> PyResult<(usize, Vec<(usize, usize)>)> {
+    let graph = graph::Graph::new(agents, &edges)?;
+    let tree = root.filter(|&root| root < agents).map_or_else(|| graph.spanning_tree(), |root| graph.tree_from(root));
+    Ok((tree.order[0], tree.parent.iter().enumerate().filter_map(|(child, &parent)| Some((parent?, child))).collect()))
+}
+
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("NEWTON_MOST_COLUMNS", crate::newton::MOST_COLUMNS)?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
     module.add("PartyError", module.py().get_type::<PartyError>())?;
-    module.add_class::<node::Listener>()?;
+    module.add_class::<listener::Listener>()?;
     module.add_class::<node::Node>()?;
-    module.add_function(wrap_pyfunction!(node::generate_key, module)?)?;
-    module.add_function(wrap_pyfunction!(node::read_certificate, module)?)?;
+    module.add_function(wrap_pyfunction!(listener::generate_key, module)?)?;
+    module.add_function(wrap_pyfunction!(listener::read_certificate, module)?)?;
     module.add_class::<steps::Steps>()?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
+    module.add_function(wrap_pyfunction!(spanning_tree, module)?)?;
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;

@@ -1,59 +1,28 @@
 //! One party or one agent of a cluster, on the network.
 
 use std::collections::BTreeMap;
-use std::net::TcpListener;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use numpy::{IntoPyArray, PyArray1};
-use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
+use super::listener::{Listener, Parties, Terms, roll};
 use super::outcome::Outcome;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners};
 use crate::admm::Steps;
 use crate::error::{Result, require};
-use crate::graph::{Graph, SpanningTree};
+use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::loss::Response;
-use crate::net::{self, Contact, Identity, Post, Roll};
+use crate::net::{self, Journal, Post, Roll};
 use crate::progress::Status;
-use crate::runtime::{self, Origin, Remote, Share, Snapshot};
+use crate::runtime::{self, Matching, Origin, Remote, Share, Snapshot};
 
 /// Checkpoints are at least this far apart, and take at most a tenth of the time.
 const LEAST_PAUSE: Duration = Duration::from_millis(500);
-
-#[pyfunction]
-pub fn generate_key(name: &str) -> PyResult<(String, String)> {
-    Ok(net::generate(name)?)
-}
-
-#[pyfunction]
-pub fn read_certificate(pem: &[u8]) -> PyResult<Vec<u8>> {
-    Ok(net::read_certificate(pem)?.to_vec())
-}
-
-/// A checked key and a bound port.
-#[pyclass(frozen)]
-pub struct Listener {
-    parts: Mutex<Option<(TcpListener, Identity)>>,
-    #[pyo3(get)]
-    port: u16,
-}
-
-#[pymethods]
-impl Listener {
-    #[new]
-    fn new(py: Python<'_>, address: &str, key: &[u8], certificate: Vec<u8>) -> PyResult<Self> {
-        let identity = Identity::new(key, certificate.into())?;
-        let socket = py.detach(|| TcpListener::bind(address));
-        let socket = socket.map_err(|error| PyOSError::new_err(format!("cannot listen on {address}: {error}")))?;
-        Ok(Self { port: socket.local_addr()?.port(), parts: Mutex::new(Some((socket, identity))) })
-    }
-}
 
 #[derive(FromPyObject)]
 pub enum OriginSpec<'py> {
@@ -74,6 +43,8 @@ impl OriginSpec<'_> {
         }
     }
 }
+
+type Entry = (f64, String, String, Option<String>, usize, Option<Vec<u8>>);
 
 #[pyclass(frozen)]
 pub struct Node(net::Node);
@@ -99,22 +70,40 @@ impl Node {
 #[pymethods]
 impl Node {
     #[new]
-    #[pyo3(signature = (listener, index, parties, edges, *, terms, timeout, start_timeout))]
+    #[pyo3(signature = (listener, index, parties, edges, *, terms, timeout, start_timeout, transcript))]
+    #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
     fn new(
         listener: &Listener,
         index: usize,
-        parties: Vec<(String, String, Vec<u8>)>,
+        parties: Parties,
         edges: Vec<(usize, usize)>,
-        terms: BTreeMap<String, String>,
+        terms: Terms,
         timeout: Duration,
         start_timeout: Duration,
+        transcript: Option<bool>,
     ) -> PyResult<Self> {
-        let parts = listener.parts.lock().ok().and_then(|mut parts| parts.take());
-        let (socket, identity) = parts.ok_or_else(|| PyValueError::new_err("a listener serves one node"))?;
-        let contact = |(name, address, der): (_, _, Vec<u8>)| (name, Contact { address, certificate: der.into() });
-        let (names, contacts): (Vec<_>, _) = parties.into_iter().map(contact).unzip();
-        let roll = Roll { index, graph: Graph::new(names.len(), &edges)?, names, terms, timeout, start_timeout };
+        let ((contacts, roll), (socket, identity)) = (roll(index, parties, &edges, terms, timeout)?, listener.take()?);
+        let roll = Roll { start_timeout, journal: transcript.map(Journal::new).unwrap_or_default(), ..roll };
         Ok(Self(net::Node::start(socket, identity, contacts, roll)?))
+    }
+
+    fn journal(&self) -> Vec<Entry> {
+        let describe = |net::Entry { time, who, event, bytes, data }| {
+            let (event, topic) = match event {
+                net::Event::Sent(topic) => ("Sent".to_owned(), Some(format!("{topic:?}"))),
+                net::Event::Received(topic) => ("Received".to_owned(), Some(format!("{topic:?}"))),
+                other => (format!("{other:?}"), None),
+            };
+            (
+                time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
+                who,
+                event,
+                topic,
+                bytes,
+                data.map(Vec::from),
+            )
+        };
+        self.0.roll.journal.take().into_iter().map(describe).collect()
     }
 
     fn absent(&self) -> BTreeMap<String, String> {
@@ -153,18 +142,32 @@ impl Node {
         Ok(values.into_pyarray(py))
     }
 
-    #[pyo3(signature = (ids, root, *, private, threads))]
+    fn masked_sum<'py>(
+        &self,
+        py: Python<'py>,
+        values: Floats<'py>,
+        root: usize,
+    ) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        let (values, tree) = (values.as_slice()?, self.tree(root)?);
+        let sum = self.run(py, 1, async |post, interrupt| runtime::masked_sum(post, &tree, values, interrupt).await)?;
+        Ok(sum.map(|sum| sum.into_pyarray(py)))
+    }
+
+    #[pyo3(signature = (ids, root, *, private, max_ids, min_rows, threads))]
+    #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
     fn align<'py>(
         &self,
         py: Python<'py>,
         ids: Vec<String>,
         root: usize,
         private: bool,
+        max_ids: usize,
+        min_rows: usize,
         threads: usize,
     ) -> PyResult<Bound<'py, PyArray1<bool>>> {
-        let tree = self.tree(root)?;
-        let shared =
-            self.run(py, threads, async |post, interrupt| runtime::align(post, &tree, &ids, private, interrupt).await)?;
+        let (tree, matching) = (self.tree(root)?, Matching { private, max_ids, min_rows });
+        let shared = self
+            .run(py, threads, async |post, interrupt| runtime::align(post, &tree, &ids, matching, interrupt).await)?;
         Ok(shared.into_pyarray(py))
     }
 

@@ -14,20 +14,36 @@ use curve25519_dalek::{RistrettoPoint, Scalar};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256, Sha512};
 
-use crate::error::{Error, Result, require};
+use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::net::wire::{Topic, Violation};
 use crate::net::{Post, fill_random};
 
-const MOST_IDS: usize = 100_000_000;
 /// Points that are compressed together share one inversion.
 const BATCH: usize = 512;
+
+/// One party's own rules.
+#[derive(Clone, Copy, Debug)]
+pub struct Matching {
+    pub private: bool,
+    /// The most ids that a neighbour may offer.
+    pub max_ids: usize,
+    /// With fewer matches, no further party hears which they are.
+    pub min_rows: usize,
+}
+
+/// The length of a list.
+#[derive(Clone, Copy)]
+enum Count {
+    Exactly(usize),
+    AtMost(usize),
+}
 
 type Point = [u8; 32];
 type Tag = [u8; 16];
 
-fn secret() -> Result<Scalar> {
+pub(super) fn secret() -> Result<Scalar> {
     let mut bytes = [0; 64];
     fill_random(&mut bytes)?;
     Ok(Scalar::from_bytes_mod_order_wide(&bytes))
@@ -37,7 +53,7 @@ fn on_curve(id: &String) -> Option<RistrettoPoint> {
     Some(RistrettoPoint::from_hash(Sha512::new_with_prefix("fdadmm id 1 ").chain_update(id)))
 }
 
-fn decompressed(point: &Point) -> Option<RistrettoPoint> {
+pub(super) fn decompressed(point: &Point) -> Option<RistrettoPoint> {
     CompressedRistretto(*point).decompress().filter(|_| *point != [0; 32])
 }
 
@@ -70,15 +86,12 @@ fn multiply<T: Sync>(
 }
 
 /// Receives a list, of a known length or not.
-async fn list<const N: usize>(
-    post: &mut Post,
-    from: usize,
-    topic: Topic,
-    count: Option<usize>,
-) -> Result<Vec<[u8; N]>> {
+async fn list<const N: usize>(post: &mut Post, from: usize, topic: Topic, count: Count) -> Result<Vec<[u8; N]>> {
     let bytes = match count {
-        Some(count) => post.receive_exactly(from, topic, N * count).await?,
-        None => post.receive(from, topic, N.saturating_mul(MOST_IDS)).await?,
+        Count::Exactly(count) => post.receive_exactly(from, topic, N * count).await?,
+        Count::AtMost(most) => {
+            post.receive_or(from, topic, N.saturating_mul(most), Violation::TooManyIds(most)).await?
+        }
     };
     match bytes.as_chunks() {
         (items, []) => Ok(items.to_vec()),
@@ -90,7 +103,7 @@ async fn list<const N: usize>(
 async fn product(
     post: &mut Post,
     from: usize,
-    count: Option<usize>,
+    count: Count,
     factor: Scalar,
     interrupt: &Interrupt,
 ) -> Result<Vec<Point>> {
@@ -107,10 +120,9 @@ pub async fn align(
     post: &mut Post,
     tree: &SpanningTree,
     ids: &[String],
-    private: bool,
+    Matching { private, max_ids, min_rows }: Matching,
     interrupt: &Interrupt,
 ) -> Result<Vec<bool>> {
-    require(ids.len() <= MOST_IDS, "a party's number of ids", "at most 100,000,000", ids.len() as f64)?;
     let (parent, children) = (tree.parent[post.roll().index], &tree.children[post.roll().index]);
     let (blind, key) = (secret()?, secret()?);
     if private && !children.is_empty() {
@@ -119,17 +131,20 @@ pub async fn align(
     let mut keyed = None;
     if let (true, Some(parent)) = (private, parent) {
         keyed = Some(multiply(ids, on_curve, key, interrupt)?);
-        let answers = product(post, parent, None, key, interrupt).await?;
+        let answers = product(post, parent, Count::AtMost(max_ids), key, interrupt).await?;
         post.send(&[parent], Topic::Points, answers.into_flattened().into());
     }
 
     // For each child and each of its tags, the id here that it stands for.
     let (mut shared, mut branches) = (vec![true; ids.len()], Vec::new());
     for &child in children {
-        let points =
-            if private { Some(product(post, child, Some(ids.len()), blind.invert(), interrupt).await?) } else { None };
+        let points = if private {
+            Some(product(post, child, Count::Exactly(ids.len()), blind.invert(), interrupt).await?)
+        } else {
+            None
+        };
         let places: HashMap<Tag, usize> = tags(ids, points).into_iter().zip(0..).collect();
-        let theirs = list(post, child, Topic::Tags, None).await?;
+        let theirs = list(post, child, Topic::Tags, Count::AtMost(max_ids)).await?;
         let matches: Vec<_> = theirs.iter().map(|tag| places.get(tag).copied()).collect();
         let mut found = vec![false; ids.len()];
         matches.iter().flatten().for_each(|&place| found[place] = true);
@@ -138,6 +153,10 @@ pub async fn align(
     }
     if let Some(parent) = parent {
         ask(post, parent, tags(ids, keyed), &mut shared).await?;
+    }
+    if shared.iter().filter(|&&is_shared| is_shared).count() < min_rows {
+        let name = &post.roll().names[post.roll().index];
+        return Err(Error::Party(format!("fewer ids match than the {min_rows} that min_rows asks for at {name}")));
     }
     for (&child, matches) in children.iter().zip(branches) {
         let verdicts = matches.iter().map(|place| u8::from(place.is_some_and(|place| shared[place])));

@@ -1,9 +1,11 @@
 //! What carries the agents' messages: within one process, or over the network.
 
 mod align;
+mod masked;
 mod process;
 mod remote;
 
-pub use align::align;
+pub use align::{Matching, align};
+pub use masked::masked_sum;
 pub use process::{Fit, Problem, Warm};
 pub use remote::{Origin, Remote, Share, Snapshot};

@@ -1,16 +1,17 @@
 """`fdadmm party`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from fdadmm._cli import options
-from fdadmm._cli.output import reporting, require_outputs, wants_bar, write_prediction
+from fdadmm._cli.output import reporting, require_outputs, say, wants_bar, write_prediction
 from fdadmm._cli.party_demo import demo
-from fdadmm._files.storage import require_writable
+from fdadmm._files.storage import require_none
 from fdadmm._party import keys
+from fdadmm._party.addresses import require_address
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Take part in a fit between organisations.")
 
@@ -19,6 +20,7 @@ _Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name 
 _Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
 _Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet, Feather or xlsx.")]
 _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
+_Log = Annotated[Path | None, Option(metavar="FILE", help="Append who connected, and what was sent to whom.")]
 _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
 
 
@@ -50,6 +52,7 @@ def fit(
     exposure: options.Exposure = None,
     checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
     listen: _Listen = None,
+    log: _Log = None,
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
@@ -76,8 +79,8 @@ def fit(
     with reporting(json, out=out) as summary:
         from fdadmm import Party
 
-        require_writable(out, [network, key, data])
-        model = Party(network, name, key, listen=listen, n_jobs=jobs, verbose=1 + wants_bar(progress)).fit(
+        require_outputs([out, log], [network, key, data])
+        model = Party(network, name, key, listen=listen, n_jobs=jobs, log=log, verbose=1 + wants_bar(progress)).fit(
             data,
             each.nearest(id)[name] or None,
             target,
@@ -85,6 +88,7 @@ def fit(
             weight=weight,
             offset=offset,
             exposure=exposure,
+            out=out,
             checkpoint=checkpoint,
             standardize=standardize,
             missing=missing.value,
@@ -93,7 +97,6 @@ def fit(
             keep_blank=each.every(keep_blank)[name],
             dialect=each.dialects(given)[name],
         )
-        model.save(out)
         summary |= model.summary() | {"out": str(out)}
 
 
@@ -110,6 +113,7 @@ def predict(
     probabilities: options.Probabilities = False,
     unpredicted: options.Unpredicted = None,
     listen: _Listen = None,
+    log: _Log = None,
     missing: options.PredictMissing = None,
     jobs: _Jobs = -1,
     encoding: options.Encoding = None,
@@ -131,13 +135,46 @@ def predict(
     with reporting(json, out=out) as summary:
         from fdadmm import Party
 
-        party = Party(network, name, key, listen=listen, n_jobs=jobs)
+        require_outputs([log], [network, key, data, model])
+        party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log)
         if (holds_labels := name == party._config.label_holder) and out is None:
             raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
-        require_outputs([out if holds_labels else None, unpredicted], [network, key, data, model])
+        require_outputs([out if holds_labels else None, unpredicted, log], [network, key, data, model])
         arguments = by_position, missing and missing.value, probabilities, each.dialects(given)[name]
-        prediction = party._predict(model, data, each.nearest(id)[name] or None, *arguments)
-        summary |= write_prediction(prediction, out, unpredicted)
+
+        def keep(prediction: Any) -> None:
+            summary.update(write_prediction(prediction, out, unpredicted))
+
+        party._predict(model, data, each.nearest(id)[name] or None, *arguments, keep)
+
+
+@app.command(cls=options.Command)
+def check(
+    network: _Network,
+    name: _Name,
+    key: _Key,
+    listen: _Listen = None,
+    wait: Annotated[float | None, Option(metavar="SECONDS", min=0.5, max=1e7, help="For the neighbours: 30.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Test the settings in NETWORK.toml, the key and the links, without any data, and say what to mend.
+
+    A neighbour answers while it runs this command too, or waits in a fit or a prediction, which is not disturbed.
+    """
+    with reporting(json, "All is in order") as summary:
+        from fdadmm._party.check import check
+        from fdadmm._party.config import Config
+
+        config = Config.read(network)
+        config.require_member(name, network)
+        summary["findings"], faults = [], []
+        for is_good, text in check(config, name, key, listen and require_address(listen), wait):
+            summary["findings"].append(text)
+            if is_good:
+                say(f"OK: {text}", err=json)
+            else:
+                faults.append(text)
+        require_none(faults)
 
 
 app.command(cls=options.Command)(demo)

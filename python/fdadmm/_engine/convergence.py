@@ -21,8 +21,9 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
     status, rounds, residual = short[0]["status"], short[0]["n_iter"], short[0]["residual"]
     automatic = options.rho is None and options.bcd_iter is None and options.accelerate
     defaults = "" if automatic else " Leaving rho, bcd_iter and accelerate at their defaults is usually much faster."
+    left = "" if residual != residual else f": its residual is {residual:.1e}"  # a checkpoint does not keep it
     reasons = {
-        "max_iter": f"The fit did not converge in max_iter={rounds} rounds: its residual is {residual:.1e}, with "
+        "max_iter": f"The fit did not converge in max_iter={rounds} rounds{left}, with "
         f"tol={options.tol:g}. Raise max_iter or tol. A stronger penalty, a better connected graph, or giving nearly "
         f"collinear columns to the same agent all save rounds.{defaults}",
         "infeasible": "The problem is infeasible: no coefficients satisfy the constraints of the loss and the "

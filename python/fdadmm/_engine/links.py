@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 Contact = tuple[str, str, bytes]
 
 
+def with_version(terms: Mapping[str, str]) -> dict[str, str]:
+    return {"the fdadmm version": _core.__version__, **terms}
+
+
 def connect(
     listener: _core.Listener,
     index: int,
@@ -27,16 +31,21 @@ def connect(
     terms: Mapping[str, str],
     timeout: float,
     start_timeout: float,
+    transcript: bool | None = None,
 ) -> _core.Node:
-    """Listen and dial in the background. All agents must have the same `terms`, and the same fdadmm."""
+    """Listen and dial in the background. All agents must have the same `terms`, and the same fdadmm.
+
+    Unless `transcript` is None the node keeps a journal, and if it is true that has all that it receives.
+    """
     return _core.Node(
         listener,
         index,
         contacts,
         graph._links,
-        terms={"the fdadmm version": _core.__version__, **terms},
+        terms=with_version(terms),
         timeout=timedelta(seconds=timeout),
         start_timeout=timedelta(seconds=start_timeout),
+        transcript=transcript,
     )
 
 

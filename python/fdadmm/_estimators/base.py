@@ -241,13 +241,15 @@ class Estimator(BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if is_dict(X := unwrapped(X)) and self.partition is not None:
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
-        return self._data(self._read_blocks(X, y, sample_weight, offset), y, sample_weight, offset)
+        return self._load(X, y, sample_weight, offset)
 
-    def _read_blocks(self, X: Any, *aligned: Any) -> Blocks:
-        if not is_dict(X):
+    def _load(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        if is_dict(X):
+            blocks = Blocks.from_mapping(X, y, sample_weight, offset)
+        else:
             matrix = as_matrix(X, "X", self)
-            return Blocks.cut(matrix, read_partition(self.partition, matrix.shape[1], column_names(X)))
-        return Blocks.from_mapping(X, *aligned)
+            blocks = Blocks.cut(matrix, read_partition(self.partition, matrix.shape[1], column_names(X)))
+        return self._data(blocks, y, sample_weight, offset)
 
     def _data(self, blocks: Blocks, y: Any, sample_weight: Any, offset: Any) -> Data:
         if np.ma.is_masked(y):

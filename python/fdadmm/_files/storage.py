@@ -1,12 +1,13 @@
 """Bounded reading and atomic writing of files."""
 
+import errno
 import io
 import os
 import secrets
 import shutil
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -60,11 +61,26 @@ def require_writable(path: Path, inputs: Sequence[AnyPath] = ()) -> None:
         raise ValueError(f"{path} is an input, and writing to it would destroy it: choose another output")
 
 
+def _sync_folder(folder: Path) -> None:
+    """Until then a crash can undo a renaming. Not every system can do it."""
+    if os.name != "posix" or not os.access(folder, os.R_OK):
+        return
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(handle)
+
+
 @contextmanager
-def replacing(path: AnyPath, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """Write to a file that takes the place of `path` once it is whole."""
+def replacing(path: AnyPath, mode: int = 0o666, ready: Callable[[], object] = lambda: None) -> Iterator[BinaryIO]:
+    """Write to a file that takes the place of `path` once it is whole on disk, and `ready` has returned."""
     if str(path) == STANDARD_STREAM:
         yield (whole := io.BytesIO())
+        ready()
         sys.stdout.buffer.write(whole.getbuffer())
         sys.stdout.buffer.flush()
         return
@@ -78,6 +94,8 @@ def replacing(path: AnyPath, mode: int = 0o666) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        ready()
         os.replace(draft, target)
+        _sync_folder(target.parent)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,7 +1,6 @@
 """`network.toml`, which all parties share."""
 
 import json
-import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from fdadmm._engine.options import MAX_ITER, Options
 from fdadmm._engine.solver import SolverChoice, choose_solver, newton_obstacle, read_solver
 from fdadmm._files.storage import AnyPath, require_file
 from fdadmm._party import keys
+from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
@@ -27,15 +27,11 @@ else:
 
 VERSION = 1
 MOST_PARTIES = 256
+MOST_IDS = 100_000_000
+#: People start the parties, in different organisations.
+START_TIMEOUT = 3600.0
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
-
-
-def require_address(text: str) -> str:
-    found = re.fullmatch(r"(?:\[[0-9A-Fa-f:.%\w]+\]|[\w.-]{1,253}):([0-9]{1,5})", text, re.ASCII)
-    if not (found and 0 < int(found[1]) < 65536):
-        raise ValueError(f"an address is HOST:PORT, such as 127.0.0.1:7001 or [::1]:7001; got {text!r}")
-    return text
 
 
 _Address = Annotated[str, AfterValidator(require_address)]
@@ -70,6 +66,8 @@ class _Network(Record):
     timeout: _Seconds = 60.0
     start_timeout: _Seconds | None = None
     alignment: Literal["private", "plain"] = "private"
+    max_ids: Annotated[int, Field(ge=1, le=MOST_IDS)] = MOST_IDS
+    min_rows: _Count | None = None
 
 
 class _Party(Record):
@@ -104,6 +102,8 @@ class Config:
     timeout: float
     start_timeout: float
     alignment: str
+    max_ids: int
+    min_rows: int | None
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -170,12 +170,18 @@ class Config:
             settings,
             options,
             network.timeout,
-            network.start_timeout or network.timeout,
+            network.start_timeout or max(network.timeout, START_TIMEOUT),
             network.alignment,
+            network.max_ids,
+            network.min_rows,
         )
 
+    def require_member(self, name: str, path: AnyPath) -> None:
+        if name not in self.members:
+            raise ValueError(f"{path} has no party {name!r}; it has {listing(self.members)}")
+
     def network_terms(self) -> dict[str, str]:
-        """What parties must agree on in any run. Addresses and timeouts may differ."""
+        """What parties must agree on in any run. Addresses, timeouts and limits may differ."""
         pins = {f"the certificate of {name}": fingerprint(each.certificate)[:16] for name, each in self.members.items()}
         return _brief({"alignment": self.alignment} | pins) | self._graph_terms()
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,16 @@ import polars as pl
 
 from fdadmm._files import rows
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import AnyPath
+from fdadmm._files.storage import AnyPath, require_writable
 from fdadmm._party import keys
+from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
-from fdadmm._party.config import Config, require_address
+from fdadmm._party.config import Config
+from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
-from fdadmm._party.session import Session, joining
+from fdadmm._party.session import COMMAND, Session, joining
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting, predicting
+from fdadmm._workflow import fitting, predicting, stored
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner, Roles, find_extras, require_policy
@@ -44,6 +46,8 @@ class Party:
         The threads that match ids. -1 is all.
     verbose : int, default=1
         1 says on stderr whom the party is waiting for, and 2 adds a progress bar.
+    log : path or None, default=None
+        A file to append to: who connected, and what kind of data went to whom, in how many bytes.
     """
 
     def __init__(
@@ -55,12 +59,13 @@ class Party:
         listen: str | None = None,
         n_jobs: int | None = -1,
         verbose: int = 1,
+        log: AnyPath | None = None,
     ) -> None:
         self._config = Config.read(network)
-        if name not in self._config.members:
-            raise ValueError(f"{network} has no party {name!r}; it has {checks.listing(self._config.members)}")
+        self._config.require_member(name, network)
         self._name, self._key, self._listen = name, Path(key), listen and require_address(listen)
         self._threads, self._verbose = checks.threads(n_jobs), verbose
+        self._log = None if log is None else Log(Path(log))
 
     def __repr__(self) -> str:
         return f"<Party {self._name!r} among {checks.listing(self._config.members)}>"
@@ -80,6 +85,7 @@ class Party:
         weight: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        out: AnyPath | None = None,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
         missing: Missing = "error",
@@ -100,6 +106,8 @@ class Party:
             The same for the target, at the label holder alone.
         weight, offset, exposure : str, array-like or None, default=None
             Likewise. An exposure is an offset of its logarithm. An array becomes a column of that name.
+        out : path or None, default=None
+            Where to save this party's part. No party's call returns until every part with an ``out`` is on disk.
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
         by_position, standardize, missing, exclude, categorical, keep_blank, dialect
@@ -118,10 +126,12 @@ class Party:
         }
         given = {"target": target, "weight": weight, "offset": offset, "exposure": exposure}
         terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
-        with self._joining("fit", terms, by_position) as session:
+        with self._joining("fit", terms) as session:
             require_policy(missing)
             if (target is not None) != session.holds_labels:
                 raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
+            if out is not None:
+                require_writable(Path(out))
             if folder:
                 require_folder(folder)
             if not session.holds_labels and (misplaced := [role for role, own in given.items() if own is not None]):
@@ -138,7 +148,15 @@ class Party:
             roles = Roles(excluded, forced, blank, found[0] if found else None, find_extras(given, own))
             owner = Owner.read(name, own, roles, config.settings.task, missing)
             group = PlainGroup(session, self._threads, folder, self._verbose > 1)
-            return fitting.fit(group, [owner], config.settings, standardize)
+            model = fitting.fit(group, [owner], config.settings, standardize)
+            # No part replaces an older one until all are written, and no party is done until all are in place.
+            session.doing("saving its part of the model")
+            if out is None:
+                session.meet()
+            else:
+                stored.save(model._stored, out, session.meet)
+            session.meet()
+        return model
 
     def predict(
         self,
@@ -171,16 +189,26 @@ class Party:
         return self._predict(model, data, id, by_position, missing, probabilities, dialect).table(unpredicted)
 
     def _predict(
-        self, model: Any, data: Any, id: Any, by_position: bool, missing: str | None, probabilities: bool, dialect: Any
+        self,
+        model: Any,
+        data: Any,
+        id: Any,
+        by_position: bool,
+        missing: str | None,
+        probabilities: bool,
+        dialect: Any,
+        keep: Callable[[predicting.Prediction], object] = lambda _: None,
     ) -> predicting.Prediction:
         record = (model if isinstance(model, Model) else Model.load(model))._stored
         terms = {"the fit that the model part is from": str(record.joint_fit)[:64]}
-        with self._joining("predict", terms, by_position) as session:
+        with self._joining("predict", terms) as session:
             share, text = self._require_own(record).agents[0], predicting.text_columns(record)
             own = self._read(data, id, by_position, {}, text, dialect, missing or record.missing)
             group = PlainGroup(session, self._threads, None, False)
             prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities)
-            session.total(0)  # no party reports success before the label holder has the sum
+            session.doing("writing the predictions")
+            keep(prediction)
+            session.meet()  # no party reports success before the label holder has them
         return prediction
 
     def _require_own(self, record: Stored) -> Stored:
@@ -206,9 +234,9 @@ class Party:
         ids, drop = id_columns(names, by_position), missing == "drop"
         return rows.read(data, ids, name=self._name, text=text, dialect=dialect, added=added, drop=drop)
 
-    def _joining(self, command: str, terms: Mapping[str, str], by_position: bool) -> AbstractContextManager[Session]:
-        terms = {"the command": command, **terms} | ({"--by-position": "given"} if by_position else {})
-        return joining(self._config, self._name, self._key, self._listen, terms, self._tell)
+    def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
+        terms = {COMMAND: command, **terms}
+        return joining(self._config, self._name, self._key, self._listen, terms, self._tell, self._log)
 
     def _tell(self, news: str) -> None:
         if self._verbose:

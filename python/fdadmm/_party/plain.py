@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fdadmm._core import PartyError
 from fdadmm._engine import links
 from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.options import Options, Problem
@@ -35,10 +36,14 @@ class PlainGroup(Group):
         self.index, self.holds_labels = list(session.config.members).index(session.name), session.holds_labels
 
     def doing(self, activity: str) -> None:
-        self.session.activity = activity
+        self.session.doing(activity)
 
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         session, own = self.session, tables[self.session.name]
+        session.meet()
+        self.doing("matching ids")
+        if (positional := session.those(own.id_columns is None)) and len(positional) < len(session.config.members):
+            raise PartyError(f"only {listing(positional)} match rows --by-position: all parties must, or none")
         if own.id_columns is None and (differing := session.those(self.announce(len(whole[0]))[0] != len(whole[0]))):
             self.doing("")
             raise ValueError(
@@ -63,6 +68,9 @@ class PlainGroup(Group):
 
     def collect(self, values: Floats) -> Floats:
         return self.session.collect(values)
+
+    def collect_scores(self, scores: Floats) -> Floats:
+        return self.session.collect_masked(scores)
 
     def joint_mark(self) -> str:
         return f"{self.session.draw():013x}"
@@ -100,7 +108,9 @@ class PlainGroup(Group):
         if saved := checkpoints.resumed if checkpoints else None:
             if saved.header.reached is not None and saved.header.reached <= options.tol:
                 return [unpacked(saved.outcome("converged"), problem.scores)]
-            options = replace(options, solver=saved.solver, max_iter=max(1, options.max_iter - rounds))
+            if rounds >= options.max_iter:
+                return [unpacked(saved.outcome("max_iter"), problem.scores)]
+            options = replace(options, solver=saved.solver, max_iter=options.max_iter - rounds)
         with progress_bar(self._bar) as progress:
             hooks = {"origin": saved and saved.snapshot, "save": checkpoints and checkpoints.save, "progress": progress}
             outcomes = links.run(self.session.node, design.blocks, 0, problem, options, **hooks)

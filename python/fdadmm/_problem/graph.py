@@ -1,6 +1,7 @@
 """Who talks to whom."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,12 @@ class Graph:
         if len(parts) > 1:
             shown = ", ".join(f"[{listing(names[at] for at in part)}]" for part in parts[:8])
             raise ValueError(f"the graph is not connected; it falls into {len(parts)} parts: {shown}")
+
+    def _with_links(self, links: Iterable[tuple[int, int]]) -> "Graph":
+        """The same agents, with these pairs of positions, which must connect them."""
+        graph = copy(self)
+        graph._links = sorted((min(link), max(link)) for link in links)
+        return graph
 
     @property
     def edges(self) -> list[tuple[Hashable, Hashable]]:

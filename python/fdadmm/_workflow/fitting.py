@@ -50,7 +50,9 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     if settings.inference and not converged:
         group.doing("")
         raise ValueError("standard errors need a fit that has converged, and the warning says why this one has not")
+    group.doing("computing the standard errors" if settings.inference else "scoring the fit")
     errors = group.errors(design, settings, solution) if settings.inference else None
+    group.doing("scoring the fit")
     scores = {"train": group.measures(design, settings, solution)}
     if test is not None:
         scores["test"] = group.measures(data.design(features, test), settings, solution)
@@ -125,6 +127,7 @@ def _choose_alpha(
 ) -> tuple[float, Search]:
     """The one with the least mean loss on the held-out folds."""
     settings, scores, statuses = data.settings, [], set()
+    group.doing("choosing alpha")
     alphas = group.alphas(design, settings)
     for fold in range(settings.folds):
         train, test = np.flatnonzero((folds >= 0) & (folds != fold)), np.flatnonzero(folds == fold)

@@ -153,7 +153,7 @@ def predict(
     scores, names = np.zeros((len(first), len(record.intercept))), {share.name: n for n, (_, share) in tables.items()}
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
         if rows := [row for feature in own.features for row in feature.coefficients]:
-            scores += sample.encode(own.features) @ np.array(rows)
+            scores += _product(sample.encode(own.features), np.array(rows))
         if (offset := own.extras.offset(sample.table)) is not None:
             scores += offset[:, None]
         note_imputed(sample.table.source, list(sample.gap_counts(own.features)), False)
@@ -161,6 +161,13 @@ def predict(
     unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
     frame = _frame(record, first.take(order), scores[order], with_probabilities) if group.holds_labels else None
     return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first))
+
+
+def _product(block: Any, coefficients: Floats) -> Any:
+    """Column by column, since BLAS rounds a row differently at another place in the table."""
+    if not isinstance(block, np.ndarray):
+        return block @ coefficients
+    return sum(np.outer(column, own) for column, own in zip(block.T, coefficients, strict=True))
 
 
 def _unpredicted(matched: Table, tables: list[tuple[Table, Table]]) -> pl.DataFrame:

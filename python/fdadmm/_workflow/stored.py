@@ -1,6 +1,7 @@
 """The model file: what is learned from the data, and how it is written and checked."""
 
 import json
+from collections.abc import Callable
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -167,8 +168,8 @@ def explain(error: ValidationError) -> str:
     return "; ".join(line(fault["loc"], fault["msg"]) for fault in error.errors()[:5])
 
 
-def save(record: Record, path: AnyPath) -> None:
-    with replacing(path) as stream:
+def save(record: Record, path: AnyPath, ready: Callable[[], object] = lambda: None) -> None:
+    with replacing(path, ready=ready) as stream:
         stream.write(record.model_copy(update={"version": VERSION}).model_dump_json(indent=1).encode() + b"\n")
 
 

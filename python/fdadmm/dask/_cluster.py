@@ -1,13 +1,13 @@
 """The client's side of a fit: it places the agents, has Dask load their blocks, and watches over the workers."""
 
+import re
 import threading
 import time
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ import dask
 import numpy as np
 from distributed import Client, KilledWorker, LocalCluster, futures_of, get_worker, worker_client
 
+from fdadmm import _core
 from fdadmm._core import PartyError
 from fdadmm._engine.links import Contact
 from fdadmm._engine.options import Options, Problem
@@ -22,7 +23,8 @@ from fdadmm._engine.progress import progress_bar
 from fdadmm._engine.results import make_round
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks
-from fdadmm.dask import _host
+from fdadmm.dask import _host, _sources
+from fdadmm.dask._placement import place, workers_of
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -60,33 +62,19 @@ def connected(client: Any) -> Iterator[Client]:
             yield client
 
 
-def _workers(client: Client) -> dict[str, Any]:
-    if (workers := client.scheduler_info(n_workers=-1).get("workers")) is None or client.status != "running":
-        raise PartyError("the Dask client was closed, or has lost its scheduler")
-    return dict(workers)
+def _ports() -> range:
+    """Those that agents may listen on, where 0 is any."""
+    given = dask.config.get("fdadmm.ports", None)
+    found = re.fullmatch(r"([0-9]{1,5})[:-]([0-9]{1,5})", str(given))
+    if given is not None and not (found and 0 < int(found[1]) <= int(found[2]) < 65536):
+        raise ValueError(f'the Dask setting fdadmm.ports must be a range such as "9000-9100"; got {given!r}')
+    return range(int(found[1]), int(found[2]) + 1) if found else range(1)
 
 
-def _place(client: Client, blocks: Blocks) -> dict[str, list[int]]:
-    """Give the widest block to the least loaded worker, and among those to one that holds its chunks already."""
-    if not (workers := _workers(client)):
-        client.wait_for_workers(1, _timeout())
-        workers = _workers(client)
-    placed: dict[str, list[int]] = {address: [] for address in workers}
-    load = dict.fromkeys(workers, 0)
-    for at, block in sorted(enumerate(blocks.matrices), key=lambda pair: -pair[1].shape[1]):
-        stored = futures_of(dask.optimize(block)[0]) if futures_of(block) else []
-        held = Counter(address for each in client.who_has(stored).values() for address in each) if stored else Counter()
-        chosen = min(workers, key=lambda address: (load[address], -held[address]))
-        placed[chosen].append(at)
-        load[chosen] += block.shape[1]
-    for address, agents in placed.items():
-        dense = [each for at in agents if isinstance((each := blocks.matrices[at])._meta, np.ndarray)]
-        if 0 < (limit := workers[address]["memory_limit"] or 0) < (needed := 8 * sum(each.size for each in dense)):
-            raise MemoryError(
-                f"the worker {address} would hold {needed:,} bytes of columns, and its memory limit is {limit:,}: "
-                "cut X into more column chunks and add workers, or if the chunks are sparse, declare that with meta="
-            )
-    return {address: agents for address, agents in placed.items() if agents}
+@dataclass(frozen=True)
+class LazyBlocks(Blocks):
+    #: The futures that were computed for this fit alone, and can go once the agents have their chunks.
+    held: list[Any]
 
 
 def _in_background(work: Callable[[], Any]) -> "Future[Any]":
@@ -104,18 +92,30 @@ def _in_background(work: Callable[[], Any]) -> "Future[Any]":
 
 
 class _Fit:
-    def __init__(self, client: Client, blocks: Blocks, options: Options) -> None:
-        self.client, self.blocks, self.options, self.timeout = client, blocks, options, _timeout()
-        self.name, self.placed = f"fdadmm-{uuid.uuid4().hex}", _place(client, blocks)
+    def __init__(self, client: Client, blocks: LazyBlocks, options: Options, scores: int) -> None:
+        graph = options.graph
+        root, tree = _core.spanning_tree(len(graph), graph._links, options.label_holder)
+        if options.solver == "newton":  # it uses no other links, and no labels but the root's
+            options = replace(options, graph=graph._with_links(tree), label_holder=root)
+        self.client, self.blocks, self.options, self.scores = client, blocks, options, scores
+        self.name, self.timeout, self.ports = f"fdadmm-{uuid.uuid4().hex}", _timeout(), _ports()
+        self.placed = place(client, blocks, options, root, scores, self.timeout)
         self.tasks: dict[str, Any] = {}
         self.loading: list[Any] = []
         self._started = False
         self._checked = self._unpaused = self._last_news = time.monotonic()
 
     def launch(self, problems: list[Problem], starts: list[Any]) -> None:
-        options, self.scores = replace(self.options, callback=None), problems[0].scores
+        options = replace(self.options, callback=None)
         brief = _host.Brief(
-            self.blocks.layout, self.blocks.rows, problems, options, starts, bool(self.options.callback), self.timeout
+            self.blocks.layout,
+            self.blocks.rows,
+            problems,
+            options,
+            starts,
+            bool(self.options.callback),
+            self.timeout,
+            self.ports,
         )
         unlabelled = replace(
             brief, problems=[replace(problem, target=np.empty(0), offset=None) for problem in problems]
@@ -127,17 +127,20 @@ class _Fit:
                 _host.host, self.name, sent, agents, workers=[address], pure=False, priority=100
             )
 
-    def load(self, near: bool) -> None:
+    def load(self) -> None:
         """Copy each chunk into its agent's block as soon as it exists, so that Dask can drop it.
 
-        With `near`, chunks are computed where they are needed.
+        Blocks that share no task are computed where they are needed, and others in one graph.
         """
+        blocks, homes = self.blocks.matrices, {at: address for address, agents in self.placed.items() for at in agents}
+        if _sources.share_work(blocks):
+            blocks = self.client.persist(blocks, optimize_graph=False)
+        else:
+            near = ({"workers": [homes[at]], "allow_other_workers": True} for at in range(len(blocks)))
+            blocks = [self.client.persist(block, **where) for block, where in zip(blocks, near, strict=True)]
         for address, agents in self.placed.items():
             for at in agents:
-                block = self.blocks.matrices[at]
-                block = self.client.persist(
-                    block, **({"workers": [address], "allow_other_workers": True} if near else {})
-                )
+                block = blocks[at]
                 rows, columns = (np.cumsum([0, *sizes]).tolist() for sizes in block.chunks)
                 places = {
                     future: (*rows[i : i + 2], *columns[j : j + 2])
@@ -149,13 +152,15 @@ class _Fit:
                 self.loading += self.client.map(
                     _host.fill, list(places), list(places.values()), fit=self.name, agent=at, **where
                 )
+        for future in self.blocks.held:
+            future.release()
 
-    def run(self, near: bool) -> "list[tuple[_Outcome, ...]]":
+    def run(self) -> "list[tuple[_Outcome, ...]]":
         contacts: dict[int, Contact] = {}
         for _ in self._polling(lambda: len(contacts) == len(self.blocks.matrices)):
             for own in self._ask(_host.contacts):
                 contacts.update(own)
-        self.load(near)
+        self.load()
         for _ in self._polling(lambda: all(future.status == "finished" for future in self.loading)):
             pass
         self.loading, self._started = [], True
@@ -221,12 +226,13 @@ class _Fit:
             )
 
     def _living(self) -> dict[str, Any]:
-        workers = _workers(self.client)
+        workers = workers_of(self.client)
         for address, agents in self.placed.items():
             if address not in workers:
                 names = checks.listing(self.blocks.layout.agents[at] for at in agents)
                 raise PartyError(
-                    f"the worker {address}, which hosted the agents {names}, died or left the cluster"
+                    f"the worker {address}, which hosted the agents {names}, died or left the cluster. "
+                    "Dask ends a worker that runs out of memory: its log says whether that was the cause"
                 ) from None
         return workers
 
@@ -246,18 +252,18 @@ class _Fit:
     def stop(self) -> None:
         with suppress(Exception):
             self.client.cancel([*self.loading, *self.tasks.values()])
-            living = [address for address in _workers(self.client) if address in self.placed]
+            living = [address for address in workers_of(self.client) if address in self.placed]
             _in_background(
                 lambda: self.client.run(_host.stop, self.name, _PATIENCE, workers=living, on_error="ignore")
             ).result(_PATIENCE)
 
 
-def fit(blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any], near: bool) -> "list[_Outcome]":
+def fit(blocks: LazyBlocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
     """Solve each problem on the current client's cluster."""
-    job = _Fit(Client.current(), blocks, options)
+    job = _Fit(Client.current(), blocks, options, problems[0].scores)
     try:
         job.launch(problems, starts)
-        solved = job.run(near)
+        solved = job.run()
     except BaseException as error:
         try:
             if isinstance(error, OSError | KilledWorker | CancelledError):

@@ -1,20 +1,17 @@
 """Users' Dask collections as one lazy array for each agent, and predictions from them."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from scipy import sparse
 
 from fdadmm._problem.blocks import (
     Blocks,
-    as_matrix,
     as_table,
-    column_names,
     is_dict,
     non_finite,
     non_finite_column,
@@ -22,84 +19,42 @@ from fdadmm._problem.blocks import (
 )
 from fdadmm._problem.checks import Floats
 from fdadmm._problem.partition import Layout, read_partition
+from fdadmm.dask import _sources
 
 
 def is_lazy(X: Any) -> bool:
     return any(map(dask.is_dask_collection, X.values() if is_dict(X) else [X]))
 
 
-def as_chunk(chunk: Any, owner: str) -> Any:
-    """Return float64 values as an array or a SciPy sparse matrix."""
-    chunk = chunk.tocsr() if hasattr(chunk, "tocsr") else chunk.tocoo().tocsr() if hasattr(chunk, "tocoo") else chunk
-    return as_matrix(chunk, owner) if chunk.shape[0] else np.zeros(chunk.shape)
+def read_blocks(
+    X: Any, cut: Callable[[Any, Any], Layout], client: Any, vectors: Mapping[str, Any], held: list[Any] | None
+) -> tuple[Blocks, list[Any]]:
+    """Read a dict of blocks, or one table that `cut` gives the layout of, and bring the vectors into memory.
 
-
-def _index_sums(table: Any) -> tuple[int, int, int]:
-    """The rows, and two sums from which a hash of a whole index follows, however it is cut."""
-    from pandas.util import hash_pandas_object
-
-    hashes = hash_pandas_object(table.index, index=False).to_numpy()
-    return len(hashes), int(hashes.sum()), int(hashes @ np.arange(len(hashes), dtype=np.uint64))
-
-
-def _index_hash(parts: Any) -> int:
-    start = total = 0
-    for rows, plain, weighted in parts:
-        total, start = total + weighted + (start + 1) * plain, start + rows
-    return total % 2**64
-
-
-def _as_array(table: Any, owner: str, client: Any) -> tuple[da.Array, int | None]:
-    """Return a 2-D array with known chunks, and the hash of its pandas index if it had one."""
-    if not dask.is_dask_collection(table):
-        index = _index_hash([_index_sums(table)]) if hasattr(table, "iloc") else None
-        matrix = as_matrix(table, owner)
-        return da.from_array(
-            sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix, -1, name=False, asarray=False
-        ), index
-    if hasattr(table, "to_dask_array"):
-        as_matrix(table._meta_nonempty.iloc[:1], owner)
-        parts = dask.compute(*map(dask.delayed(_index_sums), table.to_delayed()), scheduler=client)
-        return table.astype(np.float64).to_dask_array(lengths=[rows for rows, _, _ in parts]), _index_hash(parts)
-    if not isinstance(table, da.Array) or table.ndim != 2 or table.dtype.kind not in "biuf" or not table.shape[1]:
-        raise ValueError(
-            f"{owner} must be a Dask frame, or a Dask array of real numbers with rows and columns; got {table!r}"
-        )
-    if np.isnan(table.shape).any():
-        shapes = np.reshape(
-            dask.compute(*map(dask.delayed(np.shape), table.to_delayed().ravel()), scheduler=client),
-            (*table.numblocks, 2),
-        )
-        chunks = tuple(shapes[:, 0, 0].tolist()), tuple(shapes[0, :, 1].tolist())
-        table = da.Array(table.dask, table.name, chunks, meta=table._meta)
-    return table, None
-
-
-def read_blocks(X: Any, cut: Callable[[Any, Any], Layout], client: Any, *aligned: Any) -> Blocks:
-    """Read a dict of blocks, or one table that `cut` gives the layout of. All pandas indexes must be equal."""
-    given: Mapping[Hashable, Any] = X if is_dict(X) else {None: X}
-    if not given:
+    All pandas indexes must be equal. See `_sources.read` for `held`.
+    """
+    if is_dict(X) and not X:
         raise ValueError("there are no blocks: give at least one agent's columns")
-    owners = {agent: f"agent {agent!r}" if given is X else "X" for agent in given}
-    tables = {agent: as_table(table) if given is X else table for agent, table in given.items()}
-    found = {agent: _as_array(table, owners[agent], client) for agent, table in tables.items()}
-    arrays = {agent: array for agent, (array, _) in found.items()}
+    tables = {f"agent {agent!r}": as_table(table) for agent, table in X.items()} if is_dict(X) else {"X": X}
+    sources, in_memory = _sources.read(tables, list(vectors.values()), client, held)
+    arrays = dict(zip(X if is_dict(X) else [None], (source.array for source in sources.values()), strict=True))
     require_same_lengths(arrays)
-    indexes = {owners[agent]: index for agent, (_, index) in found.items() if index is not None}
-    for name, vector in zip(("the target", "sample_weight", "offset"), aligned, strict=False):
-        indexes |= {name: _index_hash([_index_sums(vector)])} if hasattr(vector, "iloc") else {}
-    for owner, index in indexes.items():
-        if index != indexes[first := next(iter(indexes))]:
+    indexes = {owner: source.index for owner, source in sources.items()}
+    indexes |= dict(zip(vectors, map(_sources.index_of, in_memory), strict=True))
+    known = [(owner, index) for owner, index in indexes.items() if index is not None]
+    for owner, index in known[1:]:
+        if index != known[0][1]:
             raise ValueError(
-                f"{first} and {owner} have different indexes, so their rows may not belong together; align them, or "
-                "pass .to_dask_array() if they are in the same order"
+                f"{known[0][0]} and {owner} have different indexes, so their rows may not belong together; align them, "
+                "or pass .to_dask_array() if they are in the same order"
             )
     if not next(iter(arrays.values())).shape[0]:
         raise ValueError("X has no rows")
-    if given is not X:
-        return Blocks.cut(arrays[None], cut(arrays[None], column_names(X)))
+    if not is_dict(X):
+        return Blocks.cut(arrays[None], cut(arrays[None], sources["X"].names)), in_memory
     widths = {agent: array.shape[1] for agent, array in arrays.items()}
-    return Blocks(Layout.side_by_side(widths, map(column_names, tables.values())), list(arrays.values()))
+    layout = Layout.side_by_side(widths, [source.names for source in sources.values()])
+    return Blocks(layout, list(arrays.values())), in_memory
 
 
 def layout_of(X: Any, partition: Any, array: da.Array, names: Any) -> Layout:
@@ -110,7 +65,7 @@ def layout_of(X: Any, partition: Any, array: da.Array, names: Any) -> Layout:
 
 
 def _product(chunk: Any, coefficients: Floats, places: list[str]) -> Floats:
-    chunk = as_chunk(chunk, "X")
+    chunk = _sources.as_chunk(chunk, "X")
     if (column := non_finite_column(chunk)) is not None:
         fault = non_finite(chunk[:, [column]])
         raise ValueError(f"{places[column]} {fault}" + " of a chunk" * ("row" in fault))

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 import fdadmm
 from fdadmm._engine.options import MAX_ITER, TOL, Options, Problem
 from fdadmm._engine.results import Round
-from fdadmm._estimators.base import Estimator
+from fdadmm._estimators.base import Data, Estimator
 from fdadmm._problem.blocks import Blocks, as_offset
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.named_blocks import unwrapped
@@ -49,17 +49,19 @@ class _OnCluster(Estimator):
         -------
         self
         """
-        with _cluster.connected(self.client) as client:
-            super().fit(X, *dask.compute(y, sample_weight, offset, traverse=False, scheduler=client))
+        with _cluster.connected(self.client):
+            super().fit(X, y, sample_weight, offset)
         return self
 
-    def _read_blocks(self, X: Any, *aligned: Any) -> Blocks:
-        return _collections.read_blocks(
-            X, partial(_collections.layout_of, X, self.partition), Client.current(), *aligned
-        )
+    def _load(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        vectors, held = {"the target": y, "sample_weight": sample_weight, "offset": offset}, list[Any]()
+        cut = partial(_collections.layout_of, X, self.partition)
+        blocks, in_memory = _collections.read_blocks(X, cut, Client.current(), vectors, held)
+        return self._data(_cluster.LazyBlocks(blocks.layout, blocks.matrices, held), *in_memory)
 
     def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
-        return _cluster.fit(blocks, problems, options, starts, near=self.partition is None)
+        assert isinstance(blocks, _cluster.LazyBlocks)
+        return _cluster.fit(blocks, problems, options, starts)
 
     def _fitted_blocks(self, X: Any, *aligned: Any) -> Blocks:
         if _collections.is_lazy(unwrapped(X)):
@@ -67,12 +69,12 @@ class _OnCluster(Estimator):
         return super()._fitted_blocks(X, *aligned)
 
     def _predicted(self, X: Any, offset: Any, finish: Callable[[Floats], Any]) -> Any:
-        (offset,) = dask.compute(offset, traverse=False)
         if not _collections.is_lazy(X := unwrapped(X)):
-            return super()._predicted(X, offset, finish)
+            return super()._predicted(X, *dask.compute(offset, traverse=False), finish)
         check_is_fitted(self)
         client = self.client if getattr(self.client, "status", None) == "running" else None
-        blocks = _collections.read_blocks(X, self._require_columns, client, None, None, offset).matching(self._layout)
+        blocks, (offset,) = _collections.read_blocks(X, self._require_columns, client, {"offset": offset}, None)
+        blocks = blocks.matching(self._layout)
         self._require_one_score(offset)
         return _collections.predict(blocks, self.coef_, self.intercept_, as_offset(offset, blocks.rows), finish)
 

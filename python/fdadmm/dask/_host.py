@@ -2,14 +2,16 @@
 
 import asyncio
 import queue
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import psutil
 from distributed import get_worker, secede
 from distributed.comm import get_address_host
 from scipy import sparse
@@ -19,13 +21,16 @@ from fdadmm._engine import links
 from fdadmm._engine.links import Contact
 from fdadmm._engine.options import Options, Problem
 from fdadmm._problem.blocks import Blocks
+from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
-from fdadmm.dask._collections import as_chunk
+from fdadmm.dask._sources import as_chunk
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
 
 _GLANCE = 0.1
+#: File handles for an agent, for one end of a link while both ends dial, and to spare.
+_HANDLES = (6, 2, 50)
 
 
 @dataclass(frozen=True)
@@ -40,15 +45,16 @@ class Brief:
     starts: list[Any]
     lockstep: bool
     timeout: float
+    ports: range
 
 
 class _Seat:
     """One agent: its port, its throwaway key, and its block as the chunks arrive."""
 
-    def __init__(self, name: str, shape: tuple[int, int], worker: Any) -> None:
+    def __init__(self, name: str, shape: tuple[int, int], worker: Any, ports: range) -> None:
         key, pem = _core.generate_key("agent")
         certificate = _core.read_certificate(pem.encode())
-        self.listener = _core.Listener(f"{_host_of(worker.listen_address)}:0", key.encode(), certificate)
+        self.listener = _listen(_host_of(worker.listen_address), ports, key.encode(), certificate)
         self.contact = (
             f"{name} on the worker {worker.address}",
             f"{_host_of(worker.address)}:{self.listener.port}",
@@ -88,6 +94,49 @@ class _Seat:
         return dense
 
 
+def _aligned(value: Any) -> Any:
+    """The arrays of a message lie wherever its bytes did, and the core reads only aligned ones."""
+    if isinstance(value, np.ndarray):
+        return np.require(value, requirements="A")
+    if isinstance(value, Problem):
+        return Problem(**_aligned(vars(value)))
+    if isinstance(value, dict):
+        return {name: _aligned(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_aligned, value))
+    return value
+
+
+def _listen(host: str, ports: range, key: bytes, certificate: bytes) -> _core.Listener:
+    for port in ports[:-1]:
+        with suppress(OSError):
+            return _core.Listener(f"{host}:{port}", key, certificate)
+    try:
+        return _core.Listener(f"{host}:{ports[-1]}", key, certificate)
+    except OSError as error:
+        if not ports[0]:
+            raise
+        raise ValueError(f"fdadmm.ports has no port left for another agent, from {ports[0]} on: {error}") from None
+
+
+def _require_handles(agents: list[int], graph: Graph) -> None:
+    """Raise this process's limit on open files if the agents need that, and if it may."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    ends = sum(end in agents for link in graph._links for end in link)
+    needed = psutil.Process().num_fds() + _HANDLES[0] * len(agents) + _HANDLES[1] * ends + _HANDLES[2]
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise ValueError(
+            f"{len(agents)} agents with {ends} links need about {needed:,} file handles on one worker, and `ulimit -n` "
+            f'allows {hard:,}: raise it, add workers, or choose graph="random" or solver="newton"'
+        )
+    if 0 <= soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
 def _host_of(address: str) -> str:
     host = "127.0.0.1" if address.startswith("inproc") else get_address_host(address)
     return f"[{host}]" if ":" in host else host
@@ -95,10 +144,14 @@ def _host_of(address: str) -> str:
 
 class _Host:
     def __init__(self, brief: Brief, agents: list[int], worker: Any) -> None:
+        _require_handles(agents, brief.options.graph)
         layout = brief.layout
         shapes = {at: (brief.rows, len(layout.columns[at])) for at in agents}
-        self.seats = {at: _Seat(f"agent {layout.agents[at]!r}", shape, worker) for at, shape in shapes.items()}
-        self.brief, self.stopped = brief, threading.Event()
+        self.seats = {
+            at: _Seat(f"agent {layout.agents[at]!r}", shape, worker, brief.ports) for at, shape in shapes.items()
+        }
+        self.brief = replace(brief, problems=_aligned(brief.problems), starts=_aligned(brief.starts))
+        self.stopped = threading.Event()
         self.contacts: queue.SimpleQueue[list[Contact]] = queue.SimpleQueue()
         self.progress: tuple[int, float] | None = None
 

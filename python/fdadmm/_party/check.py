@@ -1,0 +1,58 @@
+"""Tests a party's settings, key and links, without any data."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from fdadmm._engine import links
+from fdadmm._party.config import Config
+from fdadmm._party.session import COMMAND, contacts, listen_as
+
+#: The most seconds to wait for the neighbours, unless the user says otherwise.
+PATIENCE = 30.0
+_REMEDIES = {
+    "nothing listens": "start `fdadmm party check` or `fit` there, and compare the address with the one it listens on",
+    "nothing answers": "open its port in the firewalls on the way, and check the address",
+    "another certificate": "get its current .crt file, and compare the SHA-256 that its keygen printed",
+    "refuses": "give it this party's current .crt file, to name in its network.toml",
+    "lookup": "correct the host's name",
+    "no check": "install the same fdadmm there",
+}
+
+
+def check(config: Config, name: str, key: Path, listen: str | None, wait: float | None) -> Iterator[tuple[bool, str]]:
+    """Yield each finding, and whether it is in order."""
+    yield True, f"the settings are valid, for {len(config.members)} parties"
+    listener, address = listen_as(config, name, key, listen)
+    yield True, f"{key} is the key of {name}, which can listen on {address}"
+    terms = links.with_version(
+        config.network_terms() | config.model_terms() | config.solving_terms() | {COMMAND: "check"}
+    )
+    seconds = min(PATIENCE, config.start_timeout) if wait is None else wait
+    names, edges = list(config.members), config.options.graph._links
+    for other, theirs, has_called in listener.check(
+        names.index(name), contacts(config), edges, terms, COMMAND, seconds
+    ):
+        if not isinstance(theirs, str):
+            differences = list(_differences(terms, theirs, other))
+            yield (
+                not differences,
+                f"{other} answers with its pinned certificate, and "
+                + (
+                    f"{'; '.join(differences)}: use the same network.toml and fdadmm"
+                    if differences
+                    else "agrees on the settings"
+                ),
+            )
+        elif has_called:
+            yield True, f"{other} reaches this party, which is enough. In the other direction {theirs}"
+        else:
+            remedy = next((text for sign, text in _REMEDIES.items() if sign in theirs), "check its address")
+            yield False, f"{other} cannot be reached at {config.members[other].address}, as {theirs}: {remedy}"
+
+
+def _differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:
+    """A party that predicts states no model."""
+    names = own.keys() & theirs.keys() if theirs.get(COMMAND) == "predict" else own.keys() | theirs.keys()
+    for name in sorted(names - {COMMAND, "--checkpoint"}):
+        if own.get(name) != theirs.get(name):
+            yield f"{name} is {own.get(name, 'not set')} here, but {theirs.get(name, 'not set')} at {other}"
