@@ -93,11 +93,11 @@ def write_network(
     """Write keys and a network.toml in which the first party holds the labels."""
     names = list(names)
     tables = {"model": model, "network": {"label_holder": names[0]} | network}
-    for name in names:
+    for name in [*names, *["helper"] * bool(network.get("confidential"))]:
         Party.keygen(name, folder / "keys")
         address = free_address()
         places = {"address": relays.add(address), "listen": address} if relays else {"address": address}
-        tables[f"parties.{name}"] = places | {"certificate": f"keys/{name}.crt"}
+        tables[f"parties.{name}" if name in names else name] = places | {"certificate": f"keys/{name}.crt"}
     lines = (
         f"[{title}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
         for title, table in tables.items()

@@ -2,8 +2,9 @@
 
 #![no_main]
 
-use fdadmm::net::wire::{Body, CHUNK, Frame, pack_vectors, unpack, unpack_vectors};
+use fdadmm::net::wire::{Body, CHUNK, Frame, pack_vectors, unpack, unpack_vectors, unpack_words};
 use fdadmm::newton::{Order, Reply};
+use fdadmm::shares::{Cast, Task};
 use prost::Message;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -12,6 +13,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         if let Some(Body::Chunk(chunk)) = frame.body {
             assert!(unpack(&chunk.data).count() <= CHUNK / 8);
         }
+    }
+    let words: Vec<u64> = unpack_words(bytes).collect();
+    let cast = Cast { parties: words.len().saturating_sub(3).max(2), holder: 1 };
+    if let Some(task) = Task::read(&words, cast) {
+        assert!(task.words(cast) == words);
     }
     if let Ok((vectors, flag)) = unpack_vectors(bytes) {
         assert!(unpack_vectors(&pack_vectors(&vectors, flag).unwrap()) == Ok((vectors.clone(), flag)));

@@ -28,6 +28,8 @@ pub mod admm;
 
 pub mod newton;
 
+pub mod shares;
+
 pub mod net;
 
 pub mod runtime;

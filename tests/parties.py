@@ -8,6 +8,9 @@ from contextlib import ExitStack
 
 import numpy as np
 from fdadmm import Party, tables
+from fdadmm._party.confidential.helper import serve
+from fdadmm._party.config import Config
+from fdadmm._party.log import Log
 from loopback import Relays, write_network
 from owners import split, write
 
@@ -65,7 +68,10 @@ class Venture(ExitStack):
         return process
 
     def start_all(self, *more):
-        return {name: self.start(name, *more) for name in self.data}
+        processes = {name: self.start(name, *more) for name in self.data}
+        if "[helper]" in self.network.read_text():
+            processes["helper"] = self.launch("helper", "party", "helper", self.network, "--key", "keys/helper.key")
+        return processes
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
@@ -90,9 +96,12 @@ class Venture(ExitStack):
     def fit(self, name, network=None, log=False, **options):
         return self.party(name, network, log).fit(self.data[name], "id", "y" if name == "p0" else None, **options)
 
-    def in_threads(self, work=None):
+    def in_threads(self, work=None, helper=False):
         """Each party's result, or its exception."""
-        with ThreadPoolExecutor(len(self.data)) as pool:
+        with ThreadPoolExecutor(len(self.data) + 1) as pool:
+            if helper:
+                config, record = Config.read(self.network), Log(self.folder / "helper.record")
+                pool.submit(serve, config, self.folder / "keys/helper.key", None, str, record)
             futures = [pool.submit(work or self.fit, name) for name in self.data]
         return [future.exception() or future.result() for future in futures]
 

@@ -338,6 +338,9 @@ async fn an_address_that_never_answers_holds_up_no_other() {
         tokio::net::TcpStream::connect(address).await?.readable().await?;
         Ok(address)
     };
-    assert_eq!(tokio::time::timeout(TIMEOUT, first_to_answer(addresses, attempt)).await.unwrap().unwrap(), addresses[2]);
+    assert_eq!(
+        tokio::time::timeout(TIMEOUT, first_to_answer(addresses, attempt)).await.unwrap().unwrap(),
+        addresses[2]
+    );
     assert!(first_to_answer([closed], attempt).await.is_err());
 }

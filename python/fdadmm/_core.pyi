@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 __version__: str
 NEWTON_MOST_COLUMNS: int
+LARGEST_SCORE: int
 
 _Floats: TypeAlias = NDArray[np.float64]
 # An aligned 2-D array with any strides, or (rows, indptr, indices, data) of a CSC matrix without duplicates.
@@ -86,6 +87,7 @@ class Node:
         timeout: timedelta,
         start_timeout: timedelta,
         transcript: bool | None,
+        has_helper: bool,  # the last of the parties, which takes part in no sum
     ) -> None: ...
     def journal(self) -> list[_Entry]: ...  # since the last call
     def absent(self) -> dict[str, str]: ...  # the neighbours without a connection, and why
@@ -122,6 +124,24 @@ class Node:
         save: Callable[[int, _Snapshot, float, int, bool], object] | None = None,
     ) -> list[_Outcome]: ...
 
+class Shares:
+    """One party of a confidential fit. It waits for the helper's seed."""
+
+    def __init__(self, node: Node, holder: int) -> None: ...
+
+    # At the label holder, all columns' means, deviations and correlations. Its own `widths` end with the `targets`.
+    def moments(
+        self, blocks: Sequence[_Floats], rows: int, widths: Sequence[int], targets: int, keep: bool
+    ) -> list[_Floats] | None: ...
+
+    # For the standardized columns that were kept: at the label holder the mean of log(2·cosh(p/2)), and its gradient by
+    # the level and all coefficients. None if the scores are out of range.
+    def logistic(self, coefficients: _Floats, level: float, with_gradient: bool) -> tuple[float, _Floats] | None: ...
+    def scatter(self, parts: Sequence[Sequence[float]], count: int) -> _Floats: ...  # the label holder gives the parts
+    def take_bytes(self) -> int: ...
+    def finish(self) -> None: ...
+
+def deal(node: Node, holder: int) -> int: ...  # the helper's whole work; the number of steps
 def generate_key(name: str) -> tuple[str, str]: ...  # a key and its certificate, as PEM
 def read_certificate(pem: bytes) -> bytes: ...  # as DER
 def topology(name: str, agents: int, seed: int) -> list[tuple[int, int]]: ...

@@ -243,7 +243,8 @@ impl Link {
 
     fn end(&mut self, fault: Fault) {
         let awaited = fault.mismatch && !self.has_met();
-        let patience = if awaited { self.roll.start_timeout.saturating_sub(self.silence) } else { self.roll.grace() };
+        let left = self.roll.start_timeout.saturating_sub(self.silence);
+        let patience = if awaited { left.min(self.roll.timeout) } else { self.roll.grace() };
         self.ending = Some(Ending { fault, deadline: Instant::now() + patience, told: false });
     }
 

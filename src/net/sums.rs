@@ -1,7 +1,7 @@
 //! Vectors of numbers between neighbours, and their sums along a tree.
 
 use super::Post;
-use super::wire::{CHUNK, Topic, Violation, pack, unpack};
+use super::wire::{CHUNK, Topic, Violation, pack, unpack, unpack_words};
 use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::linalg::vectorized;
@@ -14,6 +14,19 @@ impl Post {
         for (k, run) in values.chunks(Self::RUN).enumerate().filter(|_| !to.is_empty()) {
             self.send_chunk(to, topic, pack(run), size_of_val(&values[k * Self::RUN + run.len()..]));
         }
+    }
+
+    /// Integers travel as doubles do, bit for bit. Nothing travels for an empty vector.
+    pub fn send_words(&self, to: &[usize], topic: Topic, words: &[u64]) {
+        self.send_numbers(to, topic, bytemuck::cast_slice(words));
+    }
+
+    pub async fn receive_words(&mut self, from: usize, topic: Topic, count: usize) -> Result<Vec<u64>> {
+        let mut words = Vec::with_capacity(count);
+        while words.len() < count {
+            words.extend(unpack_words(&self.chunk_of(from, topic, (count - words.len()) * size_of::<u64>()).await?));
+        }
+        Ok(words)
     }
 
     /// Adds the next run of a neighbour's vector, of which `left` numbers are still due, to `sum`.

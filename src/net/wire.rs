@@ -91,6 +91,12 @@ pub enum Topic {
     Reply = 8,
     Keys = 9,
     Scores = 10,
+    Seed = 11,
+    Task = 12,
+    Masked = 13,
+    Dealt = 14,
+    Aggregate = 15,
+    Coefficients = 16,
 }
 
 /// Why the run is over.
@@ -170,6 +176,10 @@ pub fn pack(values: &[f64]) -> Bytes {
 #[inline(always)]
 pub fn unpack(bytes: &[u8]) -> impl Iterator<Item = f64> {
     bytes.as_chunks().0.iter().map(|&word| f64::from_le_bytes(word))
+}
+
+pub fn unpack_words(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    bytes.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word))
 }
 
 fn is_finite(values: &[f64]) -> bool {

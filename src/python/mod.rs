@@ -6,6 +6,7 @@ mod fit;
 mod listener;
 mod node;
 mod outcome;
+mod shares;
 mod steps;
 mod supervise;
 mod values;
@@ -83,6 +84,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<node::Node>()?;
     module.add_function(wrap_pyfunction!(listener::generate_key, module)?)?;
     module.add_function(wrap_pyfunction!(listener::read_certificate, module)?)?;
+    module.add("LARGEST_SCORE", crate::shares::LARGEST_SCORE)?;
+    module.add_class::<shares::Shares>()?;
+    module.add_function(wrap_pyfunction!(shares::deal, module)?)?;
     module.add_class::<steps::Steps>()?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(spanning_tree, module)?)?;

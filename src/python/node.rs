@@ -14,7 +14,7 @@ use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners};
 use crate::admm::Steps;
 use crate::error::{Result, require};
-use crate::graph::SpanningTree;
+use crate::graph::{Graph, SpanningTree};
 use crate::interrupt::Interrupt;
 use crate::loss::Response;
 use crate::net::{self, Journal, Post, Roll};
@@ -47,30 +47,37 @@ impl OriginSpec<'_> {
 type Entry = (f64, String, String, Option<String>, usize, Option<Vec<u8>>);
 
 #[pyclass(frozen)]
-pub struct Node(net::Node);
+pub struct Node {
+    pub links: net::Node,
+    /// A helper comes after them, and takes part in no sum.
+    pub parties: usize,
+}
 
 impl Node {
-    fn run<T: Send>(
+    pub fn run<T: Send>(
         &self,
         py: Python<'_>,
         threads: usize,
         work: impl AsyncFnOnce(&mut Post, &Interrupt) -> Result<T> + Send,
     ) -> PyResult<T> {
         let work =
-            |interrupt: Interrupt, _: &Line<()>| self.0.run(&interrupt, async |post| work(post, &interrupt).await);
+            |interrupt: Interrupt, _: &Line<()>| self.links.run(&interrupt, async |post| work(post, &interrupt).await);
         supervise(py, threads, work, |_, ()| Ok(false))
     }
 
     fn tree(&self, root: usize) -> Result<SpanningTree> {
-        require(root < self.0.roll.names.len(), "the root", "one of the parties", root as f64)?;
-        Ok(self.0.roll.graph.tree_from(root))
+        require(root < self.parties, "the root", "one of the parties", root as f64)?;
+        let graph = &self.links.roll.graph;
+        let edges =
+            (0..self.parties).flat_map(|a| graph.neighbours(a).iter().filter(move |&&b| b < a).map(move |&b| (a, b)));
+        Ok(Graph::new(self.parties, &edges.collect::<Vec<_>>())?.tree_from(root))
     }
 }
 
 #[pymethods]
 impl Node {
     #[new]
-    #[pyo3(signature = (listener, index, parties, edges, *, terms, timeout, start_timeout, transcript))]
+    #[pyo3(signature = (listener, index, parties, edges, *, terms, timeout, start_timeout, transcript, has_helper))]
     #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
     fn new(
         listener: &Listener,
@@ -81,10 +88,12 @@ impl Node {
         timeout: Duration,
         start_timeout: Duration,
         transcript: Option<bool>,
+        has_helper: bool,
     ) -> PyResult<Self> {
         let ((contacts, roll), (socket, identity)) = (roll(index, parties, &edges, terms, timeout)?, listener.take()?);
         let roll = Roll { start_timeout, journal: transcript.map(Journal::new).unwrap_or_default(), ..roll };
-        Ok(Self(net::Node::start(socket, identity, contacts, roll)?))
+        let parties = contacts.len() - usize::from(has_helper);
+        Ok(Self { links: net::Node::start(socket, identity, contacts, roll)?, parties })
     }
 
     fn journal(&self) -> Vec<Entry> {
@@ -103,25 +112,25 @@ impl Node {
                 data.map(Vec::from),
             )
         };
-        self.0.roll.journal.take().into_iter().map(describe).collect()
+        self.links.roll.journal.take().into_iter().map(describe).collect()
     }
 
     fn absent(&self) -> BTreeMap<String, String> {
-        let absent = self.0.standings().filter(|(_, standing)| !standing.connected);
-        absent.map(|(peer, standing)| (self.0.roll.names[peer].clone(), standing.trouble)).collect()
+        let absent = self.links.standings().filter(|(_, standing)| !standing.connected);
+        absent.map(|(peer, standing)| (self.links.roll.names[peer].clone(), standing.trouble)).collect()
     }
 
     fn fault(&self) -> Option<String> {
-        self.0.alarm.error().map(|error| error.to_string())
+        self.links.alarm.error().map(|error| error.to_string())
     }
 
     fn stop(&self, reason: &str) {
-        self.0.alarm.raise(reason, false);
+        self.links.alarm.raise(reason, false);
     }
 
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         let work = |interrupt: Interrupt, _: &Line<()>| {
-            self.0.close(&interrupt);
+            self.links.close(&interrupt);
             Ok(())
         };
         supervise(py, 1, work, |_, ()| Ok(false))
@@ -213,7 +222,7 @@ impl Node {
         let listeners = Listeners { callback, progress, save };
         let (mut watch, mut due) = (listeners.watch(), listeners.save.as_ref().map(|_| Instant::now()));
         let work = move |interrupt: Interrupt, line: &Line<Event>| {
-            self.0.run(&interrupt, async |post| {
+            self.links.run(&interrupt, async |post| {
                 let mut remote = Remote::new(post, share, origin, interrupt.clone()).await?;
                 let mut outcomes = Vec::new();
                 loop {

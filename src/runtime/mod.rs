@@ -1,11 +1,13 @@
 //! What carries the agents' messages: within one process, or over the network.
 
 mod align;
+mod confidential;
 mod masked;
 mod process;
 mod remote;
 
 pub use align::{Matching, align};
+pub use confidential::Links;
 pub use masked::masked_sum;
 pub use process::{Fit, Problem, Warm};
 pub use remote::{Origin, Remote, Share, Snapshot};

@@ -1,5 +1,6 @@
 """`fdadmm party`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -163,10 +164,11 @@ def check(
     """
     with reporting(json, "All is in order") as summary:
         from fdadmm._party.check import check
-        from fdadmm._party.config import Config
+        from fdadmm._party.config import HELPER, Config
 
         config = Config.read(network)
-        config.require_member(name, network)
+        if not (config.helper and name == HELPER):
+            config.require_member(name, network)
         summary["findings"], faults = [], []
         for is_good, text in check(config, name, key, listen and require_address(listen), wait):
             summary["findings"].append(text)
@@ -175,6 +177,25 @@ def check(
             else:
                 faults.append(text)
         require_none(faults)
+
+
+@app.command(cls=options.Command)
+def helper(
+    network: _Network,
+    key: Annotated[Path, Option(metavar="FILE", help="The helper's private key, from: fdadmm party keygen helper")],
+    listen: _Listen = None,
+    log: _Log = None,
+    json: options.Json = False,
+) -> None:
+    """Serve one confidential fit of NETWORK.toml. The helper has no data, and must not pool its view with a party's."""
+    with reporting(json, "The helper has served the fit") as summary:
+        from fdadmm._party.confidential.helper import serve
+        from fdadmm._party.config import Config
+        from fdadmm._party.log import Log
+
+        require_outputs([log], [network, key])
+        address, tell = listen and require_address(listen), partial(say, err=True)
+        summary["steps"] = serve(Config.read(network), key, address, tell, log and Log(log))
 
 
 app.command(cls=options.Command)(demo)

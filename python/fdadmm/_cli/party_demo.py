@@ -30,14 +30,15 @@ penalty = "elasticnet"
 alpha = 0.1
 
 [network]
-graph = "line"
+{mode}
 label_holder = "clinic"
-timeout = 60
+start_timeout = 120
 """
 
 
 def demo(
     dir: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the files in this new or empty folder.")] = None,
+    confidential: Annotated[bool, Option("--confidential", help="Keep each row secret, with a helper.")] = False,
 ) -> None:
     """Run three parties on this machine: fit the diabetes data, predict, and compare with scikit-learn."""
     import polars as pl
@@ -50,36 +51,42 @@ def demo(
         if folder.exists() and any(folder.iterdir()):
             raise ValueError(f"{folder} is not empty")
         table = pl.DataFrame(data.data, schema=data.feature_names).with_columns(progression=data.target)
-        _set_up(folder, table.with_row_index("id"))
+        _set_up(folder, table.with_row_index("id"), confidential)
         fit = {name: f"--out {name}.json" + " --target progression" * (name == "clinic") for name in _COLUMNS}
-        _together(folder, "fit", fit)
+        helper = ["fdadmm party helper network.toml --key keys/helper.key"] * confidential
+        _together(folder, _commands("fit", fit) + helper)
         predict = {name: f"--model {name}.json" + " --out predictions.csv" * (name == "clinic") for name in _COLUMNS}
-        _together(folder, "predict", predict)
+        _together(folder, _commands("predict", predict))
         rows, found = (column.to_numpy() for column in pl.read_csv(folder / "predictions.csv"))
         reference = ElasticNet(alpha=0.1, tol=1e-12, max_iter=100_000).fit(data.data[rows], data.target[rows])
         summary |= {"rows": len(rows), "gap": abs(found - reference.predict(data.data[rows])).max()}
 
 
-def _set_up(folder: Path, table: "pl.DataFrame") -> None:
-    network = _NETWORK
+def _set_up(folder: Path, table: "pl.DataFrame", confidential: bool) -> None:
+    network = _NETWORK.format(mode="confidential = true" if confidential else 'graph = "line"')
+    for seed, (name, columns) in enumerate(_COLUMNS.items()):
+        table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(folder / f"{name}.csv")
     with ExitStack() as stack:
-        for seed, (name, columns) in enumerate(_COLUMNS.items()):
+        for name in [*_COLUMNS, *["helper"] * confidential]:
             keys.generate(name, folder / "keys")
-            table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(
-                folder / f"{name}.csv"
-            )
             port = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
-            network += f'\n[parties.{name}]\naddress = "127.0.0.1:{port}"\ncertificate = "keys/{name}.crt"\n'
+            title = f"parties.{name}" if name in _COLUMNS else name
+            network += f'\n[{title}]\naddress = "127.0.0.1:{port}"\ncertificate = "keys/{name}.crt"\n'
     (folder / "network.toml").write_text(network)
 
 
-def _together(folder: Path, command: str, options: dict[str, str]) -> None:
-    """Run one process for each party, and show what each printed."""
+def _commands(command: str, options: dict[str, str]) -> list[str]:
+    return [
+        f"fdadmm party {command} network.toml --name {name} --key keys/{name}.key --data {name}.csv --id id {own}"
+        for name, own in options.items()
+    ]
+
+
+def _together(folder: Path, lines: list[str]) -> None:
+    """Run one process for each command, and show what each printed."""
     with ExitStack() as stack:
         running = {}
-        for name, own in options.items():
-            line = f"fdadmm party {command} network.toml --name {name} --key keys/{name}.key"
-            line += f" --data {name}.csv --id id {own}"
+        for line in lines:
             arguments = [sys.executable, "-m", *shlex.split(line)]
             process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
             running[line] = stack.enter_context(process)

@@ -21,7 +21,7 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
     status, rounds, residual = short[0]["status"], short[0]["n_iter"], short[0]["residual"]
     automatic = options.rho is None and options.bcd_iter is None and options.accelerate
     defaults = "" if automatic else " Leaving rho, bcd_iter and accelerate at their defaults is usually much faster."
-    left = "" if residual != residual else f": its residual is {residual:.1e}"  # a checkpoint does not keep it
+    left = "" if residual != residual else f": its residual is {residual:.1e}"  # not every outcome has it
     reasons = {
         "max_iter": f"The fit did not converge in max_iter={rounds} rounds{left}, with "
         f"tol={options.tol:g}. Raise max_iter or tol. A stronger penalty, a better connected graph, or giving nearly "
@@ -32,8 +32,8 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         "end. The classes are separable, wholly or on some rows, or a category has only zero counts, and no penalty "
         "holds those coefficients back. Add a penalty, raise alpha above 0, or leave out the columns with the largest "
         "ones.",
-        "stalled": f"The fit did not converge: after {rounds} rounds, rounding errors keep its residual at "
-        f"{residual:.1e}, with tol={options.tol:g}. Raise tol, strengthen the penalty, or rescale the columns.",
+        "stalled": f"The fit did not converge: after {rounds} rounds, rounding errors keep it from "
+        f"going on{left}, with tol={options.tol:g}. Raise tol, strengthen the penalty, or rescale the columns.",
         "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
     }
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""

@@ -32,6 +32,7 @@ def connect(
     timeout: float,
     start_timeout: float,
     transcript: bool | None = None,
+    has_helper: bool = False,
 ) -> _core.Node:
     """Listen and dial in the background. All agents must have the same `terms`, and the same fdadmm.
 
@@ -46,6 +47,7 @@ def connect(
         timeout=timedelta(seconds=timeout),
         start_timeout=timedelta(seconds=start_timeout),
         transcript=transcript,
+        has_helper=has_helper,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from sklearn.utils import Bunch
@@ -55,8 +55,25 @@ class Round:
     intercept: float
 
 
+Status = Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged", "stalled"]
 #: For each problem, the outcome at each alpha.
 Path = list[list["_Outcome"]]
+
+
+def bare_outcome(coefficients: Floats, intercept: float, status: Status, rounds: int, sent: float) -> "_Outcome":
+    """That of a fit of which no more is known."""
+    return {
+        "coef": [coefficients],
+        "intercept": intercept,
+        "status": status,
+        "n_iter": rounds,
+        "residual": np.nan,
+        "precomputed": False,
+        "history": {"bytes": np.array([sent], np.float64)},
+        "x": None,
+        "steps": None,
+        "dual": None,
+    }
 
 
 def by_class(vector: Floats, scores: int) -> tuple[Floats, Floats]:

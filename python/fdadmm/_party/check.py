@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from fdadmm._engine import links
-from fdadmm._party.config import Config
-from fdadmm._party.session import COMMAND, contacts, listen_as
+from fdadmm._party.config import COMMAND, HELPER, Config
+from fdadmm._party.session import contacts, listen_as
 
 #: The most seconds to wait for the neighbours, unless the user says otherwise.
 PATIENCE = 30.0
@@ -22,16 +22,15 @@ _REMEDIES = {
 def check(config: Config, name: str, key: Path, listen: str | None, wait: float | None) -> Iterator[tuple[bool, str]]:
     """Yield each finding, and whether it is in order."""
     yield True, f"the settings are valid, for {len(config.members)} parties"
-    listener, address = listen_as(config, name, key, listen)
+    hosts, graph = config.hosts("check")
+    listener, address = listen_as(hosts[name], name, key, listen)
     yield True, f"{key} is the key of {name}, which can listen on {address}"
     terms = links.with_version(
         config.network_terms() | config.model_terms() | config.solving_terms() | {COMMAND: "check"}
     )
     seconds = min(PATIENCE, config.start_timeout) if wait is None else wait
-    names, edges = list(config.members), config.options.graph._links
-    for other, theirs, has_called in listener.check(
-        names.index(name), contacts(config), edges, terms, COMMAND, seconds
-    ):
+    names, edges = list(hosts), graph._links
+    for other, theirs, has_called in listener.check(names.index(name), contacts(hosts), edges, terms, COMMAND, seconds):
         if not isinstance(theirs, str):
             differences = list(_differences(terms, theirs, other))
             yield (
@@ -45,9 +44,11 @@ def check(config: Config, name: str, key: Path, listen: str | None, wait: float 
             )
         elif has_called:
             yield True, f"{other} reaches this party, which is enough. In the other direction {theirs}"
+        elif other == HELPER and config.helper and "nothing listens" in theirs:
+            yield True, "the helper is not running, and was not tested: a fit needs `fdadmm party helper`"
         else:
             remedy = next((text for sign, text in _REMEDIES.items() if sign in theirs), "check its address")
-            yield False, f"{other} cannot be reached at {config.members[other].address}, as {theirs}: {remedy}"
+            yield False, f"{other} cannot be reached at {hosts[other].address}, as {theirs}: {remedy}"
 
 
 def _differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:

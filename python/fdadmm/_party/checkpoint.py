@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from fdadmm._core import PartyError
+from fdadmm._engine.results import Status, bare_outcome
 from fdadmm._engine.solver import Solver
 from fdadmm._files.storage import note, replacing, require_writable
 from fdadmm._party.keys import fingerprint
@@ -60,20 +61,9 @@ class Saved:
     def solver(self) -> Solver:
         return "admm" if self.header.steps else "newton"
 
-    def outcome(self, status: Literal["converged", "max_iter"]) -> "_Outcome":
+    def outcome(self, status: Status) -> "_Outcome":
         """That of a fit which ends here."""
-        return {
-            "coef": [self.coefficients],
-            "intercept": self.header.intercept,
-            "status": status,
-            "n_iter": self.header.round,
-            "residual": np.nan,
-            "precomputed": False,
-            "history": {"bytes": np.array([self.header.bytes], np.float64)},
-            "x": None,
-            "steps": self.header.steps,
-            "dual": None,
-        }
+        return bare_outcome(self.coefficients, self.header.intercept, status, self.header.round, self.header.bytes)
 
 
 def data_fingerprint(design: Design, holds_labels: bool) -> str:

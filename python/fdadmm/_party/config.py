@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, ValidationError
 
+from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, Options
 from fdadmm._engine.solver import SolverChoice, choose_solver, newton_obstacle, read_solver
 from fdadmm._files.storage import AnyPath, require_file
@@ -27,6 +28,10 @@ else:
 
 VERSION = 1
 MOST_PARTIES = 256
+HELPER = "helper"
+COMMAND = "the command"
+#: The confidential mode's defaults.
+MIN_ROWS, MIN_COUNT = 100, 10
 MOST_IDS = 100_000_000
 #: People start the parties, in different organisations.
 START_TIMEOUT = 3600.0
@@ -68,12 +73,17 @@ class _Network(Record):
     alignment: Literal["private", "plain"] = "private"
     max_ids: Annotated[int, Field(ge=1, le=MOST_IDS)] = MOST_IDS
     min_rows: _Count | None = None
+    confidential: bool | None = None
+    min_count: _Count = MIN_COUNT
 
 
-class _Party(Record):
+class _Host(Record):
     address: _Address
     certificate: str
     listen: _Address | None = None
+
+
+class _Party(_Host):
     penalty: str | None = None
 
 
@@ -82,6 +92,7 @@ class _File(Record):
     model: _Model = _Model()
     network: _Network
     parties: Annotated[dict[str, _Party], Field(min_length=2, max_length=MOST_PARTIES)]
+    helper: _Host | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +115,9 @@ class Config:
     alignment: str
     max_ids: int
     min_rows: int | None
+    #: Set in the confidential mode.
+    helper: Member | None
+    min_count: int
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -133,13 +147,19 @@ class Config:
         task = model.task or ("classification" if of_classes else "regression")
         settings = Settings.read(task, penalty, model.model_dump(exclude={"penalty"}))
         loss = settings.parsed_loss()
+        hosts: dict[str, _Host] = {
+            **file.parties,
+            **({HELPER: _helper_of(file, settings)} if network.confidential else {}),
+        }
+        if file.helper and network.confidential is None:
+            raise ValueError("there is a [helper], which only the confidential mode uses: set network.confidential")
         members = {
             name: Member(
                 party.address,
                 party.listen or party.address,
                 keys.read_certificate(folder / party.certificate),
             )
-            for name, party in file.parties.items()
+            for name, party in hosts.items()
         }
         for field in ("address", "certificate"):
             owners: dict[Any, str] = {}
@@ -164,6 +184,9 @@ class Config:
             callback=None,
             solver=solver,
         )
+        if network.confidential and 2 * len(options.graph.edges) < len(names) * (len(names) - 1):
+            raise ValueError("the confidential mode needs the complete graph, which is the default")
+        helper = members.pop(HELPER) if network.confidential else None
         return cls(
             members,
             network.label_holder,
@@ -174,7 +197,22 @@ class Config:
             network.alignment,
             network.max_ids,
             network.min_rows,
+            helper,
+            network.min_count,
         )
+
+    def hosts(self, command: str) -> tuple[dict[str, Member], Graph]:
+        """Who takes part, and their links. A prediction needs no helper."""
+        if self.helper is None or command == "predict":
+            return self.members, self.options.graph
+        return self.members | {HELPER: self.helper}, Graph([*self.members, HELPER])
+
+    def least_rows(self, command: str) -> int:
+        return self.min_rows or (MIN_ROWS if self.helper and command == "fit" else 0)
+
+    def fit_terms(self, has_checkpoints: bool) -> dict[str, str]:
+        given = {COMMAND: "fit", "--checkpoint": "given" if has_checkpoints else "not given"}
+        return self.model_terms() | self.solving_terms() | given
 
     def require_member(self, name: str, path: AnyPath) -> None:
         if name not in self.members:
@@ -183,6 +221,8 @@ class Config:
     def network_terms(self) -> dict[str, str]:
         """What parties must agree on in any run. Addresses, timeouts and limits may differ."""
         pins = {f"the certificate of {name}": fingerprint(each.certificate)[:16] for name, each in self.members.items()}
+        if self.helper:
+            pins |= {"confidential": "true", "the helper's certificate": fingerprint(self.helper.certificate)[:16]}
         return _brief({"alignment": self.alignment} | pins) | self._graph_terms()
 
     def _graph_terms(self) -> dict[str, str]:
@@ -204,6 +244,25 @@ class Config:
 
     def solving_terms(self) -> dict[str, str]:
         return _brief({name: getattr(self.options, name) for name in ("solver", "tol", "max_iter")})
+
+
+def _helper_of(file: _File, settings: Settings) -> _Host:
+    """Refuse whatever the confidential mode cannot do under its guarantee."""
+    if file.helper is None or HELPER in file.parties:
+        raise ValueError(
+            f"the confidential mode needs a [helper] with an address and a certificate, and no party {HELPER!r}"
+        )
+    loss = settings.parsed_loss()
+    is_logistic = isinstance(loss, losses.LogLoss)
+    obstacles = {
+        f"the loss {settings.loss!r}, but only the squared one and log_loss": not is_logistic and loss._power != 0,
+        "class_weight, as weights tell about single rows": settings.class_weight is not None,
+        "robust standard errors, which need each row's residual": settings.robust,
+        "standard errors for log_loss, whose curvature can rest on a few rows": settings.inference and is_logistic,
+    }
+    if refused := [what for what, holds in obstacles.items() if holds]:
+        raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}")
+    return file.helper
 
 
 def _brief(terms: dict[str, Any]) -> dict[str, str]:

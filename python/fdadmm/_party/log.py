@@ -19,6 +19,12 @@ _KINDS = {
     "Reply": "Newton's products with the columns",
     "Keys": "public keys",
     "Scores": "masked scores",
+    "Seed": "a seed for masks",
+    "Task": "shapes and steps",
+    "Masked": "masked columns, scores and shares",
+    "Dealt": "dealt random numbers",
+    "Aggregate": "sums over all rows",
+    "Coefficients": "the receiver's own coefficients",
 }
 
 

@@ -15,10 +15,12 @@ from fdadmm._files.storage import AnyPath, require_writable
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
-from fdadmm._party.config import Config
+from fdadmm._party.confidential.group import ConfidentialGroup
+from fdadmm._party.config import COMMAND, Config
+from fdadmm._party.group import PartyGroup
 from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
-from fdadmm._party.session import COMMAND, Session, joining
+from fdadmm._party.session import Session, joining
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
@@ -125,8 +127,11 @@ class Party:
             "--keep-blank": as_list(keep_blank),
         }
         given = {"target": target, "weight": weight, "offset": offset, "exposure": exposure}
-        terms = config.model_terms() | config.solving_terms() | {"--checkpoint": "given" if folder else "not given"}
-        with self._joining("fit", terms) as session:
+        hidden = {"--checkpoint": checkpoint} | {f"--{role}": given[role] for role in ("weight", "offset", "exposure")}
+        refused = [flag for flag, own in hidden.items() if own is not None and config.helper]
+        with self._joining("fit", config.fit_terms(bool(folder and not refused))) as session:
+            if refused:
+                raise ValueError(f"the confidential mode does not offer {' nor '.join(refused)}")
             require_policy(missing)
             if (target is not None) != session.holds_labels:
                 raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
@@ -147,8 +152,14 @@ class Party:
             )
             roles = Roles(excluded, forced, blank, found[0] if found else None, find_extras(given, own))
             owner = Owner.read(name, own, roles, config.settings.task, missing)
-            group = PlainGroup(session, self._threads, folder, self._verbose > 1)
-            model = fitting.fit(group, [owner], config.settings, standardize)
+            if config.helper:
+                model = fitting.fit(
+                    secret := ConfidentialGroup(session, self._threads), [owner], config.settings, standardize
+                )
+                secret.finish()
+            else:
+                group = PlainGroup(session, self._threads, folder, self._verbose > 1)
+                model = fitting.fit(group, [owner], config.settings, standardize)
             # No part replaces an older one until all are written, and no party is done until all are in place.
             session.doing("saving its part of the model")
             if out is None:
@@ -204,7 +215,7 @@ class Party:
         with self._joining("predict", terms) as session:
             share, text = self._require_own(record).agents[0], predicting.text_columns(record)
             own = self._read(data, id, by_position, {}, text, dialect, missing or record.missing)
-            group = PlainGroup(session, self._threads, None, False)
+            group = PartyGroup(session, self._threads)
             prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities)
             session.doing("writing the predictions")
             keep(prediction)

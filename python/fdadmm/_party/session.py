@@ -17,13 +17,12 @@ from fdadmm._engine import links
 from fdadmm._files.rows import Table, legible
 from fdadmm._party import keys
 from fdadmm._party.addresses import on_this_host
-from fdadmm._party.config import Config
+from fdadmm._party.config import COMMAND, Config, Member
 from fdadmm._party.keys import fingerprint
 from fdadmm._party.log import Log
 from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats
 
-COMMAND = "the command"
 _MOST_GATHERED = 1 << 24
 _QUIET = 0.3
 _REMINDER = 30.0
@@ -33,8 +32,9 @@ class Session:
     """The steps that all parties take together, and in the same order."""
 
     def __init__(
-        self, node: _core.Node, config: Config, name: str, tell: Callable[[str], None], log: Log | None
+        self, node: _core.Node, config: Config, name: str, command: str, tell: Callable[[str], None], log: Log | None
     ) -> None:
+        self._min_rows = config.least_rows(command)
         self.node, self.config, self.name, self.tell, self._log = node, config, name, tell, log
         self._flushing = threading.Lock()
         self.holds_labels = name == config.label_holder
@@ -94,7 +94,7 @@ class Session:
         """Keep the rows that all have, sorted by id."""
         config = self.config
         self.tell(f"All parties are here. Matching {len(table):,} ids ({config.alignment})")
-        limits = {"max_ids": config.max_ids, "min_rows": config.min_rows or 0, "threads": threads}
+        limits = {"max_ids": config.max_ids, "min_rows": self._min_rows, "threads": threads}
         matched = self.node.align(table.ids.to_list(), self._root, private=config.alignment == "private", **limits)
         shared = table.take(np.flatnonzero(matched))
         shared = shared.take(shared.ids.arg_sort())
@@ -114,12 +114,12 @@ def ids_fingerprint(ids: pl.Series) -> str:
     return fingerprint(ids.str.len_bytes().to_numpy().astype("<u4"), ids.str.join("").item().encode())
 
 
-def contacts(config: Config) -> list[links.Contact]:
-    return [(party, on_this_host(each.address), each.certificate) for party, each in config.members.items()]
+def contacts(hosts: Mapping[str, Member]) -> list[links.Contact]:
+    return [(party, on_this_host(each.address), each.certificate) for party, each in hosts.items()]
 
 
-def listen_as(config: Config, name: str, key: Path, listen: str | None) -> tuple[_core.Listener, str]:
-    member, pem = config.members[name], keys.read_key(key)
+def listen_as(member: Member, name: str, key: Path, listen: str | None) -> tuple[_core.Listener, str]:
+    pem = keys.read_key(key)
     address = on_this_host(listen or member.listen)
     try:
         return _core.Listener(address, pem, member.certificate), listen or member.listen
@@ -164,11 +164,11 @@ def joining(
     log: Log | None,
 ) -> Iterator[Session]:
     """Listen and dial in the background. An error in the block ends the run at all parties."""
-    (listener, address), graph = listen_as(config, name, key, listen), config.options.graph
-    index, agreed = list(config.members).index(name), config.network_terms() | dict(terms)
-    timeouts = config.timeout, config.start_timeout
-    node = links.connect(listener, index, contacts(config), graph, agreed, *timeouts, log and log.is_transcript)
-    session, done, ending = Session(node, config, name, tell, log), threading.Event(), "finished"
+    (hosts, graph), agreed = config.hosts(terms[COMMAND]), config.network_terms() | dict(terms)
+    (listener, address), timeouts = listen_as(hosts[name], name, key, listen), (config.timeout, config.start_timeout)
+    more = log and log.is_transcript, len(hosts) > len(config.members)
+    node = links.connect(listener, list(hosts).index(name), contacts(hosts), graph, agreed, *timeouts, *more)
+    session, done, ending = Session(node, config, name, terms[COMMAND], tell, log), threading.Event(), "finished"
     watcher = threading.Thread(target=_watch, args=(session, done), daemon=True)
     try:
         with _catching_sigterm():

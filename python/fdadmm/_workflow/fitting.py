@@ -37,6 +37,7 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         note_imputed(samples[name].table.source, counts := list(samples[name].gap_counts(own)), True)
         for feature, count in counts:
             feature.imputed = count
+    group.guard(data, features, folds)
     design = data.design(features, train)
 
     alpha, search = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -18,10 +18,13 @@ from fdadmm._files.matching import align, require_comparable
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Floats
+from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
+
+if TYPE_CHECKING:
+    from fdadmm._workflow.dataset import Dataset, Features
 
 #: The CV estimators' defaults: the alphas for each task, and the share of the first at which they end.
 _GRID, _EPS = {"regression": 100, "classification": 20}, 1e-3
@@ -61,17 +64,26 @@ class Group(Exchange):
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
         return dict(zip(tables, aligned, strict=True))
 
+    def guard(self, data: "Dataset", features: "Features", folds: Indices) -> None:
+        """Refuse what would reveal too much, before any of the data is used."""
+
     def alphas(self, design: Design, settings: Settings) -> Floats:
         problems = design.problems(settings, [1.0])
         return alpha_grid(design.blocks, problems, settings.parsed_loss(), _GRID[settings.task], _EPS, self)
 
     def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
         """The outcomes have this process's coefficients, and its part of the intercept."""
-        layout, problems = design.blocks.layout, design.problems(settings, alphas)
-        options = Options.read(layout, self._parameters).settled(layout, problems[0])
+        problems = design.problems(settings, alphas)
+        options = self._options(design, problems[0])
         path = [process.run(design.blocks, problem, options) for problem in problems]
-        warn_unless_converged([outcome for own in path for outcome in own], options)
+        self._warn(path, options)
         return path
+
+    def _options(self, design: Design, problem: Problem) -> Options:
+        return Options.read(design.blocks.layout, self._parameters).settled(design.blocks.layout, problem)
+
+    def _warn(self, path: Path, options: Options) -> None:
+        warn_unless_converged([outcome for own in path for outcome in own], options)
 
     def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
         """The mean loss at each alpha."""

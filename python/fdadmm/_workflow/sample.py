@@ -153,26 +153,34 @@ class Sample:
         block = np.zeros((count, sum(widths)), order="F")
         for feature, first in zip(features, np.cumsum([0, *widths]).tolist(), strict=False):
             if isinstance(feature, Number):
-                block[:, first] = self._scaled(feature, rows)
+                block[:, first] = self.scaled(feature, rows)
             else:
                 filled, codes = self._ones(feature, rows)
                 block[filled, first + codes] = 1
         return block
 
-    def _scaled(self, feature: Number, rows: Indices | None) -> Floats:
+    def scaled(self, feature: Number, rows: Indices | None) -> Floats:
         values = self._values[feature.column] if rows is None else self._values[feature.column][rows]
         values = np.where(np.isnan(values), feature.fill, values) if feature.column in self._holed else values
-        return np.asarray((values - feature.center) / feature.scale)
+        return values if (feature.center, feature.scale) == (0, 1) else (values - feature.center) / feature.scale
 
-    def _ones(self, feature: Category, rows: Indices | None) -> tuple[Indices, Any]:
+    def _codes(self, feature: Category, rows: Indices | None) -> Any:
         codes = categories.encode(self._own_texts(feature.column, rows), feature.categories)
         codes[codes == GAP] = feature.categories.index(feature.fill) if feature.fill in feature.categories else UNSEEN
+        return codes
+
+    def category_counts(self, feature: Category, rows: Indices | None) -> Indices:
+        codes = self._codes(feature, rows)
+        return np.bincount(codes[codes >= 0], minlength=len(feature.categories))
+
+    def _ones(self, feature: Category, rows: Indices | None) -> tuple[Indices, Any]:
+        codes = self._codes(feature, rows)
         codes -= feature.reference is not None
         return np.flatnonzero(codes >= 0), codes[codes >= 0]
 
     def _sparse(self, feature: Feature, rows: Indices | None, count: int) -> Any:
         if isinstance(feature, Number):
-            return sparse.csc_array(self._scaled(feature, rows)[:, None])
+            return sparse.csc_array(self.scaled(feature, rows)[:, None])
         filled, codes = self._ones(feature, rows)
         return sparse.csc_array((np.ones(len(filled)), (filled, codes)), shape=(count, len(feature.labels)))
 

@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.core import flatten
+from distributed import futures_of
 from scipy import sparse
 
 from fdadmm._problem.blocks import as_matrix, column_names
@@ -117,9 +118,9 @@ def read(
         lazy = {}
     parts = _parts([*lazy.values(), *waiting])
     if held is not None and lazy:
-        held += client.compute([part for own in parts for part in own], optimize_graph=False)
-        futures = iter(held)
-        parts = [[dask.delayed(next(futures)) for _ in own] for own in parts]
+        kept = iter(client.persist([part for own in parts for part in own], optimize_graph=False))
+        parts = [[next(kept) for _ in own] for own in parts]
+        held += futures_of(parts)
     asked = [[dask.delayed(_survey, pure=False)(part) for part in own] for own in parts[: len(lazy)]]
     surveys, values = (
         dask.compute(asked, parts[len(lazy) :], scheduler=client, optimize_graph=False) if parts else ([], [])

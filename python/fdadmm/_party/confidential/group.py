@@ -1,0 +1,236 @@
+"""One party's side of the workflow in the confidential mode.
+
+Only the label holder learns the moments, and so only it fits. The others compute what it asks for, and are then given
+their coefficients.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+import numpy as np
+from scipy import sparse
+
+from fdadmm import _core, losses
+from fdadmm._engine.options import Options
+from fdadmm._engine.results import Path, Status, bare_outcome, solutions
+from fdadmm._estimators.inference import Errors
+from fdadmm._files.rows import Table
+from fdadmm._files.storage import note, require_none
+from fdadmm._party.confidential import guards
+from fdadmm._party.confidential.descent import Descent, OutOfRange, pull
+from fdadmm._party.confidential.moments import Moments
+from fdadmm._party.group import PartyGroup
+from fdadmm._party.session import Session
+from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.partition import Layout
+from fdadmm._workflow.dataset import Dataset, Features
+from fdadmm._workflow.group import Design, Group, Solution
+from fdadmm._workflow.settings import Settings
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+_Result = TypeVar("_Result")
+_STATUSES: tuple[Status, ...] = get_args(Status)
+#: What the label holder sends before a party's coefficients.
+_DONE, _VALUE, _GRADIENT = 0.0, 1.0, 2.0
+
+
+class _OnStandIn(Group):
+    """The ordinary agents, at the label holder."""
+
+    def __init__(self, options: Options) -> None:
+        self._given = options
+
+    def _options(self, design: Design, problem: Any) -> Options:
+        return self._given.settled(design.blocks.layout, problem, in_process=False)
+
+    def _warn(self, path: Path, options: Options) -> None:
+        """All parties do that together."""
+
+
+class ConfidentialGroup(PartyGroup):
+    def __init__(self, session: Session, threads: int) -> None:
+        super().__init__(session, threads)
+        config = session.config
+        self._options_given, self._local = config.options, _OnStandIn(config.options)
+        self._is_logistic = isinstance(config.settings.parsed_loss(), losses.LogLoss)
+        self._holder = list(config.members).index(config.label_holder)
+        #: The rows whose columns were last exchanged, and at the label holder their moments.
+        self._last: tuple[Design, Any] | None = None
+        self._widths: list[int] = []
+        #: At the label holder, the last path with all parties' coefficients.
+        self._whole: Path = []
+
+    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+        self._shares = _core.Shares(self.session.node, self._holder)
+        return super().align(tables, whole)
+
+    def finish(self) -> None:
+        self._shares.finish()
+
+    def guard(self, data: Dataset, features: Features, folds: Indices) -> None:
+        config, sets = self.session.config, guards.parts(folds, data.settings.alpha == "cv")
+        own = sum(len(feature.labels) for feature in features[self.session.name])
+        self._widths = [int(width[0]) for width in self.gather(own)]
+        sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
+        if shortage := guards.too_few_rows(sizes, sum(self._widths) + len(data.responses), config.min_count):
+            raise _core.PartyError(shortage)
+        self.doing("checking that no column rests on too few rows")
+        require_none(guards.thin_columns(data, features, sets, config.min_count))
+        self.session.meet()
+
+    def _moments(self, design: Design) -> Any:
+        """Exchange the masked columns, unless that was the last thing done."""
+        if self._last and self._last[0] is design:
+            return self._last[1]
+        self._last = None
+        self.doing("exchanging masked columns")
+        self.session.tell(f"Fitting {len(design.ids):,} rows, confidentially")
+        block, count = design.blocks.matrices[0][:, : self._widths[self.index]], len(design.responses)
+        own = [block.toarray() if sparse.issparse(block) else block]
+        own += [response.target[:, None] for response in design.responses if self.holds_labels]
+        widths = [width + count * (at == self._holder) for at, width in enumerate(self._widths)]
+        try:
+            found = self._shares.moments(own, len(design.ids), widths, count, self._is_logistic)
+        except _core.NonFiniteError as error:
+            labels = design.blocks.layout.features[0] or ()
+            what = f"the column {labels[error.args[1]]!r}" if error.args[1] < len(labels) else "the target"
+            raise ValueError(
+                f"{what} holds values too large or too small to square, which the ring cannot hold: rescale it"
+            ) from None
+        names = list(self.session.config.members)
+        self._last = design, found and Moments.arrange(len(design.ids), names, widths, self._holder, count, found)
+        self.doing("fitting")
+        return self._last[1]
+
+    def _scatter(self, layout: Layout | None, vector: Floats | None, head: Sequence[float] = ()) -> Floats:
+        """Give each party the label holder's `head`, and its own part of the vector. The others give any head."""
+        parts = [] if layout is None or vector is None else layout.split(vector)
+        sent = [[*head, *own[:width].tolist()] for own, width in zip(parts, self._widths, strict=False)]
+        return self._shares.scatter(sent, len(head) + self._widths[self.index])
+
+    def _series(self, moments: Moments, point: Floats, with_gradient: bool) -> Any:
+        own = self._scatter(moments.layout, point[1:], [_GRADIENT if with_gradient else _VALUE])
+        if (found := self._shares.logistic(own[1:], point[0], with_gradient)) is None or not with_gradient:
+            return found
+        gradient = np.zeros(len(point))
+        pairs = zip(moments.layout.columns, self._widths, strict=True)
+        gradient[np.concatenate([[0], *(1 + at[:width] for at, width in pairs)])] = found[1]
+        return found[0], gradient
+
+    def _led(self, moments: Any, lead: Callable[[], _Result]) -> _Result | None:
+        """The label holder leads, while the others evaluate the logistic loss whenever it asks."""
+        if self.holds_labels:
+            result = lead()
+            self._scatter(moments.layout, np.zeros(moments.layout.width), [_DONE])
+            return result
+        while (asked := self._scatter(None, None, [_DONE]))[0] != _DONE:
+            self._shares.logistic(asked[1:], 0.0, bool(asked[0] == _GRADIENT))
+        return None
+
+    def alphas(self, design: Design, settings: Settings) -> Floats:
+        moments = self._moments(design)
+        return self.gather(self._local.alphas(moments.stand_in(), settings) if moments else [])[self._holder]
+
+    def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
+        """Along a path of several alphas, the other parties get no coefficients."""
+        moments, fit = self._moments(design), self._descend if self._is_logistic else self._least_squares
+        self._whole = self._led(moments, lambda: fit(moments, settings, alphas)) or []
+        told = [[_STATUSES.index(each["status"]), each["n_iter"]] for own in self._whole for each in own]
+        told = (
+            self.announce(told or np.zeros((len(design.responses) * len(alphas), 2)))
+            .astype(int)
+            .reshape(-1, len(alphas), 2)
+        )
+        sent, path = self.session.total(self._shares.take_bytes())[0], list[Any]()
+        for at, news in enumerate(told):
+            x, whole = np.zeros(design.blocks.layout.width), self._whole[at][0] if self._whole else None
+            if len(alphas) == 1:
+                own = self._scatter(moments and moments.layout, whole and np.concatenate(whole["coef"]))
+                x[: len(own)] = own
+            level = whole["intercept"] if whole else 0.0
+            path.append(
+                [
+                    bare_outcome(x, level, _STATUSES[code % len(_STATUSES)], int(steps), sent * (at == 0))
+                    for code, steps in news
+                ]
+            )
+        self._warn(path, self._options_given)
+        return path
+
+    def _least_squares(self, moments: Moments, settings: Settings, alphas: Any) -> Path:
+        stand_in = moments.stand_in()
+        path = self._local.train(stand_in, settings, alphas)
+        for at, (outcomes, response) in enumerate(zip(path, stand_in.responses, strict=True)):
+            (x,), (level,) = solutions(moments.layout, outcomes[-1:])
+            moments.require_precision(x, at, np.mean((stand_in.blocks.product(x) + level - response.target) ** 2))
+            for outcome in outcomes:
+                outcome["n_iter"] = int(at == 0)  # one exchange serves all
+        return path
+
+    def _descend(self, moments: Moments, settings: Settings, alphas: Any) -> Path:
+        path: Path = []
+        for target in range(len(moments.means) - moments.layout.width):
+            descent = Descent(
+                moments,
+                target,
+                settings.fit_intercept,
+                self._options_given,
+                lambda point: self._series(moments, point, True),
+            )
+            outcomes: list[_Outcome] = []
+            try:
+                for terms in settings.stages(moments.layout, alphas):
+                    status, steps = descent.run(terms)
+                    outcomes.append(bare_outcome(descent.x, descent.intercept, status, steps, 0))
+            except OutOfRange:
+                if not outcomes:
+                    raise
+                note(f"alphas from {alphas[len(outcomes)]:.3g} down leave the series' range, and were passed over")
+            unreached = bare_outcome(np.full(moments.layout.width, np.nan), np.nan, "converged", 0, 0)
+            path.append(outcomes + [unreached] * (len(alphas) - len(outcomes)))
+        return path
+
+    def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
+        moments = self._moments(design)
+        if not self._is_logistic:
+            return self._local.losses(moments.stand_in(), settings, self._whole) if moments else np.zeros(len(path[0]))
+        found = self._led(moments, lambda: [self._log_losses(moments, at, own) for at, own in enumerate(self._whole)])
+        return np.zeros(len(path[0])) if found is None else np.asarray(np.sum(found, axis=0))
+
+    def _log_losses(self, moments: Moments, target: int, outcomes: "Sequence[_Outcome]") -> list[float]:
+        """Infinite where the scores are out of range."""
+        width, values = moments.layout.width, []
+        for x, intercept in zip(*solutions(moments.layout, outcomes), strict=True):
+            point = np.r_[intercept + moments.means[:width] @ x, moments.deviations[:width] * x]
+            found = self._series(moments, point, False) if np.isfinite(point).all() else None
+            values.append(found[0] - pull(moments, target) @ point if found else np.inf)
+        return values
+
+    def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
+        """Those that are sums over the rows. AUC and accuracy would need each row's score."""
+        if not settings.classifying:
+            moments = self._moments(design)
+            return self._local.measures(moments.stand_in(), settings, self._solution(moments)) if moments else {}
+        (loss,) = self.losses(design, settings, [[bare_outcome(model[0][0], 0, "converged", 0, 0)]])
+        if not np.isfinite(loss):
+            note("the held-out rows have scores beyond the series' range, so their loss is not known")
+        is_plain = self._is_logistic and len(design.responses) == 1
+        return {"log_loss" if is_plain else "mean_loss": float(loss)} if self.holds_labels and np.isfinite(loss) else {}
+
+    def _solution(self, moments: Moments) -> Solution:
+        return solutions(moments.layout, [own[0] for own in self._whole])
+
+    def errors(self, design: Design, settings: Settings, model: Solution) -> Errors:
+        moments, spreads = self._moments(design), np.zeros(design.blocks.layout.width)
+        self.doing("computing the standard errors, for which no columns may depend on each other")
+        whole = self._local.errors(moments.stand_in(), settings, self._solution(moments)) if moments else None
+        freedom, *own = self._scatter(
+            moments and moments.layout, whole and whole.coefficients, [(whole and whole.freedom) or 0.0]
+        )
+        spreads[: len(own)] = own
+        return Errors(spreads, whole.intercept if whole else 0.0, float(freedom))
+
+    def collect_scores(self, scores: Floats) -> Floats:
+        raise AssertionError("a confidential fit never sums the rows' scores")
