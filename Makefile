@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= race scaling files network cluster
+BENCHMARKS ?= race scaling files network confidential cluster
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
@@ -49,8 +49,13 @@ lint: build .venv/.group-test .venv/.group-lint
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# SecretFlow's spu needs an older NumPy, and so an environment of its own.
+.venv/spu: .venv/.base
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet spu==0.9.5
+
 # Two variables that some machines set would slow the peers down.
-bench: build .venv/.group-bench
+bench: build .venv/.group-bench $(if $(filter confidential,$(BENCHMARKS)),.venv/spu)
 	for name in $(BENCHMARKS); do env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: build .venv/.group-figures

@@ -1,5 +1,6 @@
 """Timing at equal accuracy, and tables that are written into the docs."""
 
+import ctypes
 import os
 import re
 import time
@@ -33,6 +34,17 @@ def best_of(run: Callable[[], tuple[float, Any]], budget: float = 1.5) -> tuple[
 
 def best_time(work: Callable[[], Any], budget: float = 1.5) -> float:
     return best_of(lambda: (timed(work)[0], None), budget)[0]
+
+
+def peak() -> int:
+    """The most bytes that this process has had resident."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def reset_peak() -> int:
+    ctypes.CDLL(None).malloc_trim(0)  # or what follows would reuse freed memory unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak()
 
 
 def single_threaded() -> dict[str, str]:

@@ -9,6 +9,7 @@ from functools import partial
 from statistics import geometric_mean
 
 import numpy as np
+from catalogue import FURTHER
 from harness import Peer, best_of, timed, write_table
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
@@ -85,12 +86,13 @@ def race(workload: Workload) -> Result:
 def main(keys: list[str]) -> None:
     if unknown := [key for key in keys if key not in WORKLOADS]:
         sys.exit(f"unknown workloads {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
-    results = [race(WORKLOADS[key]()) for key in keys or WORKLOADS]
-    rows = [result.cells for result in results if result.in_mean]
-    if rows:
-        mean = geometric_mean(result.ratio for result in results if result.in_mean)
-        rows.append([f"**geometric mean of these {len(rows)} on real data**", *[""] * 6, f"**{mean:.2f}**"])
-    rows += [result.cells for result in results if not result.in_mean]
+    results, rows = {key: race(WORKLOADS[key]()) for key in keys or WORKLOADS}, []
+    for is_further in (False, True):
+        if group := [each for key, each in results.items() if each.in_mean and (key in FURTHER) == is_further]:
+            mean = geometric_mean(each.ratio for each in group)
+            rows += [each.cells for each in group]
+            rows.append([f"**geometric mean of these {len(group)} on real data**", *[""] * 6, f"**{mean:.2f}**"])
+    rows += [each.cells for each in results.values() if not each.in_mean]
     write_table("performance.md", None if keys else "race", HEADER, rows)
 
 

@@ -1,18 +1,16 @@
 """ADMM's cost of a round, memory, many agents and users' own losses, and how Newton's fits grow with the rows."""
 
-import ctypes
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from catalogue import correlated
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor
-from harness import best_time, measure_row, timed, write_table
+from harness import best_time, measure_row, peak, reset_peak, timed, write_table
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
@@ -40,18 +38,12 @@ def round_time(X: Any, y: Any) -> float:
     return float(np.median(gaps))
 
 
-def _resident(field: str) -> int:
-    return 1024 * int(Path("/proc/self/status").read_text().split(field)[1].split()[0])
-
-
 def _extra_memory(model: Any, rows: int, columns: int, data: Data) -> float:
     X, y = data(rows, columns)
     clone(model).fit(X[:50, :8], y[:50])
-    ctypes.CDLL(None).malloc_trim(0)  # or the fit would reuse freed memory unseen
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _resident("VmRSS:")
+    before = reset_peak()
     model.fit(X, y)
-    return (_resident("VmHWM:") - before) / X.nbytes
+    return (peak() - before) / X.nbytes
 
 
 def extra_memory(model: Any, rows: int, columns: int, data: Data = noisy) -> float:

@@ -277,7 +277,8 @@ async fn bad_orders_and_replies_name_their_sender() {
         (1, slopes(1.0, &[0.0]), "p1 sent a malformed message (an order"),
     ];
     for (liar, message, expected) in cases {
-        let errors = run(&Graph::new(2, &[(0, 1)]).unwrap(), 2, false, async move |mut post| {
+        let pair = Graph::new(2, &[(0, 1)]).unwrap();
+        let errors = run(&pair, 2, false, async move |mut post| {
             let mut error = None;
             if post.roll().index == liar {
                 post.send(&[1 - liar], [Topic::Reply, Topic::Order][liar], message.clone());

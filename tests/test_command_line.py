@@ -144,3 +144,12 @@ def test_the_first_format_opens():
     model = tables.Model.load(Path(__file__).parent / "samples" / "model-1.json")
     rows = pd.DataFrame({"id": ["a", "b"], "size": [14.0, None], "colour": ["red", "blue"]})
     assert model.predict({"shop": rows}, "id")["prediction"].to_list() == [1 + 3 * 2 + 0.5, 1 - 0.5]
+
+
+def test_the_second_format_opens():
+    """It remembers a decimal comma, that days come before months, a reference category and an exposure."""
+    model = tables.Model.load(Path(__file__).parent / "samples" / "model-2.json")
+    rows = pd.DataFrame({"id": ["a"], "price": ["€ 1.200"], "since": ["2/1/2020"], "colour": ["red"], "years": [2.0]})
+    linear = -12.832615293217183 - 4.129709361498238e-5 * 1200 + 7.196056014471187e-4 * 18263 + 0.1803529852952245
+    assert model.predict({"shop": rows}, "id")["prediction"][0] == pytest.approx(2 * np.exp(linear), rel=1e-12)
+    assert model.summary()["scores"]["test"]["mean_deviance"] == pytest.approx(1.2220540473113166)

@@ -84,7 +84,7 @@ def classes(count, rows=400):
 
 
 @pytest.mark.parametrize(
-    "penalty", ["group_lasso", "total_variation", "max_norm", "l1(0.5) + non_negative", "box(0.1, 0.3)"]
+    "penalty", ["group_lasso", "total_variation", "max_norm", "l1(0.5) + non_negative", "box(0.1, 0.3)", "box(-2, -1)"]
 )
 @pytest.mark.parametrize("loss", ["sum_squares", "log_loss"])
 def test_every_named_penalty(venture, loss, penalty):

@@ -158,14 +158,15 @@ def test_a_bad_network_file_is_explained(venture, old, new, message):
         venture.party("p0", network)
 
 
-def test_stored_files_of_version_1(venture, tmp_path):
-    """The checkpoints are of rounds 1 and 5."""
-    shutil.copytree(SAMPLES / "party-1", tmp_path / "old")
-    data = {name: pd.read_csv(tmp_path / "old" / f"{name}.csv", dtype={"id": str}) for name in ("p0", "p1")}
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_files_of_each_version(venture, tmp_path, version):
+    """The checkpoints are ADMM's in version 1, and Newton's in version 2."""
+    shutil.copytree(SAMPLES / f"party-{version}", tmp_path / "old")
+    data = {name: pd.read_csv(SAMPLES / "party-1" / f"{name}.csv", dtype={"id": str}) for name in ("p0", "p1")}
     venture.set_up(data, {"loss": "huber", "alpha": 0.1, "tol": 1e-10})
     resumed = venture.in_threads(lambda name: venture.fit(name, checkpoint=tmp_path / "old"))
     assert_allclose(coefficients(resumed), coefficients([venture.central()]), atol=1e-8)
     assert not (tmp_path / "old" / "p0.score-0.round-1.npz").exists()
     stored = [tables.Model.load(tmp_path / "old" / f"{name}.json") for name in venture.data]
     assert_allclose(coefficients(stored), coefficients(resumed), atol=1e-8)
-    assert "'bank', 'shop', 'clinic'" in repr(Party(tmp_path / "old" / "network.toml", "shop", "shop.key"))
+    assert "'bank', 'shop', 'clinic'" in repr(Party(SAMPLES / "party-1" / "network.toml", "shop", "shop.key"))

@@ -57,7 +57,8 @@ impl Profile<'_> {
                 found => (high, right) = (middle, found),
             }
         }
-        low + (high - low) * (left / (left - right)).max(0.0).min(1.0)
+        let share = left / (left - right);
+        low + (high - low) * if share.is_nan() { 0.0 } else { share.clamp(0.0, 1.0) }
     }
 
     /// The best distance if the loss is as curved as the Newton step assumed.

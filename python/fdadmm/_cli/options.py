@@ -18,7 +18,7 @@ class Command(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """The parser would let the last of several values win."""
-        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        given: Counter[Any] = Counter(self.make_parser(ctx).parse_args(list(args))[2])
         for option, count in given.items():
             if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
                 raise BadParameter(f"it is given {count} times, but takes one value", ctx, option)

@@ -195,7 +195,7 @@ def helper(
 
         require_outputs([log], [network, key])
         address, tell = listen and require_address(listen), partial(say, err=True)
-        summary["steps"] = serve(Config.read(network), key, address, tell, log and Log(log))
+        summary["steps"] = serve(Config.read(network), key, address, tell, Log(log) if log else None)
 
 
 app.command(cls=options.Command)(demo)

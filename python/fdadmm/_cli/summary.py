@@ -42,7 +42,7 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
     if summary["classes"]:
         yield f"Classes: {', '.join(summary['classes'])}"
     outcome = "Converged" if summary["converged"] else "NOT converged"
-    yield f"{outcome} after {summary['rounds']:,} rounds and {summary['bytes']:,} bytes"
+    yield f"{outcome} after {summary['rounds']:,} round{'s' * (summary['rounds'] != 1)} and {summary['bytes']:,} bytes"
     for part, own in (summary["scores"] or {}).items():
         shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
         yield f"On the {'held-out' if part == 'test' else 'training'} rows: {shown or 'no measure is defined'}"

@@ -1,6 +1,6 @@
 """What to solve, and how."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +37,7 @@ class Options:
     solver: SolverChoice
 
     @classmethod
-    def read(cls, layout: Layout, given: dict[str, Any]) -> "Options":
+    def read(cls, layout: Layout, given: Mapping[str, Any]) -> "Options":
         def optional(name: str, check: Callable[[str, Any], Any]) -> Any:
             try:
                 return None if is_auto(given[name]) else check(name, given[name])

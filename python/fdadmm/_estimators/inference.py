@@ -171,7 +171,7 @@ def standard_errors(
         bases, layout.columns, own[sum(map(len, widths[: exchange.index])) :], strict=False
     ):
         variances[columns[: len(basis.turn)]] = ((basis.turn @ block) * basis.turn).sum(axis=1)
-    intercept = float(np.sqrt(max(centre @ covariance @ centre, 0))) * level
+    intercept = float(np.sqrt(max(float(centre @ covariance @ centre), 0))) * level
     return Errors(
         np.sqrt(np.maximum(variances, 0)), intercept, float(freedom) if loss._power == 0 and not robust else None
     )

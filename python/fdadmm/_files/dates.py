@@ -78,4 +78,4 @@ def read_dates(texts: pl.Series, given: str | None) -> tuple[Floats, bool]:
 def typed_days(values: pl.Series) -> Floats:
     if values.dtype == pl.Date:
         return values.cast(pl.Float64).to_numpy()
-    return values.dt.epoch("us").cast(pl.Float64).to_numpy() / 86_400e6
+    return np.asarray(values.dt.epoch("us").cast(pl.Float64).to_numpy() / 86_400e6)

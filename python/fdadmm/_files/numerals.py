@@ -103,7 +103,7 @@ def read_numerals(texts: pl.Series) -> Numerals:
         comma[pointed] = np.where(has(r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"), np.rint(1000 * point), np.nan)[pointed]
     if len(others := np.flatnonzero((plain.is_null() & texts.is_not_null()).to_numpy())):
         distinct, codes = coded(texts.gather(others))
-        *readings, units = _dressed(distinct)
-        point[others], comma[others], unit[others] = (reading[codes] for reading in readings)
+        by_point, by_comma, kinds, units = _dressed(distinct)
+        point[others], comma[others], unit[others] = by_point[codes], by_comma[codes], kinds[codes]
         missing[others] = distinct.str.to_lowercase().is_in(list(NO_NUMBER)).to_numpy()[codes]
     return Numerals(point, comma, missing, has(r"^0[0-9]+$"), unit, units)

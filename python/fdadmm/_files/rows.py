@@ -55,7 +55,7 @@ class Table:
         return replace(self, ids=self.ids.gather(positions), picked=picked)
 
     def row_numbers(self) -> Indices:
-        return self.cells.first_row + self.pick(np.arange(len(self.cells)))
+        return np.asarray(self.cells.first_row + self.pick(np.arange(len(self.cells))))
 
     def fault(self, column: str, where: NDArray[np.bool_], what: str) -> str:
         """Name the first of the rows `where` something is wrong."""

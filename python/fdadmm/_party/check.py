@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fdadmm._engine import links
 from fdadmm._party.config import COMMAND, HELPER, Config
-from fdadmm._party.session import contacts, listen_as
+from fdadmm._party.joining import contacts, listen_as
 
 #: The most seconds to wait for the neighbours, unless the user says otherwise.
 PATIENCE = 30.0

@@ -18,9 +18,10 @@ from fdadmm._party.checkpoint import require_folder
 from fdadmm._party.confidential.group import ConfidentialGroup
 from fdadmm._party.config import COMMAND, Config
 from fdadmm._party.group import PartyGroup
+from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
-from fdadmm._party.session import Session, joining
+from fdadmm._party.session import Session
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
 from fdadmm._workflow.agents import as_list, find_columns, id_columns

@@ -61,6 +61,9 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
 
     split = design.blocks.layout.split
     spreads = split(errors.coefficients) if errors else [None] * len(owners)
+    inference = (
+        Inference(robust=settings.robust, freedom=errors.freedom, intercept=errors.intercept) if errors else None
+    )
     record = Stored(
         task=settings.task,
         loss=settings.loss,
@@ -79,7 +82,7 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         converged=converged and (search is None or search.converged),
         scores=scores if target else None,
         search=search,
-        inference=errors and Inference(robust=settings.robust, freedom=errors.freedom, intercept=errors.intercept),
+        inference=inference,
         joint_fit=group.joint_mark(),
         agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, split(coefficients), spreads, strict=True)],
     )

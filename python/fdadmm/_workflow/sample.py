@@ -70,7 +70,7 @@ class Sample:
             rule = rules.get(name, Rule())
             yield from self._gap_problems(name, gaps := rule.gaps(texts), impute, True, OR_KEEP)
             if name not in rules:
-                own, rows = rule.categories(texts), np.count_nonzero(~gaps)
+                own, rows = rule.categories(texts), int(np.count_nonzero(~gaps))
                 if kind := categories.disguise(own, rows):
                     yield (
                         f"{self._where(name)} looks like {kind}: it has {len(own):,} different values in {rows:,} "
@@ -97,11 +97,11 @@ class Sample:
     def gap_counts(self, features: Sequence[Feature]) -> Iterator[tuple[Feature, int]]:
         for feature in features:
             if isinstance(feature, Category):
-                count = np.count_nonzero(categories.encode(self._texts[feature.column], feature.categories) == GAP)
+                gaps = categories.encode(self._texts[feature.column], feature.categories) == GAP
             else:
-                count = np.count_nonzero(np.isnan(self._values[feature.column])) if feature.column in self._holed else 0
-            if count:
-                yield feature, int(count)
+                gaps = feature.column in self._holed and np.isnan(self._values[feature.column])
+            if count := int(np.count_nonzero(gaps)):
+                yield feature, count
 
     def spreads(self) -> dict[str, float]:
         """The numeric columns' standard deviations, from some of the rows."""

@@ -109,5 +109,5 @@ class Target:
         if isinstance(self.column, Numbers):
             y, classes = self.column.of(table), None
         else:
-            y = categories.encode(self._texts(table), classes := self._classes(table)[0]) + 0.0
+            y = categories.encode(self._texts(table), classes := self._classes(table)[0]).astype(np.float64)
         return Response(np.array(y), self.extras.weights(table), self.extras.offset(table)), classes

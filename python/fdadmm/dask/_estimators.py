@@ -70,7 +70,7 @@ class _OnCluster(Estimator):
 
     def _predicted(self, X: Any, offset: Any, finish: Callable[[Floats], Any]) -> Any:
         if not _collections.is_lazy(X := unwrapped(X)):
-            return super()._predicted(X, *dask.compute(offset, traverse=False), finish)
+            return super()._predicted(X, dask.compute(offset, traverse=False)[0], finish)
         check_is_fitted(self)
         client = self.client if getattr(self.client, "status", None) == "running" else None
         blocks, (offset,) = _collections.read_blocks(X, self._require_columns, client, {"offset": offset}, None)

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _GOAL = (1e-3, 1e-12)
 #: Where rounding stops the steps, a promise of this share of the objective is still as good as none.
 _GOOD_ENOUGH = 1e-8
+#: Steps that do not halve the promise, after which rounding has stopped a fit that is good enough, and any other.
+_PATIENCE = (15, 300)
 #: Below this gain the slopes tell more than the difference of two values does.
 _NOISE = 1e-6
 _SUFFICIENT = 1e-4
@@ -37,6 +39,7 @@ _SHRINK = 0.7
 _RIDGE = 1e-11
 #: A direction that has this share of its first curvature left, and that no penalty resists, leads to infinity.
 _FADED = 1e-6
+_FAR = 1e6
 
 
 class OutOfRange(ValueError):
@@ -77,16 +80,25 @@ class Descent:
         def penalty(x: Floats) -> float:
             return float(sum(map(_core.penalty_value, terms, self._layout.split(x))))
 
-        steps, refusals, tol = 0, 0, self._options.tol
+        def at_rest(share: float) -> Status:
+            if share > _GOOD_ENOUGH:
+                return "stalled"
+            return "unbounded" if self._is_escaping(terms, penalty) else "converged"
+
+        steps, refusals, tol, best, best_at = self._enter(terms), 0, self._options.tol, np.inf, 0
         while True:
             x, point = self._model_optimum(terms)
             before, way = penalty(self.x), point - self._point
             promise = before - penalty(x) - self._gradient @ way
-            share = max(promise, 0) / max(self._loss + before, 1e-300) if np.isfinite(before) else np.inf
+            share = max(promise, 0) / max(self._loss + before, 1e-300)
             if tol and share <= max(_GOAL[0] * tol, _GOAL[1]):
                 self._settle(x, point)
-                return "unbounded" if self._is_escaping(terms, penalty) else "converged", steps
-            if self._loss < 0.01 * np.log(2) / self._rows and penalty(2 * self.x) <= before:
+                return at_rest(0), steps
+            if share < best / 2:
+                best, best_at = share, steps
+            if tol and steps - best_at > (_PATIENCE[0] if share <= _GOOD_ENOUGH else _PATIENCE[1] + len(x)):
+                return at_rest(share), steps
+            if self._loss < 0.01 * np.log(2) / self._rows and self._is_free(terms, self.x, penalty):
                 return "unbounded", steps
             for halvings in range(_MOST_HALVINGS):
                 if steps >= self._options.max_iter:
@@ -99,9 +111,29 @@ class Descent:
                 elif self._accepts(trial, distance * way, found, distance * promise, penalty(trial) - before):
                     break
             else:
-                if tol and share <= _GOOD_ENOUGH:
-                    return "unbounded" if self._is_escaping(terms, penalty) else "converged", steps
-                return "stalled" if tol else "max_iter", steps
+                return at_rest(share) if tol else "max_iter", steps
+
+    def _within_bounds(self, terms: "Sequence[Sequence[_Spec]]", x: Floats) -> Floats:
+        parts = self._layout.split(x.copy())
+        for own, part in zip(terms, parts, strict=True):
+            for box in (given for name, given in own if name == "box"):
+                np.clip(part, box["lower"], box["upper"], out=part)
+        return np.concatenate(parts)
+
+    def _enter(self, terms: "Sequence[Sequence[_Spec]]") -> int:
+        """Move within the bounds, which a penalty's value leaves out. Return the number of evaluations."""
+        if np.array_equal(x := self._within_bounds(terms, self.x), self.x):
+            return 0
+        point = np.r_[self._point[0] if self._intercept else self._means @ x, x * self._deviations]
+        if (found := self._series(point)) is None:
+            raise OutOfRange
+        self.x, self._point, self._loss, self._gradient = x, point, found[0] - self._pull @ point, found[1] - self._pull
+        return 1
+
+    def _is_free(self, terms: "Sequence[Sequence[_Spec]]", way: Floats, penalty: Callable[[Floats], float]) -> bool:
+        """Whether neither a penalty nor a bound resists going that way."""
+        far = self.x + _FAR * way
+        return penalty(self.x + way) <= penalty(self.x) and np.array_equal(self._within_bounds(terms, far), far)
 
     def _settle(self, x: Floats, point: Floats) -> None:
         """Take a last step, too short to be worth an evaluation, which makes zeros and bounds exact."""
@@ -118,13 +150,13 @@ class Descent:
         (share,), ways = linalg.eigh(self._curvature + ridge, self._first + ridge, subset_by_index=(0, 0))
         way = ways[1:, 0] * np.sign(ways[:, 0] @ self._first @ self._point) / np.abs(ways).max()
         further = np.divide(way, self._deviations, np.zeros(len(way)), where=(self._deviations > 0) & (abs(way) > 1e-3))
-        return bool(share < _FADED and penalty(self.x + further) <= penalty(self.x))
+        return bool(share < _FADED) and self._is_free(terms, further, penalty)
 
     def _accepts(self, x: Floats, step: Floats, found: Any, promise: float, penalty_change: float) -> bool:
         """Move there if that gains enough."""
         loss, gradient = found[0] - self._pull @ (self._point + step), found[1] - self._pull
         change = loss - self._loss if promise > _NOISE else (gradient + self._gradient) @ step / 2
-        if np.isfinite(promise) and not change + penalty_change <= -_SUFFICIENT * promise:
+        if not change + penalty_change <= -_SUFFICIENT * promise:
             return False
         rise, expected = gradient - self._gradient, self._curvature @ step
         if (found_bend := rise @ step) > 1e-6 * (bend := expected @ step) > 0:
@@ -152,4 +184,6 @@ class Descent:
 def pull(moments: Moments, target: int) -> Floats:
     """The labels' part of the loss is minus this times the point."""
     at = moments.layout.width + target
-    return np.r_[moments.means[at], moments.deviations[at] * moments.correlations[: moments.layout.width, at]] / 2
+    return np.append(
+        moments.means[at] / 2, moments.deviations[at] / 2 * moments.correlations[: moments.layout.width, at]
+    )

@@ -80,13 +80,13 @@ class ConfidentialGroup(PartyGroup):
         require_none(guards.thin_columns(data, features, sets, config.min_count))
         self.session.meet()
 
-    def _moments(self, design: Design) -> Any:
+    def _moments(self, design: Design, purpose: str = "Fitting") -> Any:
         """Exchange the masked columns, unless that was the last thing done."""
         if self._last and self._last[0] is design:
             return self._last[1]
         self._last = None
         self.doing("exchanging masked columns")
-        self.session.tell(f"Fitting {len(design.ids):,} rows, confidentially")
+        self.session.tell(f"{purpose} {len(design.ids):,} rows, confidentially")
         block, count = design.blocks.matrices[0][:, : self._widths[self.index]], len(design.responses)
         own = [block.toarray() if sparse.issparse(block) else block]
         own += [response.target[:, None] for response in design.responses if self.holds_labels]
@@ -137,12 +137,9 @@ class ConfidentialGroup(PartyGroup):
         """Along a path of several alphas, the other parties get no coefficients."""
         moments, fit = self._moments(design), self._descend if self._is_logistic else self._least_squares
         self._whole = self._led(moments, lambda: fit(moments, settings, alphas)) or []
-        told = [[_STATUSES.index(each["status"]), each["n_iter"]] for own in self._whole for each in own]
-        told = (
-            self.announce(told or np.zeros((len(design.responses) * len(alphas), 2)))
-            .astype(int)
-            .reshape(-1, len(alphas), 2)
-        )
+        ends = [[_STATUSES.index(each["status"]), each["n_iter"]] for own in self._whole for each in own]
+        shape = len(design.responses), len(alphas), 2
+        told = self.announce(ends or np.zeros(shape)).astype(int).reshape(shape)
         sent, path = self.session.total(self._shares.take_bytes())[0], list[Any]()
         for at, news in enumerate(told):
             x, whole = np.zeros(design.blocks.layout.width), self._whole[at][0] if self._whole else None
@@ -193,7 +190,7 @@ class ConfidentialGroup(PartyGroup):
         return path
 
     def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
-        moments = self._moments(design)
+        moments = self._moments(design, "Scoring")
         if not self._is_logistic:
             return self._local.losses(moments.stand_in(), settings, self._whole) if moments else np.zeros(len(path[0]))
         found = self._led(moments, lambda: [self._log_losses(moments, at, own) for at, own in enumerate(self._whole)])
@@ -211,7 +208,7 @@ class ConfidentialGroup(PartyGroup):
     def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
         """Those that are sums over the rows. AUC and accuracy would need each row's score."""
         if not settings.classifying:
-            moments = self._moments(design)
+            moments = self._moments(design, "Scoring")
             return self._local.measures(moments.stand_in(), settings, self._solution(moments)) if moments else {}
         (loss,) = self.losses(design, settings, [[bare_outcome(model[0][0], 0, "converged", 0, 0)]])
         if not np.isfinite(loss):
@@ -227,7 +224,7 @@ class ConfidentialGroup(PartyGroup):
         self.doing("computing the standard errors, for which no columns may depend on each other")
         whole = self._local.errors(moments.stand_in(), settings, self._solution(moments)) if moments else None
         freedom, *own = self._scatter(
-            moments and moments.layout, whole and whole.coefficients, [(whole and whole.freedom) or 0.0]
+            moments and moments.layout, whole.coefficients if whole else None, [(whole and whole.freedom) or 0.0]
         )
         spreads[: len(own)] = own
         return Errors(spreads, whole.intercept if whole else 0.0, float(freedom))

@@ -68,7 +68,7 @@ def _supports(data: Dataset, features: Features, rows: Indices | None) -> Iterat
                 data.truth.target[slice(None) if rows is None else rows],
             )
             for code, name in enumerate(data.classes or ()):
-                yield f"{where}, class {name!r}", np.count_nonzero(target == code), "merge it with another"
+                yield f"{where}, class {name!r}", int(np.count_nonzero(target == code)), "merge it with another"
             if not data.classes:
                 yield where, _support(target), "cap its extreme values"
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from fdadmm import _core
 from fdadmm._party.config import HELPER, Config
+from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
-from fdadmm._party.session import joining
 
 
 def serve(config: Config, key: Path, listen: str | None, tell: Callable[[str], None], log: Log | None) -> int:

@@ -1,0 +1,129 @@
+"""The confidential mode in processes of its own: against the plain mode, against SecretFlow's spu, and over slow links.
+
+All is counted from the end of the alignment.
+"""
+
+import json
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from catalogue import correlated
+from fdadmm import Party
+from fdadmm._party.confidential.helper import serve
+from fdadmm._party.config import Config
+from fdadmm._party.session import Session
+from harness import measure_row, peak, reset_peak, write_table
+from loopback import Relays, write_network
+
+SQUARED, LOGISTIC = {"alpha": 0.01}, {"loss": "log_loss", "alpha": 0.001}
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    #: Of all parties and the helper.
+    cpu: float
+    #: The largest peak of a party, with its data and without Python's own, over its data.
+    memory: float
+    summary: dict[str, Any]
+
+
+def take_part(network: Path, name: str) -> Cost:
+    def align(*arguments: Any) -> Any:
+        matched = unwatched(*arguments)
+        reset_peak()
+        start.extend([time.perf_counter(), time.process_time()])
+        return matched
+
+    start, unwatched, Session.align = [], Session.align, align
+    party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
+    idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
+    summary = party.fit(data["X"], np.arange(len(data["X"])), data.get("y")).summary()
+    return Cost(
+        time.perf_counter() - start[0], time.process_time() - start[1], (peak() - idle) / data["X"].nbytes, summary
+    )
+
+
+def help_out(network: Path) -> float:
+    start = time.process_time()
+    serve(Config.read(network), network.parent / "keys" / "helper.key", None, str, None)
+    return time.process_time() - start
+
+
+def together(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool = True, delay: float = 0) -> Cost:
+    names, relays = [f"p{at}" for at in range(parties)], Relays(delay) if delay else None
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(parties + 1, context) as pool:
+        path = write_network(Path(folder), names, model, relays, alignment="plain", confidential=secret)
+        for name, block in zip(names, np.split(X, parties, axis=1), strict=True):
+            np.savez(Path(folder, name), X=block, **({"y": y} if name == names[0] else {}))
+        helper = pool.submit(help_out, path) if secret else pool.submit(float)
+        costs = list(pool.map(take_part, [path] * parties, names))
+    if relays:
+        relays.close()
+    assert costs[0].summary["converged"]
+    cpu = helper.result() + sum(cost.cpu for cost in costs)
+    return Cost(max(cost.seconds for cost in costs), cpu, max(cost.memory for cost in costs), costs[0].summary)
+
+
+def best(*arguments: Any, **keywords: Any) -> Cost:
+    return min((together(*arguments, **keywords) for _ in range(3)), key=lambda cost: cost.seconds)
+
+
+def data(rows: int, columns: int) -> tuple[Any, Any, Any]:
+    X, signal, rng = correlated(rows, columns, columns // 2)
+    return X, signal + rng.standard_normal(rows), (signal + rng.logistic(size=rows) > 0).astype(int)
+
+
+def against_plain() -> Iterator[list[str]]:
+    X, y, _ = data(1_000_000, 40)
+    own, plain = best(X, y, SQUARED), best(X, y, SQUARED, secret=False)
+    what = f"elastic net, 1,000,000 × 20 each ({own.seconds:.1f} s) / the plain mode ({plain.seconds:.1f} s)"
+    yield measure_row(what, own.seconds / plain.seconds)
+    yield measure_row(f"a party's memory / its data (in the plain mode {plain.memory:.2f})", own.memory)
+    yield ["MB sent", f"{own.summary['bytes'] / 1e6:.0f}"]
+
+
+def against_spu(python: str) -> Iterator[list[str]]:
+    X, y, labels = data(100_000, 40)
+    squared, logistic = best(X, y, SQUARED), best(X, labels, LOGISTIC)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "data"), X=X, y=labels.astype(float), x=np.full(X.shape[1], 0.1))
+        command = [python, Path(__file__).with_name("secretflow.py"), Path(folder, "data.npz")]
+        peer = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+    gram, steps = peer["gram"]["cpu"], logistic.summary["rounds"]
+    what = f"100,000 × 40, CPU time: a whole elastic net ({squared.cpu:.2f} s) / `spu`'s Gram matrix ({gram:.1f} s)"
+    yield [what, f"{squared.cpu / gram:.3f}"]
+    for clock, own, name in (("cpu", logistic.cpu, "CPU time"), ("wall", logistic.seconds, "time")):
+        theirs = steps * peer["gradient"][clock]
+        what = f"100,000 × 40, {name}: a whole logistic fit ({own:.1f} s) / {steps} gradients of `spu` ({theirs:.1f} s)"
+        yield [what, f"{own / theirs:.3f}"]
+
+
+def slow_links() -> Iterator[list[str]]:
+    for rows, parties in ((10_000, 2), (10_000, 8), (100_000, 2)):
+        X, y, labels = data(rows, 40)
+        for loss, target, model in (("squared_error", y, SQUARED), ("log_loss", labels, LOGISTIC)):
+            near, far = (together(X, target, model, parties, delay=delay) for delay in (0, 0.05))
+            counts = near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
+            yield [f"`{loss}`", f"{rows:,} × 40", parties, *counts, f"{near.seconds:.1f}", f"{far.seconds:.1f}"]
+
+
+def main(python: str = str(Path(sys.prefix, "spu", "bin", "python"))) -> None:
+    """`python` is that of an environment with spu."""
+    write_table("confidential.md", "peers", ["measure", "value"], [*against_plain(), *against_spu(python)])
+    header = ["loss", "shape", "parties", "steps", "MB", "seconds", "with 50 ms of latency"]
+    write_table("confidential.md", "latency", header, list(slow_links()))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

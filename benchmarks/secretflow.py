@@ -1,0 +1,39 @@
+"""The peer of the confidential mode, which runs in an environment of its own: SecretFlow's spu with semi2k.
+
+Its two parties and its dealer are simulated in one process, with all inputs shared. Prints the seconds as JSON.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from spu import libspu
+from spu.utils.simulation import Simulator, sim_jax
+
+
+def cost(function: Callable[..., Any], *inputs: Any) -> dict[str, float]:
+    """The best of three runs, and the error of the result."""
+    secret = sim_jax(Simulator.simple(2, libspu.ProtocolKind.SEMI2K, libspu.FieldType.FM64), function)
+    runs = []
+    for _ in range(3):
+        start = time.perf_counter(), time.process_time()
+        result = secret(*inputs)
+        runs.append((time.perf_counter() - start[0], time.process_time() - start[1]))
+    wall, cpu = np.min(runs, axis=0).tolist()
+    exact = np.asarray(function(*inputs))
+    return {"wall": wall, "cpu": cpu, "error": float(np.abs(result - exact).max() / np.abs(exact).max())}
+
+
+def main(path: str) -> None:
+    X, y, x = (np.load(path)[name] for name in ("X", "y", "x"))
+    gram = cost(lambda X: X.T @ X, X)
+    gradient = cost(lambda X, y, x: X.T @ (jax.nn.sigmoid(X @ x) - y), X, y, x)
+    print(json.dumps({"gram": gram, "gradient": gradient}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
