@@ -47,10 +47,9 @@ def take_part(network: Path, name: str) -> Cost:
     start, unwatched, Session.align = [], Session.align, align
     party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
     idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
-    summary = party.fit(data["X"], np.arange(len(data["X"])), data.get("y")).summary()
-    return Cost(
-        time.perf_counter() - start[0], time.process_time() - start[1], (peak() - idle) / data["X"].nbytes, summary
-    )
+    summary = party.fit(data["X"], data["ids"], data.get("y")).summary()
+    memory = (peak() - idle) / sum(array.nbytes for array in data.values())
+    return Cost(time.perf_counter() - start[0], time.process_time() - start[1], memory, summary)
 
 
 def help_out(network: Path) -> float:
@@ -65,7 +64,7 @@ def together(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bo
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(parties + 1, context) as pool:
         path = write_network(Path(folder), names, model, relays, alignment="plain", confidential=secret)
         for name, block in zip(names, np.split(X, parties, axis=1), strict=True):
-            np.savez(Path(folder, name), X=block, **({"y": y} if name == names[0] else {}))
+            np.savez(Path(folder, name), X=block, ids=np.arange(len(X)), **({"y": y} if name == names[0] else {}))
         helper = pool.submit(help_out, path) if secret else pool.submit(float)
         costs = list(pool.map(take_part, [path] * parties, names))
     if relays:
@@ -89,7 +88,10 @@ def against_plain() -> Iterator[list[str]]:
     own, plain = best(X, y, SQUARED), best(X, y, SQUARED, secret=False)
     what = f"elastic net, 1,000,000 × 20 each ({own.seconds:.1f} s) / the plain mode ({plain.seconds:.1f} s)"
     yield measure_row(what, own.seconds / plain.seconds)
-    yield measure_row(f"a party's memory / its data (in the plain mode {plain.memory:.2f})", own.memory)
+    yield measure_row(
+        f"a party's peak memory, with its data / its columns, ids and target (in the plain mode {plain.memory:.2f})",
+        own.memory,
+    )
     yield ["MB sent", f"{own.summary['bytes'] / 1e6:.0f}"]
 
 

@@ -16,16 +16,17 @@ from spu.utils.simulation import Simulator, sim_jax
 
 
 def cost(function: Callable[..., Any], *inputs: Any) -> dict[str, float]:
-    """The best of three runs, and the error of the result."""
+    """The better of two runs."""
     secret = sim_jax(Simulator.simple(2, libspu.ProtocolKind.SEMI2K, libspu.FieldType.FM64), function)
     runs = []
-    for _ in range(3):
+    for _ in range(2):
         start = time.perf_counter(), time.process_time()
         result = secret(*inputs)
         runs.append((time.perf_counter() - start[0], time.process_time() - start[1]))
     wall, cpu = np.min(runs, axis=0).tolist()
     exact = np.asarray(function(*inputs))
-    return {"wall": wall, "cpu": cpu, "error": float(np.abs(result - exact).max() / np.abs(exact).max())}
+    assert np.abs(result - exact).max() < 0.2 * np.abs(exact).max()
+    return {"wall": wall, "cpu": cpu}
 
 
 def main(path: str) -> None:

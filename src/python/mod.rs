@@ -22,6 +22,12 @@ use crate::graph;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Gives freed memory back to the system, for NumPy's sake. The allocator would keep it for a second.
+fn release_memory() {
+    // SAFETY: it takes no pointer, and may be called from any thread.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
 pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
 pyo3::create_exception!(
     fdadmm._core,

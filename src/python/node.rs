@@ -177,6 +177,8 @@ impl Node {
         let (tree, matching) = (self.tree(root)?, Matching { private, max_ids, min_rows });
         let shared = self
             .run(py, threads, async |post, interrupt| runtime::align(post, &tree, &ids, matching, interrupt).await)?;
+        drop(ids);
+        super::release_memory();
         Ok(shared.into_pyarray(py))
     }
 

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::linalg::add_gram;
 
 /// The words that a party sends ahead of those it has used, which hides the links' latency.
-const AHEAD: usize = 1 << 21;
+const AHEAD: usize = 1 << 20;
 
 /// What the label holder learns about all columns.
 pub struct Moments {

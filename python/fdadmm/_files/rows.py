@@ -70,7 +70,8 @@ class Table:
         values = self.cells.series(column)
         if is_textless(values):
             raise ValueError(f"{self.source}, column {column!r} holds {values.dtype} values, which are no text")
-        return trimmed(spelled(values if self.picked is None else values.rechunk().gather(self.picked)))
+        texts = spelled(values if self.picked is None else values.rechunk().gather(self.picked))
+        return texts if values.dtype.is_integer() else trimmed(texts)
 
     def id_frame(self, ids: pl.Series | None = None) -> pl.DataFrame:
         """This table's ids, or others of their kind, with a column for each part."""

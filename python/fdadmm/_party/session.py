@@ -87,7 +87,7 @@ class Session:
         self.tell(f"All parties are here. Matching {len(table):,} ids ({config.alignment})")
         limits = {"max_ids": config.max_ids, "min_rows": self._min_rows, "threads": threads}
         matched = self.node.align(table.ids.to_list(), self._root, private=config.alignment == "private", **limits)
-        shared = table.take(np.flatnonzero(matched))
+        shared = table if matched.all() else table.take(np.flatnonzero(matched))
         shared = shared.take(shared.ids.arg_sort())
         check = int(ids_fingerprint(shared.ids)[:12], 16)
         if differing := self.those(self.announce(check)[0] != check):

@@ -38,8 +38,9 @@ def too_few_rows(sizes: dict[str, int], columns: int, least: int) -> str | None:
 
 def _support(values: Floats) -> int:
     """The rows that stand out from the column's usual value."""
-    distances = np.abs(values - np.median(values[:: 1 + len(values) // 1000]))
-    return int(np.count_nonzero(distances > _NEGLIGIBLE * distances.max()))
+    usual = np.median(values[:: 1 + len(values) // 1000])
+    reach = _NEGLIGIBLE * max(values.max() - usual, usual - values.min())
+    return int(np.count_nonzero(values > usual + reach) + np.count_nonzero(values < usual - reach))
 
 
 def _supports(data: Dataset, features: Features, rows: Indices | None) -> Iterator[tuple[str, int, str]]:
