@@ -1,7 +1,5 @@
 """Parties as processes and as threads."""
 
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -13,6 +11,7 @@ from fdadmm._party.config import Config
 from fdadmm._party.log import Log
 from loopback import Relays, write_network
 from owners import split, write
+from processes import Command
 
 
 def frames(count=3, rows=300, seed=0, width=3):
@@ -60,9 +59,7 @@ class Venture(ExitStack):
         return self.launch(name, "party", command, network or self.network, *common, *own, *more)
 
     def launch(self, name, *words):
-        arguments = [sys.executable, "-m", "fdadmm", *map(str, words)]
-        with open(self.folder / f"{name}.log", "w") as log:
-            process = subprocess.Popen(arguments, cwd=self.folder, stdout=log, stderr=log)
+        process = Command(list(map(str, words)), self.folder, self.folder / f"{name}.log")
         self.callback(process.wait)
         self.callback(process.kill)
         return process
