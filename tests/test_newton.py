@@ -90,6 +90,10 @@ def test_rounds_on_the_catalogue(key):
     assert problem.objective(model.coef_, model.intercept_) == pytest.approx(optimum, rel=1e-6)
 
 
+def test_making_zeros_exact_does_not_move_a_heavy_row_unseen():
+    assert stress.judge(stress.draw(7657), solver="newton")[0] == "converged"
+
+
 @pytest.mark.parametrize("first", [0, 60])
 def test_convergence_is_claimed_only_near_the_optimum(first):
     verdicts = {

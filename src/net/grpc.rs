@@ -32,6 +32,7 @@ use super::{Contact, Door, Event, Identity, Offer, Pipe, Roll};
 const PATH: &str = "/fdadmm.Link/Talk";
 /// Answers any party with one greeting, and joins nothing.
 const CHECK_PATH: &str = "/fdadmm.Link/Check";
+const CHECKING: &str = "it is only checking its links";
 /// The bytes in flight on a connection: enough for a gigabit a second across an ocean.
 const WINDOW: u32 = 16 << 20;
 const HTTP_FRAME: u32 = 1 << 17;
@@ -112,7 +113,7 @@ impl Guests {
             outgoing.try_send(Frame { version: VERSION, body: Some(Body::Hello(hello)), ..Frame::default() }).ok();
             return Ok(ReceiverStream::new(frames));
         }
-        let doors = self.doors.as_ref().ok_or_else(|| Status::unavailable("it is only checking its links"))?;
+        let doors = self.doors.as_ref().ok_or_else(|| Status::unavailable(CHECKING))?;
         let Some(door) = doors.get(&guest) else {
             self.roll.journal.note(name, Event::Refused);
             return Err(Status::permission_denied("no neighbour"));
@@ -252,6 +253,8 @@ fn describe(error: &(dyn Error + 'static)) -> String {
         "it refuses its neighbour's certificate".into()
     } else if details.contains("Unimplemented") {
         "its fdadmm has no check".into()
+    } else if details.contains(CHECKING) {
+        CHECKING.into()
     } else if details.contains("ConnectionRefused") {
         "nothing listens".into()
     } else {

@@ -44,6 +44,8 @@ pub(super) struct Hessian {
     pub loss: Mat<f64>,
     /// `AᵀW·1`.
     pub coupling: Vec<f64>,
+    /// One over the intercept's curvature.
+    level_share: f64,
     /// The diagonal of `E` that the factor of `H + E` has, or nothing if that is out of date.
     diagonal: Vec<f64>,
     factor: Mat<f64>,
@@ -81,6 +83,7 @@ impl Hessian {
             is_even: None,
             loss: Mat::new(),
             coupling: Vec::new(),
+            level_share: 0.0,
             diagonal: Vec::new(),
             factor: Mat::new(),
             basis: Mat::new(),
@@ -120,7 +123,8 @@ impl Hessian {
         if !block.is_centred() {
             self.coupling.fill(0.0);
         }
-        let (sums, share) = (&self.coupling, (weighted[(0, 0)] + tuning.floor * block.rows().total()).recip());
+        self.level_share = (weighted[(0, 0)] + tuning.floor * block.rows().total()).recip();
+        let (sums, share) = (&self.coupling, self.level_share);
         self.loss = symmetric(sums.len(), |j, column| {
             column.copy_from_slice(&weighted.col_as_slice(j + 1)[j + 1..]);
             axpy(-share * sums[j], &sums[j..], column);
@@ -225,9 +229,10 @@ impl Hessian {
         (dot(vector, &image), transposed_times(&self.basis, &image))
     }
 
-    /// `vᵀHv` and `vᵀGv`.
+    /// `vᵀHv`, for an intercept that stays where it is, and `vᵀGv`.
     pub fn energies(&self, vector: &[f64]) -> [f64; 2] {
-        [&self.loss, &self.gram].map(|matrix| dot(vector, &times(matrix, vector)).max(0.0))
+        let [curved, flat] = [&self.loss, &self.gram].map(|matrix| dot(vector, &times(matrix, vector)).max(0.0));
+        [curved + self.level_share * dot(&self.coupling, vector).powi(2), flat]
     }
 
     /// Replaces the basis by combinations of it.
