@@ -210,3 +210,18 @@ def test_a_wide_file_of_every_kind_of_column():
     found = tables.read("t.csv", "id")
     assert_allclose(found[:, 1:-1], (numbers + np.tile([0, 0.5, 0.5, 0], 225)) / np.tile([1, 1, 1, 100], 225))
     assert found["k"].to_list() == list("abc") * 10
+
+
+def test_a_dash_for_no_cents_shows_the_decimal_mark():
+    assert read(";", x=["57.438,-", "1.200,-", "950,-"]) == [57438, 1200, 950]
+    assert read(";", x=["57,438.-", "950.-"]) == [57438, 950]
+
+
+def test_months_with_a_point_are_not_taken_for_decimals_in_silence():
+    with pytest.warns(DataWarning, match="codes or months"):
+        read(x=["01.2020", "12.2021", "03.2022"])
+
+
+def test_numbered_answers_are_categories():
+    summary = run("fit", write(x=["1. Yes", "2. No"] * 4, y=[1, 2, 1.5, 2] * 2), *FIT)
+    assert list(summary["coefficients"]["t"]) == ["x=1. Yes", "x=2. No"]

@@ -170,3 +170,15 @@ def test_stored_files_of_each_version(venture, tmp_path, version):
     stored = [tables.Model.load(tmp_path / "old" / f"{name}.json") for name in venture.data]
     assert_allclose(coefficients(stored), coefficients(resumed), atol=1e-8)
     assert "'bank', 'shop', 'clinic'" in repr(Party(SAMPLES / "party-1" / "network.toml", "shop", "shop.key"))
+
+
+def test_remedies_name_the_keys_of_the_network_file(venture):
+    data = frames(2)
+    venture.set_up(data, {"alpha": 1e6})
+    with pytest.warns(tables.DataWarning, match='alpha = "cv" under'):
+        venture.in_threads()
+    data["p0"]["y"] = np.where(data["p0"]["y"] > data["p0"]["y"].median(), "yes", "no")
+    error = str(venture.in_threads()[0])
+    assert 'task = "classification" under [model]' in error and "rest of the column" not in error
+    with pytest.raises(ValueError, match='penalty = "none" under'):
+        venture.party("p0", venture.variant("[model]", "[model]\ninference = true"))

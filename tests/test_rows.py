@@ -46,6 +46,12 @@ def test_a_quoted_cell_may_have_several_lines():
         ("Total,3,\nAverage,1.5,\n", []),
         ("\nMin,1,\nMax,2,\nMean:,1.5,\n", []),
         (",3,Grand Total\n", []),
+        ("All,3,\n", []),
+        ("Total 2024,3,\nGesamtergebnis,3,\n", []),
+        ("Total Wine,5,u\nTotal général,8,\n", ["Total Wine"]),
+        ("N Total,3,\nc,4,u\nS Total,4,\nGrand Total,7,\n", ["c"]),
+        ("Total,3,\n\nSource: ledger,,\n", []),
+        ("(2 rows)\n# exported today\n", []),
         ("Max,5,u\nTotal,8,\n", ["Max"]),
     ],
 )
@@ -55,6 +61,17 @@ def test_summary_rows_are_left_out(ending, kept):
         head, ending = "name,x,id\nu,1,a\nv,2,b\n", "Grand Total,3,\n"
     with pytest.warns(DataWarning, match="left out"):
         assert tables.read(file(head + ending), "id")["id"].to_list() == ["a", "b", *kept]
+
+
+def test_a_last_row_of_sums_without_a_label_is_reported():
+    rows = "x,y\n" + "".join(f"{at},{at * at % 7}.5\n" for at in range(1, 9))
+    assert "sums" in str(run("fit", file(rows + "36,19\n"), "--by-position", *FIT)["warnings"])
+    assert "sums" not in str(run("fit", file(rows + "36,3\n"), "--by-position", *FIT)["warnings"])
+
+
+def test_a_wrong_header_row_is_named():
+    with pytest.raises(ValueError, match="'id' .* row 1, and --header-row says 3"):
+        tables.read(file("id,x\na,1\nb,2\n"), "id", dialect=tables.Dialect(header_row=3))
 
 
 def test_an_id_of_several_columns():

@@ -19,6 +19,10 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
 def _rows(summary: dict[str, Any]) -> Iterator[str]:
     for name, rows in summary["rows_read"].items():
         yield f"{name}: {rows:,} rows"
@@ -29,7 +33,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{agent}: the dates in {', '.join(list(own)[:_MOST_SHOWN])} count as days since 1970-01-01"
     for agent, own in summary.get("imputed", {}).items():
         for column, filled in list(own.items())[:_MOST_SHOWN]:
-            yield f"{agent}: imputed {filled['rows']:,} values of {column} with {filled['value']}"
+            yield f"{agent}: imputed {_counted(filled['rows'], 'value')} of {column} with {filled['value']}"
     yield ""
 
 
@@ -42,7 +46,7 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
     if summary["classes"]:
         yield f"Classes: {', '.join(summary['classes'])}"
     outcome = "Converged" if summary["converged"] else "NOT converged"
-    yield f"{outcome} after {summary['rounds']:,} round{'s' * (summary['rounds'] != 1)} and {summary['bytes']:,} bytes"
+    yield f"{outcome} after {_counted(summary['rounds'], 'round')} and {summary['bytes']:,} bytes"
     for part, own in (summary["scores"] or {}).items():
         shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
         yield f"On the {'held-out' if part == 'test' else 'training'} rows: {shown or 'no measure is defined'}"

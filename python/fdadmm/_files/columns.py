@@ -140,7 +140,8 @@ class _Reader:
         where, values = f"{self.table.source}, column {name!r}", own.comma if verdict.choice == "," else own.point
         column = Numbers(values, Convention(decimal=verdict.choice))
         if (strays := np.isnan(values) > own.missing).any():
-            column.flaws.append((strays, "is not a number like the rest of the column. Correct it{hint}"))
+            like = " like the rest of the column" * (not np.isnan(values).all())
+            column.flaws.append((strays, f"is not a number{like}. Correct it{{hint}}"))
         if own.unit.any():
             counts = np.bincount(own.unit)
             usual = 1 + int(counts[1:].argmax())
@@ -155,7 +156,7 @@ class _Reader:
             at = int(np.argmax(np.abs(own.point - own.comma) > 0))
             note(f"{where}: {self.cells.series(name)[at]!r} was read as {values[at]:g}; --decimal names another mark")
         if own.padded.any() and name not in self.known:
-            note(f"{where} was read as numbers; if its leading zeros mark codes, use --categorical")
+            note(f"{where} was read as numbers; if its leading zeros mark codes or months, use --categorical")
         return column
 
     def _days(self, name: str, column: Texts, is_required: bool) -> tuple[Floats, Mask] | None:

@@ -14,9 +14,10 @@ from fdadmm._files.cells import Cells
 from fdadmm._files.decoding import as_utf8
 from fdadmm._files.headers import Dialect, column_names, find_header, key, no_header
 from fdadmm._files.storage import MOST_COLUMNS, note
+from fdadmm._files.summaries import REMARK
 from fdadmm._problem.checks import listing
 
-_PLAIN_NUMBERS = re.compile(r"((-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?)?\n)*")
+_PLAIN_NUMBERS = re.compile(r"((-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]+)?)?\n)*")
 #: A point that cannot be a thousands mark.
 _DECIMAL_POINT = re.compile(r"\.([0-9]{1,2}\b|[0-9]{4})|\b0\.")
 _LONGEST_LINE = 1 << 24
@@ -79,7 +80,7 @@ def _find_layout(source: str, data: bytes, ids: Sequence[str], dialect: Dialect)
         rows = max(
             readings.values(), key=lambda rows: sum(len(row) for row in rows[:1]) + len(rows[-1] if rows else "")
         )
-        raise no_header(source, rows, ids, " If it was misread, give --separator, --header-row or --encoding")
+        raise no_header(source, rows, ids, dialect, " If it was misread, give --separator, --header-row or --encoding")
     # Without an id to go by, a header that is the first line beats one that decimal commas make of a later line.
     separator = max(found, key=lambda s: (not ids and _is_even(readings[s], found[s]), len(readings[s][found[s]])))
     return separator, found[separator], readings[separator]
@@ -211,6 +212,9 @@ class _Body:
 
         def rows() -> Iterator[list[str]]:
             for line, row in self._records(problems):
+                if len(row) == 1 < width and re.match(f"# |{REMARK}", row[0].strip().lower()):
+                    note(f"{self.source}: line {line}, {row[0][:40]!r}, was taken for a remark and left out")
+                    row = []
                 if (len(row) < width and "".join(row).strip()) or "".join(row[width:]).strip():
                     ragged.append((line, len(row)))
                     row = []

@@ -120,10 +120,17 @@ def find_header(rows: Sequence[Sequence[str | None]], ids: Sequence[str], given:
     return top
 
 
-def no_header(source: str, rows: Sequence[Sequence[str | None]], ids: Sequence[str], hint: str = "") -> ValueError:
+def no_header(
+    source: str, rows: Sequence[Sequence[str | None]], ids: Sequence[str], dialect: Dialect, hint: str = ""
+) -> ValueError:
     widest = max(rows, key=_extent, default=[])
     if not _extent(widest):
         return ValueError(f"{source} is empty")
+    if dialect.header_row and ids and (top := find_header(rows, ids, None)) is not None:
+        return ValueError(
+            f"{source} has the column {listing(ids)} (--id) in row {top + 1}, and --header-row says "
+            f"{dialect.header_row}. To speak of one file, give --header-row FILE=ROW"
+        )
     lacking = listing([column for column in ids if not _names(widest, column)] or ids)
     shown = listing((tidy(cell)[:40] for cell in widest), 20)
     other = 'Its first column has no name, and is the id with --id ""' if not tidy(widest[0]) else _NO_ID

@@ -38,7 +38,7 @@ class Numerals:
     point: Floats
     comma: Floats
     missing: NDArray[np.bool_]
-    #: A whole number with leading zeros.
+    #: A code with leading zeros, or a month such as 01.2020.
     padded: NDArray[np.bool_]
     #: A position in `units`, the first of which is none.
     unit: NDArray[np.int32]
@@ -79,6 +79,7 @@ def coded(texts: pl.Series) -> tuple[pl.Series, NDArray[np.int32]]:
 
 def _dressed(texts: pl.Series) -> tuple[Floats, Floats, NDArray[np.int32], list[str]]:
     texts = texts.str.replace_many(list(_PLAIN_FORMS), list(_PLAIN_FORMS.values()))
+    texts = texts.str.replace(r"(\.[0-9]{3},|,[0-9]{3}\.)-+(\D*)$", "${1}0$2")  # 1.200,- shows its decimal mark
     texts = texts.str.replace(r"(Rs|Fr|kr|руб)\.", "$1").str.replace(r"([0-9])[.,]-+(\D*)$", "$1$2")  # 12,- is 12
     texts = texts.str.replace(r"^(\p{Sc}) *-$|^- *(\p{Sc})$", "${1}0$2")  # an accountant's zero
     before, digits, after = texts.str.extract_groups(_PARTS).struct.unnest()
@@ -106,4 +107,4 @@ def read_numerals(texts: pl.Series) -> Numerals:
         by_point, by_comma, kinds, units = _dressed(distinct)
         point[others], comma[others], unit[others] = by_point[codes], by_comma[codes], kinds[codes]
         missing[others] = distinct.str.to_lowercase().is_in(list(NO_NUMBER)).to_numpy()[codes]
-    return Numerals(point, comma, missing, has(r"^0[0-9]+$"), unit, units)
+    return Numerals(point, comma, missing, has(r"^0[0-9]+([.,][0-9]{4})?$"), unit, units)

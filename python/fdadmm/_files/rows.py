@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fdadmm._files import summaries
 from fdadmm._files.cells import Cells, is_textless, spelled, trimmed
 from fdadmm._files.forms import read_cells
 from fdadmm._files.headers import Dialect, Names
@@ -19,10 +20,6 @@ from fdadmm._problem.checks import Indices, listing
 _JOINT = "\x1f"
 #: What a spreadsheet makes of a long id.
 ROUNDED_ID = r"^[0-9]([.,][0-9]{1,14})?E\+[0-9]{2}$"
-#: The labels of summary rows. Those of the second kind may be names too, so they count only in company.
-_SUMMARIES = r"^((grand |sub ?-?)?totals?|sum|average|avg|mean|median|overall|summe|gesamt|mittelwert|moyenne|promedio)"
-_FURTHER_SUMMARIES = r"^(min(imum)?|max(imum)?|count|n|sd|std|st(d|andard)?\.? ?dev(iation)?|var(iance)?)"
-_MOST_SUMMARIES = 20
 
 
 @dataclass(frozen=True)
@@ -153,31 +150,29 @@ def _without_blanks(table: Table) -> Table:
     return table.take(np.flatnonzero(kept))
 
 
-def _without_summaries(table: Table) -> Table:
-    """Leave out the rows of totals and averages at the end. Their label is the id, or else their first cell."""
-    end = table.take(np.arange(max(0, len(table) - _MOST_SUMMARIES), len(table)))
+def _labels(table: Table) -> pl.Series:
+    """Each row's id, or else its first cell."""
     columns = [*(table.id_columns or ()), *list(table.cells.columns)[:3]]
-    if table.id_columns is None or end.ids.null_count():
+    if table.id_columns is None or table.ids.null_count():
         columns = [column for column in columns if not is_textless(table.cells.series(column))]
     else:
         columns = columns[:1]
-    labels = pl.select(pl.coalesce(pl.Series([None] * len(end), dtype=pl.String), *map(end.texts, columns))).to_series()
-    bare = labels.str.to_lowercase().str.replace(r"[:. ]*(\(.*\))?[:. ]*$", "")
-    plain, further = (
-        bare.str.contains(f"{form}$").fill_null(False).to_numpy() for form in (_SUMMARIES, _FURTHER_SUMMARIES)
-    )
-    first = int(np.flatnonzero(np.r_[True, ~(plain | further)])[-1])
-    if further[first:].sum() < 2:
-        first += int(np.argmax(np.r_[plain[first:], True]))
-    # Without ids, such words may be the values of a column, which then has them further up too.
-    if first == len(end) or (
-        table.id_columns is None and (first == 0 or bare[first:].is_in(bare[:first].to_list()).any())
-    ):
+    blanks = pl.repeat(None, len(table), dtype=pl.String, eager=True)
+    return pl.select(pl.coalesce(blanks, *map(table.texts, columns))).to_series()
+
+
+def _without_summaries(table: Table) -> Table:
+    """Leave out the totals, averages and remarks at the end, and then any subtotals above them."""
+    end = table.take(np.arange(max(0, len(table) - summaries.MOST), len(table)))
+    if not (count := summaries.count_at_end(last := _labels(end), table.id_columns is not None)):
         return table
-    count, shown = len(end) - first, listing(labels[first:])
+    shown = listing(last[-count:])
     which = f"row, {shown}, was taken for a sum" if count == 1 else f"{count} rows, {shown}, were taken for summaries"
     note(f"{table.source}: the last {which} and left out")
     kept = table.take(np.arange(len(table) - count))
+    if (found := summaries.subtotals(labels := _labels(kept))).any():
+        note(f"{table.source}: the rows {listing(labels.filter(found))} were taken for subtotals and left out")
+        kept = kept.take(np.flatnonzero(~found))
     return kept if table.id_columns else _without_blanks(kept)
 
 

@@ -62,7 +62,7 @@ def _read_sheet(book: Any, source: str, ids: Sequence[str], dialect: Dialect) ->
     heads = {sheet: load(sheet, 0, n_rows=dialect.head, dtypes="string").rows() for sheet in sheets}
     tops = {s: at for s, rows in heads.items() if (at := find_header(rows, ids, dialect.header_row)) is not None}
     if not tops:
-        raise no_header(source, max(heads.values(), key=len, default=[]), ids)
+        raise no_header(source, max(heads.values(), key=len, default=[]), ids, dialect)
     if len(tops) > 1:
         what = f"the column {listing(ids)}" if ids else "a table"
         raise ValueError(f"{source} has {what} in the sheets {listing(tops)}: choose one with --sheet")

@@ -15,6 +15,7 @@ from fdadmm._files.storage import AnyPath, require_file
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
+from fdadmm._party.remedies import with_keys
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
 from fdadmm._workflow import recipes
@@ -133,7 +134,7 @@ class Config:
         except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
             raise ValueError(f"{path} is no TOML file in UTF-8: {error}") from None
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            raise ValueError(f"{path}: {with_keys(str(error))}") from None
 
     @classmethod
     def _complete(cls, file: _File, folder: Path) -> "Config":

@@ -9,6 +9,7 @@ from fdadmm._core import PartyError
 from fdadmm._files.matching import odd_ones_out
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
+from fdadmm._party.remedies import with_keys
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._workflow.group import Group
@@ -57,6 +58,9 @@ class PartyGroup(Group):
 
     def collect_scores(self, scores: Floats) -> Floats:
         return self.session.collect_masked(scores)
+
+    def advise(self, message: str) -> None:
+        note(with_keys(message))
 
     def joint_mark(self) -> str:
         return f"{self.session.draw():013x}"

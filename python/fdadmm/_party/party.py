@@ -21,6 +21,7 @@ from fdadmm._party.group import PartyGroup
 from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
+from fdadmm._party.remedies import naming_keys
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
@@ -130,7 +131,7 @@ class Party:
         given = {"target": target, "weight": weight, "offset": offset, "exposure": exposure}
         hidden = {"--checkpoint": checkpoint} | {f"--{role}": given[role] for role in ("weight", "offset", "exposure")}
         refused = [flag for flag, own in hidden.items() if own is not None and config.helper]
-        with self._joining("fit", config.fit_terms(bool(folder and not refused))) as session:
+        with naming_keys(), self._joining("fit", config.fit_terms(bool(folder and not refused))) as session:
             if refused:
                 raise ValueError(f"the confidential mode does not offer {' nor '.join(refused)}")
             require_policy(missing)

@@ -1,10 +1,9 @@
 """Says when the defaults mislead, and what to pass instead."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats
 from fdadmm._workflow.settings import Settings
 
@@ -16,32 +15,32 @@ _FEW_VALUES = 10
 _UNEVEN = 10
 
 
-def on_zeros(settings: Settings, alpha: float, nonzero: float, count: float, rows: int) -> None:
+def on_zeros(settings: Settings, alpha: float, nonzero: float, count: float, rows: int) -> Iterator[str]:
     if alpha and (not nonzero or ("alpha" in settings.defaulted and nonzero <= _NEARLY_NONE * min(count, rows))):
         share = f"all but {nonzero:,.0f} of the" if nonzero else "all"
         remedy = (
             "no column helps on the held-out folds" if settings.alpha == "cv" else "pass --alpha cv, or a smaller one"
         )
-        note(f"{share} {count:,.0f} coefficients are zero at alpha {alpha:g}: {remedy}")
+        yield (f"{share} {count:,.0f} coefficients are zero at alpha {alpha:g}: {remedy}")
 
 
-def on_target(settings: Settings, name: str, y: Floats) -> None:
+def on_target(settings: Settings, name: str, y: Floats) -> Iterator[str]:
     if not {"task", "loss"} <= settings.defaulted or settings.classifying or len(np.unique(y[:1000])) > _FEW_VALUES:
         return
     values = np.unique(y)
     if len(values) == 2 or (2 < len(values) <= min(_FEW_VALUES, len(y) / 4) and not (values % 1).any()):
         counts = ", or --loss poisson if they are counts" * bool(len(values) > 2 and values[0] >= 0)
-        note(
+        yield (
             f"the target {name!r} has only {len(values)} different values, and was fitted as a regression: pass "
             f"--task classification if they are classes{counts}"
         )
 
 
-def on_scales(spreads: Mapping[tuple[str, str], float], beside_others: bool) -> None:
+def on_scales(spreads: Mapping[tuple[str, str], float], beside_others: bool) -> Iterator[str]:
     """`spreads` are the penalized numeric columns', by agent and name. Any other columns count as scaled."""
     own = {name: spread for name, spread in spreads.items() if spread > 0}
     compared = [*own.values(), *[1.0] * beside_others]
     if own and max(compared) > _UNEVEN * min(compared):
         ends = dict.fromkeys([min(own, key=own.__getitem__), max(own, key=own.__getitem__)])
         shown = " and ".join(f"{own[name]:.3g} in {name[1]!r} of {name[0]}" for name in ends)
-        note(f"the columns are not scaled (standard deviation {shown}), so the penalty is uneven: pass --standardize")
+        yield (f"the columns are not scaled (standard deviation {shown}), so the penalty is uneven: pass --standardize")

@@ -21,7 +21,10 @@ GAP, UNSEEN = -1, -2
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,](?:0{1,2}|0{4,})")
 _DISGUISES = {
     "dates or times": r"[0-9]{1,4}[-/.][0-9A-Za-z]{1,3}[-/.][0-9]{2,4}\b|[0-9]{1,2}:[0-9]{2}(:|$)|[0-9-]{10}T",
-    "numbers with a unit or a symbol": r"[-+(]?[$€£¥]?\s?-?[0-9][0-9., ]*(\s?[%$€£¥)-]|\s[A-Za-z°/]{1,3})?$",
+    "numbers with a unit or a symbol": (
+        r"(?![0-9]+\. )"  # a numbered answer
+        r"[-+(]?[$€£¥]?\s?-?[0-9][0-9., ]*(\s?[%$€£¥)-]|\s[A-Za-z°/]{1,3})?$"
+    ),
 }
 
 

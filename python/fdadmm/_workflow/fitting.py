@@ -1,6 +1,6 @@
 """The one way from the owners' tables to a stored model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -57,7 +57,8 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     scores = {"train": group.measures(design, settings, solution)}
     if test is not None:
         scores["test"] = group.measures(data.design(features, test), settings, solution)
-    _advise(group, data, alpha, design, coefficients)
+    for message in _advice(group, data, alpha, design, coefficients):
+        group.advise(message)
 
     split = design.blocks.layout.split
     spreads = split(errors.coefficients) if errors else [None] * len(owners)
@@ -147,7 +148,7 @@ def _choose_alpha(
     return float(group.announce(alphas[np.argmax(means)])[0]), search
 
 
-def _advise(group: Group, data: Dataset, alpha: float, design: Design, coefficients: Floats) -> None:
+def _advice(group: Group, data: Dataset, alpha: float, design: Design, coefficients: Floats) -> Iterator[str]:
     settings, layout = data.settings, design.blocks.layout
     (terms,) = settings.stages(layout, [alpha])
     penalized = [
@@ -156,11 +157,11 @@ def _advise(group: Group, data: Dataset, alpha: float, design: Design, coefficie
     width = sum(len(labels or ()) for labels in layout.features)
     nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
     for target in filter(None, (owner.target for owner in data.owners)):
-        advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
-        advice.on_target(settings, target.name, data.truth.target)
+        yield from advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
+        yield from advice.on_target(settings, target.name, data.truth.target)
     if not data.standardize:
         spreads = {
             (owner.name, name): own for owner in penalized for name, own in data.samples[owner.name].spreads().items()
         }
         has_others = group.is_remote or sum(len(owner.features) for owner in penalized) > len(spreads)
-        advice.on_scales(spreads, has_others)
+        yield from advice.on_scales(spreads, has_others)

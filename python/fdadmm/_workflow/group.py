@@ -106,6 +106,9 @@ class Group(Exchange):
     def anywhere(self, holds: bool) -> bool:
         return bool(np.any(self.gather(holds)))
 
+    def advise(self, message: str) -> None:
+        note(message)
+
     def joint_mark(self) -> str | None:
         """What the parts of one model have in common, if it has parts."""
         return None

@@ -6,14 +6,18 @@ from typing import Any, get_args
 
 import numpy as np
 
-from fdadmm._files import columns
+from fdadmm._files import columns, summaries
 from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
+from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.sample import Sample, without_gaps
 from fdadmm._workflow.stored import Extra, Feature, Missing, Share, Task
 from fdadmm._workflow.target import Extras, Target
+
+#: The columns in which a last row of sums is looked for.
+_MOST_SUMMED = 6
 
 
 def require_policy(missing: Any) -> None:
@@ -70,6 +74,10 @@ class Owner:
             by_task: dict[Task | None, Wanted] = {"regression": "number", "classification": "text"}
             wanted[roles.target] = by_task.get(task, "text" if roles.target in forced else "any")
         found, problems = columns.interpret(table, wanted | dict.fromkeys(roles.extras.values(), "number"))
+        numeric = [column for column in found.values() if isinstance(column, Numbers)][:_MOST_SUMMED]
+        if summaries.ends_in_sums(column.of(table) for column in numeric):
+            row = table.row_numbers()[-1]
+            note(f"{table.source}: the last row, {row}, holds the sums of the rows above. If it is a total, remove it")
         extras = {role: (n, column) for role, n in roles.extras.items() if isinstance(column := found.get(n), Numbers)}
 
         def rule(name: str, texts: Texts) -> Rule:

@@ -213,8 +213,14 @@ class ConfidentialGroup(PartyGroup):
         (loss,) = self.losses(design, settings, [[bare_outcome(model[0][0], 0, "converged", 0, 0)]])
         if not np.isfinite(loss):
             note("the held-out rows have scores beyond the series' range, so their loss is not known")
-        is_plain = self._is_logistic and len(design.responses) == 1
-        return {"log_loss" if is_plain else "mean_loss": float(loss)} if self.holds_labels and np.isfinite(loss) else {}
+        name = (
+            "loss_summed_over_classes"
+            if len(design.responses) > 1
+            else "log_loss"
+            if self._is_logistic
+            else "mean_loss"
+        )
+        return {name: float(loss)} if self.holds_labels and np.isfinite(loss) else {}
 
     def _solution(self, moments: Moments) -> Solution:
         return solutions(moments.layout, [own[0] for own in self._whole])

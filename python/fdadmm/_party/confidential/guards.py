@@ -17,9 +17,9 @@ _NEGLIGIBLE = 1e-4
 def parts(folds: Indices, has_folds: bool) -> dict[str, Indices | None]:
     """The smallest sets of rows whose moments the label holder can work out."""
     if not len(folds):
-        return {"the matched rows": None}
+        return {"the matched set": None}
     names = {
-        fold: "the held-out rows" if fold < 0 else f"fold {fold + 1}" if has_folds else "the training rows"
+        fold: "the held-out set" if fold < 0 else f"fold {fold + 1}" if has_folds else "the training set"
         for fold in np.unique(folds)
     }
     return {name: np.flatnonzero(folds == fold) for fold, name in names.items()}
