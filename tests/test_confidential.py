@@ -182,7 +182,7 @@ def spoil(data, party, column, values):
     ("data", "model", "party", "message"),
     [
         (frames(rows=90), {}, 0, "the 100 that min_rows"),
-        (frames(rows=150, width=40), {}, 1, "too few rows.*in the matched rows"),
+        (frames(rows=150, width=40), {}, 1, "too few rows.*in the matched set"),
         (frames(width=12), {"alpha": "cv"}, 2, "too few rows.*in fold.*fewer folds"),
         (spoil(frames(), "p1", "flag", lambda id: 1 * (id < 4)), {}, 1, "column 'flag' rests on [1-4] of.*--exclude"),
         (spoil(frames(), "p2", "x0", lambda id: id + 1e12 * (id < 3)), {}, 2, "column 'x0' rests on [1-3] of"),
