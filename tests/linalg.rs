@@ -1,5 +1,6 @@
 //! The kernels and the small matrices.
 
+use faer::Mat;
 use fdadmm::linalg::*;
 
 #[test]
@@ -15,6 +16,19 @@ fn dot_matches_a_plain_loop_at_every_length() {
         let a: Vec<f64> = (0..length).map(f64::from).collect();
         let b: Vec<f64> = a.iter().map(|a| 7.0 - a).collect();
         assert_eq!(dot(&a, &b), a.iter().zip(&b).map(|(a, b)| a * b).sum::<f64>());
+    }
+}
+
+#[test]
+fn cross_products_match_plain_loops_at_every_shape() {
+    let entry = |m: usize, j: usize| ((3 * m + 5 * j * j) % 11) as f64 - 4.0;
+    for (rows, width, is_lower) in (0..20 * 8 * 2).map(|k| (k % 20, 1 + k / 20 % 8, k >= 160)) {
+        let others = if is_lower { width } else { 9 - width };
+        let (left, right) = (Mat::from_fn(rows, width, entry), Mat::from_fn(rows, others, |m, j| entry(m + 1, j)));
+        let mut out = Mat::full(width, others, 1.0);
+        add_cross(out.as_mut(), left.as_ref(), right.as_ref(), is_lower);
+        let sum = |i, j| (0..rows).filter(|_| i >= j || !is_lower).map(|m| left[(m, i)] * right[(m, j)]).sum::<f64>();
+        assert_eq!(out, Mat::from_fn(width, others, |i, j| 1.0 + sum(i, j)));
     }
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from fdadmm import FeaturePartitionedRegressor, penalties
 from problems import TOPOLOGIES, awkward, excess, gaussian, objective, optimum, real
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
@@ -148,6 +149,20 @@ def test_solve_sums_the_loss_and_has_no_intercept():
     assert result.objective == pytest.approx(np.sum((X @ x - y) ** 2) + x @ x)
     assert result.history.x.shape == (result.n_iter, 6)
     np.testing.assert_array_equal(result.history.x[-1], result.x)
+
+
+@pytest.mark.parametrize("difference", [0, 8e-6, 1e-3])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_precompute_tells_dependent_columns_from_nearly_dependent_ones(form, difference):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.eye(40)[rng.integers(40, size=500)], rng.normal(size=(500, 30)), np.ones(500), np.zeros(500)]
+    hidden = rng.normal(size=500)
+    X[:, 69] = X[:, 68] + difference * hidden
+    y = X[:, :60] @ rng.normal(size=60) + hidden + rng.normal(size=500)
+    options = {"partition": [slice(40), slice(40, None)], "precompute": True, "tol": 0, "max_iter": 300}
+    model = FeaturePartitionedRegressor(penalty=None, **options).fit(form(X), y)
+    least = np.linalg.norm(X @ np.linalg.lstsq(X, y, rcond=1e-12)[0] - y)
+    assert np.linalg.norm(model.predict(X) - y) == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.parametrize("accelerate", [False, True])

@@ -8,7 +8,7 @@ use super::kernels::{Combine, Dots, Lines};
 use super::narrow::Narrow;
 use super::{Rows, chunks};
 use crate::error::{Error, Result};
-use crate::linalg::vectorized;
+use crate::linalg::{prefetch, vectorized};
 
 /// How many rows ahead a copy asks for the next.
 const PREFETCHED_ROWS: usize = 12;
@@ -88,13 +88,16 @@ impl<'a> Dense<'a> {
         Lines::new(self.values.view(), rows, self.by_row)
     }
 
-    /// `out = A[rows] · x`.
-    pub(super) fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
+    /// `out = A[rows] · x + level`.
+    pub(super) fn product(&self, rows: Range<usize>, x: &[f64], level: f64, out: &mut [f64]) {
         let (lines, shifts) = (self.lines(rows), &self.shifts[..]);
+        vectorized(
+            #[inline(always)]
+            || out.fill(level),
+        );
         if self.by_row && Arch::new().dispatch(Narrow::<false> { lines, shifts, vector: x, out }) {
             return;
         }
-        out.fill(0.0);
         if self.by_row {
             Arch::new().dispatch(Dots::<true> { lines, shifts, vector: x, out });
         } else {
@@ -192,9 +195,11 @@ impl<'a> Dense<'a> {
                         if last - first + 1 == rows.len() {
                             out.zip(&column[first..]).zip(roots).for_each(|((out, a), root)| *out = root * (a - shift));
                         } else {
-                            out.zip(rows)
-                                .zip(roots)
-                                .for_each(|((out, &m), root)| *out = root * (column[m as usize] - shift));
+                            let next = lines.get(*columns.get(k + 1).unwrap_or(&columns[k])).as_ptr();
+                            for ((out, &m), root) in out.zip(rows).zip(roots) {
+                                prefetch(next.wrapping_add(m as usize));
+                                *out = root * (column[m as usize] - shift);
+                            }
                         }
                         continue;
                     }

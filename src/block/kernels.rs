@@ -147,6 +147,9 @@ impl<const ALONG: bool> Dots<'_, ALONG> {
     fn group<S: Simd, const N: usize>(&mut self, simd: S, first: usize, last: &mut [f64; MOST_LANES]) {
         let (group, length) = (Group::<S, N, ALONG>::new(simd, self.lines, self.shifts, first), self.lines.length);
         let mut sums = [simd.splat_f64s(0.0); N];
+        if ALONG && length <= LONGEST_PREFETCHED {
+            (0..N).for_each(|k| self.lines.prefetch(first + k + AHEAD / 4, length.div_ceil(8) + 1));
+        }
         for (at, &factor) in S::as_simd_f64s(&self.vector[..length]).0.iter().enumerate() {
             for (k, sum) in sums.iter_mut().enumerate() {
                 *sum = simd.mul_add_e_f64s(group.register(k, at * S::F64_LANES), factor, *sum);

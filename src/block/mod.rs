@@ -148,20 +148,18 @@ impl<'a> Block<'a> {
 
     /// `out = (A·x + level)[rows]`. A sparse block takes only all rows at once.
     pub fn product(&self, rows: Range<usize>, x: &[f64], level: f64, out: &mut [f64]) {
+        let level = if self.centred { level - dot(&self.offsets, x) } else { 0.0 };
         match &self.matrix {
             Matrix::Dense(dense) => {
-                for (tile, out) in chunks(rows.clone(), self.height()).zip(out.chunks_mut(self.height())) {
-                    dense.product(tile.clone(), x, out);
+                for (tile, out) in chunks(rows, self.height()).zip(out.chunks_mut(self.height())) {
+                    dense.product(tile.clone(), x, level, out);
                     self.rows.scale(tile.start, out);
                 }
             }
             Matrix::Sparse(sparse) => {
-                out.fill(0.0);
+                out.iter_mut().zip(self.rows.roots()).for_each(|(out, root)| *out = level * root);
                 x.iter().enumerate().for_each(|(j, &factor)| sparse.add_column(j, factor, out));
             }
-        }
-        if self.centred {
-            axpy(level - dot(&self.offsets, x), &self.rows.roots()[rows], out);
         }
     }
 

@@ -6,7 +6,7 @@ use super::kernels::{AHEAD, Lines, MOST_LANES};
 
 const MOST_REGISTERS: usize = 8;
 
-/// `out = (A − shifts) · vector`, or with `TRANSPOSED`, `out += (A − shifts)ᵀ · vector`. It returns false, and does
+/// `out += (A − shifts) · vector`, or with `TRANSPOSED`, `out += (A − shifts)ᵀ · vector`. It returns false, and does
 /// nothing, if the rows are too long or too short.
 pub struct Narrow<'a, const TRANSPOSED: bool> {
     pub lines: Lines<'a>,
@@ -56,7 +56,7 @@ impl<const TRANSPOSED: bool> Narrow<'_, TRANSPOSED> {
                 for at in 0..R {
                     sum = simd.mul_add_e_f64s(simd.sub_f64s(row[at], shifts[at]), factors[at], sum);
                 }
-                *out = simd.reduce_sum_f64s(sum);
+                *out += simd.reduce_sum_f64s(sum);
             }
         }
     }

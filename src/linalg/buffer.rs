@@ -22,17 +22,14 @@ impl Default for Buffer {
 
 pub fn zeros(length: usize) -> Result<Buffer> {
     let bytes = length.saturating_mul(size_of::<f64>());
-    if bytes < 1 << 16 {
+    if bytes < HUGE_PAGE {
         return Ok(Buffer::Small(vec![0.0; length]));
     }
     // Faulting in small pages would take as long as several rounds. Linux aligns a whole number of huge ones.
-    let huge = bytes >= HUGE_PAGE;
-    let mapped = if huge { bytes.min(usize::MAX / 2).next_multiple_of(HUGE_PAGE) } else { bytes };
+    let mapped = bytes.min(usize::MAX / 2).next_multiple_of(HUGE_PAGE);
     let map = MmapMut::map_anon(mapped).map_err(|_| Error::Memory(bytes))?;
     #[cfg(target_os = "linux")]
-    if huge {
-        map.advise(memmap2::Advice::HugePage).unwrap_or_default();
-    }
+    map.advise(memmap2::Advice::HugePage).unwrap_or_default();
     Ok(Buffer::Mapped(map, bytes))
 }
 

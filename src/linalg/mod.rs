@@ -2,6 +2,7 @@
 
 mod buffer;
 mod cholesky;
+mod cross;
 mod roots;
 mod small;
 mod symmetric;
@@ -10,8 +11,9 @@ mod vector;
 
 pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
+pub use cross::add_cross;
 pub use roots::{LANES, exp, find_roots, water_level};
 pub use small::{product, symmetric, times, transposed_times};
-pub use symmetric::{Symmetric, add_gram, factor_in_place, factor_singular, solve_factored};
+pub use symmetric::{Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};
 pub use vector::{axpy, dot, prefetch, squared_norm, sum_over, vectorized};

@@ -1,8 +1,13 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{LltRegularization, cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, MatMut, MatRef, Par};
+
+use super::add_cross;
+
+/// Up to this many columns, their Gram matrix is formed without repacking them.
+const MOST_CROSSED: usize = 128;
 
 /// A symmetric matrix with contiguous rows, which can grow by a row and a column.
 #[derive(Clone, Debug, Default)]
@@ -38,19 +43,16 @@ impl Symmetric {
 /// Adds `chunkᵀ · chunk` to the lower triangle of `gram`.
 pub fn add_gram(gram: MatMut<'_, f64>, chunk: MatRef<'_, f64>) {
     use BlockStructure::{Rectangular, TriangularLower};
+    if chunk.ncols() <= MOST_CROSSED && chunk.row_stride() == 1 {
+        return add_cross(gram, chunk, chunk, true);
+    }
     matmul(gram, TriangularLower, Accum::Add, chunk.transpose(), Rectangular, chunk, Rectangular, 1.0, Par::Seq);
 }
 
 /// Replaces the lower triangle by its Cholesky factor. Returns false, and leaves rubbish, if there is none.
 pub fn factor_in_place(matrix: MatMut<'_, f64>) -> bool {
-    factor_singular(matrix, 0.0, 0.0)
-}
-
-/// The same, with a positive `replacement` for each squared pivot of at most `least`.
-pub fn factor_singular(matrix: MatMut<'_, f64>, least: f64, replacement: f64) -> bool {
-    let rule = LltRegularization { dynamic_regularization_epsilon: least, dynamic_regularization_delta: replacement };
     let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(matrix.nrows(), Par::Seq, Default::default()));
-    cholesky_in_place(matrix, rule, Par::Seq, MemStack::new(&mut scratch), Default::default()).is_ok()
+    cholesky_in_place(matrix, Default::default(), Par::Seq, MemStack::new(&mut scratch), Default::default()).is_ok()
 }
 
 /// Solves `lower · lowerᵀ · x = rhs` in place.

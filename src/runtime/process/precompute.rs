@@ -1,18 +1,23 @@
 //! For a quadratic loss every vector of the iteration lies in the span of `[A, y]`. A triangular factor of that matrix
 //! has the same inner products, so the agents take the same steps on its few rows as they would on all.
 
-use faer::Mat;
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, Par};
 
 use super::each;
 use crate::block::{Block, Dense, Matrix, Panel, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Symmetric, factor_singular};
+use crate::linalg::{Symmetric, axpy, squared_norm};
 
 /// A Cholesky pivot below this share of its diagonal has lost too many digits in the Gram matrix.
 const SMALLEST_PIVOT: f64 = 1e-7;
-/// One below this share is all rounding: the column is a combination of others.
-const DEPENDENT_PIVOT: f64 = 1e-12;
+/// One below this share may be all rounding.
+const DOUBTFUL_PIVOT: f64 = 1e-10;
+/// A column is a combination of others if they leave at most this share of its length.
+const DEPENDENT: f64 = 1e-11;
+/// The columns that are eliminated between two matrix products.
+const PANEL: usize = 32;
 
 /// Whether forming the factor is faster than some tens of rounds on all rows.
 pub(super) fn pays(blocks: &[Block]) -> bool {
@@ -37,7 +42,8 @@ pub(super) fn reduce(
         Ok(())
     })?;
     let gram = grams.into_iter().map(|(_, gram)| gram).reduce(|sum, part| sum + part).expect("at least one part");
-    let factor = match cholesky(&Panel::centre(blocks, &gram)?) {
+    let gram = Panel::centre(blocks, &gram)?;
+    let factor = match cholesky(&gram).filter(|factor| confirms(blocks, &gram, factor)) {
         Some(factor) => factor,
         None => householder(blocks, target, interrupt)?,
     };
@@ -50,27 +56,51 @@ pub(super) fn reduce(
 
 /// The upper factor, unless rounding would spoil it. The row of a column that depends on earlier ones is zero.
 fn cholesky(gram: &Symmetric) -> Option<Mat<f64>> {
-    /// Takes the place of such a column's pivot, so that it has no effect on the later ones.
-    const HUGE: f64 = 1e100;
     let size = gram.size();
-    let lengths: Vec<f64> = (0..size).map(|j| gram.diagonal(j).max(0.0).sqrt()).collect();
-    let units: Vec<f64> = lengths.iter().map(|&length| if length > 0.0 { length.recip() } else { 0.0 }).collect();
-    let mut lower = Mat::from_fn(size, size, |i, j| gram.row(j)[i] * units[i] * units[j]);
-    if !factor_singular(lower.as_mut(), DEPENDENT_PIVOT, HUGE) {
-        return None;
-    }
-    let is_dependent: Vec<bool> = (0..size).map(|j| lower[(j, j)] > 2.0).collect();
-    let is_sound = |j: usize| match is_dependent[j] {
-        false => lower[(j, j)].powi(2) >= SMALLEST_PIVOT,
-        // The target's pivot is the least error of a fit, however small.
-        true => {
-            lengths[j] == 0.0
-                || j + 1 < size
-                    && (lower.row(j).subcols(0, j).iter().map(|x| x * x).sum::<f64>() - 1.0).abs() <= DEPENDENT_PIVOT
+    let mut lower = Mat::from_fn(size, size, |i, j| gram.row(j)[i]);
+    for panel in chunks(0..size, PANEL) {
+        let (done, mut rest) = lower.subrows_mut(panel.start, size - panel.start).split_at_col_mut(panel.start);
+        let (done, own) = (done.as_ref(), rest.as_mut().subcols_mut(0, panel.len()));
+        matmul(own, Accum::Add, done, done.subrows(0, panel.len()).transpose(), -1.0, Par::Seq);
+        for j in panel.clone() {
+            let mut column = lower.col_as_slice(j)[j..].to_vec();
+            (panel.start..j).for_each(|k| axpy(-lower[(j, k)], &lower.col_as_slice(k)[j..], &mut column));
+            let (pivot, square) = (column[0], gram.diagonal(j));
+            let factor = match pivot {
+                _ if square == 0.0 => 0.0,
+                _ if square > 0.0 && pivot >= SMALLEST_PIVOT * square => pivot.sqrt().recip(),
+                // The target's pivot is the least error of a fit, however small.
+                _ if j + 1 < size && pivot.abs() <= DOUBTFUL_PIVOT * square => 0.0,
+                _ => return None,
+            };
+            let (above, below) = lower.col_as_slice_mut(j).split_at_mut(j);
+            above.fill(0.0);
+            below.iter_mut().zip(column).for_each(|(out, entry)| *out = factor * entry);
         }
-    };
-    let entry = |i: usize, j: usize| if i <= j && !is_dependent[i] { lower[(j, i)] * lengths[j] } else { 0.0 };
-    (0..size).all(is_sound).then(|| Mat::from_fn(size, size, entry))
+    }
+    Some(lower.transpose().to_owned())
+}
+
+/// Whether the columns with a zero row are indeed combinations of the others, which the Gram matrix knows to only half
+/// of the digits. One pass forms an uneven sum of what is left of each.
+fn confirms(blocks: &[Block], gram: &Symmetric, factor: &Mat<f64>) -> bool {
+    let size = gram.size() - 1;
+    let (mut x, mut image) = (vec![0.0; size], vec![0.0; size]);
+    for j in (0..size).rev().filter(|&j| gram.diagonal(j) > 0.0) {
+        let (pivot, share) = (factor[(j, j)], 1.0 + (j as f64 * std::f64::consts::FRAC_1_SQRT_2).fract());
+        x[j] = if pivot == 0.0 { share / gram.diagonal(j).sqrt() } else { -image[j] / pivot };
+        axpy(x[j], &factor.col_as_slice(j)[..size], &mut image);
+    }
+    if x.iter().all(|&x| x == 0.0) {
+        return true;
+    }
+    let (count, mut x) = (blocks[0].rows().count(), &x[..]);
+    let (mut left, mut part) = (vec![0.0; count], vec![0.0; count]);
+    for block in blocks {
+        block.product(0..count, x.split_off(..block.columns()).expect("all columns"), 0.0, &mut part);
+        axpy(1.0, &part, &mut left);
+    }
+    squared_norm(&left).sqrt() <= DEPENDENT
 }
 
 /// The upper factor by QR, a panel of rows at a time. It is as accurate as the data, whatever their rank.
