@@ -21,7 +21,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     if let Ok((vectors, flag)) = unpack_vectors(bytes) {
         assert!(unpack_vectors(&pack_vectors(&vectors, flag).unwrap()) == Ok((vectors.clone(), flag)));
-        Reply::read(vectors.clone(), 2, 3);
+        Reply::read(vectors.clone(), 2, |_| 3);
         if let Some(order) = Order::read(vectors, 3) {
             assert!(pack_vectors(&order.vectors(), flag).is_some());
         }

@@ -182,7 +182,7 @@ async fn all_name_a_dead_party_within_the_timeout() {
     for seed in 0..40 {
         let mut rng = Rng::seed_from_u64(seed);
         let graph = random_graph(&mut rng);
-        let (victim, rounds) = (rng.random_range(0..graph.size()), rng.random_range(1..4));
+        let (victim, rounds) = (rng.random_range(0..graph.size()), rng.random_range(1..3));
         let ends = run(&graph, seed, false, async move |mut post| {
             let dies = post.roll().index == victim;
             let outcome = Case(seed).take_part(&mut post, if dies { rounds } else { usize::MAX }).await;
@@ -264,17 +264,20 @@ async fn bad_messages_in_a_round_name_their_sender() {
 #[tokio::test(start_paused = true)]
 async fn bad_orders_and_replies_name_their_sender() {
     let vectors = |vectors: &[&[f64]]| pack_vectors(vectors, false).unwrap();
-    let slopes = |head: f64, rows: &[f64]| {
-        vectors(&[&[1.0, 0.0, 0.0, 0.0, head, 1.0, 1.0, 1.0, 1.0, 0.0], &[], &[], rows, &[1.0], &[], &[]])
+    let slopes = |lengths: &[f64], rows: &[f64]| {
+        let (head, joinings) = ([1.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0, 0.0], vec![&[][..]; 2 * lengths.len()]);
+        vectors(&[&[&head, lengths], &joinings[..], &[rows, &[1.0], &[], &[]]].concat())
     };
     let cases = [
-        (0, vectors(&[&[0.0; 3], &[]]), "p0 sent a malformed message (a reply"),
-        (0, vectors(&[&[0.0; 2], &[], &[0.0; ROWS + 1]]), "p0 sent a malformed message (a reply"),
+        (0, vectors(&[&[0.0; 4], &[]]), "p0 sent a malformed message (a reply"),
+        (0, vectors(&[&[0.0; 3], &[], &[0.0; ROWS + 1]]), "p0 sent a malformed message (a reply"),
         (0, pack(&[0.0, 1.0, f64::NAN]), "p0 sent a non-finite number"),
         (0, pack(&[0.0, 1e18, 0.0]), "p0 sent a malformed message (its vectors"),
         (1, vectors(&[&[2.0, 1.0, 1.0, 0.0], &[], &[], &[]]), "p1 sent a malformed message (an order"),
-        (1, slopes(0.0, &[ROWS as f64]), "p1 sent a malformed message (an order"),
-        (1, slopes(1.0, &[0.0]), "p1 sent a malformed message (an order"),
+        (1, slopes(&[0.0], &[ROWS as f64]), "p1 sent a malformed message (an order"),
+        (1, slopes(&[1.0], &[0.0]), "p1 sent a malformed message (an order"),
+        (1, slopes(&[], &[0.0]), "p1 sent a malformed message (an order"),
+        (1, slopes(&[0.0; 5], &[0.0]), "p1 sent a malformed message (an order"),
     ];
     for (liar, message, expected) in cases {
         let pair = Graph::new(2, &[(0, 1)]).unwrap();

@@ -26,7 +26,7 @@ def fitted(venture, data, model, **network):
 def assert_optimal(venture, parts, X, y):
     """Within 1e-6 of the plain mode's objective, for the elastic net's kinds."""
     assert not [part for part in parts if isinstance(part, Exception)], parts
-    whole = venture.central(tol=1e-10)
+    whole = venture.central(tol=1e-10, solver="newton")
     share = {"l1": 1, "l2": 0}.get(venture.model["penalty"], 0.5)
 
     def objective(models):

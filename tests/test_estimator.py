@@ -82,10 +82,10 @@ def test_a_warm_start_saves_rounds(diabetes, precompute):
 
 def test_a_callback_sees_each_round_and_can_stop_the_fit(diabetes, solver):
     seen = []
-    model = FeaturePartitionedRegressor(solver=solver, callback=lambda now: seen.append(now) or now.n_iter == 5).fit(
+    model = FeaturePartitionedRegressor(solver=solver, callback=lambda now: seen.append(now) or now.n_iter == 3).fit(
         *diabetes
     )
-    assert [now.n_iter for now in seen] == [1, 2, 3, 4, 5]
+    assert [now.n_iter for now in seen] == [1, 2, 3]
     np.testing.assert_array_equal(seen[-1].coef, model.coef_)
     assert not model.converged_
     with pytest.raises(ZeroDivisionError):

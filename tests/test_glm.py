@@ -111,6 +111,14 @@ def test_multinomial_with_every_penalty(penalty):
     assert abs(objective.value / least - 1) < 1e-6
 
 
+@pytest.mark.parametrize("agents", [1, 3, 8])
+def test_multinomial_without_a_penalty_has_scikit_learns_coefficients(agents):
+    X, y = classes()
+    model = FeaturePartitionedClassifier("multinomial", None, partition=agents, tol=1e-9).fit(X + 3, y)
+    peer = LogisticRegression(C=np.inf, tol=1e-12, max_iter=10_000).fit(X + 3, y)
+    assert_allclose(np.c_[model.coef_, model.intercept_], np.c_[peer.coef_, peer.intercept_], atol=1e-4)
+
+
 def test_multinomial_in_the_estimators_life():
     (X, y), seen = classes(), []
     model = FeaturePartitionedClassifier("multinomial", callback=seen.append, warm_start=True).fit(X, y)

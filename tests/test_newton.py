@@ -7,7 +7,7 @@ import fdadmm
 import numpy as np
 import pytest
 import stress
-from catalogue import PROBLEMS
+from catalogue import FURTHER, PROBLEMS
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedClassifierCV, FeaturePartitionedRegressor, losses
 from problems import TOPOLOGIES, excess, gaussian
 from scipy import sparse
@@ -88,6 +88,23 @@ def test_rounds_on_the_catalogue(key):
     model = problem.estimator(solver="newton").fit(problem.X, problem.y)
     assert model.n_iter_ <= most
     assert problem.objective(model.coef_, model.intercept_) == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize(("key", "most"), [("cancer-logistic", 14), ("cancer-hinge", 50), ("cuts-multinomial", 12)])
+def test_teams_take_few_more_rounds_than_one_agent(key, most):
+    problem = (PROBLEMS | FURTHER)[key]()
+    four, one = (problem.estimator(partition=count).fit(problem.X, problem.y) for count in (4, 1))
+    assert four.n_iter_ <= most
+    assert problem.objective(four.coef_, four.intercept_) < problem.objective(one.coef_, one.intercept_) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(("graph", "images"), [("star", 7), ("line", 1 + 3 + 5 + 7)])
+def test_a_link_carries_an_image_only_for_the_teams_behind_it(graph, images):
+    """Eight agents are four teams. In the first round a quadratic loss sends two sets of slopes and the teams' images."""
+    X, y = gaussian(20_000, 16)
+    options = {"solver": "newton", "partition": 8, "graph": graph, "label_holder": 0, "penalty": "l2"}
+    first = FeaturePartitionedRegressor(**options).fit(X, y).history_.bytes[0]
+    assert first / (8 * len(y)) == pytest.approx(2 * 7 + images, abs=0.2)
 
 
 def test_making_zeros_exact_does_not_move_a_heavy_row_unseen():

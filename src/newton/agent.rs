@@ -2,9 +2,11 @@ use std::ops::Range;
 
 use super::columns::Columns;
 use super::hessian::Hessian;
-use super::messages::{Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning};
+use super::messages::{
+    Census, Direction, IMAGES, Line, Model, Order, Reply, Slopes, Strain, Tuning, line_length, model_length,
+};
 use super::penalty::SmoothedPenalty;
-use super::subspace::MOST_DIRECTIONS;
+use super::teams::Seat;
 use crate::block::chunks;
 use crate::error::{Result, require, require_length};
 use crate::interrupt::Interrupt;
@@ -14,7 +16,7 @@ use crate::penalty::Penalty;
 /// The widest block. An agent keeps three square matrices of its columns, and factors one in most rounds.
 pub const MOST_COLUMNS: usize = 2500;
 /// In a wider block, a column whose coefficient rests on a kink takes part only once the gradient calls for it.
-const MOST_TAKEN_AT_ONCE: usize = 128;
+pub(super) const MOST_TAKEN_AT_ONCE: usize = 128;
 /// The fewest columns that then join together. Each joining rebuilds the matrices.
 const FEWEST_JOINING: usize = 32;
 /// Rows of up to this many columns fill the registers so badly that a copy by columns pays.
@@ -29,6 +31,7 @@ const UNBOUNDED: f64 = 1e200;
 #[derive(Debug)]
 pub struct Agent<'a> {
     block: Columns<'a>,
+    seat: Seat,
     /// The columns' squared norms, with 1 in place of 0.
     norms: Vec<f64>,
     /// The columns that could take part, and do not yet.
@@ -46,8 +49,8 @@ pub struct Agent<'a> {
     /// `Aᵀμ`.
     correlation: Vec<f64>,
     direction: Vec<f64>,
-    /// What the columns are to be multiplied by.
-    factors: Vec<Vec<f64>>,
+    /// What the columns are to be multiplied by, for the image of all agents and for that of its basis.
+    factors: [Option<Vec<f64>>; 2],
     /// These three have only the columns that take part. The gradient includes the foresight.
     gradient: Vec<f64>,
     foresight: Vec<f64>,
@@ -57,7 +60,7 @@ pub struct Agent<'a> {
 
 impl<'a> Agent<'a> {
     /// The penalty is on the scale of the summed loss.
-    pub fn new(mut block: Columns<'a>, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
+    pub fn new(mut block: Columns<'a>, seat: Seat, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
         let (size, classes) = (block.count(), block.classes());
         require(size <= MOST_COLUMNS, "the width of a block", "within the Newton solver's limit", size as f64)?;
         require_length("a penalty", penalty.coordinates().len(), size)?;
@@ -73,6 +76,7 @@ impl<'a> Agent<'a> {
         let penalty = SmoothedPenalty::new(penalty)?;
         let mut agent = Self {
             block,
+            seat,
             resting: (0..size).filter(|&j| norms[j] > 0.0 || penalty.couples()).collect(),
             norms: norms.iter().map(|&norm| if norm > 0.0 { norm } else { 1.0 }).collect(),
             penalty,
@@ -84,7 +88,7 @@ impl<'a> Agent<'a> {
             tuning: Tuning::ZERO,
             correlation: vec![0.0; size],
             direction: vec![0.0; size],
-            factors: Vec::new(),
+            factors: [None, None],
             gradient: Vec::new(),
             foresight: Vec::new(),
             remainder: Vec::new(),
@@ -125,9 +129,21 @@ impl<'a> Agent<'a> {
 
     /// With several classes, they are followed by this agent's part of each intercept. The root adds its `levels`.
     pub fn coefficients(&self, levels: &[f64]) -> Vec<f64> {
-        let centres = if self.block.classes() > 1 { self.block.centres(&self.answer) } else { Vec::new() };
-        let intercepts = centres.iter().enumerate().map(|(class, centre)| levels.get(class).unwrap_or(&0.0) - centre);
-        self.answer.iter().copied().chain(intercepts).collect()
+        let (mut answer, classes) = (self.answer.clone(), self.block.classes());
+        if classes == 1 {
+            return answer;
+        }
+        // Where no penalty minds, only the differences between classes count, and a column's coefficients sum to zero.
+        let width = answer.len() / classes;
+        for own in (0..width).map(|j| (j..classes * width).step_by(width)) {
+            if own.clone().all(|j| !self.penalty.resists(j, 1.0) && !self.penalty.resists(j, -1.0)) {
+                let mean = own.clone().map(|j| answer[j]).sum::<f64>() / classes as f64;
+                own.for_each(|j| answer[j] -= mean);
+            }
+        }
+        let centres = self.block.centres(&answer);
+        answer.extend(centres.iter().enumerate().map(|(class, centre)| levels.get(class).unwrap_or(&0.0) - centre));
+        answer
     }
 
     /// This agent's part of the only intercept. The root has the rest.
@@ -141,20 +157,20 @@ impl<'a> Agent<'a> {
 
     /// Whether an order can follow the last, so that carrying it out is safe.
     pub fn accepts(&self, last: &Order, order: &Order) -> bool {
-        let rank = self.hessian.rank();
         match (last, order) {
             (Order::Slopes(_), Order::Direction(order)) => {
-                [order.correction.len(), order.projection.len()] == [rank; 2]
+                let ranks = self.seat.ranks();
+                [order.correction.len(), order.projection.len()] == [ranks.iter().sum::<usize>(); 2]
+                    && order.wanted.len() == 1 + ranks.len()
             }
             (Order::Begin | Order::Direction(_), Order::Slopes(order)) => {
-                let Tuning { length, stiffness, reference, floor, curvature, .. } = order.tuning;
+                let Tuning { stiffness, reference, floor, curvature, .. } = order.tuning;
                 let weighs = order.curvatures.as_ref().map(|given| given.values.iter().all(|&value| value >= 0.0));
-                let joins =
-                    [0, rank].contains(&order.known.len()) && self.remainder.len() == self.hessian.columns.len();
+                let has_remainder = self.remainder.len() == self.hessian.columns.len();
                 [stiffness, reference, floor, curvature].iter().all(|&number| number > 0.0)
                     && weighs.unwrap_or(!self.is_fresh)
-                    && (length == 0.0 || joins && (rank < MOST_DIRECTIONS || !order.kept.is_empty()))
-                    && (order.kept.is_empty() || order.kept.len() < rank * rank && order.kept.len() % rank == 0)
+                    && self.seat.accepts(&order.joinings)
+                    && (has_remainder || order.joinings[self.seat.basis()].length == 0.0)
             }
             _ => false,
         }
@@ -164,13 +180,14 @@ impl<'a> Agent<'a> {
     pub fn carry_out(&mut self, order: &Order) -> Result<Reply> {
         self.prepare(order)?;
         let (count, mut correlation) = (self.block.rows().count(), vec![0.0; self.x.len()]);
-        let mut images = vec![vec![0.0; count]; self.images()];
+        let mut images: Vec<_> =
+            (0..IMAGES).map(|at| vec![0.0; if self.has_image(at) { self.image_length(at) } else { 0 }]).collect();
         for rows in chunks(0..count, self.block.height()) {
             self.interrupt.check()?;
-            images
-                .iter_mut()
-                .enumerate()
-                .for_each(|(at, image)| self.multiply(at, rows.clone(), &mut image[rows.clone()]));
+            for (at, image) in images.iter_mut().enumerate().filter(|(_, image)| rows.start < image.len()) {
+                let rows = rows.start..rows.end.min(image.len());
+                self.multiply(at, rows.clone(), &mut image[rows]);
+            }
             self.correlate(order, rows, &mut correlation);
         }
         Ok(Reply { images, ..self.reply(order, &correlation)? })
@@ -178,30 +195,38 @@ impl<'a> Agent<'a> {
 
     pub fn prepare(&mut self, order: &Order) -> Result<()> {
         self.factors = match order {
-            Order::Begin => self.x.iter().any(|&x| x != 0.0).then(|| self.x.clone()).into_iter().collect(),
-            Order::Slopes(order) => self.step(order)?.into_iter().collect(),
+            Order::Begin => [self.x.iter().any(|&x| x != 0.0).then(|| self.x.clone()), None],
+            Order::Slopes(order) => [None, self.step(order)?],
             Order::Direction(Direction { correction, projection, wanted, .. }) => {
-                self.remainder = self.hessian.direction(&self.gradient, correction);
+                self.remainder = self.hessian.direction(&self.gradient, &correction[self.seat.places()]);
                 self.direction = self.spread(&self.remainder);
-                self.hessian.reduce(&mut self.remainder, projection);
-                let both = [self.direction.clone(), self.spread(&self.remainder)];
-                both.into_iter().zip(wanted).filter_map(|(factors, wanted)| wanted.then_some(factors)).collect()
+                self.hessian.reduce(&mut self.remainder, &projection[self.seat.places()]);
+                if self.seat.copies() > 1 {
+                    self.remainder = self.picked(&self.block.strongest(&self.spread(&self.remainder), &self.norms));
+                }
+                let remainder = wanted[1 + self.seat.basis()].then(|| self.spread(&self.remainder));
+                [wanted[0].then(|| self.direction.clone()), remainder]
             }
         };
         Ok(())
     }
 
-    /// How many the reply has.
-    pub fn images(&self) -> usize {
-        self.factors.len()
+    fn factors_of(&self, image: usize) -> Option<&[f64]> {
+        self.factors[image.min(1)].as_deref().filter(|_| image == 0 || image == 1 + self.seat.basis())
     }
 
-    /// Writes some rows of one of the reply's images. A sparse block takes only all rows at once.
+    /// Whether it has a part in one of the reply's images.
+    pub fn has_image(&self, at: usize) -> bool {
+        self.factors_of(at).is_some()
+    }
+
+    pub fn image_length(&self, at: usize) -> usize {
+        self.block.rows().count() / if at > 0 { self.seat.copies() } else { 1 }
+    }
+
+    /// Writes some rows of such a part. A sparse block takes only all rows at once.
     pub fn multiply(&self, at: usize, rows: Range<usize>, image: &mut [f64]) {
-        match self.factors.get(at) {
-            Some(factors) => self.block.product(rows, factors, image),
-            None => image.fill(0.0),
-        }
+        self.block.product(rows, self.factors_of(at).expect("a part in this image"), image);
     }
 
     /// Adds some rows' part of `Aᵀμ`, if the order has the slopes of all rows.
@@ -217,7 +242,11 @@ impl<'a> Agent<'a> {
     pub fn reply(&mut self, order: &Order, correlation: &[f64]) -> Result<Reply> {
         match order {
             Order::Begin => {
-                let census = Census { level: self.given_intercept, warm: self.images() as f64 };
+                let census = Census {
+                    level: self.given_intercept,
+                    warm: self.factors[0].is_some().into(),
+                    columns: self.x.len() as f64,
+                };
                 Ok(Reply { sums: census.numbers(Census::FIELDS), ..Reply::default() })
             }
             Order::Slopes(order) => self.model(order, correlation),
@@ -232,6 +261,11 @@ impl<'a> Agent<'a> {
         all
     }
 
+    /// The other way.
+    fn picked(&self, all: &[f64]) -> Vec<f64> {
+        self.hessian.columns.iter().map(|&j| all[j]).collect()
+    }
+
     /// Moves along the last direction, and returns what joins the basis if the root lacks its image.
     fn step(&mut self, order: &Slopes) -> Result<Option<Vec<f64>>> {
         axpy(order.tuning.distance, &self.direction, &mut self.x);
@@ -241,17 +275,23 @@ impl<'a> Agent<'a> {
         }
         self.tuning = order.tuning;
         self.penalty.set_stiffness(self.tuning, &self.norms);
-        if self.tuning.length == 0.0 {
+        self.seat.follow(&order.joinings);
+        let joining = &order.joinings[self.seat.basis()];
+        if joining.length == 0.0 {
             return Ok(None);
         }
         let mut new = std::mem::take(&mut self.remainder);
-        self.hessian.reduce(&mut new, &order.known);
-        new.iter_mut().for_each(|entry| *entry /= self.tuning.length);
-        if !order.kept.is_empty() {
-            self.hessian.compress(&order.kept);
+        self.hessian.reduce(&mut new, &joining.known);
+        new.iter_mut().for_each(|entry| *entry /= joining.length);
+        if !joining.kept.is_empty() {
+            self.hessian.compress(&joining.kept);
         }
-        self.hessian.push(&new);
-        Ok((!order.known.is_empty()).then(|| self.spread(&new)))
+        let mut new = self.spread(&new);
+        for _ in 0..self.seat.copies() {
+            self.hessian.push(&self.picked(&new));
+            new.rotate_right(self.x.len() / self.seat.copies());
+        }
+        Ok(joining.needs_image().then_some(new))
     }
 
     /// Lets resting columns take part, and returns whether any did. Those that a kink holds wait until their gradient
@@ -308,13 +348,14 @@ impl<'a> Agent<'a> {
             axpy(1.0, &self.foresight, &mut self.gradient);
         }
         let curvature = (columns.iter().map(|&j| self.penalty.curvature(j)).collect(), self.penalty.coupling()?);
-        let mut matrices = Vec::new();
+        let mut matrices = vec![columns.len() as f64];
         let gain = self.hessian.summarize(curvature, self.tuning.curvature, &self.gradient, &mut matrices)?;
-        if let Some(newest) = self.factors.first() {
-            matrices.extend(self.hessian.measure(&columns.iter().map(|&j| newest[j]).collect::<Vec<_>>()).1);
+        if let Some(newest) = &self.factors[1] {
+            matrices.extend(self.hessian.measure(&self.picked(newest)).1);
         }
         let model = Model { gain, ..self.describe(&slopes)? };
-        let sums = [model.numbers(Model::FIELDS), strain.numbers(Strain::FIELDS), matrices].concat();
+        let mut sums = [model.numbers(Model::FIELDS), strain.numbers(Strain::FIELDS)].concat();
+        self.seat.append(&matrices, model_length, &mut sums);
         Ok(Reply { sums, ..Reply::default() })
     }
 
@@ -343,7 +384,7 @@ impl<'a> Agent<'a> {
     /// Visits a point, and turns it into its answer.
     fn strain(&mut self, point: &mut [f64]) -> Result<Strain> {
         self.penalty.visit(point)?;
-        let mut way: Vec<f64> = self.hessian.columns.iter().map(|&j| point[j]).collect();
+        let mut way = self.picked(point);
         let (moved, mut cost) = self.penalty.snap(point)?;
         for (way, &j) in way.iter_mut().zip(&self.hessian.columns) {
             *way -= point[j];
@@ -354,7 +395,7 @@ impl<'a> Agent<'a> {
     }
 
     fn line(&mut self, order: &Direction) -> Result<Reply> {
-        let direction: Vec<f64> = self.hessian.columns.iter().map(|&j| self.direction[j]).collect();
+        let direction = self.picked(&self.direction);
         let mut line = Line {
             descent: dot(&self.foresight, &direction) - dot(&self.gradient, &direction),
             foreseen: self.foresight.iter().any(|&change| change != 0.0).into(),
@@ -366,12 +407,12 @@ impl<'a> Agent<'a> {
             line.size += self.norms[j] * d * d;
             line.resisted += if self.penalty.resists(j, d) { self.norms[j] * d * d } else { 0.0 };
         }
-        let known;
-        (line.remainder, known) = self.hessian.measure(&self.remainder);
+        let (square, known) = self.hessian.measure(&self.remainder);
         let ramps = self.penalty.ramps(&self.x, &self.direction, order.gain)?;
         let mut end = self.x.clone();
         axpy(1.0, &self.direction, &mut end);
-        let sums = [line.numbers(Line::FIELDS), self.strain(&mut end)?.numbers(Strain::FIELDS), known].concat();
+        let mut sums = [line.numbers(Line::FIELDS), self.strain(&mut end)?.numbers(Strain::FIELDS)].concat();
+        self.seat.append(&[vec![square], known].concat(), line_length, &mut sums);
         Ok(Reply { sums, ramps, images: Vec::new() })
     }
 }

@@ -5,9 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use faer::{Mat, MatRef};
+use ndarray::{ArrayView2, ShapeBuilder};
 
+use super::columns::Columns;
 use super::hessian::LIFTS;
-use crate::block::{RowValues, Rows, TILE, chunks};
+use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{add_gram, axpy, dot, factor_in_place, solve_factored, sum_over, vectorized};
@@ -160,26 +162,41 @@ impl Classes {
         self.levels.solve(&sums)
     }
 
+    /// `W` and the rows' weights times an image with the intercepts' answer to it.
+    fn weighted(&self, image: &[f64]) -> Vec<f64> {
+        let mut weighted = vec![0.0; image.len()];
+        self.curved(image, &self.answer(image), |class, rows, tile| {
+            weighted[self.places(class, rows)].copy_from_slice(tile)
+        });
+        weighted.iter_mut().zip(self.rows.weights().unwrap_or_default()).for_each(|(entry, weight)| *entry *= weight);
+        weighted
+    }
+
+    /// The same `C` for images of one class's length, each of which stands for a direction in every class.
+    pub fn weigh_shared(&self, images: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
+        let (classes, width) = (self.intercepts.len(), images.len() / self.height);
+        let rows = Rows::new(self.height, self.rows.weights().map(|weights| &weights[..self.height]))?;
+        let view = ArrayView2::from_shape((self.height, width).f(), images).expect("whole columns");
+        let block = Block::new(0, Matrix::Dense(Dense::new(view)), Arc::new(rows), self.has_intercept)?;
+        let columns: Vec<usize> = (0..width * classes).map(|at| at % classes * width + at / classes).collect();
+        Columns::new(block, self.rows.clone()).class_curvature(&self.chances, &columns, 0.0, interrupt)
+    }
+
     /// Brings `C` up to date for these images, with the intercepts solved for. It has the form of
     /// [`Block::weighted_gram`](crate::block::Block::weighted_gram), with a first column of zeros.
     pub fn weigh(&self, images: &[f64], curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()> {
         let (count, classes) = (self.rows.count(), self.intercepts.len());
         let rank = images.len() / count;
-        if curvature.nrows() == rank {
-            let (newest, mut weighted) = (&images[(rank - 1) * count..], vec![0.0; count]);
-            self.curved(newest, &self.answer(newest), |class, rows, tile| {
-                weighted[self.places(class, rows)].copy_from_slice(tile)
-            });
-            weighted
-                .iter_mut()
-                .zip(self.rows.weights().unwrap_or_default())
-                .for_each(|(entry, weight)| *entry *= weight);
-            let mut products = vec![0.0; rank];
-            for rows in chunks(0..count, 16 * TILE) {
-                let pairs = products.iter_mut().zip(images.chunks(count));
-                pairs.for_each(|(product, image)| *product += dot(&image[rows.clone()], &weighted[rows.clone()]));
+        if let Some(known) = curvature.nrows().checked_sub(1) {
+            let weighted: Vec<_> = images.chunks(count).skip(known).map(|image| self.weighted(image)).collect();
+            let mut products = vec![vec![0.0; rank + 1]; weighted.len()];
+            for rows in chunks(0..count, 4 * TILE) {
+                for (j, image) in images.chunks(count).enumerate() {
+                    let pairs = products.iter_mut().zip(&weighted);
+                    pairs.for_each(|(own, weighted)| own[j + 1] += dot(&image[rows.clone()], &weighted[rows.clone()]));
+                }
             }
-            curvature.resize_with(rank + 1, rank + 1, |i, j| i.min(j).checked_sub(1).map_or(0.0, |at| products[at]));
+            curvature.resize_with(rank + 1, rank + 1, |i, j| products[i.max(j) - known - 1][i.min(j)]);
             return Ok(());
         }
         *curvature = Mat::zeros(rank + 1, rank + 1);

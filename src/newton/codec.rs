@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::messages::{Direction, Order, Reply, Slopes, Tuning, Verdict};
+use super::messages::{Direction, IMAGES, Joining, Order, Reply, Slopes, Tuning, Verdict};
+use super::teams::MOST_TEAMS;
 use crate::block::RowValues;
 use crate::progress::{Record, Status};
 
@@ -44,7 +45,8 @@ impl Order {
                 let head =
                     [vec![SLOPES, order.shift.into(), order.foresees.into()], order.tuning.numbers(Tuning::FIELDS)]
                         .concat();
-                let mut vectors = vec![head.into(), order.known.as_slice().into(), order.kept.as_slice().into()];
+                let mut vectors = vec![head.into(), order.joinings.iter().map(|joining| joining.length).collect()];
+                vectors.extend(order.joinings.iter().flat_map(|own| [&own.known, &own.kept]).map(Cow::from));
                 vectors.extend(write_rows(&order.slopes));
                 vectors.extend(order.curvatures.iter().flat_map(|curvatures| write_rows(curvatures)));
                 vectors
@@ -56,7 +58,7 @@ impl Order {
                 });
                 let (correction, projection) = (order.correction.as_slice(), order.projection.as_slice());
                 vec![
-                    vec![DIRECTION, order.gain, order.wanted[0].into(), order.wanted[1].into()].into(),
+                    [DIRECTION, order.gain].into_iter().chain(order.wanted.iter().copied().map(f64::from)).collect(),
                     verdict.collect(),
                     correction.into(),
                     projection.into(),
@@ -75,8 +77,9 @@ impl Order {
                     tuning: Tuning::from_numbers(tuning.to_vec()),
                     shift: shift != 0.0,
                     foresees: foresees != 0.0,
-                    known: vectors.next()?,
-                    kept: vectors.next()?,
+                    joinings: (vectors.next().filter(|lengths| lengths.len() <= MOST_TEAMS)?.into_iter())
+                        .map(|length| Some(Joining { length, known: vectors.next()?, kept: vectors.next()? }))
+                        .collect::<Option<_>>()?,
                     slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,
                     curvatures: match vectors.next() {
                         None => None,
@@ -84,8 +87,8 @@ impl Order {
                     },
                 }))
             }
-            [DIRECTION, gain, whole, remainder] => {
-                let wanted = [whole != 0.0, remainder != 0.0];
+            [DIRECTION, gain, ref wanted @ ..] => {
+                let wanted = wanted.iter().map(|&flag| flag != 0.0).collect();
                 let verdict = match vectors.next()?[..] {
                     [] => None,
                     [primal_residual, dual_residual, rho, bytes, status] => Some(Verdict {
@@ -122,15 +125,14 @@ impl Reply {
         [&self.sums, &self.ramps].into_iter().chain(&self.images).map(|vector| vector.as_slice().into()).collect()
     }
 
-    /// `None` unless the vectors answer the same order as a reply with that many sums.
-    pub fn read(vectors: Vec<Vec<f64>>, expected: usize, rows: usize) -> Option<Self> {
+    /// `None` unless the vectors answer the same order as a reply with that many sums, whose images have these
+    /// lengths.
+    pub fn read(vectors: Vec<Vec<f64>>, expected: usize, length: impl Fn(usize) -> usize) -> Option<Self> {
         let mut vectors = vectors.into_iter();
         let (sums, ramps, images) = (vectors.next()?, vectors.next()?, vectors.collect::<Vec<_>>());
-        let sound = sums.len() == expected && ramps.len() % 3 == 0 && images.iter().all(|image| image.len() == rows);
-        (sound && images.len() <= 2).then_some(Self { sums, ramps, images })
-    }
-
-    pub(super) fn numbers(&self) -> usize {
-        self.vectors().iter().map(|vector| vector.len()).sum()
+        let sound = sums.len() == expected
+            && ramps.len() % 3 == 0
+            && images.iter().enumerate().all(|(at, image)| [0, length(at)].contains(&image.len()));
+        (sound && images.len() <= IMAGES).then_some(Self { sums, ramps, images })
     }
 }

@@ -12,10 +12,6 @@ use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
 
-/// Two classes whose probabilities are both below this share of a row's top one are linked through that one, so their own
-/// term of its curvature is left out.
-const NEGLIGIBLE: f64 = 0.1;
-
 #[derive(Debug)]
 pub struct Columns<'a> {
     pub(super) block: Block<'a>,
@@ -91,6 +87,15 @@ impl<'a> Columns<'a> {
         x.chunks(means.len()).map(|own| dot(own, &means)).collect()
     }
 
+    /// The coefficients of the class that has the largest, moved to the first class.
+    pub(super) fn strongest(&self, x: &[f64], norms: &[f64]) -> Vec<f64> {
+        let size = |own: &[f64]| own.iter().zip(norms).map(|(x, norm)| norm * x * x).sum::<f64>();
+        let largest = x.chunks(self.block.columns()).max_by(|a, b| size(a).total_cmp(&size(b)));
+        let mut moved = largest.unwrap_or_default().to_vec();
+        moved.resize(x.len(), 0.0);
+        moved
+    }
+
     /// The block's columns that these copy, and for each of these its class and its place among them.
     fn originals(&self, columns: &[usize]) -> (Vec<usize>, Vec<(usize, usize)>) {
         let width = self.block.columns();
@@ -119,11 +124,13 @@ impl<'a> Columns<'a> {
     /// For several classes: the lower triangle of the loss's curvature at these probabilities, with the intercepts solved
     /// for. It has the form of [`Block::weighted_gram`], with a column of ones that nothing is coupled to.
     ///
-    /// `diag(p) − p·pᵀ` is the sum over the pairs of classes of `pₖ·pₗ·(eₖ − eₗ)(eₖ − eₗ)ᵀ`.
+    /// `diag(p) − p·pᵀ` is the sum over the pairs of classes of `pₖ·pₗ·(eₖ − eₗ)(eₖ − eₗ)ᵀ`. A pair is left out of a row
+    /// if both are below the `negligible` share of its top probability.
     pub(super) fn class_curvature(
         &self,
         chances: &RowValues,
         columns: &[usize],
+        negligible: f64,
         interrupt: &Interrupt,
     ) -> Result<Mat<f64>> {
         let (chances, classes, (originals, places)) = (self.whole(chances), self.classes(), self.originals(columns));
@@ -133,7 +140,7 @@ impl<'a> Columns<'a> {
             least
                 .iter_mut()
                 .zip(*own)
-                .for_each(|(least, chance): (&mut f64, _)| *least = least.max(NEGLIGIBLE * chance));
+                .for_each(|(least, chance): (&mut f64, _)| *least = least.max(negligible * chance));
         }
         // For each class, the places in the result and in a pair's matrix. The intercepts come last.
         let mut members: Vec<_> = (0..classes).map(|class| vec![(1 + columns.len() + class, 0)]).collect();
@@ -141,9 +148,15 @@ impl<'a> Columns<'a> {
         let size = 1 + columns.len();
         let mut whole = Mat::zeros(size + classes, size + classes);
         for (k, l) in (0..classes).flat_map(|k| (0..k).map(move |l| (k, l))) {
-            let pairs = chances[k].iter().zip(chances[l]).zip(&least).enumerate();
-            let weights: RowValues =
-                pairs.map(|(m, ((a, b), least))| (m, if a.max(*b) >= *least { a * b } else { 0.0 })).collect();
+            let (mut rows, mut values, mut count) = (vec![0; least.len()], vec![0.0; least.len()], 0);
+            // Without a branch, which no processor could foresee.
+            for (m, ((&a, &b), &least)) in (0..).zip(chances[k].iter().zip(chances[l]).zip(&least)) {
+                (rows[count], values[count]) = (m, a * b);
+                count += usize::from((a >= least) | (b >= least));
+            }
+            rows.truncate(count);
+            values.truncate(count);
+            let weights = RowValues { rows: Some(rows), values };
             let pair = self.block.weighted_gram(&weights, &originals, interrupt)?;
             for (first, second, sign) in [(k, k, 1.0), (l, l, 1.0), (k, l, -1.0), (l, k, -1.0)] {
                 for &(j, b) in &members[second] {

@@ -1,7 +1,7 @@
 //! An agent's block of the Newton system, on the columns that take part.
 //!
 //! `H = AᵀWA` is the loss's curvature once the intercept is solved for, `E` is the penalty's, and `J = (H + E)⁻¹`. `D` is
-//! this agent's rows of the basis, which is kept far from singular under `G = AᵀA`, and `V = H·D`.
+//! this agent's rows of its basis, which is kept far from singular under `G = AᵀA`, and `V = H·D`.
 
 use std::sync::Arc;
 
@@ -28,6 +28,8 @@ const SAMPLING_PAYS: usize = 3;
 const FEWEST_SAMPLED: usize = 10;
 /// It must have each column's squared norm to within this share.
 const EVEN: f64 = 0.2;
+/// Two classes whose probabilities are both below this share of a row's top one are linked well enough through that one.
+const NEGLIGIBLE: f64 = 0.1;
 /// The shares by which the diagonal is raised, until rounding errors no longer keep a factor from existing.
 pub(super) const LIFTS: [f64; 6] = [0.0, 1e-13, 1e-10, 1e-7, 1e-3, 1e4];
 
@@ -117,7 +119,7 @@ impl Hessian {
         let block = &columns.block;
         let weighted = match columns.classes() {
             1 => self.weighted_gram(block, tuning, interrupt)?,
-            _ => columns.class_curvature(&self.curvatures, &self.columns, interrupt)?,
+            _ => columns.class_curvature(&self.curvatures, &self.columns, NEGLIGIBLE, interrupt)?,
         };
         self.coupling = weighted.col_as_slice(0)[1..].to_vec();
         if !block.is_centred() {

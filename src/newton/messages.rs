@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::teams::MOST_TEAMS;
 use crate::block::RowValues;
 use crate::linalg::axpy;
 use crate::progress::{Record, Status};
@@ -9,6 +10,8 @@ use crate::sums::sums;
 
 /// A search along a line ends at this multiple of the Newton step.
 pub(super) const FARTHEST: f64 = 64.0;
+/// The most [images](Reply::images) in a reply.
+pub const IMAGES: usize = 1 + MOST_TEAMS;
 
 /// From the root to all agents.
 #[derive(Clone, Debug)]
@@ -33,8 +36,6 @@ sums! {
     Tuning {
         /// How far to go along the last direction.
         distance,
-        /// The length of what joins the basis of that direction's remainder, or 0 if nothing does.
-        length,
         /// The curvature of the penalties' envelopes, as a multiple of `reference` times a column's squared norm.
         stiffness,
         /// A typical row's curvature at the start.
@@ -48,6 +49,24 @@ sums! {
     }
 }
 
+/// How the last direction changes a basis.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Joining {
+    /// The length of what joins of that direction's remainder, or 0 if nothing does.
+    pub length: f64,
+    /// The coordinates in the basis that are taken off the remainder before it joins.
+    pub known: Vec<f64>,
+    /// If there are any, the combinations of the basis that take its place, one after another.
+    pub kept: Vec<f64>,
+}
+
+impl Joining {
+    /// Whether something joins whose image the root lacks.
+    pub fn needs_image(&self) -> bool {
+        self.length != 0.0 && !self.known.is_empty()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Slopes {
     pub(super) tuning: Tuning,
@@ -55,11 +74,8 @@ pub struct Slopes {
     pub(super) shift: bool,
     /// Agents may count on their coefficients reaching or leaving kinks.
     pub(super) foresees: bool,
-    /// The coordinates in the basis that are taken off the remainder before it joins. If there are any, the root needs
-    /// the image of what is left.
-    pub(super) known: Vec<f64>,
-    /// If there are any, the combinations of the basis that take its place, one after another.
-    pub(super) kept: Vec<f64>,
+    /// One for each basis.
+    pub(super) joinings: Vec<Joining>,
     /// μ of all rows, or the change of μ on some.
     pub(super) slopes: RowValues,
     /// W, or for several classes their probabilities, unless the last one still serves.
@@ -88,10 +104,10 @@ pub struct Direction {
     pub(super) gain: f64,
     /// α, which corrects the agents' own steps.
     pub(super) correction: Vec<f64>,
-    /// c, the direction's projection on the basis.
+    /// c, the direction's projection on the bases, one after another.
     pub(super) projection: Vec<f64>,
-    /// The images that are wanted, in this order: that of the direction, and that of its remainder `d − D·c`.
-    pub(super) wanted: [bool; 2],
+    /// The images that are wanted: that of the direction, and for each basis that of its remainder `d − D·c`.
+    pub(super) wanted: Vec<bool>,
 }
 
 sums! {
@@ -100,6 +116,7 @@ sums! {
         level,
         /// The agents whose coefficients are not all zero.
         warm,
+        columns,
     }
 }
 
@@ -116,8 +133,7 @@ sums! {
 }
 
 sums! {
-    /// In a reply it is followed by a [`Strain`], the lower triangles of `K` and `F`, `b`, and with an image its
-    /// direction's inner products with the basis.
+    /// In a reply it is followed by a [`Strain`], and by [each basis's sums](model_length).
     Model {
         /// `gᵀJg`.
         gain,
@@ -137,7 +153,7 @@ sums! {
 }
 
 sums! {
-    /// In a reply it is followed by the [`Strain`] after a whole step, and the remainder's inner products with the basis.
+    /// In a reply it is followed by the [`Strain`] after a whole step, and by [each basis's sums](line_length).
     Line {
         /// `−gᵀd`.
         descent,
@@ -147,12 +163,21 @@ sums! {
         curvature,
         /// The direction's effect on the predictions, summed with the rows' curvatures.
         level,
-        /// The squared length of the direction less its projection.
-        remainder,
         /// The direction's squared length if no columns cancelled, and that of the part that a penalty resists.
         size,
         resisted,
     }
+}
+
+/// A basis adds to a [`Model`] its columns that take part, the lower triangles of `K` and `F`, `b`, and with an image
+/// that direction's inner products with the basis.
+pub(super) fn model_length(rank: usize) -> usize {
+    1 + rank * (rank + 3)
+}
+
+/// It adds to a [`Line`] the remainder's inner products with itself and with the basis.
+pub(super) fn line_length(rank: usize) -> usize {
+    1 + rank
 }
 
 /// From an agent to the root, summed over its branch.
@@ -161,7 +186,7 @@ pub struct Reply {
     pub sums: Vec<f64>,
     /// Threes of start, end and rate: the stretches of the line on which a penalty's slope rises.
     pub ramps: Vec<f64>,
-    /// Products with the columns. A missing one is zero.
+    /// Products with the columns: one of all agents, then one for each basis. A missing or empty one is zero.
     pub images: Vec<Vec<f64>>,
 }
 
@@ -171,7 +196,7 @@ impl Reply {
         for (own, part) in self.images.iter_mut().zip(other.images).chain([(&mut self.sums, other.sums)]) {
             if own.is_empty() {
                 *own = part;
-            } else {
+            } else if !part.is_empty() {
                 axpy(1.0, &part, own);
             }
         }

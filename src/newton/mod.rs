@@ -6,10 +6,12 @@
 //! 1. [`Direction`]: each agent solves its part of the Newton system, and replies with its image. The root searches that line.
 //! 2. [`Slopes`]: each agent steps, forms its gradient and its block of the Hessian, and replies with small sums.
 //!
-//! The model of the Hessian is exact on the directions seen so far, and block diagonal on the rest. Terms with kinks
-//! are smoothed by the method of multipliers. `docs/newton.md` has the derivation.
+//! The model of the Hessian is exact on the directions seen so far, of which a round adds one for each [team](teams), and
+//! block diagonal on the rest. Terms with kinks are smoothed by the method of multipliers. `docs/newton.md` has the
+//! derivation.
 
 mod agent;
+mod basis;
 mod classes;
 mod codec;
 mod columns;
@@ -23,9 +25,12 @@ mod search;
 mod smoothing;
 mod stopping;
 mod subspace;
+mod system;
+mod teams;
 mod weights;
 
 pub use agent::{Agent, MOST_COLUMNS};
 pub use columns::Columns;
-pub use messages::{Direction, Order, Reply, Slopes, Verdict};
+pub use messages::{Direction, IMAGES, Order, Reply, Slopes, Verdict};
 pub use root::Root;
+pub use teams::Seat;

@@ -2,12 +2,16 @@ use std::sync::Arc;
 
 use super::classes::Classes;
 use super::escape::Escape;
-use super::messages::{Census, Direction, FARTHEST, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict};
+use super::messages::{
+    Census, Direction, FARTHEST, IMAGES, Joining, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict,
+};
 use super::scores::Scores;
 use super::search::Profile;
 use super::smoothing::Smoothing;
 use super::stopping::{Evidence, Stopping};
-use super::subspace::{Joining, Subspace};
+use super::subspace::Subspace;
+use super::system::Part;
+use super::teams::{crossings, pays};
 use super::weights::Weights;
 use crate::block::RowValues;
 use crate::error::Result;
@@ -38,7 +42,9 @@ pub struct Root {
     classes: Option<Classes>,
     has_intercept: bool,
     max_rounds: usize,
+    /// The links of the tree, and those that each team's images cross.
     links: usize,
+    crossings: Vec<usize>,
     /// The intercept that goes with centred columns and targets.
     level: f64,
     is_warm: bool,
@@ -58,7 +64,7 @@ pub struct Root {
 #[derive(Default)]
 struct Step {
     distance: f64,
-    joining: Joining,
+    joinings: Vec<Joining>,
     shift: bool,
     is_cautious: bool,
 }
@@ -89,6 +95,7 @@ impl Root {
             has_intercept: has_intercept && scores == 1,
             max_rounds: network.settings.max_rounds,
             links: network.graph.size() - 1,
+            crossings: crossings(network),
             level: if is_warm { -labels.level() } else { rows.mean(labels.ideal()) },
             is_warm,
             given,
@@ -96,7 +103,7 @@ impl Root {
             model: (Model::ZERO, Strain::ZERO),
             rounds: 0,
             numbers: 0,
-            subspace: Subspace::new(rows)?,
+            subspace: Subspace::new(rows),
             labels,
             interrupt,
         })
@@ -126,36 +133,39 @@ impl Root {
 
     /// Takes in the sum of all replies to its last `order`, and returns the next.
     pub fn answer(&mut self, order: &Order, mut reply: Reply) -> Result<Order> {
-        self.numbers += self.links * (order.numbers() + reply.numbers());
+        self.count_numbers(order, &reply);
         let (sums, rows) = (&mut &reply.sums[..], self.labels.rows());
+        reply.images.resize(IMAGES, Vec::new());
         reply.images.iter_mut().for_each(|image| rows.unscale(0, image));
-        let (mut images, count) = (reply.images.into_iter(), rows.count());
-        let mut image = || images.next().unwrap_or_else(|| vec![0.0; count]);
+        let (mut whole, images, count) = (reply.images.remove(0), reply.images, rows.count());
         match order {
-            Order::Begin => self.begin(Census::from_numbers(sums.to_vec()), image()),
+            Order::Begin => {
+                whole.resize(count, 0.0);
+                self.begin(Census::from_numbers(sums.to_vec()), whole)
+            }
             Order::Slopes(order) => {
                 let model = Model::from_numbers(take(sums, Model::FIELDS));
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
-                if order.tuning.length > 0.0 && !order.known.is_empty() {
-                    self.subspace.push(&image(), 1.0, &sums[sums.len() - self.subspace.rank() - 1..]);
-                }
-                self.direct(sums)
+                let parts = self.subspace.extend(&order.joinings, sums, &images);
+                self.direct(&parts)
             }
             Order::Direction(order) => {
                 let line = Line::from_numbers(take(sums, Line::FIELDS));
                 let end = Strain::from_numbers(take(sums, Strain::FIELDS));
-                let has_room = (self.subspace.rank() as f64) < self.model.0.columns;
-                let [way, remainder] = order.wanted.map(|wanted| wanted.then(&mut image));
-                let way = way.unwrap_or_else(|| {
-                    let mut way = remainder.clone().unwrap_or_default();
-                    self.subspace.add_image(&order.projection, &mut way);
-                    way
-                });
-                let joining =
-                    self.subspace.split(&order.projection, (line.remainder, sums), remainder.as_deref(), has_room);
+                let way = if whole.is_empty() { self.subspace.image(&order.projection, &images) } else { whole };
+                let joinings = self.subspace.split(order, sums, &images);
+                drop(images);
                 let step = self.step(line, end, reply.ramps.as_chunks().0, way)?;
-                Ok(self.slopes_order(Step { joining, ..step }))
+                Ok(self.slopes_order(Step { joinings, ..step }))
             }
+        }
+    }
+
+    fn count_numbers(&mut self, order: &Order, reply: &Reply) {
+        self.numbers += self.links * (order.numbers() + reply.sums.len() + reply.ramps.len());
+        for (at, image) in reply.images.iter().enumerate() {
+            let own = at.checked_sub(1).filter(|_| self.subspace.bases() > 1).and_then(|team| self.crossings.get(team));
+            self.numbers += image.len() * own.unwrap_or(&self.links);
         }
     }
 
@@ -200,10 +210,13 @@ impl Root {
         self.reference = Weights::typical(&self.scores);
         self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
-        Ok(self.slopes_order(Step::default()))
+        let (classes, columns) = (self.labels.loss().profile().scores, census.columns as usize);
+        let teams = if pays(count, columns, classes, self.scores.step > 0.0) { self.crossings.len() } else { 1 };
+        self.subspace.prepare(teams, classes, columns)?;
+        Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
     }
 
-    fn slopes_order(&mut self, Step { distance, joining, shift, is_cautious }: Step) -> Order {
+    fn slopes_order(&mut self, Step { distance, joinings, shift, is_cautious }: Step) -> Order {
         let curvatures = self.weights.is_stale.then(|| {
             self.subspace.forget_curvature();
             let (curvatures, targets) =
@@ -212,7 +225,6 @@ impl Root {
         });
         let tuning = Tuning {
             distance,
-            length: joining.length,
             stiffness: self.smoothing.stiffness(),
             reference: self.reference,
             floor: self.weights.floor,
@@ -227,14 +239,13 @@ impl Root {
                 RowValues::all(slopes)
             }
         };
-        let Joining { known, kept, .. } = joining;
-        Order::Slopes(Box::new(Slopes { tuning, shift, foresees: !is_cautious, known, kept, slopes, curvatures }))
+        Order::Slopes(Box::new(Slopes { tuning, shift, foresees: !is_cautious, joinings, slopes, curvatures }))
     }
 
     /// Solves the small system, and judges the round.
-    fn direct(&mut self, sums: &[f64]) -> Result<Order> {
+    fn direct(&mut self, parts: &[Part]) -> Result<Order> {
         self.subspace.weigh(&self.weights.values, self.classes.as_ref(), &self.interrupt)?;
-        let solution = self.subspace.solve(sums, self.level_share(), self.model.0.gain);
+        let solution = self.subspace.solve(parts, self.level_share(), self.model.0.gain);
         let gain = solution.gain + self.level_gain();
         let verdict = if self.rounds > 0 { Some(self.judge(gain, solution.damping)?) } else { None };
         Ok(Order::Direction(Direction {
@@ -242,13 +253,13 @@ impl Root {
             gain,
             correction: solution.correction,
             projection: solution.projection,
-            wanted: self.subspace.wanted(self.model.0.columns),
+            wanted: self.subspace.wanted(),
         }))
     }
 
     fn judge(&mut self, gain: f64, damping: f64) -> Result<Verdict> {
         let ((model, strain), totals, loss) = (self.model, self.scores.totals, self.labels.loss().profile());
-        let damping = if self.subspace.rank() as f64 >= model.columns { damping } else { 1.0 };
+        let damping = if self.subspace.is_complete() { damping } else { 1.0 };
         let evidence =
             Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
         let [primal_residual, dual_residual] = self.stopping.measure(evidence, self.rounds, || self.scores.value())?;
@@ -312,6 +323,6 @@ impl Root {
         }
         let is_cautious = is_blocked || self.smoothing.has_relented;
         self.weights.review(&self.scores, &way, shift);
-        Ok(Step { distance, shift, is_cautious, joining: Joining::default() })
+        Ok(Step { distance, shift, is_cautious, joinings: Vec::new() })
     }
 }

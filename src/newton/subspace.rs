@@ -1,184 +1,167 @@
-//! The root's side of the basis: its images `Q = A·D`, the exact curvature `C = QᵀWQ` on it, and the small system.
+//! The root's side of the bases: their images `Q = A·D`, and the exact curvature `C = QᵀWQ` on them.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::lu::partial_pivoting::{factor, solve};
 use faer::linalg::matmul::matmul;
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use ndarray::{ArrayView2, ShapeBuilder};
 
+use super::basis::Basis;
 use super::classes::Classes;
-use super::hessian::LIFTS;
+use super::messages::{Direction, Joining, line_length, model_length};
+use super::system::{self, Part, Solution};
 use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Buffer, Cholesky, axpy, dot, factor_in_place, product, squared_norm, symmetric, times, zeros};
+use crate::linalg::{Buffer, add_cross, axpy, dot, product, symmetric, zeros};
 
-/// The basis has at most this many directions. The small system takes time in their cube.
+/// The bases have at most this many directions. The small system takes time in their cube.
 pub(super) const MOST_DIRECTIONS: usize = 512;
 /// Their images hold at most this many numbers, but there is always room for the fewest directions.
 const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
-/// A remainder joins the basis if this share of its squared length is new.
-const LEAST_NOVELTY: f64 = 1e-11;
-/// It joins as it is if that adds at most this much to the trace of the inverse of the basis's inner products.
-const MOST_SKEW: f64 = 100.0;
 /// Up to this many directions, or that share of the columns, it is cheaper to add up a direction's image than to ask.
 const CHEAP_RANK: (f64, f64) = (4.0, 0.15);
-/// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.
-const DAMPINGS: [f64; 5] = [1e-13, 1e-10, 1e-7, 1e-4, 1e-1];
-
-/// The solution of the small system.
-pub(super) struct Solution {
-    /// α.
-    pub correction: Vec<f64>,
-    /// c.
-    pub projection: Vec<f64>,
-    /// `−gᵀd`.
-    pub gain: f64,
-    pub damping: f64,
-}
-
-/// How a direction changes the basis: see [`Slopes`](super::Slopes).
-#[derive(Default)]
-pub(super) struct Joining {
-    pub known: Vec<f64>,
-    pub length: f64,
-    pub kept: Vec<f64>,
-}
 
 #[derive(Debug)]
 pub(super) struct Subspace {
     rows: Arc<Rows>,
     capacity: usize,
-    rank: usize,
-    /// `Q`, column after column, without the rows' weights.
+    /// The directions that have one image: see [`teams`](super::teams).
+    copies: usize,
+    /// One for all agents, or one for each team.
+    bases: Vec<Basis>,
+    /// `Q`, column after column in the order of joining, without the rows' weights.
     images: Buffer,
-    /// The basis's inner products, and their factor.
-    overlaps: Mat<f64>,
-    overlap_factor: Cholesky,
-    /// The lower triangle of `[1, Q]ᵀ·W·[1, Q]`, which may lag behind the basis.
+    /// The lower triangle of `[1, Q]ᵀ·W·[1, Q]`, which may lag behind the bases.
     curvature: Mat<f64>,
-    /// The coordinates of the latest steps.
-    steps: VecDeque<Vec<f64>>,
 }
 
-fn unpack(mut triangle: &[f64], size: usize) -> Mat<f64> {
-    symmetric(size, |j, column| column.copy_from_slice(triangle.split_off(..size - j).expect("a whole triangle")))
+/// Cuts a reply's sums into each basis's, of a `length` that depends on its rank.
+fn cut<'s>(bases: &[Basis], mut sums: &'s [f64], length: impl Fn(usize) -> usize) -> Vec<&'s [f64]> {
+    bases.iter().map(|basis| sums.split_off(..length(basis.rank())).expect("a whole reply")).collect()
 }
 
 impl Subspace {
-    pub fn new(rows: Arc<Rows>) -> Result<Self> {
-        let capacity = (MOST_NUMBERS / rows.count()).clamp(FEWEST_DIRECTIONS, MOST_DIRECTIONS);
-        Ok(Self {
-            images: zeros(capacity * rows.count())?,
-            rows,
-            capacity,
-            rank: 0,
-            overlaps: Mat::new(),
-            overlap_factor: Cholesky::default(),
-            curvature: Mat::new(),
-            steps: VecDeque::new(),
-        })
+    pub fn new(rows: Arc<Rows>) -> Self {
+        Self { images: Buffer::default(), rows, capacity: 0, copies: 1, bases: Vec::new(), curvature: Mat::new() }
     }
 
-    pub fn rank(&self) -> usize {
-        self.rank
+    /// Makes room for the images, once. Each team gets a basis of its own if there is room for all to become complete.
+    pub fn prepare(&mut self, teams: usize, classes: usize, columns: usize) -> Result<()> {
+        if self.bases.is_empty() {
+            let count = self.rows.count();
+            let room =
+                |copies: usize| (copies * (copies * MOST_NUMBERS / count).max(FEWEST_DIRECTIONS)).min(MOST_DIRECTIONS);
+            let (bases, copies) = if teams > 1 && columns <= room(classes) { (teams, classes) } else { (1, 1) };
+            self.bases.resize_with(bases, Basis::new);
+            (self.copies, self.capacity) = (copies, room(copies).min(columns.max(2 * copies)) / copies * copies);
+            self.images = zeros(self.capacity / copies * (count / copies))?;
+        }
+        Ok(())
     }
 
-    /// Which of a direction's [images](super::Direction) the root needs, if the agents have that many columns.
-    pub fn wanted(&self, columns: f64) -> [bool; 2] {
-        let may_join = (self.rank as f64) < columns && self.rank < self.capacity;
-        [!may_join || self.rank as f64 > CHEAP_RANK.0.max(CHEAP_RANK.1 * columns), may_join]
+    pub fn bases(&self) -> usize {
+        self.bases.len()
     }
 
-    /// `image += Q · coordinates`.
-    pub fn add_image(&self, coordinates: &[f64], image: &mut [f64]) {
-        let count = self.rows.count();
-        let images = MatRef::from_column_major_slice(&self.images[..count * self.rank], count, self.rank);
-        let (coordinates, image) = (
-            MatRef::from_column_major_slice(coordinates, self.rank, 1),
-            MatMut::from_column_major_slice_mut(image, count, 1),
+    fn rank(&self) -> usize {
+        self.bases.iter().map(Basis::rank).sum()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.bases.iter().all(Basis::is_complete)
+    }
+
+    /// Whether the root needs the [image](Direction::wanted) of a direction, and that of each basis's remainder.
+    pub fn wanted(&self) -> Vec<bool> {
+        let (rank, columns) = (self.rank(), self.bases.iter().map(|basis| basis.columns).sum::<f64>());
+        let joins = self.bases.iter().map(|basis| !basis.is_complete() && rank < self.capacity);
+        let is_cheap = self.copies == 1
+            && joins.clone().all(|joins| joins)
+            && rank as f64 <= CHEAP_RANK.0.max(CHEAP_RANK.1 * columns);
+        std::iter::once(!is_cheap).chain(joins).collect()
+    }
+
+    /// A direction's image, from its projection and the images of its remainders.
+    pub fn image(&self, projection: &[f64], remainders: &[Vec<f64>]) -> Vec<f64> {
+        let (count, rank) = (self.rows.count(), self.rank());
+        let (mut image, mut coordinates) = (vec![0.0; count], vec![0.0; rank]);
+        remainders.iter().filter(|own| !own.is_empty()).for_each(|own| axpy(1.0, own, &mut image));
+        self.places().zip(projection).for_each(|(place, coordinate)| coordinates[place] = *coordinate);
+        let images = MatRef::from_column_major_slice(&self.images[..count * rank], count, rank);
+        let (coordinates, out) = (
+            MatRef::from_column_major_slice(&coordinates, rank, 1),
+            MatMut::from_column_major_slice_mut(&mut image, count, 1),
         );
-        matmul(image, Accum::Add, images, coordinates, 1.0, Par::Seq);
+        matmul(out, Accum::Add, images, coordinates, 1.0, Par::Seq);
+        image
     }
 
-    /// Takes a direction's projection, and its remainder's inner products with itself and with the basis, and perhaps its
-    /// image. The remainder joins as it is unless the basis would become too skewed.
-    pub fn split(
-        &mut self,
-        projection: &[f64],
-        (square, products): (f64, &[f64]),
-        image: Option<&[f64]>,
-        has_room: bool,
-    ) -> Joining {
-        let mut known = products.to_vec();
-        let new = square - self.overlap_factor.solve(&mut known, 0.0);
-        let joins = has_room && new.is_normal() && new > LEAST_NOVELTY * square;
-        self.steps.truncate(self.capacity / 2 - 1);
-        if let Some(image) = image.filter(|_| joins && square + squared_norm(&known) <= MOST_SKEW * new) {
-            let length = square.sqrt();
-            self.steps.push_front(projection.iter().copied().chain([length]).collect());
-            self.push(image, length, &products.iter().map(|product| product / length).chain([1.0]).collect::<Vec<_>>());
-            return Joining { length, ..Joining::default() };
+    /// Where the directions' images lie, basis after basis.
+    fn places(&self) -> impl Iterator<Item = usize> {
+        self.bases.iter().flat_map(|basis| &basis.places).copied()
+    }
+
+    /// Takes in the bases' sums and images in the reply to a direction, and says what joins each.
+    pub fn split(&mut self, order: &Direction, sums: &[f64], images: &[Vec<f64>]) -> Vec<Joining> {
+        let (mut projection, mut joinings, mut taken) = (&order.projection[..], Vec::new(), self.rank());
+        for (at, own) in cut(&self.bases, sums, line_length).into_iter().enumerate() {
+            let (may_join, has_image) = (taken < self.capacity || self.bases.len() == 1, order.wanted[1 + at]);
+            let (basis, (square, products)) = (&mut self.bases[at], (own[0], &own[1..]));
+            let projection = projection.split_off(..basis.rank()).expect("a coordinate for each direction");
+            basis.steps.truncate(self.capacity / 2 - 1);
+            let mut joining = basis.split(projection, (square, products), may_join, has_image);
+            let length = joining.length;
+            if length > 0.0 && joining.known.is_empty() {
+                let overlaps: Vec<f64> = products.iter().map(|product| product / length).chain([1.0]).collect();
+                self.push(at, &images[at], length, &overlaps);
+            } else if length > 0.0 && taken == self.capacity {
+                joining.kept = self.compress();
+            }
+            taken += self.copies * usize::from(length > 0.0);
+            joinings.push(joining);
         }
-        let length = if joins { new.sqrt() } else { 0.0 };
-        self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
-        Joining { known, length, kept: if joins && self.rank == self.capacity { self.compress() } else { Vec::new() } }
+        joinings
     }
 
-    /// Keeps only the span of the latest steps, and returns its orthonormal coordinates.
+    /// Cuts the only basis to the span of the latest steps, and returns its coordinates.
     fn compress(&mut self) -> Vec<f64> {
-        let (rank, count) = (self.rank, self.rows.count());
-        let mut kept: Vec<f64> = Vec::new();
-        for step in &self.steps {
-            let mut step: Vec<f64> = step.iter().copied().chain(std::iter::repeat(0.0)).take(rank).collect();
-            let square = squared_norm(&step);
-            for other in kept.chunks(rank).chain(kept.chunks(rank)) {
-                axpy(-dot(other, &step), other, &mut step);
-            }
-            let new = squared_norm(&step);
-            if new.is_normal() && new > f64::EPSILON * square {
-                kept.extend(step.iter().map(|entry| entry / new.sqrt()));
-            }
-        }
-        if kept.is_empty() {
-            kept.extend((0..rank).map(|at| f64::from(at == 0)));
-        }
-        self.rank = kept.len() / rank;
-        let turn = MatRef::from_column_major_slice(&kept, rank, self.rank);
+        let (rank, count, kept) = (self.rank(), self.rows.count(), self.bases[0].compress());
+        let turn = MatRef::from_column_major_slice(&kept, rank, self.rank());
         let mut images = MatMut::from_column_major_slice_mut(&mut self.images[..count * rank], count, rank);
         for rows in chunks(0..count, TILE) {
             let turned = product(images.as_ref().subrows(rows.start, rows.len()), turn);
-            images.as_mut().submatrix_mut(rows.start, 0, rows.len(), self.rank).copy_from(turned);
+            images.as_mut().submatrix_mut(rows.start, 0, rows.len(), turn.ncols()).copy_from(turned);
         }
-        for (age, step) in self.steps.iter_mut().enumerate() {
-            let newest = step.get(rank).copied().filter(|_| age == 0);
-            step.resize(rank, 0.0);
-            *step = kept.chunks(rank).map(|other| dot(other, step)).chain(newest).collect();
-        }
-        self.overlaps = product(turn.transpose(), product(self.overlaps.as_ref(), turn).as_ref());
-        self.overlap_factor.clear();
-        (0..self.rank).for_each(|k| self.factor_overlaps(k));
         self.forget_curvature();
         kept
     }
 
-    fn factor_overlaps(&mut self, k: usize) {
-        self.overlap_factor.push((0..k).map(|j| self.overlaps[(k, j)]), self.overlaps[(k, k)]);
+    /// Adds a direction to a basis, given its image times `length`, and its inner products with the basis and itself.
+    fn push(&mut self, basis: usize, image: &[f64], length: f64, overlaps: &[f64]) {
+        let (count, place, factor) = (self.rows.count() / self.copies, self.rank(), length.recip());
+        let (given, missing) = self.images[place / self.copies * count..][..count].split_at_mut(image.len());
+        given.iter_mut().zip(image).for_each(|(out, entry)| *out = factor * entry);
+        missing.fill(0.0);
+        for class in 0..self.copies {
+            self.bases[basis].push(place + class, &[&vec![0.0; class], overlaps].concat());
+        }
     }
 
-    /// Adds a direction, given its image times `length`, and its inner products with the basis and itself.
-    pub fn push(&mut self, image: &[f64], length: f64, overlaps: &[f64]) {
-        let (count, k) = (self.rows.count(), self.rank);
-        let factor = length.recip();
-        self.images[k * count..][..count].iter_mut().zip(image).for_each(|(out, entry)| *out = factor * entry);
-        self.overlaps.resize_with(k + 1, k + 1, |i, j| overlaps[i.min(j)]);
-        self.factor_overlaps(k);
-        self.rank += 1;
+    /// Takes in the bases' sums and images in the reply to slopes, and returns their parts of the small system.
+    pub fn extend<'s>(&mut self, joinings: &[Joining], mut sums: &'s [f64], images: &[Vec<f64>]) -> Vec<Part<'s>> {
+        let mut parts = Vec::new();
+        for (at, joining) in joinings.iter().enumerate() {
+            let rank = self.bases[at].rank() + self.copies * usize::from(joining.needs_image());
+            let own = sums.split_off(..model_length(rank)).expect("a whole reply");
+            if joining.needs_image() {
+                self.push(at, &images[at], 1.0, &own[own.len() - rank..]);
+            }
+            self.bases[at].columns = own[0];
+            parts.push(Part::new(&own[1..], rank));
+        }
+        parts
     }
 
     pub fn forget_curvature(&mut self) {
@@ -187,75 +170,51 @@ impl Subspace {
 
     /// Brings `C` up to date, for the same curvatures as last time unless that is forgotten.
     pub fn weigh(&mut self, curvatures: &RowValues, classes: Option<&Classes>, interrupt: &Interrupt) -> Result<()> {
-        let (count, rank) = (self.rows.count(), self.rank);
-        if rank == 0 || self.curvature.nrows() == rank + 1 {
+        let (count, rank, known) = (self.rows.count(), self.rank(), self.curvature.nrows().saturating_sub(1));
+        if known == rank {
+            return Ok(());
+        } else if let Some(classes) = classes.filter(|_| self.copies > 1) {
+            self.curvature =
+                classes.weigh_shared(&self.images[..count / self.copies * (rank / self.copies)], interrupt)?;
             return Ok(());
         } else if let Some(classes) = classes {
             return classes.weigh(&self.images[..count * rank], &mut self.curvature, interrupt);
         }
-        let view = ArrayView2::from_shape((count, rank).f(), &self.images[..count * rank]).expect("whole columns");
-        let block = Block::new(0, Matrix::Dense(Dense::new(view)), self.rows.clone(), false)?;
-        if self.curvature.nrows() != rank || curvatures.rows.is_some() {
+        if known == 0 || curvatures.rows.is_some() {
+            let view = ArrayView2::from_shape((count, rank).f(), &self.images[..count * rank]).expect("whole columns");
+            let block = Block::new(0, Matrix::Dense(Dense::new(view)), self.rows.clone(), false)?;
             self.curvature = block.weighted_gram(curvatures, &(0..rank).collect::<Vec<_>>(), interrupt)?;
             return Ok(());
         }
-        let (mut products, mut weighted) = (vec![0.0; rank + 1], Vec::new());
-        for rows in chunks(0..count, 8 * TILE) {
-            let newest = self.images[(rank - 1) * count..][rows.clone()].iter();
+        let images = MatRef::from_column_major_slice(&self.images[..count * rank], count, rank);
+        let (mut products, mut weighted) = (Mat::zeros(rank + 1, rank - known), Vec::new());
+        for rows in chunks(0..count, 4 * TILE) {
+            let weights = &self.rows.weights().unwrap_or(self.rows.roots())[rows.clone()];
             weighted.clear();
-            weighted.extend(newest.zip(&curvatures.values[rows.clone()]).map(|(image, curvature)| image * curvature));
-            self.rows.scale(rows.start, &mut weighted);
-            products[0] += dot(&weighted, &self.rows.roots()[rows.clone()]);
-            block.add_transposed(rows, &weighted, &mut products[1..]);
+            for (at, image) in self.images.chunks(count).take(rank).skip(known).enumerate() {
+                weighted.extend(image[rows.clone()].iter().zip(&curvatures.values[rows.clone()]).map(|(q, w)| q * w));
+                let own = &mut weighted[at * rows.len()..];
+                products[(0, at)] += dot(own, weights);
+                (0..2).for_each(|_| self.rows.scale(rows.start, own));
+            }
+            let weighted = MatRef::from_column_major_slice(&weighted, rows.len(), rank - known);
+            add_cross(products.subrows_mut(1, rank), images.subrows(rows.start, rows.len()), weighted, false);
         }
-        self.curvature.resize_with(rank + 1, rank + 1, |i, j| products[i.min(j)]);
+        self.curvature.resize_with(rank + 1, rank + 1, |i, j| products[(i.min(j), i.max(j) - known - 1)]);
         Ok(())
     }
 
-    /// Solves `(C + F − F·K⁻¹C)·c = −b`, with `α = K⁻¹C·c − c`. `C` is taken with the intercept solved for, whose
-    /// curvature is `1 / share`. If that fails, each agent takes its own step, which has `own_gain`.
-    pub fn solve(&self, sums: &[f64], share: f64, own_gain: f64) -> Solution {
-        let rank = self.rank;
-        let (own, rest) = sums.split_at(rank * (rank + 1) / 2);
-        let (held, pull) = rest.split_at(own.len());
-        let (own, held, pull, exact) = (unpack(own, rank), unpack(held, rank), &pull[..rank], &self.curvature);
-        let lower = LIFTS.iter().filter(|_| rank > 0).find_map(|lift| {
-            let mut lower = own.clone();
-            (0..rank).for_each(|k| lower[(k, k)] *= 1.0 + lift);
-            factor_in_place(lower.as_mut()).then_some(lower)
-        });
-        let attempt = |damping: f64| {
-            let lower = lower.as_ref()?;
-            let mut system = symmetric(rank, |j, column| {
-                column.copy_from_slice(&exact.col_as_slice(j + 1)[j + 1..]);
-                axpy(-share * exact[(j + 1, 0)], &exact.col_as_slice(0)[j + 1..], column);
-                axpy(damping, &own.col_as_slice(j)[j..], column);
-            });
-            let mut ratio = system.clone();
-            solve_lower_triangular_in_place(lower.as_ref(), ratio.as_mut(), Par::Seq);
-            solve_upper_triangular_in_place(lower.transpose(), ratio.as_mut(), Par::Seq);
-            (0..rank).for_each(|k| ratio[(k, k)] -= 1.0);
-            matmul(&mut system, Accum::Add, &held, &ratio, -1.0, Par::Seq);
-            let mut projection: Vec<f64> = pull.iter().map(|pull| -pull).collect();
-            solve_general(system, &mut projection);
-            let correction = times(&ratio, &projection);
-            let gain = own_gain + dot(pull, &correction);
-            (0.0..f64::INFINITY).contains(&gain).then_some(Solution { correction, projection, gain, damping })
+    /// Solves the small system. `C` is taken with the intercept solved for, whose curvature is `1 / share`.
+    pub fn solve(&self, parts: &[Part], share: f64, own_gain: f64) -> Solution {
+        let (places, exact) = (self.places().map(|place| place + 1).collect::<Vec<_>>(), &self.curvature);
+        let sums: Vec<f64> = places.iter().map(|&place| exact[(place, 0)]).collect();
+        let levelled = || {
+            symmetric(places.len(), |j, column| {
+                let own = places[j];
+                column.iter_mut().zip(&places[j..]).for_each(|(out, &i)| *out = exact[(i.max(own), i.min(own))]);
+                axpy(-share * sums[j], &sums[j..], column);
+            })
         };
-        let alone =
-            || Solution { correction: vec![0.0; rank], projection: vec![0.0; rank], gain: own_gain, damping: 1.0 };
-        DAMPINGS.into_iter().find_map(attempt).unwrap_or_else(alone)
+        system::solve(levelled, parts, own_gain)
     }
-}
-
-/// Solves in place, by elimination with pivots.
-fn solve_general(mut matrix: Mat<f64>, rhs: &mut [f64]) {
-    let size = rhs.len();
-    let needed = factor::lu_in_place_scratch::<usize, f64>(size, size, Par::Seq, Default::default());
-    let mut scratch = MemBuffer::new(needed.or(solve::solve_in_place_scratch::<usize, f64>(size, 1, Par::Seq)));
-    let (stack, mut order, mut inverse) = (MemStack::new(&mut scratch), vec![0usize; size], vec![0usize; size]);
-    let (_, order) =
-        factor::lu_in_place(matrix.as_mut(), &mut order, &mut inverse, Par::Seq, stack, Default::default());
-    let rhs = MatMut::from_column_major_slice_mut(rhs, size, 1);
-    solve::solve_in_place(matrix.as_ref(), matrix.as_ref(), order, rhs, Par::Seq, stack);
 }

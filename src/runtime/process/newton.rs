@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::axpy;
-use crate::newton::{Agent, Columns, Order, Reply, Root};
+use crate::newton::{Agent, Columns, IMAGES, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -32,6 +32,17 @@ pub(super) struct Newton<'a> {
     interrupt: Interrupt,
 }
 
+/// Adds a tile to a sum, or starts the sum with it.
+fn add(sum: &mut Option<Vec<f64>>, tile: Vec<f64>, spare: &mut Vec<Vec<f64>>) {
+    match sum {
+        None => *sum = Some(tile),
+        Some(sum) => {
+            axpy(1.0, &tile, sum);
+            spare.push(tile);
+        }
+    }
+}
+
 impl<'a> Newton<'a> {
     pub fn new(prepared: Prepared<'a>) -> Result<Self> {
         let Prepared { network, labels, blocks, penalties, intercept, warm, threads, interrupt } = prepared;
@@ -40,7 +51,8 @@ impl<'a> Newton<'a> {
         let mut places = vec![0; order.len()];
         order.iter().rev().enumerate().for_each(|(place, &agent)| places[agent] = place);
         let mut agents = map(shared, blocks.into_iter().zip(penalties).collect(), |index, (block, penalty)| {
-            let mut agent = Agent::new(Columns::new(block, labels.rows().clone()), penalty, interrupt.clone())?;
+            let (block, seat) = (Columns::new(block, labels.rows().clone()), Seat::new(index, &network));
+            let mut agent = Agent::new(block, seat, penalty, interrupt.clone())?;
             if let Some(warm) = &warm {
                 agent.start_from(&warm.coefficients[index], if index == order[0] { warm.intercept } else { 0.0 })?;
             }
@@ -66,7 +78,7 @@ impl<'a> Newton<'a> {
     }
 
     /// All agents' work on some rows. They take each tile in turn, because their columns often lie side by side.
-    fn sweep(&self, rows: Range<usize>, height: usize, mut images: Vec<&mut [f64]>) -> Result<Vec<Vec<f64>>> {
+    fn sweep(&self, rows: Range<usize>, height: usize, mut images: Vec<(usize, &mut [f64])>) -> Result<Vec<Vec<f64>>> {
         let mut correlations: Vec<_> = self.agents.iter().map(|agent| vec![0.0; agent.block().count()]).collect();
         // For each image and agent, the sum of the children's tiles so far.
         let mut sums = vec![vec![None::<Vec<f64>>; self.agents.len()]; images.len()];
@@ -74,23 +86,21 @@ impl<'a> Newton<'a> {
         for tile in chunks(rows.clone(), height) {
             self.interrupt.check()?;
             for (place, (agent, correlation)) in self.agents.iter().zip(&mut correlations).enumerate() {
-                for (at, (image, sums)) in images.iter_mut().zip(&mut sums).enumerate() {
-                    let mut own = spare.pop().unwrap_or_default();
-                    own.resize(tile.len(), 0.0);
-                    let whole = &mut image[tile.start - rows.start..][..tile.len()];
-                    let out = if self.parents[place].is_some() { &mut own[..] } else { whole };
-                    agent.multiply(at, tile.clone(), out);
-                    if let Some(branch) = sums[place].take() {
-                        axpy(1.0, &branch, out);
-                        spare.push(branch);
+                for ((at, image), sums) in images.iter_mut().zip(&mut sums) {
+                    let tile = tile.start..tile.end.min(rows.start + image.len());
+                    let mut branch = sums[place].take();
+                    if agent.has_image(*at) && !tile.is_empty() {
+                        let mut own = spare.pop().unwrap_or_default();
+                        own.resize(tile.len(), 0.0);
+                        agent.multiply(*at, tile.clone(), &mut own);
+                        add(&mut branch, own, &mut spare);
                     }
-                    match self.parents[place].map(|parent| &mut sums[parent]) {
-                        Some(first @ None) => *first = Some(own),
-                        Some(Some(sum)) => {
-                            axpy(1.0, &own, sum);
-                            spare.push(own);
-                        }
-                        None => spare.push(own),
+                    let Some(branch) = branch else { continue };
+                    if let Some(parent) = self.parents[place] {
+                        add(&mut sums[parent], branch, &mut spare);
+                    } else {
+                        image[tile.start - rows.start..][..tile.len()].copy_from_slice(&branch);
+                        spare.push(branch);
                     }
                 }
                 agent.correlate(&self.order, tile.clone(), correlation);
@@ -108,10 +118,12 @@ impl<'a> Newton<'a> {
         let is_dense = self.agents.iter().all(|agent| agent.block().is_dense());
         let height = heights.min().filter(|_| is_dense).unwrap_or(count);
         let length = LANE.0.max(count.div_ceil(LANE.1)).next_multiple_of(height);
-        let wanted = self.agents.iter().map(Agent::images).max().unwrap_or_default();
-        let mut images: Vec<Vec<f64>> = (0..wanted).map(|_| vec![0.0; count]).collect();
+        let giver = |at: usize| self.agents.iter().find(|agent| agent.has_image(at));
+        let mut images: Vec<_> =
+            (0..IMAGES).map(|at| vec![0.0; giver(at).map_or(0, |agent| agent.image_length(at))]).collect();
         let mut parts: Vec<_> = images.iter_mut().map(|image| image.chunks_mut(length)).collect();
-        let lanes = chunks(0..count, length).map(|rows| (rows, parts.iter_mut().filter_map(Iterator::next).collect()));
+        let mut next = || parts.iter_mut().enumerate().filter_map(|(at, part)| Some((at, part.next()?))).collect();
+        let lanes = chunks(0..count, length).map(|rows| (rows, next()));
         let lanes = map(self.shared, lanes.collect(), |_, (rows, images)| self.sweep(rows, height, images))?;
         let correlations = lanes.into_iter().reduce(|mut sums, lane| {
             sums.iter_mut().zip(lane).for_each(|(sum, part)| axpy(1.0, &part, sum));

@@ -8,11 +8,11 @@ use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, pack_vectors, unpack_vectors};
-use crate::newton::{Agent, Columns, Order, Reply, Root};
+use crate::newton::{Agent, Columns, IMAGES, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
-/// The numbers of a message beside its four row-sized vectors at most: small matrices, and the penalties' ramps.
+/// The numbers of a message beside its row-sized vectors, of which a reply has the most: small matrices, and the penalties' ramps.
 const MOST_OTHER_NUMBERS: usize = 1 << 24;
 
 pub(super) struct Newton<'a> {
@@ -32,7 +32,8 @@ impl<'a> Newton<'a> {
         let Prepared { network, labels, block, penalty, origin, interrupt } = prepared;
         let (tree, has_intercept) = (network.rooted_tree(), block.is_centred());
         let stacked = block.rows().repeated(network.loss.scores)?;
-        let mut agent = Agent::new(Columns::new(block, stacked), penalty, interrupt.clone())?;
+        let mut agent =
+            Agent::new(Columns::new(block, stacked), Seat::new(index, &network), penalty, interrupt.clone())?;
         let start = match origin {
             Origin::Cold => None,
             Origin::Warm { coefficients, intercept, .. } => {
@@ -107,7 +108,7 @@ impl<'a> Newton<'a> {
         let (own, mut sum) = (self.agent.carry_out(&self.order)?, Reply::default());
         for &child in &self.children {
             let (vectors, all) = self.receive(post, child, Topic::Reply).await?;
-            let reply = Reply::read(vectors, own.sums.len(), self.rows());
+            let reply = Reply::read(vectors, own.sums.len(), |at| self.agent.image_length(at));
             sum.add(reply.ok_or_else(|| post.blame(child, Violation::Malformed("a reply does not fit its order")))?);
             ready &= all;
         }
@@ -116,7 +117,7 @@ impl<'a> Newton<'a> {
     }
 
     async fn receive(&self, post: &mut Post, from: usize, topic: Topic) -> Result<(Vec<Vec<f64>>, bool)> {
-        let bytes = post.receive(from, topic, (4 * self.rows() + MOST_OTHER_NUMBERS) * size_of::<f64>()).await?;
+        let bytes = post.receive(from, topic, (IMAGES * self.rows() + MOST_OTHER_NUMBERS) * size_of::<f64>()).await?;
         unpack_vectors(&bytes).map_err(|violation| post.blame(from, violation))
     }
 
