@@ -80,7 +80,7 @@ def costs() -> None:
 
 def projection() -> None:
     """100 workers with 10,000,000 × 125 each. A small fit gives the rounds, which are the same on every graph."""
-    X, signal, rng = correlated(25_000, 500, 250)
+    X, signal, rng = correlated(40_000, 500, 250)  # too many rows for teams, as in the projection
     small = fdadmm.FeaturePartitionedRegressor(alpha=0.01, partition=100, solver="newton")
     rounds, rows = small.fit(X, signal + rng.standard_normal(len(X))).n_iter_, []
     graphs = {f"`networkx.random_regular_graph({d}, 100)`": nx.random_regular_graph(d, 100, seed=0) for d in (4, 8)}
