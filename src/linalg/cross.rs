@@ -30,14 +30,13 @@ impl WithSimd for Cross<'_, '_> {
     type Output = ();
 
     #[inline(always)]
-    #[expect(clippy::needless_range_loop, reason = "plain loops of fixed length are unrolled for certain")]
     fn with_simd<S: Simd>(mut self, simd: S) {
         let length = self.left.nrows() / S::F64_LANES;
         for first in (0..self.left.ncols()).step_by(SIDE) {
             let end = if self.is_lower { first + 1 } else { self.right.ncols() };
             for second in (0..end).step_by(SIDE) {
                 let (left, right) = (columns(self.left, first), columns(self.right, second));
-                let (mut a, mut b): ([&[S::f64s]; SIDE], [&[S::f64s]; SIDE]) = ([&[]; SIDE], [&[]; SIDE]);
+                let [mut a, mut b] = [[&[][..]; SIDE]; 2];
                 for k in 0..SIDE {
                     (a[k], b[k]) = (&S::as_simd_f64s(left[k]).0[..length], &S::as_simd_f64s(right[k]).0[..length]);
                 }
