@@ -7,7 +7,7 @@ import fdadmm
 import numpy as np
 import pytest
 import stress
-from catalogue import FURTHER, PROBLEMS
+from catalogue import FURTHER, PROBLEMS, Problem, correlated
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedClassifierCV, FeaturePartitionedRegressor, losses
 from problems import TOPOLOGIES, excess, gaussian
 from scipy import sparse
@@ -165,6 +165,13 @@ def test_a_ridge_on_two_thousand_columns():
     X, y = gaussian(60, 2020)
     model = FeaturePartitionedRegressor(penalty="l2", partition=[slice(20), slice(20, None)], solver="newton", tol=1e-8)
     np.testing.assert_allclose(model.fit(X, y).coef_, Ridge(alpha=60).fit(X, y).coef_, atol=1e-7)
+
+
+def test_kinks_on_seven_hundred_columns():
+    X, signal, rng = correlated(4000, 700, 50)
+    problem = Problem("hinge", X, np.sign(signal + rng.standard_t(3, 4000)), "hinge", 0, 2e-3, False)
+    model, libsvms_dual_bound = problem.estimator(max_iter=300).fit(X, problem.y), 0.07901736565
+    assert problem.objective(model.coef_, model.intercept_) == pytest.approx(libsvms_dual_bound, rel=1e-6)
 
 
 def test_a_fit_goes_on_after_the_basis_is_full():

@@ -211,8 +211,9 @@ impl Root {
         self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
         let (classes, columns) = (self.labels.loss().profile().scores, census.columns as usize);
-        let teams = if pays(count, columns, classes, self.scores.step > 0.0) { self.crossings.len() } else { 1 };
-        self.subspace.prepare(teams, classes, columns)?;
+        let is_kinked = self.scores.step > 0.0;
+        let teams = if pays(count, columns, classes, is_kinked) { self.crossings.len() } else { 1 };
+        self.subspace.prepare(teams, classes, columns, is_kinked)?;
         Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
     }
 

@@ -15,8 +15,10 @@ use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Buffer, add_cross, axpy, dot, product, symmetric, zeros};
 
-/// The bases have at most this many directions. The small system takes time in their cube.
-pub(super) const MOST_DIRECTIONS: usize = 512;
+/// The bases have at most this many directions. The small system takes time in their cube, but a fit with kinks hardly
+/// ends without a direction for each column. A smooth one does well with fewer.
+pub(super) const MOST_DIRECTIONS: usize = 2048;
+const MOST_IF_SMOOTH: usize = 512;
 /// Their images hold at most this many numbers, but there is always room for the fewest directions.
 const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
@@ -48,11 +50,10 @@ impl Subspace {
     }
 
     /// Makes room for the images, once. Each team gets a basis of its own if there is room for all to become complete.
-    pub fn prepare(&mut self, teams: usize, classes: usize, columns: usize) -> Result<()> {
+    pub fn prepare(&mut self, teams: usize, classes: usize, columns: usize, is_kinked: bool) -> Result<()> {
         if self.bases.is_empty() {
-            let count = self.rows.count();
-            let room =
-                |copies: usize| (copies * (copies * MOST_NUMBERS / count).max(FEWEST_DIRECTIONS)).min(MOST_DIRECTIONS);
+            let (count, most) = (self.rows.count(), if is_kinked { MOST_DIRECTIONS } else { MOST_IF_SMOOTH });
+            let room = |copies: usize| (copies * (copies * MOST_NUMBERS / count).max(FEWEST_DIRECTIONS)).min(most);
             let (bases, copies) = if teams > 1 && columns <= room(classes) { (teams, classes) } else { (1, 1) };
             self.bases.resize_with(bases, Basis::new);
             (self.copies, self.capacity) = (copies, room(copies).min(columns.max(2 * copies)) / copies * copies);
