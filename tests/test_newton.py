@@ -100,7 +100,7 @@ def test_teams_take_few_more_rounds_than_one_agent(key, most):
 
 @pytest.mark.parametrize(("graph", "images"), [("star", 7), ("line", 1 + 3 + 5 + 7)])
 def test_a_link_carries_an_image_only_for_the_teams_behind_it(graph, images):
-    """Eight agents are four teams. In the first round a quadratic loss sends two sets of slopes and the teams' images."""
+    """Eight agents are four teams. A quadratic loss's first round sends two sets of slopes and the teams' images."""
     X, y = gaussian(20_000, 16)
     options = {"solver": "newton", "partition": 8, "graph": graph, "label_holder": 0, "penalty": "l2"}
     first = FeaturePartitionedRegressor(**options).fit(X, y).history_.bytes[0]
