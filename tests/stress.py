@@ -1,4 +1,4 @@
-"""Small hard problems drawn from seeds, and optima found without fdadmm.
+"""Small hard problems drawn from seeds, and the verdict on a fit of each.
 
 `python tests/stress.py FIRST COUNT` fits them, and reports false claims of convergence and fits that did not converge.
 """
@@ -13,11 +13,10 @@ from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor, losses, penalties
+from reference import EXPONENTIAL, MARGINS, best_point
 from scipy import sparse
-from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 #: A fit that claims convergence must have at most this excess.
@@ -37,8 +36,6 @@ LOSSES = {
     "epsilon_insensitive": lambda p, y, c: np.maximum(abs(p - y) - c, 0),
     "hinge": lambda p, y, c: np.maximum(1 - y * p, 0),
 }
-MARGINS = ("log_loss", "squared_hinge", "hinge")
-EXPONENTIAL = ("poisson", "log_loss")
 #: The trait of an exponential loss that no penalty holds back. The reference is then near the infimum.
 NO_MINIMIZER = "perhaps no minimizer"
 WITH_PARAMETER = {"huber": losses.Huber, "quantile": losses.Quantile, "epsilon_insensitive": losses.EpsilonInsensitive}
@@ -139,7 +136,7 @@ class Problem:
     @cached_property
     def reference(self):
         """The coefficients and the intercept of the best point that Clarabel finds."""
-        return _reference(self)
+        return best_point(self)
 
 
 def draw(seed):
@@ -290,110 +287,6 @@ def _penalize(rng, problem, sizes):
         problem.lower, problem.upper = -sizes * reach[0], sizes * reach[1]
     if name in ("none", "non_negative", "box") and problem.loss in EXPONENTIAL:
         problem.traits.append(NO_MINIMIZER)
-
-
-def _reference(problem):
-    """Each pass is centred on the best point so far and scaled by its objective, and can only improve on it.
-
-    It ends when a whitened pass gains nothing. Every third pass is only rescaled, in case whitening is what fails.
-    """
-    point = np.r_[np.zeros(problem.X.shape[1]), problem.level]
-    least = problem.objective(point[:-1], point[-1])
-    for attempt in range(40):
-        before, whiten = least, attempt % 3 != 2
-        step = _step(problem, point, max(least, problem.floor), whiten, exact=attempt == 0)
-        for length in () if step is None else 0.5 ** np.arange(20):
-            trial = point + length * step
-            trial[:-1] = trial[:-1].clip(problem.lower, problem.upper)
-            if (value := problem.objective(trial[:-1], trial[-1])) < least:
-                point, least = trial, value
-                break
-        settled = step is not None and before - least <= 1e-9 * max(least, problem.floor)
-        if (settled and whiten and attempt) or least <= 1e-9 * problem.floor:
-            break
-    return point[:-1], point[-1]
-
-
-def _step(problem, point, size, whiten, exact):
-    """Clarabel's step from the point, or None. Unless `exact`, an exponential loss becomes its quadratic model."""
-    (X, y, shares), loss, c = problem.counted, problem.loss, problem.parameter
-    x, p = point[:-1], (X.astype(np.longdouble) @ point[:-1] + point[-1]).astype(float)
-    # `unit` is a change of the predictions that changes the loss by about `size`.
-    metric, unit = shares, size
-    if loss in EXPONENTIAL:
-        slope, curvature = (
-            (np.exp(p) - y, np.exp(p)) if loss == "poisson" else (-y * expit(-y * p), expit(p) * expit(-p))
-        )
-        curvature = curvature + 1e-6 * abs(slope) + 1e-12 * size
-        metric, unit = shares * curvature / (shares @ curvature), np.sqrt(size / (shares @ curvature))
-    elif loss in ("squared_error", "squared_hinge", "huber"):
-        unit = max(np.sqrt(size), size / c if loss == "huber" else 0)
-    if loss in MARGINS and loss != "log_loss":
-        unit = 1.0
-    moves, images = _basis(problem, metric, unit, size, whiten)
-    if not moves.shape[1]:
-        return np.zeros(len(point))
-
-    u = cp.Variable(moves.shape[1])
-    change = images @ u
-    error, shortfall = change + (p - y) / unit, 1 - y * p - cp.multiply(y, change)
-    if loss in EXPONENTIAL and not exact:
-        rows = unit * cp.multiply(slope, change) + unit**2 / 2 * cp.square(cp.multiply(np.sqrt(curvature), change))
-    else:
-        rows = {
-            "squared_error": lambda: unit**2 / 2 * cp.square(error),
-            "huber": lambda: unit**2 / 2 * cp.huber(error, c / unit),
-            "poisson": lambda: cp.multiply(np.exp(p), cp.exp(unit * change)) - unit * cp.multiply(y, change),
-            "log_loss": lambda: cp.logistic(-cp.multiply(y, p + unit * change)),
-            "squared_hinge": lambda: cp.square(cp.pos(shortfall)),
-            "absolute_error": lambda: unit * cp.abs(error),
-            "quantile": lambda: unit * cp.maximum((1 - c) * error, -c * error),
-            "epsilon_insensitive": lambda: unit * cp.pos(cp.abs(error) - c / unit),
-            "hinge": lambda: cp.pos(shortfall),
-        }[loss]()
-    total, coef = shares / size @ rows, x + moves[:-1] @ u
-    if problem.l1:
-        total += cp.norm1(problem.l1 / size * coef)
-    if problem.l2:
-        total += cp.sum_squares(np.sqrt(problem.l2 / size / 2) * coef)
-    if problem.group:
-        padded = np.full((len(problem.groups), max(map(len, problem.groups))), len(x))
-        for row, g in zip(padded, problem.groups, strict=True):
-            row[: len(g)] = g
-        total += cp.sum(cp.norm(cp.hstack([problem.group / size * coef, 0])[padded], axis=1))
-    constraints, norms = [], np.linalg.norm(moves[:-1], axis=1)
-    for sign, room in ((-1, x - problem.lower), (1, problem.upper - x)):
-        if (on := np.isfinite(room) & (norms > 0)).any():
-            constraints.append(sign * moves[:-1][on] / norms[on, None] @ u <= room[on] / norms[on])
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tolerances = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-            cp.Problem(cp.Minimize(total), constraints).solve(cp.CLARABEL, accept_unknown=True, **tolerances)
-    except cp.SolverError:
-        return None
-    return None if u.value is None else moves @ u.value
-
-
-def _basis(problem, metric, unit, size, whiten):
-    """Moves of the point that each change the objective by about `size`, and those of the predictions in `unit`s."""
-    X = problem.counted[0]
-    means, root = problem.intercept * (metric @ X), np.sqrt(metric)[:, None]
-    centred, raw = (X - means) / unit, np.linalg.norm(root * X / unit, axis=0)
-    centred[:, np.linalg.norm(root * centred, axis=0) <= 1e-14 * raw] = 0
-    stiffness = (problem.l1 + problem.group) / size + np.sqrt(problem.l2 / size)
-    stiffness = stiffness + np.isfinite(problem.lower) * 1e-4 * np.linalg.norm(root * centred, axis=0)
-    stacked = np.vstack([root * centred, np.diag(np.broadcast_to(stiffness, len(means)))])
-    norms = np.linalg.norm(stacked, axis=0)
-    norms[norms == 0] = np.inf
-    moves = np.diag(1 / norms)[:, np.isfinite(norms)]
-    if whiten:
-        _, values, vectors = np.linalg.svd(stacked / norms, full_matrices=False)
-        kept = values > 1e-14 * max(1, (raw / norms).max()) * values[0]
-        moves = vectors[kept].T / values[kept] / norms[:, None]
-    moves, images = np.vstack([moves, -means @ moves]), centred @ moves
-    if problem.intercept:
-        moves, images = np.c_[moves, np.r_[np.zeros(len(means)), unit]], np.c_[images, np.ones(len(X))]
-    return moves, images
 
 
 def excess(problem, coef, intercept):
