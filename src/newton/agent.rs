@@ -180,8 +180,7 @@ impl<'a> Agent<'a> {
     pub fn carry_out(&mut self, order: &Order) -> Result<Reply> {
         self.prepare(order)?;
         let (count, mut correlation) = (self.block.rows().count(), vec![0.0; self.x.len()]);
-        let mut images: Vec<_> =
-            (0..IMAGES).map(|at| vec![0.0; if self.has_image(at) { self.image_length(at) } else { 0 }]).collect();
+        let mut images = Self::blank_images(std::slice::from_ref(self));
         for rows in chunks(0..count, self.block.height()) {
             self.interrupt.check()?;
             for (at, image) in images.iter_mut().enumerate().filter(|(_, image)| rows.start < image.len()) {
@@ -218,6 +217,12 @@ impl<'a> Agent<'a> {
     /// Whether it has a part in one of the reply's images.
     pub fn has_image(&self, at: usize) -> bool {
         self.factors_of(at).is_some()
+    }
+
+    /// Zeros for each image in which one of these agents has a part. The others are empty.
+    pub fn blank_images(agents: &[Self]) -> Vec<Vec<f64>> {
+        let giver = |at: usize| agents.iter().find(|agent| agent.has_image(at));
+        (0..IMAGES).map(|at| vec![0.0; giver(at).map_or(0, |agent| agent.image_length(at))]).collect()
     }
 
     pub fn image_length(&self, at: usize) -> usize {

@@ -39,11 +39,6 @@ pub(super) struct Subspace {
     curvature: Mat<f64>,
 }
 
-/// Cuts a reply's sums into each basis's, of a `length` that depends on its rank.
-fn cut<'s>(bases: &[Basis], mut sums: &'s [f64], length: impl Fn(usize) -> usize) -> Vec<&'s [f64]> {
-    bases.iter().map(|basis| sums.split_off(..length(basis.rank())).expect("a whole reply")).collect()
-}
-
 impl Subspace {
     pub fn new(rows: Arc<Rows>) -> Self {
         Self { images: Buffer::default(), rows, capacity: 0, copies: 1, bases: Vec::new(), curvature: Mat::new() }
@@ -105,9 +100,10 @@ impl Subspace {
     }
 
     /// Takes in the bases' sums and images in the reply to a direction, and says what joins each.
-    pub fn split(&mut self, order: &Direction, sums: &[f64], images: &[Vec<f64>]) -> Vec<Joining> {
+    pub fn split(&mut self, order: &Direction, mut sums: &[f64], images: &[Vec<f64>]) -> Vec<Joining> {
         let (mut projection, mut joinings, mut taken) = (&order.projection[..], Vec::new(), self.rank());
-        for (at, own) in cut(&self.bases, sums, line_length).into_iter().enumerate() {
+        for (at, image) in images.iter().enumerate().take(self.bases.len()) {
+            let own = sums.split_off(..line_length(self.bases[at].rank())).expect("a whole reply");
             let (may_join, has_image) = (taken < self.capacity || self.bases.len() == 1, order.wanted[1 + at]);
             let (basis, (square, products)) = (&mut self.bases[at], (own[0], &own[1..]));
             let projection = projection.split_off(..basis.rank()).expect("a coordinate for each direction");
@@ -116,7 +112,7 @@ impl Subspace {
             let length = joining.length;
             if length > 0.0 && joining.known.is_empty() {
                 let overlaps: Vec<f64> = products.iter().map(|product| product / length).chain([1.0]).collect();
-                self.push(at, &images[at], length, &overlaps);
+                self.push(at, image, length, &overlaps);
             } else if length > 0.0 && taken == self.capacity {
                 joining.kept = self.compress();
             }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::axpy;
-use crate::newton::{Agent, Columns, IMAGES, Order, Reply, Root, Seat};
+use crate::newton::{Agent, Columns, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -118,9 +118,7 @@ impl<'a> Newton<'a> {
         let is_dense = self.agents.iter().all(|agent| agent.block().is_dense());
         let height = heights.min().filter(|_| is_dense).unwrap_or(count);
         let length = LANE.0.max(count.div_ceil(LANE.1)).next_multiple_of(height);
-        let giver = |at: usize| self.agents.iter().find(|agent| agent.has_image(at));
-        let mut images: Vec<_> =
-            (0..IMAGES).map(|at| vec![0.0; giver(at).map_or(0, |agent| agent.image_length(at))]).collect();
+        let mut images = Agent::blank_images(&self.agents);
         let mut parts: Vec<_> = images.iter_mut().map(|image| image.chunks_mut(length)).collect();
         let mut next = || parts.iter_mut().enumerate().filter_map(|(at, part)| Some((at, part.next()?))).collect();
         let lanes = chunks(0..count, length).map(|rows| (rows, next()));

@@ -12,7 +12,7 @@ use crate::newton::{Agent, Columns, IMAGES, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
-/// The numbers of a message beside its row-sized vectors, of which a reply has the most: small matrices, and the penalties' ramps.
+/// The numbers of a message beside its row-sized vectors: small matrices, and the penalties' ramps.
 const MOST_OTHER_NUMBERS: usize = 1 << 24;
 
 pub(super) struct Newton<'a> {
