@@ -59,6 +59,8 @@ class Peer:
     name: str
     run: Callable[[float], tuple[float, Any]]
     tolerances: Sequence[float] = TOLERANCES
+    #: It compiles or loads code as it goes, so that a run may have to be repeated.
+    compiles: bool = False
 
 
 def write_table(page: str, name: str | None, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -10,8 +10,10 @@ import fdadmm
 import numpy as np
 from catalogue import FURTHER, PROBLEMS, Problem, correlated
 from harness import Peer
-from peers import MANY, by_columns, estimator, peers_of
+from peers import MANY, by_columns, estimator, peers_of, peers_of_shape
+from programs import clarabel_hinge
 from scipy import sparse
+from shapes import MULTINOMIAL, SHAPES
 from sklearn.linear_model import ElasticNetCV, LogisticRegression, LogisticRegressionCV
 
 
@@ -36,6 +38,13 @@ class Workload:
 def _single(build: Callable[[], Problem]) -> Workload:
     problem = build()
     return Workload(problem, problem.estimator(), peers_of(problem))
+
+
+def _shape(build: Callable[[], Problem]) -> Workload:
+    """libsvm keeps its kernel in single precision, so that Clarabel has to find its optimum."""
+    problem = build()
+    optimum = clarabel_hinge(problem).run(1e-10)[1] if problem.loss == "hinge" and problem.l2 else None
+    return Workload(problem, problem.estimator(), peers_of_shape(problem), optimum)
 
 
 def _elastic_net(rows: int, columns: int, support: int, alpha: float) -> Problem:
@@ -85,7 +94,16 @@ _SINGLE = (
 )
 
 #: Each is built when its turn comes, so that only one is in memory.
-WORKLOADS: dict[str, Callable[[], Workload]] = {key: partial(_single, build) for key, build in _SINGLE.items()} | {
-    "path": _path,
-    "cancer-path": _logistic_path,
+WORKLOADS: dict[str, Callable[[], Workload]] = (
+    {key: partial(_single, build) for key, build in _SINGLE.items()}
+    | {"path": _path, "cancer-path": _logistic_path}
+    | {key: partial(_shape, build) for key, build in (SHAPES | MULTINOMIAL).items()}
+)
+
+#: The workloads that share a mean: the name that picks them, the words for them, and their keys.
+GROUPS: dict[str, tuple[str, list[str]]] = {
+    "real": ("on real data", [key for key in PROBLEMS if key not in ("student", "classes")]),
+    "further": ("on real data", list(FURTHER)),
+    "shapes": ("on wide, square and sparse data", list(SHAPES)),
+    "multinomial": ("with many columns and classes", list(MULTINOMIAL)),
 }
