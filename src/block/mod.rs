@@ -7,6 +7,7 @@ mod narrow;
 mod picked;
 mod rows;
 mod sparse;
+mod stacked;
 mod weighted;
 
 use std::ops::Range;
@@ -19,6 +20,7 @@ pub use gram::{Panel, chunks};
 pub use picked::Picked;
 pub use rows::Rows;
 pub use sparse::Sparse;
+pub use stacked::Stacked;
 pub use weighted::RowValues;
 
 use crate::error::{Error, Result, require, require_length};

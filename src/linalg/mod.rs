@@ -3,6 +3,7 @@
 mod buffer;
 mod cholesky;
 mod cross;
+mod levels;
 mod roots;
 mod small;
 mod symmetric;
@@ -12,8 +13,9 @@ mod vector;
 pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
 pub use cross::add_cross;
+pub use levels::Levels;
 pub use roots::{LANES, exp, find_roots, water_level};
 pub use small::{product, symmetric, times, transposed_times};
-pub use symmetric::{Symmetric, add_gram, factor_in_place, solve_factored};
+pub use symmetric::{LIFTS, Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};
 pub use vector::{axpy, dot, prefetch, squared_norm, sum_over, vectorized};

@@ -8,6 +8,8 @@ use super::add_cross;
 
 /// Up to this many columns, their Gram matrix is formed without repacking them.
 const MOST_CROSSED: usize = 128;
+/// The shares by which the diagonal is raised, until rounding errors no longer keep a factor from existing.
+pub const LIFTS: [f64; 6] = [0.0, 1e-13, 1e-10, 1e-7, 1e-3, 1e4];
 
 /// A symmetric matrix with contiguous rows, which can grow by a row and a column.
 #[derive(Clone, Debug, Default)]

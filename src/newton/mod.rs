@@ -6,31 +6,16 @@
 //! 1. [`Direction`]: each agent solves its part of the Newton system, and replies with its image. The root searches that line.
 //! 2. [`Slopes`]: each agent steps, forms its gradient and its block of the Hessian, and replies with small sums.
 //!
-//! The model of the Hessian is exact on the directions seen so far, of which a round adds one for each [team](teams), and
+//! The model of the Hessian is exact on the directions seen so far, of which a round adds one for each team, and
 //! block diagonal on the rest. Terms with kinks are smoothed by the method of multipliers. `docs/newton.md` has the
 //! derivation.
+//!
+//! `root/` and `agent/` import `messages/`, and never each other.
 
 mod agent;
-mod basis;
-mod classes;
-mod codec;
-mod columns;
-mod escape;
-mod hessian;
 mod messages;
-mod penalty;
 mod root;
-mod scores;
-mod search;
-mod smoothing;
-mod stopping;
-mod subspace;
-mod system;
-mod teams;
-mod weights;
 
-pub use agent::{Agent, MOST_COLUMNS};
-pub use columns::Columns;
+pub use agent::{Agent, MOST_COLUMNS, Seat};
 pub use messages::{Direction, IMAGES, Order, Reply, Slopes, Verdict};
 pub use root::Root;
-pub use teams::Seat;

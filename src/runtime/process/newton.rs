@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::{LEAST_SHARED_WORK, Prepared, Rounds, each, map};
 use crate::admm::Steps;
-use crate::block::{TILE, chunks};
+use crate::block::{Stacked, TILE, chunks};
 use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::axpy;
-use crate::newton::{Agent, Columns, Order, Reply, Root, Seat};
+use crate::newton::{Agent, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -51,7 +51,7 @@ impl<'a> Newton<'a> {
         let mut places = vec![0; order.len()];
         order.iter().rev().enumerate().for_each(|(place, &agent)| places[agent] = place);
         let mut agents = map(shared, blocks.into_iter().zip(penalties).collect(), |index, (block, penalty)| {
-            let (block, seat) = (Columns::new(block, labels.rows().clone()), Seat::new(index, &network));
+            let (block, seat) = (Stacked::new(block, labels.rows().clone()), Seat::new(index, &network));
             let mut agent = Agent::new(block, seat, penalty, interrupt.clone())?;
             if let Some(warm) = &warm {
                 agent.start_from(&warm.coefficients[index], if index == order[0] { warm.intercept } else { 0.0 })?;
@@ -75,6 +75,11 @@ impl<'a> Newton<'a> {
             shared,
             interrupt,
         })
+    }
+
+    /// The root's intercepts, for the agent that is the root.
+    fn levels(&self, place: usize) -> Vec<f64> {
+        if self.parents[place].is_none() { self.root.intercepts() } else { Vec::new() }
     }
 
     /// All agents' work on some rows. They take each tile in turn, because their columns often lie side by side.
@@ -170,12 +175,11 @@ impl Rounds for Newton<'_> {
     }
 
     fn coefficients(&self) -> Vec<Vec<f64>> {
-        let levels = |place: usize| if self.parents[place].is_none() { self.root.levels() } else { &[] };
-        self.places.iter().map(|&place| self.agents[place].coefficients(levels(place))).collect()
+        self.places.iter().map(|&place| self.agents[place].coefficients(&self.levels(place))).collect()
     }
 
     fn intercept(&self) -> f64 {
-        self.root.intercept() + self.agents.iter().map(Agent::intercept).sum::<f64>()
+        self.agents.iter().enumerate().map(|(place, agent)| agent.intercept(&self.levels(place))).sum()
     }
 
     fn steps(&self) -> Option<Steps> {

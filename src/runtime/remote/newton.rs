@@ -4,11 +4,12 @@
 //! that all agents are.
 
 use super::{Origin, Prepared, Snapshot, diverged};
+use crate::block::Stacked;
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, pack_vectors, unpack_vectors};
-use crate::newton::{Agent, Columns, IMAGES, Order, Reply, Root, Seat};
+use crate::newton::{Agent, IMAGES, Order, Reply, Root, Seat};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -33,7 +34,7 @@ impl<'a> Newton<'a> {
         let (tree, has_intercept) = (network.rooted_tree(), block.is_centred());
         let stacked = block.rows().repeated(network.loss.scores)?;
         let mut agent =
-            Agent::new(Columns::new(block, stacked), Seat::new(index, &network), penalty, interrupt.clone())?;
+            Agent::new(Stacked::new(block, stacked), Seat::new(index, &network), penalty, interrupt.clone())?;
         let start = match origin {
             Origin::Cold => None,
             Origin::Warm { coefficients, intercept, .. } => {
@@ -122,8 +123,8 @@ impl<'a> Newton<'a> {
     }
 
     pub fn model(&self) -> (Vec<f64>, f64) {
-        let coefficients = self.agent.coefficients(self.root.as_ref().map_or(&[], Root::levels));
-        (coefficients, self.agent.intercept() + self.root.as_ref().map_or(0.0, Root::intercept))
+        let levels = self.root.as_ref().map(Root::intercepts).unwrap_or_default();
+        (self.agent.coefficients(&levels), self.agent.intercept(&levels))
     }
 
     pub fn snapshot(&self) -> Option<Snapshot> {

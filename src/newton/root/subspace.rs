@@ -4,20 +4,17 @@ use std::sync::Arc;
 
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
-use ndarray::{ArrayView2, ShapeBuilder};
 
 use super::basis::Basis;
-use super::classes::Classes;
-use super::messages::{Direction, Joining, line_length, model_length};
+use super::model::{Images, LossModel};
 use super::system::{self, Part, Solution};
-use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
+use crate::block::{Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Buffer, add_cross, axpy, dot, product, symmetric, zeros};
+use crate::linalg::{Buffer, axpy, product, symmetric, zeros};
+use crate::newton::messages::{Direction, Joining, MOST_DIRECTIONS, line_length, model_length};
 
-/// The bases have at most this many directions. The small system takes time in their cube, but a fit with kinks hardly
-/// ends without a direction for each column. A smooth one does well with fewer.
-pub(super) const MOST_DIRECTIONS: usize = 2048;
+/// A fit with kinks hardly ends without a direction for each column. A smooth one does well with this many.
 const MOST_IF_SMOOTH: usize = 512;
 /// Their images hold at most this many numbers, but there is always room for the fewest directions.
 const MOST_NUMBERS: usize = 1 << 24;
@@ -166,39 +163,12 @@ impl Subspace {
     }
 
     /// Brings `C` up to date, for the same curvatures as last time unless that is forgotten.
-    pub fn weigh(&mut self, curvatures: &RowValues, classes: Option<&Classes>, interrupt: &Interrupt) -> Result<()> {
-        let (count, rank, known) = (self.rows.count(), self.rank(), self.curvature.nrows().saturating_sub(1));
-        if known == rank {
-            return Ok(());
-        } else if let Some(classes) = classes.filter(|_| self.copies > 1) {
-            self.curvature =
-                classes.weigh_shared(&self.images[..count / self.copies * (rank / self.copies)], interrupt)?;
-            return Ok(());
-        } else if let Some(classes) = classes {
-            return classes.weigh(&self.images[..count * rank], &mut self.curvature, interrupt);
-        }
-        if known == 0 || curvatures.rows.is_some() {
-            let view = ArrayView2::from_shape((count, rank).f(), &self.images[..count * rank]).expect("whole columns");
-            let block = Block::new(0, Matrix::Dense(Dense::new(view)), self.rows.clone(), false)?;
-            self.curvature = block.weighted_gram(curvatures, &(0..rank).collect::<Vec<_>>(), interrupt)?;
+    pub fn weigh(&mut self, model: &dyn LossModel, interrupt: &Interrupt) -> Result<()> {
+        if self.curvature.nrows().saturating_sub(1) == self.rank() {
             return Ok(());
         }
-        let images = MatRef::from_column_major_slice(&self.images[..count * rank], count, rank);
-        let (mut products, mut weighted) = (Mat::zeros(rank + 1, rank - known), Vec::new());
-        for rows in chunks(0..count, 4 * TILE) {
-            let weights = &self.rows.weights().unwrap_or(self.rows.roots())[rows.clone()];
-            weighted.clear();
-            for (at, image) in self.images.chunks(count).take(rank).skip(known).enumerate() {
-                weighted.extend(image[rows.clone()].iter().zip(&curvatures.values[rows.clone()]).map(|(q, w)| q * w));
-                let own = &mut weighted[at * rows.len()..];
-                products[(0, at)] += dot(own, weights);
-                (0..2).for_each(|_| self.rows.scale(rows.start, own));
-            }
-            let weighted = MatRef::from_column_major_slice(&weighted, rows.len(), rank - known);
-            add_cross(products.subrows_mut(1, rank), images.subrows(rows.start, rows.len()), weighted, false);
-        }
-        self.curvature.resize_with(rank + 1, rank + 1, |i, j| products[(i.min(j), i.max(j) - known - 1)]);
-        Ok(())
+        let values = &self.images[..self.rows.count() / self.copies * (self.rank() / self.copies)];
+        model.weigh(Images { values, are_shared: self.copies > 1 }, &mut self.curvature, interrupt)
     }
 
     /// Solves the small system. `C` is taken with the intercept solved for, whose curvature is `1 / share`.

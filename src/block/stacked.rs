@@ -6,25 +6,24 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::classes::Levels;
-use crate::block::{Block, RowValues, Rows};
+use super::{Block, RowValues, Rows};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{axpy, dot};
+use crate::linalg::{Levels, axpy, dot};
 
 #[derive(Debug)]
-pub struct Columns<'a> {
-    pub(super) block: Block<'a>,
+pub struct Stacked<'a> {
+    pub block: Block<'a>,
     /// The block's rows, once for each class.
     rows: Arc<Rows>,
 }
 
-impl<'a> Columns<'a> {
+impl<'a> Stacked<'a> {
     pub fn new(block: Block<'a>, rows: Arc<Rows>) -> Self {
         Self { block, rows }
     }
 
-    pub(super) fn classes(&self) -> usize {
+    pub fn classes(&self) -> usize {
         self.rows.count() / self.block.rows().count()
     }
 
@@ -57,17 +56,17 @@ impl<'a> Columns<'a> {
         })
     }
 
-    pub(super) fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
+    pub fn product(&self, rows: Range<usize>, x: &[f64], out: &mut [f64]) {
         self.parts(rows).for_each(|[own, rows, places]| self.block.product(rows, &x[own], 0.0, &mut out[places]));
     }
 
-    pub(super) fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) {
+    pub fn add_transposed(&self, rows: Range<usize>, vector: &[f64], out: &mut [f64]) {
         for [own, rows, places] in self.parts(rows) {
             self.block.add_transposed(rows, &vector[places], &mut out[own]);
         }
     }
 
-    pub(super) fn add_transposed_rows(&self, vector: &RowValues, out: &mut [f64]) -> Result<()> {
+    pub fn add_transposed_rows(&self, vector: &RowValues, out: &mut [f64]) -> Result<()> {
         if self.classes() == 1 {
             return self.block.add_transposed_rows(vector, out);
         }
@@ -82,13 +81,13 @@ impl<'a> Columns<'a> {
     }
 
     /// For each class, what centring the columns has taken off its predictions.
-    pub(super) fn centres(&self, x: &[f64]) -> Vec<f64> {
+    pub fn centres(&self, x: &[f64]) -> Vec<f64> {
         let means: Vec<f64> = self.block.means().collect();
         x.chunks(means.len()).map(|own| dot(own, &means)).collect()
     }
 
     /// The coefficients of the class that has the largest, moved to the first class.
-    pub(super) fn strongest(&self, x: &[f64], norms: &[f64]) -> Vec<f64> {
+    pub fn strongest(&self, x: &[f64], norms: &[f64]) -> Vec<f64> {
         let size = |own: &[f64]| own.iter().zip(norms).map(|(x, norm)| norm * x * x).sum::<f64>();
         let largest = x.chunks(self.block.columns()).max_by(|a, b| size(a).total_cmp(&size(b)));
         let mut moved = largest.unwrap_or_default().to_vec();
@@ -107,11 +106,7 @@ impl<'a> Columns<'a> {
     }
 
     /// The inner products of some columns.
-    pub(super) fn gram(
-        &self,
-        columns: &[usize],
-        interrupt: &Interrupt,
-    ) -> Result<impl Fn(usize, usize) -> f64 + use<>> {
+    pub fn gram(&self, columns: &[usize], interrupt: &Interrupt) -> Result<impl Fn(usize, usize) -> f64 + use<>> {
         let (originals, places) = self.originals(columns);
         let gram =
             self.block.weighted_gram(&RowValues::all(vec![1.0; self.block.rows().count()]), &originals, interrupt)?;
@@ -126,7 +121,7 @@ impl<'a> Columns<'a> {
     ///
     /// `diag(p) − p·pᵀ` is the sum over the pairs of classes of `pₖ·pₗ·(eₖ − eₗ)(eₖ − eₗ)ᵀ`. A pair is left out of a row
     /// if both are below the `negligible` share of its top probability.
-    pub(super) fn class_curvature(
+    pub fn class_curvature(
         &self,
         chances: &RowValues,
         columns: &[usize],

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use faer::{Mat, MatRef};
 
-use super::messages::Joining;
 use crate::linalg::{Cholesky, axpy, dot, product, squared_norm};
+use crate::newton::messages::Joining;
 
 /// A remainder joins the basis if this share of its squared length is new.
 const LEAST_NOVELTY: f64 = 1e-11;

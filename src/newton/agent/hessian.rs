@@ -9,12 +9,11 @@ use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::columns::Columns;
-use super::messages::Tuning;
-use crate::block::{Block, RowValues};
+use crate::block::{Block, RowValues, Stacked};
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
-use crate::linalg::{axpy, dot, factor_in_place, product, solve_factored, symmetric, times, transposed_times};
+use crate::linalg::{LIFTS, axpy, dot, factor_in_place, product, solve_factored, symmetric, times, transposed_times};
+use crate::newton::messages::Tuning;
 
 /// Shares of a column's squared norm that are added to the diagonal of `G`, `H` and `E`, so that dependent columns have
 /// a length, a curvature, and a bound on how far rounding errors move them.
@@ -30,8 +29,6 @@ const FEWEST_SAMPLED: usize = 10;
 const EVEN: f64 = 0.2;
 /// Two classes whose probabilities are both below this share of a row's top one are linked well enough through that one.
 const NEGLIGIBLE: f64 = 0.1;
-/// The shares by which the diagonal is raised, until rounding errors no longer keep a factor from existing.
-pub(super) const LIFTS: [f64; 6] = [0.0, 1e-13, 1e-10, 1e-7, 1e-3, 1e4];
 
 #[derive(Debug)]
 pub(super) struct Hessian {
@@ -110,7 +107,7 @@ impl Hessian {
     /// Builds `H`, with new curvatures or else the last.
     pub fn weigh(
         &mut self,
-        columns: &Columns,
+        columns: &Stacked,
         curvatures: Option<&Arc<RowValues>>,
         tuning: Tuning,
         interrupt: &Interrupt,

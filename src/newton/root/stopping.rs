@@ -9,10 +9,10 @@
 //! The bracket is the primal gap: what the smoothing still costs. The last term is the dual gap. The Newton step's gain
 //! measures it, unless the model has yet to see a direction in which the agents' columns nearly cancel.
 
-use super::messages::{Model, Strain};
 use super::scores::Totals;
 use crate::error::Result;
 use crate::loss::{Labels, Profile, Shape};
+use crate::newton::messages::{Model, Strain};
 
 /// Each gap must be this share of the tolerance, relative to the objective.
 const GAP_PER_TOL: f64 = 0.03;

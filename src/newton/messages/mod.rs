@@ -1,15 +1,19 @@
 //! What travels along the tree. Row-sized vectors are in the iteration's scale (see [`Rows`](crate::block::Rows)).
 
+mod codec;
+mod teams;
+
 use std::sync::Arc;
 
-use super::teams::MOST_TEAMS;
+pub use teams::{MOST_DIRECTIONS, MOST_TAKEN_AT_ONCE, MOST_TEAMS, team_of};
+
 use crate::block::RowValues;
 use crate::linalg::axpy;
 use crate::progress::{Record, Status};
 use crate::sums::sums;
 
 /// A search along a line ends at this multiple of the Newton step.
-pub(super) const FARTHEST: f64 = 64.0;
+pub const FARTHEST: f64 = 64.0;
 /// The most [images](Reply::images) in a reply.
 pub const IMAGES: usize = 1 + MOST_TEAMS;
 
@@ -51,7 +55,7 @@ sums! {
 
 /// How the last direction changes a basis.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Joining {
+pub struct Joining {
     /// The length of what joins of that direction's remainder, or 0 if nothing does.
     pub length: f64,
     /// The coordinates in the basis that are taken off the remainder before it joins.
@@ -69,17 +73,17 @@ impl Joining {
 
 #[derive(Clone, Debug)]
 pub struct Slopes {
-    pub(super) tuning: Tuning,
+    pub tuning: Tuning,
     /// The penalties' multipliers become their envelopes' slopes.
-    pub(super) shift: bool,
+    pub shift: bool,
     /// Agents may count on their coefficients reaching or leaving kinks.
-    pub(super) foresees: bool,
+    pub foresees: bool,
     /// One for each basis.
-    pub(super) joinings: Vec<Joining>,
+    pub joinings: Vec<Joining>,
     /// μ of all rows, or the change of μ on some.
-    pub(super) slopes: RowValues,
+    pub slopes: RowValues,
     /// W, or for several classes their probabilities, unless the last one still serves.
-    pub(super) curvatures: Option<Arc<RowValues>>,
+    pub curvatures: Option<Arc<RowValues>>,
 }
 
 impl Slopes {
@@ -101,13 +105,13 @@ pub struct Direction {
     /// `None` before the first round.
     pub verdict: Option<Verdict>,
     /// What the model expects the objective to fall by, times two.
-    pub(super) gain: f64,
+    pub gain: f64,
     /// α, which corrects the agents' own steps.
-    pub(super) correction: Vec<f64>,
+    pub correction: Vec<f64>,
     /// c, the direction's projection on the bases, one after another.
-    pub(super) projection: Vec<f64>,
+    pub projection: Vec<f64>,
     /// The images that are wanted: that of the direction, and for each basis that of its remainder `d − D·c`.
-    pub(super) wanted: Vec<bool>,
+    pub wanted: Vec<bool>,
 }
 
 sums! {
@@ -171,12 +175,12 @@ sums! {
 
 /// A basis adds to a [`Model`] its columns that take part, the lower triangles of `K` and `F`, `b`, and with an image
 /// that direction's inner products with the basis.
-pub(super) fn model_length(rank: usize) -> usize {
+pub fn model_length(rank: usize) -> usize {
     1 + rank * (rank + 3)
 }
 
 /// It adds to a [`Line`] the remainder's inner products with itself and with the basis.
-pub(super) fn line_length(rank: usize) -> usize {
+pub fn line_length(rank: usize) -> usize {
     1 + rank
 }
 

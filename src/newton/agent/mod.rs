@@ -1,13 +1,20 @@
+//! An agent's side: its columns, its penalty and its coefficients. It knows the root only by its orders.
+
+mod hessian;
+mod penalty;
+mod seat;
+
 use std::ops::Range;
 
-use super::columns::Columns;
-use super::hessian::Hessian;
+use hessian::Hessian;
+use penalty::SmoothedPenalty;
+pub use seat::Seat;
+
 use super::messages::{
-    Census, Direction, IMAGES, Line, Model, Order, Reply, Slopes, Strain, Tuning, line_length, model_length,
+    Census, Direction, IMAGES, Line, MOST_TAKEN_AT_ONCE, Model, Order, Reply, Slopes, Strain, Tuning, line_length,
+    model_length,
 };
-use super::penalty::SmoothedPenalty;
-use super::teams::Seat;
-use crate::block::chunks;
+use crate::block::{Stacked, chunks};
 use crate::error::{Result, require, require_length};
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
@@ -15,8 +22,6 @@ use crate::penalty::Penalty;
 
 /// The widest block. An agent keeps three square matrices of its columns, and factors one in most rounds.
 pub const MOST_COLUMNS: usize = 2500;
-/// In a wider block, a column whose coefficient rests on a kink takes part only once the gradient calls for it.
-pub(super) const MOST_TAKEN_AT_ONCE: usize = 128;
 /// The fewest columns that then join together. Each joining rebuilds the matrices.
 const FEWEST_JOINING: usize = 32;
 /// Rows of up to this many columns fill the registers so badly that a copy by columns pays.
@@ -30,7 +35,7 @@ const UNBOUNDED: f64 = 1e200;
 /// at a time or at once, and then [`Self::reply`].
 #[derive(Debug)]
 pub struct Agent<'a> {
-    block: Columns<'a>,
+    block: Stacked<'a>,
     seat: Seat,
     /// The columns' squared norms, with 1 in place of 0.
     norms: Vec<f64>,
@@ -60,7 +65,7 @@ pub struct Agent<'a> {
 
 impl<'a> Agent<'a> {
     /// The penalty is on the scale of the summed loss.
-    pub fn new(mut block: Columns<'a>, seat: Seat, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
+    pub fn new(mut block: Stacked<'a>, seat: Seat, penalty: Penalty, interrupt: Interrupt) -> Result<Self> {
         let (size, classes) = (block.count(), block.classes());
         require(size <= MOST_COLUMNS, "the width of a block", "within the Newton solver's limit", size as f64)?;
         require_length("a penalty", penalty.coordinates().len(), size)?;
@@ -124,10 +129,10 @@ impl<'a> Agent<'a> {
             self.resting = (0..self.x.len()).filter(|j| !self.hessian.columns.contains(j)).collect();
         }
         self.is_fresh = true;
-        self.start_from(&self.answer.clone(), self.intercept())
+        self.start_from(&self.answer.clone(), self.intercept(&[]))
     }
 
-    /// With several classes, they are followed by this agent's part of each intercept. The root adds its `levels`.
+    /// With several classes, they are followed by this agent's part of each intercept, with the root's `levels`.
     pub fn coefficients(&self, levels: &[f64]) -> Vec<f64> {
         let (mut answer, classes) = (self.answer.clone(), self.block.classes());
         if classes == 1 {
@@ -146,12 +151,12 @@ impl<'a> Agent<'a> {
         answer
     }
 
-    /// This agent's part of the only intercept. The root has the rest.
-    pub fn intercept(&self) -> f64 {
-        if self.block.classes() > 1 { 0.0 } else { -self.block.centres(&self.answer)[0] }
+    /// This agent's part of the only intercept, with the root's `levels`.
+    pub fn intercept(&self, levels: &[f64]) -> f64 {
+        if self.block.classes() > 1 { 0.0 } else { levels.iter().sum::<f64>() - self.block.centres(&self.answer)[0] }
     }
 
-    pub fn block(&self) -> &Columns<'a> {
+    pub fn block(&self) -> &Stacked<'a> {
         &self.block
     }
 

@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::messages::{Direction, IMAGES, Joining, Order, Reply, Slopes, Tuning, Verdict};
-use super::teams::MOST_TEAMS;
+use super::{Direction, IMAGES, Joining, MOST_TEAMS, Order, Reply, Slopes, Tuning, Verdict};
 use crate::block::RowValues;
 use crate::progress::{Record, Status};
 
@@ -115,7 +114,7 @@ impl Order {
         vectors.next().is_none().then_some(order)
     }
 
-    pub(super) fn numbers(&self) -> usize {
+    pub fn numbers(&self) -> usize {
         self.vectors().iter().map(|vector| vector.len()).sum()
     }
 }

@@ -2,9 +2,9 @@
 
 use faer::Mat;
 
-use super::messages::{FARTHEST, Tuning};
 use crate::error::{Error, Result};
 use crate::linalg::axpy;
+use crate::newton::messages::{FARTHEST, Tuning};
 use crate::penalty::{Coordinate, Envelope, Other, Penalty};
 
 /// A stiffer envelope of a coefficient's kinks would drown its column's curvature in rounding errors.

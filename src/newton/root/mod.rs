@@ -1,28 +1,40 @@
+//! The label holder's side: the loss, the summed predictions and the choice of each step. It knows the agents only by
+//! the sums of their replies.
+
+mod basis;
+mod escape;
+mod model;
+mod scores;
+mod search;
+mod smoothing;
+mod stopping;
+mod subspace;
+mod system;
+mod teams;
+mod weights;
+
 use std::sync::Arc;
 
-use super::classes::Classes;
-use super::escape::Escape;
+use escape::Escape;
+use model::LossModel;
+use scores::Scores;
+use search::Profile;
+use smoothing::Smoothing;
+use stopping::{Evidence, Stopping};
+use subspace::Subspace;
+use system::Part;
+use teams::{crossings, pays};
+use weights::Weights;
+
 use super::messages::{
     Census, Direction, FARTHEST, IMAGES, Joining, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict,
 };
-use super::scores::Scores;
-use super::search::Profile;
-use super::smoothing::Smoothing;
-use super::stopping::{Evidence, Stopping};
-use super::subspace::Subspace;
-use super::system::Part;
-use super::teams::{crossings, pays};
-use super::weights::Weights;
-use crate::block::RowValues;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::axpy;
 use crate::loss::Labels;
 use crate::network::Network;
 use crate::progress::{Record, Status};
 
-/// The first intercept is searched for at most this often, until its slope's square is that share of the most possible.
-const FIRST_LEVEL: (usize, f64) = (20, 1e-3);
 /// After a step shorter than this that counted on kinks, the next takes each envelope as it is.
 const FORESIGHT_FAILED: f64 = 0.3;
 /// Once the loss of all rows is this share of one row's at the start, each row is on its right side.
@@ -38,15 +50,11 @@ pub struct Root {
     smoothing: Smoothing,
     stopping: Stopping,
     escape: Escape,
-    /// With several classes, this has the intercepts.
-    classes: Option<Classes>,
-    has_intercept: bool,
+    loss_model: Box<dyn LossModel>,
     max_rounds: usize,
     /// The links of the tree, and those that each team's images cross.
     links: usize,
     crossings: Vec<usize>,
-    /// The intercept that goes with centred columns and targets.
-    level: f64,
     is_warm: bool,
     /// Multipliers to start from.
     given: Option<Vec<f64>>,
@@ -82,7 +90,7 @@ impl Root {
         start: Option<Option<Vec<f64>>>,
         interrupt: Interrupt,
     ) -> Result<Self> {
-        let (rows, is_warm, scores) = (labels.rows().clone(), start.is_some(), network.loss.scores);
+        let (rows, is_warm) = (labels.rows().clone(), start.is_some());
         let mut given = start.flatten().filter(|slopes| slopes.len() == rows.count());
         given.iter_mut().for_each(|slopes| rows.unscale(0, slopes));
         Ok(Self {
@@ -91,12 +99,10 @@ impl Root {
             smoothing: Smoothing::new(&labels, false),
             stopping: Stopping::new(&labels, network.settings.tol),
             escape: Escape::default(),
-            classes: (scores > 1).then(|| Classes::new(rows.clone(), scores, has_intercept)),
-            has_intercept: has_intercept && scores == 1,
+            loss_model: model::of(&labels, has_intercept, is_warm),
             max_rounds: network.settings.max_rounds,
             links: network.graph.size() - 1,
             crossings: crossings(network),
-            level: if is_warm { -labels.level() } else { rows.mean(labels.ideal()) },
             is_warm,
             given,
             reference: 0.0,
@@ -116,14 +122,9 @@ impl Root {
         (self.escape, self.rounds) = (Escape::default(), 0);
     }
 
-    /// The root's part of the intercept.
-    pub fn intercept(&self) -> f64 {
-        self.level + self.labels.level()
-    }
-
-    /// Its part of each class's intercept, if there are several.
-    pub fn levels(&self) -> &[f64] {
-        self.classes.as_ref().map_or(&[], |classes| &classes.intercepts)
+    /// The root's part of each score's intercept.
+    pub fn intercepts(&self) -> Vec<f64> {
+        self.loss_model.intercepts().iter().map(|intercept| intercept + self.labels.level()).collect()
     }
 
     /// The loss's slopes, in the iteration's scale.
@@ -169,49 +170,17 @@ impl Root {
         }
     }
 
-    /// One over the intercept's curvature.
-    fn level_share(&self) -> f64 {
-        if self.has_intercept { (self.weights.mean * self.labels.rows().total()).recip() } else { 0.0 }
-    }
-
-    /// What the Newton step of the intercepts alone gains.
-    fn level_gain(&self) -> f64 {
-        let single = self.level_share() * self.scores.totals.slope.powi(2);
-        self.classes.as_ref().map_or(single, |classes| classes.step(self.scores.slopes()).1)
-    }
-
     fn begin(&mut self, census: Census, mut predictions: Vec<f64>) -> Result<Order> {
-        self.level = if self.has_intercept { self.level + if self.is_warm { census.level } else { 0.0 } } else { 0.0 };
-        predictions.iter_mut().for_each(|prediction| *prediction += self.level);
+        self.loss_model.begin(if self.is_warm { census.level } else { 0.0 }, &mut predictions);
         self.labels.shift(0, 1.0, &mut predictions);
-        self.classes.iter().for_each(|classes| classes.add_levels(&classes.intercepts, &mut predictions));
         self.smoothing = Smoothing::new(&self.labels, self.is_warm && census.warm > 0.0);
         self.scores.restart(predictions, self.given.take(), self.smoothing.step())?;
-        let (count, total) = (self.labels.rows().count(), self.labels.rows().total());
-        for _ in 0..if self.has_intercept { FIRST_LEVEL.0 } else { 0 } {
-            let totals = self.scores.totals;
-            if totals.slope * totals.slope <= FIRST_LEVEL.1 * total * totals.slope_squares {
-                break;
-            }
-            let way = -totals.slope / (totals.curvature + total * Weights::floor_of(&self.scores));
-            self.level += way * self.scores.advance(&vec![way; count], Profile::plain(-totals.slope * way))?;
-        }
-        if let Some(classes) = &mut self.classes {
-            for _ in 0..FIRST_LEVEL.0 {
-                classes.renew(self.scores.slopes(), self.labels.batch(0, count).targets);
-                let ((levels, gain), mut way) = (classes.step(self.scores.slopes()), vec![0.0; count]);
-                if gain <= FIRST_LEVEL.1 * self.scores.totals.slope_squares {
-                    break;
-                }
-                classes.add_levels(&levels, &mut way);
-                axpy(self.scores.advance(&way, Profile::plain(gain))?, &levels, &mut classes.intercepts);
-            }
-        }
+        self.loss_model.fit_intercepts(&mut self.scores)?;
         self.reference = Weights::typical(&self.scores);
         self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
         let (classes, columns) = (self.labels.loss().profile().scores, census.columns as usize);
-        let is_kinked = self.scores.step > 0.0;
+        let (count, is_kinked) = (self.labels.rows().count(), self.scores.step > 0.0);
         let teams = if pays(count, columns, classes, is_kinked) { self.crossings.len() } else { 1 };
         self.subspace.prepare(teams, classes, columns, is_kinked)?;
         Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
@@ -220,34 +189,26 @@ impl Root {
     fn slopes_order(&mut self, Step { distance, joinings, shift, is_cautious }: Step) -> Order {
         let curvatures = self.weights.is_stale.then(|| {
             self.subspace.forget_curvature();
-            let (curvatures, targets) =
-                (self.weights.renew(&mut self.scores), self.labels.batch(0, self.scores.slopes().len()).targets);
-            self.classes.as_mut().map_or(curvatures, |classes| classes.renew(self.scores.slopes(), targets))
+            let diagonal = self.weights.renew(&mut self.scores);
+            self.loss_model.renew(&self.scores, &self.weights, diagonal)
         });
+        let (slopes, level) = self.loss_model.slopes(&mut self.scores);
         let tuning = Tuning {
             distance,
             stiffness: self.smoothing.stiffness(),
             reference: self.reference,
             floor: self.weights.floor,
             curvature: self.weights.mean,
-            level: -self.scores.totals.slope * self.level_share(),
-        };
-        let slopes = match &self.classes {
-            None => self.scores.news(),
-            Some(classes) => {
-                let mut slopes = classes.levelled(self.scores.slopes());
-                self.labels.rows().scale(0, &mut slopes);
-                RowValues::all(slopes)
-            }
+            level,
         };
         Order::Slopes(Box::new(Slopes { tuning, shift, foresees: !is_cautious, joinings, slopes, curvatures }))
     }
 
     /// Solves the small system, and judges the round.
     fn direct(&mut self, parts: &[Part]) -> Result<Order> {
-        self.subspace.weigh(&self.weights.values, self.classes.as_ref(), &self.interrupt)?;
-        let solution = self.subspace.solve(parts, self.level_share(), self.model.0.gain);
-        let gain = solution.gain + self.level_gain();
+        self.subspace.weigh(&*self.loss_model, &self.interrupt)?;
+        let solution = self.subspace.solve(parts, self.loss_model.intercept_share(), self.model.0.gain);
+        let gain = solution.gain + self.loss_model.intercept_gain(&self.scores);
         let verdict = if self.rounds > 0 { Some(self.judge(gain, solution.damping)?) } else { None };
         Ok(Order::Direction(Direction {
             verdict,
@@ -286,24 +247,13 @@ impl Root {
     /// Searches the line, and lets the multipliers follow once the smoothed problem is nearly solved.
     fn step(&mut self, line: Line, end: Strain, ramps: &[[f64; 3]], mut way: Vec<f64>) -> Result<Step> {
         self.rounds += 1;
-        let level = -(self.scores.totals.slope + line.level) * self.level_share();
-        way.iter_mut().for_each(|way| *way += level);
-        let levels = self.classes.as_ref().map(|classes| {
-            let mut levels = classes.answer(&way);
-            axpy(1.0, &classes.step(self.scores.slopes()).0, &mut levels);
-            classes.complete(&levels, &mut way);
-            levels
-        });
-        let descent = line.descent + self.level_gain();
+        let intercept_step = self.loss_model.complete(&self.scores, line.level, &mut way);
+        let descent = line.descent + self.loss_model.intercept_gain(&self.scores);
         // Longer steps after rows that run away would keep the others from coming to rest.
         let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST };
         let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
-        self.level += distance * level;
-        self.classes
-            .iter_mut()
-            .zip(levels)
-            .for_each(|(classes, levels)| axpy(distance, &levels, &mut classes.intercepts));
+        self.loss_model.advance(distance, &intercept_step);
         self.stopping.add_drift(distance * line.size.sqrt());
         self.escape.observe(&self.scores, self.reference, descent, (&way, distance), line.resisted.sqrt());
 

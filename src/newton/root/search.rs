@@ -1,6 +1,7 @@
 //! The search along a line, for the distance at which the objective's slope has risen to zero.
 
 use crate::error::Result;
+use crate::newton::messages::FARTHEST;
 
 /// The most times that the loss is asked for its slope.
 const MOST_PROBES: usize = 80;
@@ -23,14 +24,14 @@ pub(super) struct Profile<'r> {
     /// The step has counted on the ramps.
     pub is_foreseen: bool,
     pub farthest: f64,
-    /// See [`Reply::ramps`](super::Reply::ramps).
+    /// See [`Reply::ramps`](crate::newton::Reply::ramps).
     pub ramps: &'r [[f64; 3]],
 }
 
 impl Profile<'_> {
     /// Along a line that no penalty minds.
     pub fn plain(descent: f64) -> Self {
-        Self { descent, curvature: 0.0, is_foreseen: false, farthest: super::messages::FARTHEST, ramps: &[] }
+        Self { descent, curvature: 0.0, is_foreseen: false, farthest: FARTHEST, ramps: &[] }
     }
 
     pub fn slope(self, distance: f64) -> f64 {

@@ -73,7 +73,7 @@ impl Smoothing {
         (self.share.min(1.0) * self.steps.0).max(self.steps.1)
     }
 
-    /// See [`Tuning::stiffness`](super::messages::Tuning).
+    /// See [`Tuning::stiffness`](crate::newton::messages::Tuning).
     pub fn stiffness(&self) -> f64 {
         self.pace.stiffness / self.share
     }

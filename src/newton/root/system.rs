@@ -6,8 +6,7 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, MatMut, Par};
 
-use super::hessian::LIFTS;
-use crate::linalg::{axpy, dot, factor_in_place, symmetric, times};
+use crate::linalg::{LIFTS, axpy, dot, factor_in_place, symmetric, times};
 
 /// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.
 const DAMPINGS: [f64; 5] = [1e-13, 1e-10, 1e-7, 1e-4, 1e-1];

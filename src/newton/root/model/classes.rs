@@ -7,36 +7,14 @@ use std::sync::Arc;
 use faer::{Mat, MatRef};
 use ndarray::{ArrayView2, ShapeBuilder};
 
-use super::columns::Columns;
-use super::hessian::LIFTS;
-use crate::block::{Block, Dense, Matrix, RowValues, Rows, TILE, chunks};
+use super::{FIRST_SEARCH, Images, LossModel};
+use crate::block::{Block, Dense, Matrix, RowValues, Rows, Stacked, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{add_gram, axpy, dot, factor_in_place, solve_factored, sum_over, vectorized};
-
-/// The factor of the intercepts' curvature.
-#[derive(Debug)]
-pub(super) struct Levels(Option<Mat<f64>>);
-
-impl Levels {
-    /// Adding one number to all intercepts changes nothing, so that direction is given a curvature.
-    pub fn new(curvature: Mat<f64>) -> Self {
-        let size = curvature.nrows();
-        let least = (0..size).map(|k| curvature[(k, k)]).sum::<f64>() / (size * size) as f64;
-        Self(LIFTS[1..].iter().find_map(|lift| {
-            let mut factor =
-                Mat::from_fn(size, size, |k, l| curvature[(k, l)] + least * (1.0 + lift * f64::from(k == l)));
-            factor_in_place(factor.as_mut()).then_some(factor)
-        }))
-    }
-
-    pub fn solve(&self, slopes: &[f64]) -> Vec<f64> {
-        let Some(factor) = &self.0 else { return vec![0.0; slopes.len()] };
-        let mut levels = slopes.to_vec();
-        solve_factored(factor.as_ref(), &mut levels);
-        levels
-    }
-}
+use crate::linalg::{Levels, add_gram, axpy, dot, sum_over, vectorized};
+use crate::newton::root::scores::Scores;
+use crate::newton::root::search::Profile;
+use crate::newton::root::weights::Weights;
 
 #[derive(Debug)]
 pub(super) struct Classes {
@@ -44,7 +22,7 @@ pub(super) struct Classes {
     /// The rows of one class.
     height: usize,
     has_intercept: bool,
-    pub intercepts: Vec<f64>,
+    intercepts: Vec<f64>,
     /// The probabilities that the model is built on.
     chances: Arc<RowValues>,
     levels: Levels,
@@ -53,11 +31,12 @@ pub(super) struct Classes {
 impl Classes {
     pub fn new(rows: Arc<Rows>, classes: usize, has_intercept: bool) -> Self {
         let (height, intercepts) = (rows.count() / classes, vec![0.0; classes]);
-        Self { rows, height, has_intercept, intercepts, chances: Arc::default(), levels: Levels(None) }
+        Self { rows, height, has_intercept, intercepts, chances: Arc::default(), levels: Levels::default() }
     }
 
-    /// Builds the model on the probabilities that these slopes and targets give, and returns them.
-    pub fn renew(&mut self, slopes: &[f64], targets: &[f64]) -> Arc<RowValues> {
+    /// Builds the model on the present probabilities, and returns them.
+    fn rebuild(&mut self, scores: &Scores) -> Arc<RowValues> {
+        let (slopes, targets) = (scores.slopes(), scores.labels.batch(0, self.rows.count()).targets);
         self.chances =
             Arc::new(RowValues::all(slopes.iter().zip(targets).map(|(slope, y)| (slope + y).max(0.0)).collect()));
         if self.has_intercept {
@@ -120,7 +99,7 @@ impl Classes {
     }
 
     /// Adds the levels to a way, and takes each row's mean under the probabilities off it, which changes no probability.
-    pub fn complete(&self, levels: &[f64], way: &mut [f64]) {
+    fn add_and_centre(&self, levels: &[f64], way: &mut [f64]) {
         for rows in chunks(0..self.height, TILE) {
             let means = self.means(&rows, way, levels);
             for (class, level) in levels.iter().enumerate() {
@@ -134,12 +113,12 @@ impl Classes {
         dot(values, &self.rows.weights().unwrap_or(self.rows.roots())[rows])
     }
 
-    pub fn add_levels(&self, levels: &[f64], way: &mut [f64]) {
+    fn add_levels(&self, levels: &[f64], way: &mut [f64]) {
         way.chunks_mut(self.height).zip(levels).for_each(|(own, level)| own.iter_mut().for_each(|way| *way += level));
     }
 
     /// The Newton step of the intercepts alone, and its gain.
-    pub fn step(&self, slopes: &[f64]) -> (Vec<f64>, f64) {
+    fn step(&self, slopes: &[f64]) -> (Vec<f64>, f64) {
         let sums: Vec<f64> = slopes.chunks(self.height).map(|own| self.sum(0..self.height, own)).collect();
         let levels: Vec<f64> = self.levels.solve(&sums).iter().map(|level| -level).collect();
         let gain = -dot(&levels, &sums);
@@ -147,7 +126,7 @@ impl Classes {
     }
 
     /// The slopes after that step.
-    pub fn levelled(&self, slopes: &[f64]) -> Vec<f64> {
+    fn levelled(&self, slopes: &[f64]) -> Vec<f64> {
         let mut moved = slopes.to_vec();
         self.curved(&[], &self.step(slopes).0, |class, rows, tile| {
             axpy(1.0, tile, &mut moved[self.places(class, rows)])
@@ -156,7 +135,7 @@ impl Classes {
     }
 
     /// The intercepts' best answer to a way.
-    pub fn answer(&self, way: &[f64]) -> Vec<f64> {
+    fn answer(&self, way: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.intercepts.len()];
         self.curved(way, &sums.clone(), |class, rows, tile| sums[class] -= self.sum(rows.clone(), tile));
         self.levels.solve(&sums)
@@ -173,18 +152,18 @@ impl Classes {
     }
 
     /// The same `C` for images of one class's length, each of which stands for a direction in every class.
-    pub fn weigh_shared(&self, images: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
+    fn weigh_shared(&self, images: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
         let (classes, width) = (self.intercepts.len(), images.len() / self.height);
         let rows = Rows::new(self.height, self.rows.weights().map(|weights| &weights[..self.height]))?;
         let view = ArrayView2::from_shape((self.height, width).f(), images).expect("whole columns");
         let block = Block::new(0, Matrix::Dense(Dense::new(view)), Arc::new(rows), self.has_intercept)?;
         let columns: Vec<usize> = (0..width * classes).map(|at| at % classes * width + at / classes).collect();
-        Columns::new(block, self.rows.clone()).class_curvature(&self.chances, &columns, 0.0, interrupt)
+        Stacked::new(block, self.rows.clone()).class_curvature(&self.chances, &columns, 0.0, interrupt)
     }
 
     /// Brings `C` up to date for these images, with the intercepts solved for. It has the form of
     /// [`Block::weighted_gram`](crate::block::Block::weighted_gram), with a first column of zeros.
-    pub fn weigh(&self, images: &[f64], curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()> {
+    fn weigh_separate(&self, images: &[f64], curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()> {
         let (count, classes) = (self.rows.count(), self.intercepts.len());
         let rank = images.len() / count;
         if let Some(known) = curvature.nrows().checked_sub(1) {
@@ -234,5 +213,61 @@ impl Classes {
             (j..rank).for_each(|i| curvature[(i + 1, j + 1)] -= dot(&couplings[i], &levels));
         }
         Ok(())
+    }
+}
+
+impl LossModel for Classes {
+    fn intercepts(&self) -> &[f64] {
+        &self.intercepts
+    }
+
+    fn begin(&mut self, _: f64, predictions: &mut [f64]) {
+        self.add_levels(&self.intercepts, predictions);
+    }
+
+    fn fit_intercepts(&mut self, scores: &mut Scores) -> Result<()> {
+        for _ in 0..FIRST_SEARCH.0 {
+            self.rebuild(scores);
+            let ((levels, gain), mut way) = (self.step(scores.slopes()), vec![0.0; self.rows.count()]);
+            if gain <= FIRST_SEARCH.1 * scores.totals.slope_squares {
+                break;
+            }
+            self.add_levels(&levels, &mut way);
+            self.advance(scores.advance(&way, Profile::plain(gain))?, &levels);
+        }
+        Ok(())
+    }
+
+    fn renew(&mut self, scores: &Scores, _: &Weights, _: Arc<RowValues>) -> Arc<RowValues> {
+        self.rebuild(scores)
+    }
+
+    fn slopes(&self, scores: &mut Scores) -> (RowValues, f64) {
+        let mut slopes = self.levelled(scores.slopes());
+        self.rows.scale(0, &mut slopes);
+        (RowValues::all(slopes), 0.0)
+    }
+
+    fn intercept_gain(&self, scores: &Scores) -> f64 {
+        self.step(scores.slopes()).1
+    }
+
+    fn complete(&self, scores: &Scores, _: f64, image: &mut [f64]) -> Vec<f64> {
+        let mut levels = self.answer(image);
+        axpy(1.0, &self.step(scores.slopes()).0, &mut levels);
+        self.add_and_centre(&levels, image);
+        levels
+    }
+
+    fn advance(&mut self, distance: f64, step: &[f64]) {
+        axpy(distance, step, &mut self.intercepts);
+    }
+
+    fn weigh(&self, images: Images, curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()> {
+        if images.are_shared {
+            *curvature = self.weigh_shared(images.values, interrupt)?;
+            return Ok(());
+        }
+        self.weigh_separate(images.values, curvature, interrupt)
     }
 }
