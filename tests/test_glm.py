@@ -9,8 +9,10 @@ from fdadmm import (
     FeaturePartitionedRegressor,
     FeaturePartitionedRegressorCV,
     losses,
+    tables,
 )
 from numpy.testing import assert_allclose
+from owners import split
 from problems import gaussian, real
 from scipy import sparse
 from sklearn.linear_model import ElasticNetCV, LogisticRegression, TweedieRegressor
@@ -63,12 +65,27 @@ def test_gamma_and_tweedie(name, power, unit, solver):
     assert_allclose(model.fit(X, y * unit, weights).predict(X), unit * peer.predict(X), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
+@pytest.mark.parametrize("power", [0, 1, 2])
+def test_the_powers_at_which_tweedie_is_another_loss(power):
+    X, y = real("mtcars")
+    X, y = scale(X), y - 20 * (power == 0)
+    expected = TweedieRegressor(power=power, alpha=0.1, **PEER).fit(X, y).predict(X)
+    model = FeaturePartitionedRegressor(losses.Tweedie(power), "l2", alpha=0.1, tol=1e-9).fit(X, y)
+    assert_allclose(model.predict(X), expected, atol=1e-4)
+    data = split(X, y, keep=1)
+    stored = tables.fit(data, "id", "y", loss=f"tweedie({power})", penalty="l2", alpha=0.1, tol=1e-9)
+    assert_allclose(stored.predict(data, "id").sort("id")["prediction"], expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("loss", "y", "message"),
     [
         ("gamma", [1, 0, 2], "above 0"),
         ("tweedie", [1, -1, 2], "negative"),
-        (losses.Tweedie(2), [1, 1, 2], "power"),
+        (losses.Tweedie(2), [1, 0, 2], "above 0"),
+        (losses.Tweedie(2.5), [1, 1, 2], "power"),
+        (losses.Tweedie(0.5), [1, 1, 2], "power"),
         ("multinomial", [0, 1, 2], "needs classes"),
     ],
 )

@@ -64,6 +64,10 @@ class Loss(Function):
     def _parameters(self) -> dict[str, float]:
         return {}
 
+    def _canonical(self) -> "Loss":
+        """The loss that is fitted, which at some parameters is one of another class."""
+        return self
+
     def _check(self, target: Floats) -> None:
         if self._of_margins and not (np.abs(target) == 1).all():
             raise ValueError(f"the loss {self._name!r} needs labels of -1 and 1: use FeaturePartitionedClassifier")
@@ -185,7 +189,8 @@ class Tweedie(Loss):
     Parameters
     ----------
     power : float, default=1.5
-        Strictly between 1, which would be Poisson, and 2, which would be Gamma.
+        From 1, which is :class:`Poisson`, to 2, which is :class:`Gamma`. As in scikit-learn, 0 is
+        :class:`SquaredError`, which predicts ``p`` itself.
     """
 
     _name, _log_link = "tweedie", True
@@ -195,7 +200,14 @@ class Tweedie(Loss):
 
     @property
     def _power(self) -> float:
-        return number("power", self.power, 1, 2, strict=True)
+        try:
+            return number("power", self.power, *((0, 0) if self.power == 0 else (1, 2)))
+        except ValueError:
+            raise ValueError(f"power must be 0, or a number from 1 to 2; got {self.power!r}") from None
+
+    def _canonical(self) -> Loss:
+        named: dict[float, Loss] = {0: SquaredError(), 1: Poisson(), 2: Gamma()}
+        return named.get(self._power, self)
 
     def _parameters(self) -> dict[str, float]:
         return {"power": self._power}
@@ -295,7 +307,7 @@ class Custom(Own, Loss):
 
 def _resolve(loss: Any) -> Loss:
     if isinstance(loss, Loss):
-        return loss
+        return loss._canonical()
     if isinstance(loss, str) and loss in _BY_NAME:
         return _BY_NAME[loss]()
     if callable(loss):

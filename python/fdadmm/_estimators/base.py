@@ -1,5 +1,6 @@
 """What the estimators have in common."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -45,6 +46,10 @@ class Data:
     responses: list[Response]
     classes: Any
 
+    @property
+    def has_offset(self) -> bool:
+        return (offset := self.responses[0].offset) is not None and bool(offset.any())
+
 
 class Estimator(BaseEstimator):
     """Reads the data and the parameters, runs the fits and keeps their outcome."""
@@ -63,6 +68,7 @@ class Estimator(BaseEstimator):
     _in_process = True
     #: That of the rows which a scorer is about to have predicted.
     _offset: Floats | None = None
+    _fitted_with_offset = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -118,6 +124,7 @@ class Estimator(BaseEstimator):
         self._resume = problems[0].loss[0], options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
         self._record(layout, options, outcomes)
         self._set_model(*solutions(layout, outcomes), data)
+        self._fitted_with_offset = data.has_offset
         return self
 
     def inference(
@@ -278,6 +285,15 @@ class Estimator(BaseEstimator):
     def _require_one_score(self, offset: Any) -> None:
         if offset is not None and len(np.atleast_2d(self.coef_)) > 1:
             raise ValueError(ONE_SCORE)
+
+    def _warn_of_missing_offset(self, offset: Any) -> None:
+        if self._fitted_with_offset and offset is None and self._offset is None:
+            warnings.warn(
+                "The model was fitted with an offset, but is scored without one. Give score the rows' offset, or "
+                "offset=0 if they have none. A search passes it on only with scikit-learn's metadata routing, after "
+                "set_fit_request(offset=True) and set_score_request(offset=True). The CV estimators always do.",
+                stacklevel=3,
+            )
 
     def _predicted(self, X: Any, offset: Any, finish: Callable[[Floats], _Result]) -> _Result:
         """Return ``finish(X @ coef_.T + intercept_ + offset)``, where `finish` treats each row by itself."""

@@ -113,9 +113,10 @@ class Classifying(ClassifierMixin, Estimator):
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> float:
-        """Return the accuracy of the predictions."""
+        """Return the accuracy of the predictions. It warns if the fit had an offset and this call has none."""
         from sklearn.metrics import accuracy_score
 
+        self._warn_of_missing_offset(offset)
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     @available_if(_has_probabilities)

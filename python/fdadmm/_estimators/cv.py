@@ -23,8 +23,8 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
     alphas : int or array-like, default=100
         The alphas, or how many to take from the automatic grid.
     eps : float, default=1e-3
-        The grid runs from the alpha that makes every coefficient zero down to ``eps`` times that. A ridge has no such
-        alpha, and gets twice as many decades.
+        The grid runs from the alpha that makes every penalized coefficient zero, with the free ones fitted and the
+        constraints met, down to ``eps`` times that. A ridge has no such alpha, and gets twice as many decades.
     cv : int, splitter or iterable of splits, default=None
         As in scikit-learn. None is 5 folds.
     scoring : str, callable or None, default=None

@@ -1,5 +1,6 @@
 """Cross-validation's folds, and the scores of a path of alphas on them."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from fdadmm import losses
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.results import Path, solutions
 from fdadmm._problem.blocks import Blocks, is_dict
-from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
 
 #: The most predictions that are in memory at once.
@@ -21,18 +22,39 @@ _MOST_SCORES = 1 << 24
 
 
 def split(cv: Any, y: Any, weights: Floats | None, groups: Any, classifying: bool) -> list[tuple[Indices, Indices]]:
+    """Each fold's training rows, and those of its test rows that have weight."""
     rows, splitter = np.arange(len(y)), check_cv(cv, y, classifier=classifying)
     if get_config()["enable_metadata_routing"] and not get_routing_for_object(splitter).consumes("split", ["groups"]):
         groups = None
     folds = [(rows[train], rows[test]) for train, test in splitter.split(rows, y, groups)]
     counts = np.ones(len(y), bool) if weights is None else weights > 0
-    for number, (train, _) in enumerate(folds):
-        if classifying and len(np.unique(y[train[counts[train]]])) < 2:
-            raise ValueError(f"fold {number} leaves only one class to train on: use fewer or stratified folds")
-    folds = [(train, test) for train, test in folds if counts[train].any() and counts[test].any()]
+    folds = [(train, test[counts[test]]) for train, test in folds if counts[train].any() and counts[test].any()]
     if not folds:
         raise ValueError("cv gives no fold with weight in both its training and its test rows")
-    return folds
+    return _with_every_class(folds, y, counts) if classifying else folds
+
+
+def _with_every_class(folds: list[tuple[Indices, Indices]], y: Any, counts: Any) -> list[tuple[Indices, Indices]]:
+    """A fit to rows that lack a class has no optimum. So such a fold trains on that class's rows, and scores none."""
+    classes, codes = np.unique(y, return_inverse=True)
+    present, rare, completed = np.unique(codes[counts]), np.zeros(len(classes), bool), []
+    for train, test in folds:
+        lacking = np.setdiff1d(present, codes[train[counts[train]]])
+        rare[lacking], moved = True, np.isin(codes, lacking) & counts
+        if not moved[test].all():
+            completed.append((np.r_[train, np.flatnonzero(moved)], test[~moved[test]]))
+    if not completed:
+        raise ValueError(
+            "each fold is tested only on classes that it cannot train on, as when it has only one class to train on: "
+            "use stratified or shuffled folds"
+        )
+    if rare.any():
+        warnings.warn(
+            f"Some folds have no training rows of the classes {listing(classes[rare])}. Such a fold trains on that "
+            "class's rows too, and is scored without them. Merge rare classes, or use stratified folds.",
+            stacklevel=4,
+        )
+    return completed
 
 
 def mean_losses(

@@ -5,7 +5,7 @@ those bases, and each agent turns its block of the result back.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -115,6 +115,11 @@ def standard_errors(
     blocks: Blocks, problem: Problem, loss: losses.Loss, model: tuple[Floats, float], robust: bool, exchange: Exchange
 ) -> Errors:
     """`model` has this process's coefficients and its part of the intercept. A weight counts as copies of the row."""
+    if problem.weights is not None and not problem.weights.all():
+        # The fit has not seen the rows without weight, whose predictions may overflow.
+        kept = np.flatnonzero(problem.weights)
+        blocks, offset = blocks.take(kept), None if problem.offset is None else problem.offset[kept]
+        problem = replace(problem, target=problem.target[kept], weights=problem.weights[kept], offset=offset)
     layout, level = blocks.layout, int(problem.intercept)
     weights = np.ones(blocks.rows) if problem.weights is None else problem.weights
     shares, pairs = weights / weights.sum(), zip(blocks.matrices, layout.features, strict=True)

@@ -22,6 +22,7 @@ from fdadmm._engine.results import Path, solutions
 from fdadmm._estimators import folds
 from fdadmm._estimators.base import Data, Estimator
 from fdadmm._estimators.grid import alpha_grid
+from fdadmm._estimators.start import Starts, fit_in_process
 from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats, Indices
 
@@ -94,6 +95,7 @@ class CrossValidating(Estimator):
         coefficients, intercepts = map(np.array, zip(*(solutions(layout, own) for own in along), strict=True))
         self._record(layout, options, along[search.best])
         self._set_model(coefficients[search.best].copy(), intercepts[search.best].copy(), data)
+        self._fitted_with_offset = data.has_offset
         self.coef_path_ = coefficients.reshape(len(along), *self.coef_.shape)
         self.intercept_path_ = intercepts.reshape(len(along), *np.shape(self.intercept_))
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
@@ -105,7 +107,8 @@ class CrossValidating(Estimator):
     def _search(
         self, X: Any, data: Data, splits: Sequence[tuple[Indices, Indices]], options: Options, ratio: float
     ) -> _Search:
-        alphas, loss, (trains, tests) = self._alphas(data, ratio), losses._resolve(self.loss), zip(*splits, strict=True)
+        alphas, loss = self._alphas(data, ratio, options), losses._resolve(self.loss)
+        trains, tests = zip(*splits, strict=True)
         scorer = None if self.scoring is None else check_scoring(self, self.scoring)
 
         def score(path: Path, test: Indices) -> Any:
@@ -128,7 +131,7 @@ class CrossValidating(Estimator):
             )
         return _Search(alphas, scores, int(close[np.argmax(folds.mean_scores(scores)[close])]), paths)
 
-    def _alphas(self, data: Data, ratio: float) -> Floats:
+    def _alphas(self, data: Data, ratio: float, options: Options) -> Floats:
         eps = checks.number("eps", self.eps, 0, 1, strict=True)
         if not np.iterable(self.alphas):
             count, problems = (
@@ -136,7 +139,9 @@ class CrossValidating(Estimator):
                 self._problems(data.blocks.layout, data.responses, [1.0], ratio),
             )
             data.blocks.require_finite()
-            return alpha_grid(data.blocks, problems, losses._resolve(self.loss), count, eps, Exchange())
+            loss = losses._resolve(self.loss)
+            starts = Starts(data.blocks, problems, loss, Exchange(), partial(fit_in_process, options, loss))
+            return alpha_grid(starts, count, eps)
         if not len(alphas := [checks.number("each of alphas", alpha) for alpha in self.alphas]):
             raise ValueError("alphas is empty: give at least one alpha, or a number of them")
         return np.sort(alphas)[::-1]

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.utils import check_consistent_length
 
 from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, TOL
@@ -29,10 +31,17 @@ class Regressing(RegressorMixin, Estimator):
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> float:
-        """Return the R² of the predictions."""
+        """Return the R² of the predictions, under any loss. It warns if only the fit had an offset."""
         from sklearn.metrics import r2_score
 
-        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        self._warn_of_missing_offset(offset)
+        with np.errstate(over="ignore"):
+            predictions = np.asarray(self.predict(X, offset))
+        if sample_weight is not None:
+            # The prediction of a row without weight may be infinite.
+            check_consistent_length(predictions, weights := np.asarray(sample_weight))
+            predictions = np.where(weights.ravel() == 0, 0.0, predictions)
+        return float(r2_score(y, predictions, sample_weight=sample_weight))
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Predict the target.

@@ -1,18 +1,36 @@
 """One party's side of the workflow: the steps that both modes have in common."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fdadmm._core import PartyError
+from fdadmm._engine.options import Problem
 from fdadmm._files.matching import odd_ones_out
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._party.remedies import with_keys
 from fdadmm._party.session import Session
+from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, listing
-from fdadmm._workflow.group import Group
+from fdadmm._workflow.group import Design, Group
+from fdadmm._workflow.settings import Settings
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+
+@dataclass(frozen=True)
+class _Posed(Design):
+    """A design that brings its problem along, and so needs no alphas."""
+
+    problem: Problem
+
+    def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
+        return [self.problem]
 
 
 class PartyGroup(Group):
@@ -43,6 +61,10 @@ class PartyGroup(Group):
         if len(session.those(2 * len(shared) < len(own))) == len(session.config.members):
             note(f"only {len(shared):,} ids are at all parties, fewer than half of any party's")
         return {session.name: shared}
+
+    def _fit_start(self, design: Design, settings: Settings, blocks: Blocks, problem: Problem) -> "_Outcome":
+        ((outcome,),) = self.train(_Posed(blocks, design.ids, design.responses, design.truth, problem), settings, ())
+        return outcome
 
     def others(self, holds: bool) -> list[str]:
         return [name for name in self.session.those(holds) if name != self.session.name]

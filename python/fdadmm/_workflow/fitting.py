@@ -8,7 +8,7 @@ from fdadmm._engine.results import solutions
 from fdadmm._estimators.folds import mean_scores
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import require_none
-from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, splitting
 from fdadmm._workflow.agents import side_by_side
@@ -117,14 +117,28 @@ def _split(group: Group, data: Dataset) -> Indices:
         return np.empty(0, np.intp)
     count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
     folds = splitting.assign(ids, strata, settings.test_size, count) if group.holds_labels else np.zeros(len(ids))
-    for code, name in enumerate(data.classes or ()) if count > 1 else ():
-        if np.count_nonzero((strata == code) & (folds >= 0)) < 2:
-            raise ValueError(f"--alpha cv needs two training rows of each class, and {name!r} has one")
+    if data.classes and count > 1:
+        folds = _with_every_class(group, data.truth, data.classes, folds, count)
     folds = group.announce(folds).astype(np.intp)
     if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(folds >= 0) < count:
         group.doing("")
         raise ValueError(f"{len(ids):,} matched rows are too few for this --test-size or --folds")
     return folds
+
+
+def _with_every_class(group: Group, truth: Response, classes: list[str], folds: Indices, count: int) -> Indices:
+    """The rows of a class that lies in one fold get the number `count`, so that every fold trains on them."""
+    counted = (folds >= 0) & (True if truth.weights is None else truth.weights > 0)
+    rare = [code for code in range(len(classes)) if len(np.unique(folds[counted & (truth.target == code)])) == 1]
+    if not rare:
+        return folds
+    names = listing(classes[code] for code in rare)
+    if group.hides_labels:
+        raise ValueError(f"--alpha cv needs two training rows of each class, and there is only one of {names}")
+    group.advise(
+        f"too few rows to hold any out of the classes {names}: every fold trains on them, and none scores them"
+    )
+    return np.where(counted & np.isin(truth.target, rare), count, folds)
 
 
 def _choose_alpha(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.results import Path
 from fdadmm._estimators import folds, inference
 from fdadmm._estimators.grid import alpha_grid
+from fdadmm._estimators.start import Starts, fit_in_process
 from fdadmm._files.matching import align, require_comparable
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
@@ -24,10 +26,11 @@ from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
 
 if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
     from fdadmm._workflow.dataset import Dataset, Features
 
 #: The CV estimators' defaults: the alphas for each task, and the share of the first at which they end.
-_GRID, _EPS = {"regression": 100, "classification": 20}, 1e-3
+GRID, EPS = {"regression": 100, "classification": 20}, 1e-3
 #: One row of this process's coefficients for each score, and its part of each intercept.
 Solution = tuple[Floats, Floats]
 
@@ -52,6 +55,9 @@ class Design:
 class Group(Exchange):
     """All agents in one process. Results that are about the target are known to the label holder alone."""
 
+    #: Whether the other agents must not learn any row's class.
+    hides_labels = False
+
     def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
         """A fit needs an estimator's parameters."""
         self._parameters = dict(parameters or {})
@@ -68,8 +74,16 @@ class Group(Exchange):
         """Refuse what would reveal too much, before any of the data is used."""
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
-        problems = design.problems(settings, [1.0])
-        return alpha_grid(design.blocks, problems, settings.parsed_loss(), _GRID[settings.task], _EPS, self)
+        return alpha_grid(self.starts(design, settings), GRID[settings.task], EPS)
+
+    def starts(self, design: Design, settings: Settings) -> Starts:
+        fit = partial(self._fit_start, design, settings)
+        return Starts(design.blocks, design.problems(settings, [1.0]), settings.parsed_loss(), self, fit)
+
+    def _fit_start(self, design: Design, settings: Settings, blocks: Blocks, problem: Problem) -> "_Outcome":
+        """Fit the columns that are free at the start of the grid."""
+        options = self._options(design, design.problems(settings, [1.0])[0])
+        return fit_in_process(options, settings.parsed_loss(), blocks, problem)
 
     def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
         """The outcomes have this process's coefficients, and its part of the intercept."""

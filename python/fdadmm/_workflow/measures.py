@@ -16,6 +16,9 @@ def measures(loss: losses.Loss, scores: Floats, truth: Response, classifying: bo
     """
     if not truth.total:
         return {}
+    if truth.weights is not None:
+        kept = np.flatnonzero(truth.weights)
+        scores, truth = scores[kept], truth.take(kept)
     scores = scores if truth.offset is None else scores + truth.offset[:, None]
     with np.errstate(all="ignore"):
         found = _of_classes(loss, decisions(scores), truth) if classifying else _of_numbers(loss, scores[:, 0], truth)

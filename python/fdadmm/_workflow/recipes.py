@@ -35,7 +35,7 @@ def _parse(kind: str, text: str, known: Mapping[str, Callable[..., Any]], l1_rat
 def parse_loss(text: str) -> losses.Loss:
     loss: losses.Loss = _parse("loss", text, losses._BY_NAME, 0.0)
     loss._parameters()
-    return loss
+    return loss._canonical()
 
 
 def parse_penalty(text: str, l1_ratio: float) -> penalties.Penalty:

@@ -74,6 +74,11 @@ class Descent:
     def intercept(self) -> float:
         return float(self._point[0] - self._means @ self.x) if self._intercept else 0.0
 
+    @property
+    def gradient(self) -> Floats:
+        """That of the mean loss by `x`."""
+        return np.asarray(self._gradient[1:] * self._deviations + self._gradient[0] * self._means)
+
     def run(self, terms: "Sequence[Sequence[_Spec]]") -> tuple[Status, int]:
         """Return the status and the number of evaluations. `x` is then the answer."""
 

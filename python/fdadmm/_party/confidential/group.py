@@ -5,6 +5,7 @@ their coefficients.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 import numpy as np
@@ -13,7 +14,10 @@ from scipy import sparse
 from fdadmm import _core, losses
 from fdadmm._engine.options import Options
 from fdadmm._engine.results import Path, Status, bare_outcome, solutions
+from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.inference import Errors
+from fdadmm._estimators.limit import Limit
+from fdadmm._estimators.start import Start
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.confidential import guards
@@ -24,7 +28,7 @@ from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._workflow.dataset import Dataset, Features
-from fdadmm._workflow.group import Design, Group, Solution
+from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
 from fdadmm._workflow.settings import Settings
 
 if TYPE_CHECKING:
@@ -50,6 +54,8 @@ class _OnStandIn(Group):
 
 
 class ConfidentialGroup(PartyGroup):
+    hides_labels = True
+
     def __init__(self, session: Session, threads: int) -> None:
         super().__init__(session, threads)
         config = session.config
@@ -131,7 +137,30 @@ class ConfidentialGroup(PartyGroup):
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
         moments = self._moments(design)
-        return self.gather(self._local.alphas(moments.stand_in(), settings) if moments else [])[self._holder]
+
+        def grid() -> Floats:
+            starts = self._local.starts(moments.stand_in(), settings)
+            logistic = partial(self._logistic_start, moments, settings) if self._is_logistic else None
+            return alpha_grid(starts, GRID[settings.task], EPS, logistic)
+
+        alphas = self._led(moments, grid)
+        return self.gather([] if alphas is None else alphas)[self._holder]
+
+    def _logistic_start(
+        self, moments: Moments, settings: Settings, target: int, limits: Sequence[Limit], alpha: float
+    ) -> Start:
+        """The moments give the gradient at the empty model, but any other needs steps."""
+        descent, layout = self._descent(moments, target, settings), moments.layout
+        if not all(limit.is_empty(alpha) for limit in limits):
+            # No row's slope is above 1, so no entry of the gradient is above its column's root mean square.
+            steepest = layout.split(np.hypot(moments.means, moments.deviations)[: layout.width])
+            descent.run([limit.terms(alpha, 2 * own.sum()) for limit, own in zip(limits, steepest, strict=True)])
+        spread = float(moments.deviations[layout.width + target])
+        return Start(layout.split(descent.x[None]), layout.split(descent.gradient[None]), spread)
+
+    def _descent(self, moments: Moments, target: int, settings: Settings) -> Descent:
+        series = partial(self._series, moments, with_gradient=True)
+        return Descent(moments, target, settings.fit_intercept, self._options_given, series)
 
     def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
         """Along a path of several alphas, the other parties get no coefficients."""
@@ -169,13 +198,7 @@ class ConfidentialGroup(PartyGroup):
     def _descend(self, moments: Moments, settings: Settings, alphas: Any) -> Path:
         path: Path = []
         for target in range(len(moments.means) - moments.layout.width):
-            descent = Descent(
-                moments,
-                target,
-                settings.fit_intercept,
-                self._options_given,
-                lambda point: self._series(moments, point, True),
-            )
+            descent = self._descent(moments, target, settings)
             outcomes: list[_Outcome] = []
             try:
                 for terms in settings.stages(moments.layout, alphas):
