@@ -54,8 +54,13 @@ lint: build .venv/.group-test .venv/.group-lint
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet spu==0.9.5
 
+# Only the data files of mvlearn are read. Its dependencies would bring an old Matplotlib.
+.venv/.mvlearn: .venv/.base
+	$(BIN)/python -m pip install --quiet --no-deps mvlearn==0.5.0
+	touch $@
+
 # Two variables that some machines set would slow the peers down.
-bench: build .venv/.group-bench $(if $(filter confidential,$(BENCHMARKS)),.venv/spu)
+bench: build .venv/.group-bench .venv/.mvlearn $(if $(filter confidential,$(BENCHMARKS)),.venv/spu)
 	for name in $(BENCHMARKS); do env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: build .venv/.group-figures

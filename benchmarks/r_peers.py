@@ -1,5 +1,6 @@
 """R's quantreg and glmnet as peers. They are timed inside R, around the call alone."""
 
+import select
 import shutil
 import subprocess
 import tempfile
@@ -23,6 +24,8 @@ THRESHOLDS = tuple(np.logspace(0, -14, 29).tolist())
 FAMILIES = {"squared_error": "gaussian", "log_loss": "binomial", "poisson": "poisson", "multinomial": "multinomial"}
 #: The number of penalties on a path of warm starts.
 PATH = 8
+#: A call is given up after this many seconds, and so are all later ones on the same data.
+LIMIT = 60
 
 
 @cache
@@ -44,7 +47,14 @@ def _session(package: str, X: Any, y: Any) -> Iterator[Callable[..., tuple[float
         return
 
     def ask(method: str, *numbers: float) -> tuple[float, Any]:
+        if process.poll() is not None:
+            return np.inf, None
         print(method, *numbers, file=process.stdin, flush=True)
+        if not select.select([process.stdout], [], [], LIMIT)[0]:
+            print(f"  {package} is given up after {LIMIT} s", flush=True)
+            process.kill()
+            process.wait()
+            return np.inf, None
         if not (line := process.stdout.readline()):
             raise RuntimeError(f"R ended during {package}'s method {method!r}")
         answer = np.array(line.split(), float)

@@ -3,6 +3,7 @@
 use crate::error::{Result, require};
 use crate::graph::{Graph, SpanningTree, Spectrum};
 use crate::loss::Profile;
+use crate::progress::{Record, Status, is_behind};
 
 /// The user's choices. `None` means automatic.
 #[derive(Clone, Copy, Debug)]
@@ -15,11 +16,38 @@ pub struct Settings {
     pub accelerate: bool,
     pub tol: f64,
     pub max_rounds: usize,
+    /// The rounds after which a fit may be found [behind](crate::progress::is_behind).
+    pub forecast: Option<usize>,
+    /// Newton's method has fallen behind, perhaps for columns that nearly cancel, which ADMM cannot see.
+    pub is_wary: bool,
+    /// All agents share a process, so a round costs only its arithmetic, and its messages reach nobody else.
+    pub in_process: bool,
+    /// The penalties that one fit goes through.
+    pub stages: usize,
+}
+
+impl Settings {
+    /// Adds the last reason for which a fit may be over.
+    pub fn review(&self, history: &[Record], status: Option<Status>) -> Option<Status> {
+        let is_behind = || self.forecast.is_some_and(|rounds| self.tol > 0.0 && is_behind(history, self.tol, rounds));
+        status.or_else(|| is_behind().then_some(Status::Behind))
+    }
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { newton: false, rho: None, sweeps: None, accelerate: true, tol: 1e-5, max_rounds: 50_000 }
+        Self {
+            newton: false,
+            rho: None,
+            sweeps: None,
+            accelerate: true,
+            tol: 1e-5,
+            max_rounds: 50_000,
+            forecast: None,
+            is_wary: false,
+            in_process: false,
+            stages: 1,
+        }
     }
 }
 
@@ -34,6 +62,8 @@ pub struct Network {
     pub label_holder: Option<usize>,
     /// The rows of the original problem, which `precompute` does not change.
     pub rows: usize,
+    /// The least share of its length by which a column is known to differ from a combination of others.
+    pub angle: f64,
 }
 
 impl Network {
@@ -58,7 +88,15 @@ impl Network {
         if settings.rho.is_some() || settings.sweeps.is_some() {
             spectrum.tightness = 1.0;
         }
-        Ok(Self { settings, graph, spectrum, loss, label_holder, rows })
+        Ok(Self {
+            settings,
+            graph,
+            spectrum,
+            loss,
+            label_holder,
+            rows,
+            angle: if settings.is_wary { 0.0 } else { 1.0 },
+        })
     }
 
     /// wᵢ, an agent's part of the loss.

@@ -18,6 +18,8 @@ from threadpoolctl import threadpool_limits
 
 #: A fit that claims convergence must have at most this excess.
 ACCURACY = 1e-6
+#: Among kinks, ADMM's `tol` is about the excess itself. It gets the one that "auto" gives it.
+KINKED, KINKED_TOL = ("absolute_error", "quantile", "epsilon_insensitive", "hinge"), 1e-8
 #: The verdicts that fail a run. A fit has diverged if it ends unconverged, and not finite or above the empty model.
 FAILURES = ("false claim", "diverged", "raised")
 
@@ -51,6 +53,8 @@ class Cache:
 
 def judge(problem, **options):
     """Fit it, and return the verdict, the rounds and the details."""
+    if options.get("solver") == "admm" and problem.loss in KINKED:
+        options = {"tol": KINKED_TOL} | options
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

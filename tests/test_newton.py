@@ -54,7 +54,7 @@ def shrink_whole(v, step):
     [
         ({"loss": "equality"}, 8, "'equality' is not a sum over the rows"),
         ({"loss": losses.Custom(np.linalg.norm, shrink_whole)}, 8, "not a sum over the rows"),
-        ({"partition": 1}, 2501, "2,501 columns"),
+        ({"partition": 1, "penalty": "total_variation"}, 2501, "2,501 columns"),
         ({"rho": 2}, 8, "rho is a setting of ADMM"),
         ({"solver": "Newton"}, 8, "solver must be one of"),
     ],
@@ -116,7 +116,7 @@ def test_convergence_is_claimed_only_near_the_optimum(first):
     verdicts = {
         seed: stress.judge(stress.draw(seed), solver="newton", max_iter=1000)[0] for seed in range(first, first + 60)
     }
-    assert not {seed for seed, verdict in verdicts.items() if verdict in ("false claim", "raised")}
+    assert not {seed for seed, verdict in verdicts.items() if verdict in stress.FAILURES}
     assert sum(verdict == "not converged" for verdict in verdicts.values()) <= 1
 
 

@@ -11,7 +11,7 @@ LARGEST_SCORE: int
 
 _Floats: TypeAlias = NDArray[np.float64]
 # An aligned 2-D array with any strides, or (rows, indptr, indices, data) of a CSC matrix without duplicates.
-_Block: TypeAlias = _Floats | tuple[int, NDArray[np.int64], NDArray[np.int64], _Floats]
+_Block: TypeAlias = _Floats | tuple[int, NDArray[Any], NDArray[Any], _Floats]  # both int32 or both int64
 # A name and its parameters, such as ("squared_error", {}) or ("l1", {"weight": one float per column}).
 _Spec: TypeAlias = tuple[str, dict[str, Any]]
 
@@ -27,11 +27,15 @@ class _Settings(TypedDict):
     accelerate: bool
     tol: float
     max_iter: int
+    forecast: int | None  # the rounds after which a fit may end as "behind"
+    is_wary: bool  # ADMM converges only where the penalty bounds what cancelling columns could hide
+
+_Point: TypeAlias = tuple[list[_Floats], Any]  # each agent's coefficients, and the intercept
 
 class _Outcome(TypedDict):
     coef: list[_Floats]  # for a loss with several scores, see _engine.results.unpacked
     intercept: Any
-    status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged", "stalled"]
+    status: Literal["converged", "max_iter", "stopped", "infeasible", "unbounded", "diverged", "stalled", "behind"]
     n_iter: int
     residual: float  # the last value that was compared with tol
     precomputed: bool
@@ -39,6 +43,7 @@ class _Outcome(TypedDict):
     x: _Floats | None  # with record: one row a round, the agents' coefficients side by side
     steps: tuple[float, float] | None  # for a warm start of ADMM
     dual: _Floats | None  # for a warm start, with keep_dual
+    earlier: list[_Point]  # if the fit fell short, points that may be better than the last
 
 class Steps:
     def __init__(
@@ -96,6 +101,8 @@ class Node:
     def close(self) -> None: ...
 
     # The sum over all parties: at the root alone, or if it is shared at all of them.
+    @property
+    def index(self) -> int: ...
     def sum(self, values: _Floats, root: int, *, shared: bool) -> _Floats: ...
     def masked_sum(self, values: _Floats, root: int) -> _Floats | None: ...
     def align(
@@ -150,7 +157,7 @@ def spanning_tree(
 ) -> tuple[int, list[tuple[int, int]]]: ...
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...
-def penalty_value(terms: Sequence[_Spec], x: _Floats) -> float: ...
+def penalty_value(terms: Sequence[_Spec], x: _Floats, scores: int = 1) -> float: ...
 def fit(
     blocks: Sequence[_Block],
     target: _Floats,

@@ -107,7 +107,7 @@ impl Acceleration {
             _ => kept && (round >= self.review || network.settings.rho.is_none() && round >= self.next_landmark),
         };
         if due && round >= self.next_landmark {
-            self.next_landmark = 2 * round;
+            self.next_landmark = round + if network.is_nimble() { round / 2 } else { round };
         }
         due
     }

@@ -18,14 +18,16 @@ const SKEW: f64 = 3.0;
 const FADING_SKEW: f64 = 100.0;
 /// The skew alone shrinks a step to no less than this share, which is just enough to count as a change.
 const DEEPEST_CUT: f64 = 0.3;
-/// A change costs Anderson's method its memory, so it must be by at least this factor.
-const LEAST_CHANGE: f64 = 3.0;
+/// A change costs Anderson's method its memory, so it must be by at least this factor, or that in a nimble fit.
+const LEAST_CHANGE: (f64, f64) = (3.0, 2.0);
 /// The steps stay within this factor of the natural one, so that their squares remain finite.
 const STEP_RANGE: f64 = 1e30;
 /// A fading loss flattens about as it falls, so σ stays below this many natural steps times the objective's fall.
 const FADING_RANGE: f64 = 100.0;
 /// The same for ρ and σ among kinks, where a slow drift along nearly collinear columns calls for ever longer steps.
 const KINKED_RANGE: f64 = 1e4;
+/// The same for any other smooth loss, where longer steps would leave the agents' predictions far apart.
+const SMOOTH_RANGE: f64 = 1e5;
 /// A residual that has fallen to this share makes progress brisk, and the last objective stale.
 const GOOD_FALL: f64 = 0.25;
 /// Progress is brisk if such a fall took this many rounds.
@@ -34,8 +36,9 @@ const BRISK_ROUNDS: usize = 4;
 const EVALUATION_PERIOD: usize = 16;
 /// Within this multiple of the tolerance a smooth loss is evaluated in every round, to stop without an extra one.
 const NEARLY_MET: f64 = 4.0;
-/// Left-out columns are scanned when the residual has fallen to this share, since others may now be wanted.
-const SCAN_FALL: f64 = 0.1;
+/// Left-out columns are scanned when the residual has fallen to this share, since others may now be wanted, or to that
+/// after a scan that found none.
+const SCAN_FALL: (f64, f64) = (0.1, 1e-3);
 /// They are also scanned this many rounds after the round count has doubled, in case it stalls for want of them.
 const SCAN_DELAY: usize = 4;
 /// A local solver's error as a share of the residual. Extrapolations amplify it.
@@ -58,8 +61,9 @@ pub struct Controller {
     kept: bool,
     /// As a share of the objective. It only falls.
     slack: f64,
-    /// The residuals at the last evaluation of the objective and the last scan of the columns.
+    /// The residual at the last evaluation of the objective.
     evaluated_at: f64,
+    /// The round of the last scan of the columns, and the residual that calls for the next.
     scanned_at: (usize, f64),
 }
 
@@ -157,7 +161,7 @@ impl Controller {
             self.evaluated_at = self.residual();
         }
         if self.plan.scan != Scan::Skip {
-            self.scanned_at = (round, self.residual());
+            self.scanned_at = (round, self.residual() * if report.changed > 0.0 { SCAN_FALL.0 } else { SCAN_FALL.1 });
         }
         let adaptable = self.plan.landmark && settings.rho.is_none() && !self.escape.is_under_way(round);
         let adapted = adaptable && self.adapt(network, report);
@@ -190,16 +194,25 @@ impl Controller {
         });
         // Longer steps would widen a gap between the residuals that is already wide.
         let skew = if network.loss.fades { FADING_SKEW } else { SKEW } * self.stopping.dual / self.stopping.primal;
-        let capped = !halpern && skew.is_normal() && shape == Shape::Smooth;
-        let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(DEEPEST_CUT)) } else { factor });
+        let capped = !halpern && skew.is_normal() && shape.is_smooth();
+        let cut = if shape == Shape::Smooth { DEEPEST_CUT } else { 1.0 };
+        let factors = factors.map(|factor| if capped { factor.min(skew.sqrt().max(cut)) } else { factor });
         let fall = (self.survey.null_loss / self.stopping.objective).max(1.0);
         let room = match shape {
             _ if network.loss.fades => FADING_RANGE * fall * self.survey.natural_step / *sigma,
             Shape::Kinked => KINKED_RANGE * fall * self.survey.natural_step / sigma.max(*rho),
-            _ => f64::INFINITY,
+            Shape::Constraint => f64::INFINITY,
+            Shape::Smooth => SMOOTH_RANGE * self.survey.natural_step / sigma.max(*rho),
+            Shape::Quadratic { .. } => SMOOTH_RANGE * self.survey.natural_step / *rho,
         };
         let factors = factors.map(|factor| factor.min(room.max(1.0)));
-        let band = if halpern { 1.0 } else { LEAST_CHANGE };
+        let band = if halpern {
+            1.0
+        } else if network.is_nimble() {
+            LEAST_CHANGE.1
+        } else {
+            LEAST_CHANGE.0
+        };
         let worthwhile = factors.iter().any(|factor| !(1.0 / band..=band).contains(factor));
         if worthwhile {
             let limits = (self.survey.natural_step / STEP_RANGE, STEP_RANGE * self.survey.natural_step);
@@ -227,7 +240,7 @@ impl Controller {
             || round % EVALUATION_PERIOD == 0;
         plan.evaluate |= residual <= NEARLY_MET * settings.tol && network.loss.shape.is_smooth();
         let (scanned_round, scanned_residual) = self.scanned_at;
-        let due = met || residual <= SCAN_FALL * scanned_residual || round >= 2 * scanned_round + SCAN_DELAY;
+        let due = met || residual <= scanned_residual || round >= 2 * scanned_round + SCAN_DELAY;
         plan.scan = match (self.acceleration.method, due) {
             (Method::Plain, _) => Scan::Exhaustive,
             (Method::Halpern, _) if due || plan.restart => Scan::Once,

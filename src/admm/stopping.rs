@@ -132,7 +132,8 @@ impl Stopping {
         let goals = if loss.shape.is_smooth() { self.smooth_goals(network, round) } else { self.kinked_goals(network) };
         let within = |residual: f64, goal: f64| residual <= goal.max(tol.min(loss.precision));
         let small = within(self.primal, goals.primal) && within(self.dual, goals.dual);
-        tol > 0.0 && (small || self.is_certified(network, round)) && self.gap <= loss.clearance
+        let is_seen = self.bound <= HARMLESS * tol || self.dual <= SEEN * network.angle || network.angle > NARROW;
+        tol > 0.0 && is_seen && (small || self.is_certified(network, round)) && self.gap <= loss.clearance
     }
 
     fn kinked_goals(&self, network: &Network) -> Goals {

@@ -17,6 +17,11 @@ pub const CURVATURE_MARGIN: f64 = 100.0;
 /// An L1 penalty bounds what an error in the multiplier hides while the error is below this share of its weight.
 pub const L1_SHARE: f64 = 0.1;
 
+/// Columns that differ by a smaller share of their length can hide a gain behind any of the goals below,
+pub const NARROW: f64 = 1e-3;
+/// unless the dual residual is within this share of their difference.
+pub const SEEN: f64 = 1e-4;
+
 // Losses with kinks.
 
 /// The primal residual prices every row as if it sat on a kink, so it may stay above the tolerance.

@@ -8,7 +8,7 @@ use super::kernels::{Combine, Dots, Lines};
 use super::narrow::Narrow;
 use super::{Rows, chunks};
 use crate::error::{Error, Result};
-use crate::linalg::{prefetch, vectorized};
+use crate::linalg::{prefetch, sum_over, vectorized};
 
 /// How many rows ahead a copy asks for the next.
 const PREFETCHED_ROWS: usize = 12;
@@ -125,7 +125,19 @@ impl<'a> Dense<'a> {
         vectorized(
             #[inline(always)]
             || {
-                for k in 0..lines.count() {
+                let grouped = if self.by_row { lines.count() - lines.count() % 4 } else { 0 };
+                for k in (0..grouped).step_by(4) {
+                    let weights = [0, 1, 2, 3].map(|at| roots[k + at] * roots[k + at]);
+                    let entries = lines.get(k).iter().zip(lines.get(k + 1)).zip(lines.get(k + 2)).zip(lines.get(k + 3));
+                    let outputs = sums.iter_mut().zip(squares.iter_mut());
+                    for (((((a, b), c), d), shift), (sum, square)) in entries.zip(&self.shifts).zip(outputs) {
+                        let [a, b, c, d] = [a - shift, b - shift, c - shift, d - shift];
+                        let [e, f, g, h] = [weights[0] * a, weights[1] * b, weights[2] * c, weights[3] * d];
+                        *sum += (e + f) + (g + h);
+                        *square += (e * a + f * b) + (g * c + h * d);
+                    }
+                }
+                for k in grouped..lines.count() {
                     if self.by_row {
                         let weight = roots[k] * roots[k];
                         let outputs = sums.iter_mut().zip(squares.iter_mut());
@@ -134,12 +146,12 @@ impl<'a> Dense<'a> {
                             *square += weight * (a - shift) * (a - shift);
                         }
                     } else {
-                        let (mut sum, mut square) = (0.0, 0.0);
-                        for (a, root) in lines.get(k).iter().zip(roots) {
-                            let scaled = root * (a - self.shifts[k]);
-                            sum += root * scaled;
-                            square += scaled * scaled;
-                        }
+                        let shift = self.shifts[k];
+                        let [sum, square] = sum_over(
+                            [lines.get(k), roots],
+                            #[inline(always)]
+                            |[a, root]| [root * root * (a - shift), (root * (a - shift)).powi(2)],
+                        );
                         sums[k] += sum;
                         squares[k] += square;
                     }

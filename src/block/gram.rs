@@ -8,7 +8,10 @@ use faer::{Mat, MatMut, MatRef};
 use super::{Block, Matrix, Picked};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{Symmetric, add_gram};
+use crate::linalg::{Symmetric, add_gram, axpy};
+
+/// A kernel is summed entry by entry if fewer than one in this many are stored.
+const SPARSE_KERNEL: usize = 6;
 
 pub fn chunks(rows: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
     rows.clone().step_by(size).map(move |first| first..rows.end.min(first + size))
@@ -99,19 +102,45 @@ impl Block<'_> {
         Ok(gram)
     }
 
-    /// The lower triangle of `A · diag(1 / divisors) · Aᵀ`, for a block with more columns than rows.
-    pub fn kernel(&self, divisors: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
-        let count = self.rows.count();
-        let mut kernel = Mat::zeros(count, count);
-        for columns in chunks(0..self.columns(), 128) {
-            interrupt.check()?;
-            let mut values = vec![0.0; count * columns.len()];
-            self.gather(&columns.clone().collect::<Vec<_>>(), &mut values);
-            for (column, divisor) in values.chunks_exact_mut(count).zip(&divisors[columns.clone()]) {
-                let factor = divisor.sqrt().recip();
-                column.iter_mut().for_each(|value| *value *= factor);
+    /// The lower triangle of `A · diag(1 / divisors) · Aᵀ` on some rising `rows`, for a block with many columns.
+    pub fn kernel(&self, rows: &[usize], divisors: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
+        let (count, mut kernel) = (self.rows.count(), Mat::zeros(rows.len(), rows.len()));
+        if let Matrix::Sparse(sparse) = &self.matrix
+            && SPARSE_KERNEL * self.stored() < count * self.columns()
+        {
+            let (mut places, mut entries, mut crossed) = (vec![None; count], Vec::new(), vec![0.0; rows.len()]);
+            rows.iter().enumerate().for_each(|(place, &m)| places[m] = Some(place));
+            for (j, (divisor, offset)) in divisors.iter().zip(&self.offsets).enumerate() {
+                interrupt.check()?;
+                entries.clear();
+                entries.extend(sparse.column(j).filter_map(|(m, value)| Some((places[m]?, value))));
+                for (at, &(place, value)) in entries.iter().enumerate() {
+                    let (column, factor) = (kernel.col_as_slice_mut(place), value / divisor);
+                    entries[at..].iter().for_each(|&(other, entry)| column[other] += factor * entry);
+                    crossed[place] += factor * offset;
+                }
             }
-            add_gram(kernel.as_mut(), MatRef::from_row_major_slice(&values, columns.len(), count));
+            let roots: Vec<f64> = rows.iter().map(|&m| self.rows.roots()[m]).collect();
+            let square: f64 =
+                self.offsets.iter().zip(divisors).map(|(offset, divisor)| offset * offset / divisor).sum();
+            for j in 0..rows.len() {
+                axpy(square * roots[j] - crossed[j], &roots[j..], &mut kernel.col_as_slice_mut(j)[j..]);
+                axpy(-roots[j], &crossed[j..], &mut kernel.col_as_slice_mut(j)[j..]);
+            }
+            return Ok(kernel);
+        }
+        let (mut values, mut panel) = (Vec::new(), Vec::new());
+        for columns in chunks(0..self.columns(), 256) {
+            interrupt.check()?;
+            values.clear();
+            values.resize(count * columns.len(), 0.0);
+            self.gather(&columns.clone().collect::<Vec<_>>(), &mut values);
+            panel.clear();
+            for (column, divisor) in values.chunks_exact(count).zip(&divisors[columns.clone()]) {
+                let factor = divisor.sqrt().recip();
+                panel.extend(rows.iter().map(|&m| factor * column[m]));
+            }
+            add_gram(kernel.as_mut(), MatRef::from_row_major_slice(&panel, columns.len(), rows.len()));
         }
         Ok(kernel)
     }

@@ -12,8 +12,12 @@ use crate::linalg::prefetch;
 pub const MOST_LANES: usize = 8;
 /// How many short rows ahead to prefetch. The processor does not foresee the gaps between them.
 pub const AHEAD: usize = 32;
-/// The processor foresees the rest of a longer row by itself, and a tile of them would not fit the cache.
+/// A longer row is not asked for at once, but bit by bit while the one before is read.
 const LONGEST_PREFETCHED: usize = 128;
+/// How many lines ahead to ask for.
+const LINES_AHEAD: isize = 8;
+/// The entries of a block that is likely to stay in the cache.
+const CACHED: usize = 1 << 18;
 
 /// Equally long, equally spaced slices.
 #[derive(Clone, Copy)]
@@ -22,6 +26,8 @@ pub struct Lines<'a> {
     stride: isize,
     length: usize,
     count: usize,
+    /// The matrix is too large to stay in the cache.
+    is_far: bool,
     source: PhantomData<&'a f64>,
 }
 
@@ -37,6 +43,7 @@ impl<'a> Lines<'a> {
             stride,
             length,
             count,
+            is_far: view.len() > CACHED,
             source: PhantomData,
         }
     }
@@ -89,6 +96,8 @@ struct Group<'a, S: Simd, const N: usize, const ALONG: bool> {
     lines: [&'a [f64]; N],
     along: &'a [f64],
     each: [S::f64s; N],
+    /// From an entry to the one that is asked for when it is read, or 0.
+    ahead: isize,
 }
 
 /// The register at `at`, which is moved back if it would cross the end. There must be one whole register.
@@ -103,7 +112,9 @@ impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
     #[inline(always)]
     fn new(simd: S, lines: Lines<'a>, shifts: &'a [f64], first: usize) -> Self {
         let along = if ALONG { &shifts[..lines.length] } else { &[] };
-        let mut group = Self { simd, lines: [lines.get(first); N], along, each: [simd.splat_f64s(0.0); N] };
+        let ahead =
+            if ALONG && lines.length > LONGEST_PREFETCHED && lines.is_far { LINES_AHEAD * lines.stride } else { 0 };
+        let mut group = Self { simd, lines: [lines.get(first); N], along, each: [simd.splat_f64s(0.0); N], ahead };
         for k in 0..N {
             group.lines[k] = lines.get(first + k);
             if !ALONG {
@@ -120,6 +131,13 @@ impl<'a, S: Simd, const N: usize, const ALONG: bool> Group<'a, S, N, ALONG> {
             load::<S>(self.lines[k], length, at),
             if ALONG { load::<S>(self.along, length, at) } else { self.each[k] },
         )
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, at: usize) {
+        if self.ahead != 0 && at.is_multiple_of(8) {
+            self.lines.iter().for_each(|line| prefetch(line.as_ptr().wrapping_offset(self.ahead + at as isize)));
+        }
     }
 
     /// `sum + Σ factorₖ · registerₖ`.
@@ -151,6 +169,7 @@ impl<const ALONG: bool> Dots<'_, ALONG> {
             (0..N).for_each(|k| self.lines.prefetch(first + k + AHEAD / 4, length.div_ceil(8) + 1));
         }
         for (at, &factor) in S::as_simd_f64s(&self.vector[..length]).0.iter().enumerate() {
+            group.prefetch(at * S::F64_LANES);
             for (k, sum) in sums.iter_mut().enumerate() {
                 *sum = simd.mul_add_e_f64s(group.register(k, at * S::F64_LANES), factor, *sum);
             }
@@ -194,6 +213,7 @@ impl<const ALONG: bool> Combine<'_, ALONG> {
             }
         }
         for (at, out) in S::as_mut_simd_f64s(&mut self.out[..length]).0.iter_mut().enumerate() {
+            group.prefetch(at * S::F64_LANES);
             *out = group.add(factors, at * S::F64_LANES, *out);
         }
         if length % S::F64_LANES != 0 {

@@ -7,6 +7,7 @@ mod narrow;
 mod picked;
 mod rows;
 mod sparse;
+mod square;
 mod stacked;
 mod weighted;
 
@@ -20,6 +21,7 @@ pub use gram::{Panel, chunks};
 pub use picked::Picked;
 pub use rows::Rows;
 pub use sparse::Sparse;
+pub use square::Rotation;
 pub use stacked::Stacked;
 pub use weighted::RowValues;
 
@@ -54,6 +56,8 @@ pub struct Block<'a> {
     rows: Arc<Rows>,
     centred: bool,
     offsets: Vec<f64>,
+    /// The means that a [square factor](Self::square) came without. Empty for any other block.
+    removed: Vec<f64>,
 }
 
 impl<'a> Block<'a> {
@@ -66,7 +70,7 @@ impl<'a> Block<'a> {
             Matrix::Dense(_) => {}
             Matrix::Sparse(sparse) => sparse.prepare(&rows, centred),
         }
-        Ok(Self { agent, matrix, rows, centred, offsets: vec![0.0; columns] })
+        Ok(Self { agent, matrix, rows, centred, offsets: vec![0.0; columns], removed: Vec::new() })
     }
 
     pub fn rows(&self) -> &Arc<Rows> {
@@ -113,31 +117,42 @@ impl<'a> Block<'a> {
             Matrix::Dense(dense) => &dense.shifts,
             Matrix::Sparse(sparse) => &sparse.shifts,
         };
-        shifts.iter().zip(&self.offsets).map(|(shift, offset)| shift + offset)
+        let removed = self.removed.iter().chain(std::iter::repeat(&0.0));
+        shifts.iter().zip(&self.offsets).zip(removed).map(|((shift, offset), removed)| shift + offset + removed)
     }
 
     /// The columns' squared norms. This pass also finds their means, and any entry that is not finite.
     pub fn norms(&mut self, interrupt: &Interrupt) -> Result<Vec<f64>> {
-        let (mut sums, mut squares) = (vec![0.0; self.columns()], vec![0.0; self.columns()]);
-        match &self.matrix {
-            Matrix::Dense(dense) => {
-                for rows in chunks(0..self.rows.count(), TILE) {
-                    interrupt.check()?;
-                    dense.add_moments(rows, self.rows.roots(), &mut sums, &mut squares);
-                }
-            }
-            Matrix::Sparse(sparse) => {
-                for (j, (sum, square)) in sums.iter_mut().zip(&mut squares).enumerate() {
-                    *sum = sparse.dot(j, self.rows.roots());
-                    *square = sparse.column(j).map(|(_, value)| value * value).sum();
-                }
-            }
-        }
+        let (sums, mut squares) = self.moments(None, interrupt)?;
         for (j, (sum, square)) in sums.iter().zip(&mut squares).enumerate() {
             self.record_moments(j, *sum, *square)?;
             *square = (*square - sum * self.offsets[j]).max(0.0);
         }
         Ok(squares)
+    }
+
+    /// Each column's sum and sum of squares, with the offsets still in it, and with each row times its factor.
+    fn moments(&self, factors: Option<&[f64]>, interrupt: &Interrupt) -> Result<(Vec<f64>, Vec<f64>)> {
+        let (mut sums, mut squares, roots) = (vec![0.0; self.columns()], vec![0.0; self.columns()], self.rows.roots());
+        match &self.matrix {
+            Matrix::Dense(dense) => {
+                let weighted =
+                    factors.map(|own| own.iter().zip(roots).map(|(f, root)| f.sqrt() * root).collect::<Vec<_>>());
+                for rows in chunks(0..self.rows.count(), self.height()) {
+                    interrupt.check()?;
+                    dense.add_moments(rows, weighted.as_deref().unwrap_or(roots), &mut sums, &mut squares);
+                }
+            }
+            Matrix::Sparse(sparse) => {
+                for (j, (sum, square)) in sums.iter_mut().zip(&mut squares).enumerate() {
+                    (*sum, *square) = sparse.column(j).fold((0.0, 0.0), |(sum, square), (m, value)| {
+                        let weighted = factors.map_or(value, |factors| factors[m] * value);
+                        (sum + weighted * roots[m], square + weighted * value)
+                    });
+                }
+            }
+        }
+        Ok((sums, squares))
     }
 
     fn record_moments(&mut self, column: usize, sum: f64, square: f64) -> Result<()> {

@@ -1,7 +1,7 @@
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::{Block, Matrix, chunks};
+use super::{Block, Dense, Matrix, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Symmetric, axpy, dot};
@@ -14,6 +14,27 @@ pub struct Picked {
 }
 
 impl Block<'_> {
+    /// A copy of some columns, whose means must be known.
+    pub fn select(&self, columns: &[usize]) -> Block<'static> {
+        let matrix = match &self.matrix {
+            Matrix::Sparse(sparse) => Matrix::Sparse(sparse.select(columns)),
+            Matrix::Dense(dense) => {
+                let mut values = vec![0.0; columns.len() * self.rows.count()];
+                dense.gather(columns, &mut values);
+                Matrix::Dense(Dense::from_columns(self.rows.count(), values))
+            }
+        };
+        let offsets = columns.iter().map(|&j| self.offsets[j]).collect();
+        Block {
+            agent: self.agent,
+            matrix,
+            rows: self.rows.clone(),
+            centred: self.centred,
+            offsets,
+            removed: Vec::new(),
+        }
+    }
+
     /// Writes `columns` one after another into zeroed memory.
     pub(super) fn gather(&self, columns: &[usize], out: &mut [f64]) {
         if let Matrix::Dense(dense) = &self.matrix {

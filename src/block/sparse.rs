@@ -17,14 +17,16 @@ pub struct Sparse {
 
 impl Sparse {
     /// The row indices of each column must rise.
-    pub fn new(rows: usize, starts: &[i64], indices: &[i64], values: &[f64]) -> Result<Self> {
+    pub fn new<I: Copy + Ord + Into<i64>>(rows: usize, starts: &[I], indices: &[I], values: &[f64]) -> Result<Self> {
+        let starts: Vec<i64> = starts.iter().map(|&at| at.into()).collect();
         let framed = starts.first() == Some(&0)
             && starts.is_sorted()
             && starts.last() == Some(&(indices.len() as i64))
             && indices.len() == values.len();
         let rising = |ends: &[i64]| {
             let column = &indices[ends[0] as usize..ends[1] as usize];
-            column.is_sorted_by(|a, b| a < b) && column.iter().all(|m| (0..rows as i64).contains(m))
+            let is_inside = |m: Option<&I>| m.is_none_or(|&m| (0..rows as i64).contains(&m.into()));
+            column.is_sorted_by(|a, b| a < b) && is_inside(column.first()) && is_inside(column.last())
         };
         if !(framed && starts.windows(2).all(rising)) {
             return Err(Error::Invalid("the sparse matrix has unsorted, repeated or out-of-range indices".into()));
@@ -32,7 +34,7 @@ impl Sparse {
         Ok(Self {
             rows,
             starts: starts.iter().map(|&at| at as usize).collect(),
-            indices: indices.iter().map(|&m| m as u32).collect(),
+            indices: indices.iter().map(|&m| m.into() as u32).collect(),
             values: values.to_vec(),
             shifts: vec![0.0; starts.len() - 1],
         })
@@ -59,7 +61,12 @@ impl Sparse {
                     self.shifts[j] = counted.next().map_or(0.0, |(_, value)| *value);
                 }
             }
-            indices.iter().zip(values).for_each(|(&m, value)| *value = (*value - self.shifts[j]) * roots[m as usize]);
+            if self.shifts[j] != 0.0 || rows.weights().is_some() {
+                indices
+                    .iter()
+                    .zip(values)
+                    .for_each(|(&m, value)| *value = (*value - self.shifts[j]) * roots[m as usize]);
+            }
         }
     }
 
@@ -68,8 +75,29 @@ impl Sparse {
         self.indices[span.clone()].iter().zip(&self.values[span]).map(|(&m, &value)| (m as usize, value))
     }
 
+    /// A copy of some columns.
+    pub(super) fn select(&self, columns: &[usize]) -> Self {
+        let shifts = columns.iter().map(|&j| self.shifts[j]).collect();
+        let mut copy = Self { rows: self.rows, starts: vec![0], indices: Vec::new(), values: Vec::new(), shifts };
+        for span in columns.iter().map(|&j| self.starts[j]..self.starts[j + 1]) {
+            copy.indices.extend(&self.indices[span.clone()]);
+            copy.values.extend(&self.values[span]);
+            copy.starts.push(copy.values.len());
+        }
+        copy
+    }
+
     pub(super) fn dot(&self, j: usize, vector: &[f64]) -> f64 {
-        self.column(j).map(|(m, value)| value * vector[m]).sum()
+        let span = self.starts[j]..self.starts[j + 1];
+        let ((indices, last_indices), (values, last_values)) =
+            (self.indices[span.clone()].as_chunks::<4>(), self.values[span].as_chunks::<4>());
+        // Four sums, so that no addition waits for the one before.
+        let mut sums = [0.0; 4];
+        for (indices, values) in indices.iter().zip(values) {
+            (0..4).for_each(|k| sums[k] += values[k] * vector[indices[k] as usize]);
+        }
+        last_indices.iter().zip(last_values).for_each(|(&m, value)| sums[0] += value * vector[m as usize]);
+        (sums[0] + sums[1]) + (sums[2] + sums[3])
     }
 
     pub(super) fn add_column(&self, j: usize, factor: f64, out: &mut [f64]) {

@@ -6,10 +6,13 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::{Block, RowValues, Rows};
+use super::{Block, RowValues, Rows, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Levels, axpy, dot};
+
+/// The entries of a tile that stays in the cache while all classes read it.
+const CACHED: usize = 4096;
 
 #[derive(Debug)]
 pub struct Stacked<'a> {
@@ -39,20 +42,25 @@ impl<'a> Stacked<'a> {
         self.block.is_dense()
     }
 
+    /// The rows that a product should take at a time. Several classes take all, so that they share each read.
     pub fn height(&self) -> usize {
-        self.block.height()
+        if self.classes() > 1 { self.rows.count() } else { self.block.height() }
     }
 
-    /// Each class's part of some rows: its coefficients, its rows of the block, and their places among those asked for.
+    /// For each class's part of each tile of some rows: its coefficients, its rows of the block, and their places among
+    /// those asked for.
     fn parts(&self, rows: Range<usize>) -> impl Iterator<Item = [Range<usize>; 3]> + use<> {
         let (height, width) = (self.block.rows().count(), self.block.columns());
-        (rows.start / height..rows.end.div_ceil(height)).map(move |class| {
-            let (start, end) = (rows.start.max(class * height), rows.end.min((class + 1) * height));
-            [
-                class * width..(class + 1) * width,
-                start - class * height..end - class * height,
-                start - rows.start..end - rows.start,
-            ]
+        let classes = rows.start / height..rows.end.div_ceil(height);
+        let tile =
+            if classes.len() > 1 && self.is_dense() { (CACHED / width).max(32).next_multiple_of(32) } else { height };
+        chunks(0..height, tile).flat_map(move |tile| {
+            classes.clone().filter_map(move |class| {
+                let first = class * height;
+                let (start, end) = (rows.start.max(first + tile.start), rows.end.min(first + tile.end));
+                let own = class * width..(class + 1) * width;
+                (start < end).then(|| [own, start - first..end - first, start - rows.start..end - rows.start])
+            })
         })
     }
 
@@ -70,14 +78,8 @@ impl<'a> Stacked<'a> {
         if self.classes() == 1 {
             return self.block.add_transposed_rows(vector, out);
         }
-        self.add_transposed(0..self.rows.count(), &self.whole(vector), out);
+        self.add_transposed(0..self.rows.count(), &vector.whole(self.rows.count()), out);
         Ok(())
-    }
-
-    fn whole(&self, vector: &RowValues) -> Vec<f64> {
-        let mut whole = vec![0.0; self.rows.count()];
-        vector.iter().for_each(|(m, value)| whole[m] = value);
-        whole
     }
 
     /// For each class, what centring the columns has taken off its predictions.
@@ -105,15 +107,17 @@ impl<'a> Stacked<'a> {
         (originals, places)
     }
 
-    /// The inner products of some columns.
-    pub fn gram(&self, columns: &[usize], interrupt: &Interrupt) -> Result<impl Fn(usize, usize) -> f64 + use<>> {
+    /// For rising `columns` and the weights of one class's rows: [`Block::weighted_gram`] of the block's columns that
+    /// they copy, and for each class the places in it of its own.
+    pub fn class_gram(
+        &self,
+        weights: &RowValues,
+        columns: &[usize],
+        interrupt: &Interrupt,
+    ) -> Result<(Mat<f64>, Vec<Vec<usize>>)> {
         let (originals, places) = self.originals(columns);
-        let gram =
-            self.block.weighted_gram(&RowValues::all(vec![1.0; self.block.rows().count()]), &originals, interrupt)?;
-        Ok(move |i: usize, j: usize| {
-            let ((first, a), (second, b)) = (places[i], places[j]);
-            if first == second { gram[(a.max(b) + 1, a.min(b) + 1)] } else { 0.0 }
-        })
+        let classes = places.chunk_by(|a, b| a.0 == b.0).map(|own| own.iter().map(|place| 1 + place.1).collect());
+        Ok((self.block.weighted_gram(weights, &originals, interrupt)?, classes.collect()))
     }
 
     /// For several classes: the lower triangle of the loss's curvature at these probabilities, with the intercepts solved
@@ -128,7 +132,8 @@ impl<'a> Stacked<'a> {
         negligible: f64,
         interrupt: &Interrupt,
     ) -> Result<Mat<f64>> {
-        let (chances, classes, (originals, places)) = (self.whole(chances), self.classes(), self.originals(columns));
+        let (chances, classes, (originals, places)) =
+            (chances.whole(self.rows.count()), self.classes(), self.originals(columns));
         let chances: Vec<&[f64]> = chances.chunks(self.block.rows().count()).collect();
         let mut least = vec![0.0; chances[0].len()];
         for own in &chances {

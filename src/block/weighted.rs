@@ -1,12 +1,19 @@
 //! Products that weigh each row by a number of its own, and pass over the rows whose number is zero.
 
+use std::borrow::Cow;
+
 use faer::reborrow::{IntoConst, ReborrowMut};
 use faer::{Mat, MatRef};
 
 use super::{Block, Dense, Matrix, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{add_gram, axpy, vectorized};
+use crate::linalg::{add_gram, axpy, dot, vectorized};
+
+/// Rows of more columns are worth a product each.
+const NARROW: usize = 48;
+/// Copying rows is faster than a product with all if they are fewer than one in this many.
+const FEW_ROWS: usize = 4;
 
 /// One number for each row.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -28,6 +35,16 @@ impl RowValues {
     pub fn iter(&self) -> impl Iterator<Item = (usize, f64)> {
         let row = |at: usize| self.rows.as_ref().map_or(at, |rows| rows[at] as usize);
         self.values.iter().enumerate().map(move |(at, &value)| (row(at), value))
+    }
+
+    /// With the zeros, for that many rows.
+    pub fn whole(&self, count: usize) -> Cow<'_, [f64]> {
+        if self.rows.is_none() {
+            return Cow::from(&self.values);
+        }
+        let mut whole = vec![0.0; count];
+        self.iter().for_each(|(m, value)| whole[m] = value);
+        whole.into()
     }
 
     /// About `count` of the rows, evenly spaced by value times weight, with values that stand in for the others too.
@@ -129,22 +146,47 @@ impl Block<'_> {
         Ok(gram)
     }
 
+    /// Of the same matrix for all columns: the corner, and the rest of the first column and of the diagonal.
+    pub fn weighted_norms(&self, weights: &[f64], interrupt: &Interrupt) -> Result<(f64, Vec<f64>, Vec<f64>)> {
+        let total = dot(weights, self.rows.weights().unwrap_or(self.rows.roots()));
+        let (mut sums, mut squares) = self.moments(Some(weights), interrupt)?;
+        for ((sum, square), offset) in sums.iter_mut().zip(&mut squares).zip(&self.offsets) {
+            (*sum, *square) = (*sum - offset * total, (*square - offset * (2.0 * *sum - offset * total)).max(0.0));
+        }
+        Ok((total, sums, squares))
+    }
+
     /// `out += Aᵀ · vector`, for a vector that has few rows.
     pub fn add_transposed_rows(&self, vector: &RowValues, out: &mut [f64]) -> Result<()> {
-        let Matrix::Dense(dense) = &self.matrix else {
-            let mut whole = vec![0.0; self.rows.count()];
-            vector.iter().for_each(|(m, value)| whole[m] = value);
-            self.add_transposed(0..whole.len(), &whole, out);
-            return Ok(());
-        };
-        let (mut sums, ones) = (Mat::zeros(out.len() + 1, 1), [1.0; TILE]);
-        self.each_panel(dense, (vector, |value| value), &(0..out.len()).collect::<Vec<_>>(), |panel| {
-            let ones = MatRef::from_column_major_slice(&ones[..panel.nrows()], panel.nrows(), 1);
-            faer::linalg::matmul::matmul(&mut sums, faer::Accum::Add, panel.transpose(), ones, 1.0, faer::Par::Seq);
-            Ok(())
-        })?;
-        axpy(1.0, &sums.col_as_slice(0)[1..], out);
-        axpy(-sums[(0, 0)], &self.offsets, out);
+        let count = self.rows.count();
+        match &self.matrix {
+            Matrix::Dense(dense) if dense.is_by_row() && out.len() > NARROW && 2 * vector.values.len() < count => {
+                let mut sum = 0.0;
+                for (m, value) in vector.iter() {
+                    dense.add_transposed(m..m + 1, &[value * self.rows.roots()[m]], out);
+                    sum += value * self.rows.roots()[m];
+                }
+                axpy(-sum, &self.offsets, out);
+            }
+            Matrix::Dense(dense) if FEW_ROWS * vector.values.len() < count => {
+                let (mut sums, ones) = (Mat::zeros(out.len() + 1, 1), [1.0; TILE]);
+                self.each_panel(dense, (vector, |value| value), &(0..out.len()).collect::<Vec<_>>(), |panel| {
+                    let ones = MatRef::from_column_major_slice(&ones[..panel.nrows()], panel.nrows(), 1);
+                    faer::linalg::matmul::matmul(
+                        &mut sums,
+                        faer::Accum::Add,
+                        panel.transpose(),
+                        ones,
+                        1.0,
+                        faer::Par::Seq,
+                    );
+                    Ok(())
+                })?;
+                axpy(1.0, &sums.col_as_slice(0)[1..], out);
+                axpy(-sums[(0, 0)], &self.offsets, out);
+            }
+            _ => _ = self.add_transposed(0..count, &vector.whole(count), out),
+        }
         Ok(())
     }
 }

@@ -37,8 +37,9 @@ impl Cholesky {
         self.diagonal.clear();
     }
 
-    /// Appends a row, given its entries in the earlier columns and a positive diagonal entry.
-    pub fn push(&mut self, entries: impl Iterator<Item = f64>, diagonal: f64) {
+    /// Appends a row, given its entries in the earlier columns and a positive diagonal entry. Returns the share of that
+    /// by which rounding errors have made the pivot negative.
+    pub fn push(&mut self, entries: impl Iterator<Item = f64>, diagonal: f64) -> f64 {
         let size = self.size();
         self.packed.extend(entries);
         let (old, new) = self.packed.split_at_mut(start(size));
@@ -47,9 +48,10 @@ impl Cholesky {
             new[i] = (new[i] - dot(&row[..i], &new[..i])) / row[i];
         }
         // A negative pivot measures the rounding error, and a smaller positive one would amplify it.
-        let pivot = (diagonal - squared_norm(new)).abs().max(SMALLEST_PIVOT * diagonal);
-        self.packed.push(pivot.sqrt());
+        let pivot = diagonal - squared_norm(new);
+        self.packed.push(pivot.abs().max(SMALLEST_PIVOT * diagonal).sqrt());
         self.diagonal.push(diagonal);
+        (-pivot / diagonal).max(0.0)
     }
 
     /// Removes a row and its column, and restores the triangle by Givens rotations.

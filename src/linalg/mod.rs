@@ -1,5 +1,6 @@
 //! Vector kernels, with the instruction set chosen at run time, and the small matrices that the solvers keep.
 
+mod block_diagonal;
 mod buffer;
 mod cholesky;
 mod cross;
@@ -10,12 +11,13 @@ mod symmetric;
 mod table;
 mod vector;
 
+pub use block_diagonal::{BlockDiagonal, Factor, scale_rows};
 pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
 pub use cross::add_cross;
 pub use levels::Levels;
 pub use roots::{LANES, exp, find_roots, water_level};
-pub use small::{product, symmetric, times, transposed_times};
+pub use small::{pack_lower, product, symmetric, times, transposed_times};
 pub use symmetric::{LIFTS, Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};
 pub use vector::{axpy, dot, prefetch, squared_norm, sum_over, vectorized};

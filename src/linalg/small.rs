@@ -41,3 +41,8 @@ pub fn times(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
 pub fn transposed_times(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
     (0..matrix.ncols()).map(|j| dot(matrix.col_as_slice(j), vector)).collect()
 }
+
+/// Appends the lower triangle, column after column.
+pub fn pack_lower(square: &Mat<f64>, out: &mut Vec<f64>) {
+    (0..square.ncols()).for_each(|j| out.extend(&square.col_as_slice(j)[j..]));
+}

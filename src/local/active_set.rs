@@ -9,12 +9,22 @@ use crate::error::Result;
 use crate::linalg::{Cholesky, Symmetric, axpy, dot};
 use crate::penalty::Coordinate;
 
+/// Among many dependent columns, each pivot amplifies the last one's rounding error. Once that has reached this share,
+const BROKEN: f64 = 1e-11;
+/// the diagonal is lifted by a share between these,
+const LIFT: (f64, f64) = (1e-11, 1e-6);
+/// and this many steps make up for it.
+const REFINEMENTS: usize = 3;
+
 #[derive(Debug, Default)]
 pub struct ActiveSet {
     /// The coefficients inside a smooth piece, in the factor's order.
     free: Vec<usize>,
     is_free: Vec<bool>,
     factor: Cholesky,
+    lift: f64,
+    /// The block's rows. More columns than these must be dependent.
+    rows: usize,
     /// The scale that the factor was made for.
     scale: Option<f64>,
     /// `correlation − gram · x`.
@@ -23,9 +33,9 @@ pub struct ActiveSet {
 }
 
 impl ActiveSet {
-    pub fn with_capacity(size: usize) -> Self {
+    pub fn new(rows: usize, size: usize) -> Self {
         let (free, step) = (Vec::with_capacity(size), Vec::with_capacity(size));
-        Self { free, step, factor: Cholesky::with_capacity(size), ..Self::default() }
+        Self { rows, free, step, factor: Cholesky::with_capacity(size), ..Self::default() }
     }
 
     pub fn reset(&mut self) {
@@ -45,24 +55,17 @@ impl ActiveSet {
         self.is_free.resize(x.len(), false);
         self.pull.resize(x.len(), 0.0);
         if self.scale.is_none_or(|scale| scale != task.scale && self.free.iter().any(|&j| penalty[j].l2 > 0.0)) {
-            self.free.clear();
-            self.is_free.fill(false);
-            self.factor.clear();
+            self.clear();
         }
         self.scale = Some(task.scale);
         let mut error = 0.0;
         for _ in 0..100 + 2 * x.len() {
-            for (j, &x) in x.iter().enumerate() {
-                if !self.is_free[j] && term(j).is_smooth_at(x) && gram.diagonal(j) + term(j).l2 > 0.0 {
-                    task.interrupt.check()?;
-                    self.factor.push(self.free.iter().map(|&k| gram.row(j)[k]), gram.diagonal(j) + term(j).l2);
-                    self.free.push(j);
-                    self.is_free[j] = true;
-                }
-            }
+            self.admit(gram, &term, task, x)?;
             let noise = NOISE * magnitude(gram, correlation, x);
-            while !self.newton(gram, correlation, &term, noise, x) {
-                task.interrupt.check()?;
+            for _ in 0..if self.lift > 0.0 { REFINEMENTS } else { 1 } {
+                while !self.newton(gram, correlation, &term, noise, x) {
+                    task.interrupt.check()?;
+                }
             }
             error = self.sweep(gram, correlation, &term, noise, x);
             if error == 0.0 {
@@ -70,6 +73,33 @@ impl ActiveSet {
             }
         }
         Ok(error)
+    }
+
+    fn clear(&mut self) {
+        self.free.clear();
+        self.is_free.fill(false);
+        self.factor.clear();
+    }
+
+    /// Adds the coefficients that have become free to the factor.
+    fn admit(&mut self, gram: &Symmetric, term: &impl Fn(usize) -> Coordinate, task: Task, x: &[f64]) -> Result<()> {
+        for (j, &own) in x.iter().enumerate() {
+            let diagonal = (1.0 + self.lift) * gram.diagonal(j) + term(j).l2;
+            if self.is_free[j] || !term(j).is_smooth_at(own) || diagonal <= 0.0 {
+                continue;
+            }
+            task.interrupt.check()?;
+            let error = self.factor.push(self.free.iter().map(|&k| gram.row(j)[k]), diagonal);
+            let is_surplus = self.lift == 0.0 && self.free.len() >= self.rows && term(j).l1 + term(j).l2 == 0.0;
+            if is_surplus || error > BROKEN && self.lift < LIFT.1 {
+                self.lift = (100.0 * self.lift).max(LIFT.0);
+                self.clear();
+                return self.admit(gram, term, task, x);
+            }
+            self.free.push(j);
+            self.is_free[j] = true;
+        }
+        Ok(())
     }
 
     /// Moves the free coefficients towards their optimum. Returns false if one of them hit the end of its piece.

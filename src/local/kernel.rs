@@ -35,7 +35,7 @@ impl Kernel {
         self.strength = penalty.coordinates()[0].l2;
         let divisors: Vec<f64> = penalty.coordinates().iter().map(|c| c.l2 / self.strength).collect();
         if divisors != self.divisors {
-            self.kernel = block.kernel(&divisors, interrupt)?;
+            self.kernel = block.kernel(&(0..self.dual.len()).collect::<Vec<_>>(), &divisors, interrupt)?;
             (self.divisors, self.shift) = (divisors, None);
         }
         self.fresh = true;

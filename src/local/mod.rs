@@ -19,6 +19,8 @@ use crate::penalty::Penalty;
 
 /// A product of a column with a vector is rounding noise below this share of their norms.
 const NOISE: f64 = 1e-13;
+/// Under an L1 penalty a working set pays beyond this many columns, and below that many rows for each.
+const SPARING: (usize, usize) = (128, 4);
 
 /// One step to solve.
 #[derive(Clone, Copy)]
@@ -66,10 +68,12 @@ impl Solver {
     /// Picks a method for the block's shape and the penalty, and makes the first pass over the data.
     pub fn new(block: &mut Block, penalty: &Penalty, interrupt: &Interrupt) -> Result<Self> {
         let (rows, columns) = (block.rows().count(), block.columns());
+        let is_sparing =
+            columns > SPARING.0 && rows < SPARING.1 * columns && penalty.coordinates().iter().all(|c| c.l1 > 0.0);
         Ok(if !penalty.others().is_empty() {
             Self::Composite(Box::new(Composite::new(block, interrupt)?))
-        } else if columns <= 64 || columns <= rows.min(largest_gram(block)) {
-            Self::Tall(Tall::new(block.gram(interrupt)?))
+        } else if columns <= 64 || columns <= rows.min(largest_gram(block)) && !is_sparing {
+            Self::Tall(Tall::new(block.gram(interrupt)?, rows))
         } else if penalty.is_ridge() && rows < columns && rows <= 2048 {
             Self::Kernel(Kernel::new(block, interrupt)?)
         } else {

@@ -12,8 +12,8 @@ pub struct Tall {
 }
 
 impl Tall {
-    pub(super) fn new(gram: Symmetric) -> Self {
-        Self { correlation: vec![0.0; gram.size()], active_set: ActiveSet::with_capacity(gram.size()), gram }
+    pub(super) fn new(gram: Symmetric, rows: usize) -> Self {
+        Self { correlation: vec![0.0; gram.size()], active_set: ActiveSet::new(rows, gram.size()), gram }
     }
 
     pub(super) fn reset(&mut self) {

@@ -47,7 +47,7 @@ impl WorkingSet {
             penalty: Vec::new(),
             norms: Vec::new(),
             correlation: Vec::new(),
-            method: Method::Exact(Symmetric::default(), ActiveSet::default()),
+            method: Method::Exact(Symmetric::default(), ActiveSet::new(block.rows().count(), 0)),
         })
     }
 

@@ -16,6 +16,6 @@ mod agent;
 mod messages;
 mod root;
 
-pub use agent::{Agent, MOST_COLUMNS, Seat};
+pub use agent::{Agent, MOST_COLUMNS};
 pub use messages::{Direction, IMAGES, Order, Reply, Slopes, Verdict};
 pub use root::Root;

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::{Step, Term};
 use crate::error::Result;
 
@@ -39,6 +41,11 @@ impl Term for Groups {
             group.iter().for_each(|&j| out[j] = share * (direction[j] - along * step.point[j]));
         }
         Ok(())
+    }
+
+    fn by_length(&self, columns: usize, fewer: usize) -> Option<Arc<dyn Term>> {
+        let [(weight, group)] = &self.0[..] else { return None };
+        (group.len() == columns).then(|| Arc::new(Self(vec![(*weight, (0..fewer).collect())])) as _)
     }
 
     fn snap(&self, step: Step, x: &mut [f64]) {

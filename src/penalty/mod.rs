@@ -115,6 +115,17 @@ impl Penalty {
         Ok(Self { coordinates: self.coordinates.repeat(times), others })
     }
 
+    /// If it ignores rotations, the same penalty on `fewer` coefficients.
+    pub fn by_length(&self, fewer: usize) -> Option<Self> {
+        let each = Coordinate { l2: self.coordinates[0].l2, ..Coordinate::FREE };
+        let shorten = |(weight, other): &(f64, Other)| match other {
+            Other::Term(term) => Some((*weight, Other::Term(term.by_length(self.coordinates.len(), fewer)?))),
+            _ => None,
+        };
+        let others = self.others.iter().map(shorten).collect::<Option<_>>()?;
+        self.coordinates.iter().all(|c| *c == each).then(|| Self { coordinates: vec![each; fewer], others })
+    }
+
     /// Whether this is a strictly convex quadratic.
     pub fn is_ridge(&self) -> bool {
         self.others.is_empty()

@@ -42,6 +42,11 @@ impl Term for Repeated {
         self.parts(x).for_each(|(at, x)| self.term.snap(self.step(step, at), x));
     }
 
+    fn by_length(&self, columns: usize, fewer: usize) -> Option<Arc<dyn Term>> {
+        let term = self.term.by_length(columns / self.times, fewer / self.times)?;
+        Some(Arc::new(Self { term, times: self.times }))
+    }
+
     fn outputs(&self, columns: usize) -> usize {
         self.times * self.term.outputs(columns / self.times)
     }

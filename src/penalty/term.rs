@@ -1,4 +1,5 @@
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use crate::error::Result;
 use crate::linalg::axpy;
@@ -25,6 +26,11 @@ pub trait Term: Debug + Send + Sync {
 
     /// Moves a nearly optimal `x` exactly onto the kinks that the step ended on.
     fn snap(&self, _: Step, _: &mut [f64]) {}
+
+    /// If it depends only on the length of its `columns` coefficients, the same term on `fewer`.
+    fn by_length(&self, _columns: usize, _fewer: usize) -> Option<Arc<dyn Term>> {
+        None
+    }
 
     /// The length of `K·x`.
     fn outputs(&self, columns: usize) -> usize {

@@ -20,7 +20,8 @@ pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
 #[derive(FromPyObject)]
 pub enum BlockSpec<'py> {
     Dense(PyReadonlyArray2<'py, f64>),
-    Sparse(usize, PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>, Floats<'py>),
+    Sparse(usize, PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, i32>, Floats<'py>),
+    Huge(usize, PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>, Floats<'py>),
 }
 
 impl BlockSpec<'_> {
@@ -30,6 +31,9 @@ impl BlockSpec<'_> {
                 Err(Error::Invalid("a block is not aligned in memory".into()))?
             }
             Self::Dense(array) => Matrix::Dense(Dense::new(array.as_array())),
+            Self::Huge(rows, starts, indices, values) => {
+                Matrix::Sparse(Sparse::new(*rows, starts.as_slice()?, indices.as_slice()?, values.as_slice()?)?)
+            }
             Self::Sparse(rows, starts, indices, values) => {
                 Matrix::Sparse(Sparse::new(*rows, starts.as_slice()?, indices.as_slice()?, values.as_slice()?)?)
             }
@@ -46,11 +50,24 @@ pub struct SettingsSpec {
     accelerate: bool,
     tol: f64,
     max_iter: usize,
+    forecast: Option<usize>,
+    is_wary: bool,
 }
 
 impl From<SettingsSpec> for Settings {
-    fn from(SettingsSpec { newton, rho, bcd_iter, accelerate, tol, max_iter }: SettingsSpec) -> Self {
-        Self { newton, rho, sweeps: bcd_iter, accelerate, tol, max_rounds: max_iter }
+    fn from(spec: SettingsSpec) -> Self {
+        let SettingsSpec { newton, rho, bcd_iter, accelerate, tol, max_iter, forecast, is_wary } = spec;
+        Self {
+            newton,
+            rho,
+            sweeps: bcd_iter,
+            accelerate,
+            tol,
+            max_rounds: max_iter,
+            forecast,
+            is_wary,
+            ..Self::default()
+        }
     }
 }
 

@@ -9,6 +9,8 @@ use crate::admm::Steps;
 use crate::error::{Result, require_length};
 use crate::graph::Graph;
 use crate::loss::Response;
+use crate::network::Settings;
+use crate::progress::Status;
 use crate::runtime::{Fit, Problem, Warm};
 
 fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, line: &Line<Event>) -> Result<Outcome> {
@@ -26,7 +28,8 @@ fn run_stage(fit: &mut Fit, mut watch: Watch, record: bool, keep_dual: bool, lin
     Ok(Outcome {
         precomputed: fit.is_precomputed(),
         trace,
-        multiplier: keep_dual.then(|| fit.multiplier()).flatten(),
+        multiplier: (keep_dual || status == Status::Behind).then(|| fit.multiplier()).flatten(),
+        earlier: (status != Status::Converged).then(|| fit.best()).flatten(),
         ..Outcome::new(fit.history(), fit.steps(), status, fit.coefficients(), fit.intercept())
     })
 }
@@ -70,7 +73,7 @@ pub fn fit<'py>(
         intercept,
         graph: Graph::new(blocks.len(), &edges)?,
         label_holder,
-        settings: settings.into(),
+        settings: Settings { stages: penalties.len(), ..settings.into() },
         precompute,
     };
     let stage = |agents: &Vec<Vec<Spec>>| {
@@ -96,6 +99,9 @@ pub fn fit<'py>(
         let mut fit = Fit::new(problem, first, warm, threads, interrupt)?;
         let mut outcomes = vec![run_stage(&mut fit, watch, record, keep_dual, line)?];
         for (done, stage) in stages.enumerate() {
+            if outcomes[done].status == Status::Behind {
+                break;
+            }
             let stride = match alphas.get(done.saturating_sub(1)..done + 2) {
                 Some(&[before, last, next]) if before > last => ((last - next) / (before - last)).clamp(0.0, 1.0),
                 _ => 0.0,

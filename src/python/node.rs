@@ -136,6 +136,11 @@ impl Node {
         supervise(py, 1, work, |_, ()| Ok(false))
     }
 
+    #[getter]
+    fn index(&self) -> usize {
+        self.links.roll.index
+    }
+
     #[pyo3(signature = (values, root, *, shared))]
     fn sum<'py>(
         &self,
@@ -234,14 +239,14 @@ impl Node {
                     }
                     if let Some(status) = watch.tell(line, remote.history(), status, || remote.model())? {
                         let (coefficients, intercept) = remote.model();
-                        outcomes.push(Outcome::new(
-                            remote.history(),
-                            remote.steps(),
-                            status,
-                            vec![coefficients],
-                            intercept,
-                        ));
-                        let Some(penalty) = stages.next() else { return Ok(outcomes) };
+                        let outcome =
+                            Outcome::new(remote.history(), remote.steps(), status, vec![coefficients], intercept);
+                        let earlier = (status != Status::Converged).then(|| remote.best()).flatten();
+                        outcomes
+                            .push(Outcome { earlier: earlier.map(|(x, intercept)| (vec![x], intercept)), ..outcome });
+                        let Some(penalty) = stages.next().filter(|_| status != Status::Behind) else {
+                            return Ok(outcomes);
+                        };
                         remote.next_stage(penalty)?;
                     }
                 }

@@ -16,6 +16,8 @@ pub struct Outcome {
     pub trace: Option<Vec<f64>>,
     pub steps: Option<Steps>,
     pub multiplier: Option<Vec<f64>>,
+    /// If the fit fell short, an earlier round's coefficients and intercept that may be better.
+    pub earlier: Option<(Vec<Vec<f64>>, f64)>,
 }
 
 impl Outcome {
@@ -35,6 +37,7 @@ impl Outcome {
             trace: None,
             steps,
             multiplier: None,
+            earlier: None,
         }
     }
 
@@ -54,9 +57,12 @@ impl Outcome {
             Status::Infeasible => "infeasible",
             Status::Unbounded => "unbounded",
             Status::Stalled => "stalled",
+            Status::Behind => "behind",
         };
         let dict = PyDict::new(py);
-        dict.set_item("coef", self.coefficients.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>())?;
+        let arrays = |all: Vec<Vec<f64>>| all.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>();
+        dict.set_item("coef", arrays(self.coefficients))?;
+        dict.set_item("earlier", Vec::from_iter(self.earlier.map(|(x, intercept)| (arrays(x), intercept))))?;
         dict.set_item("intercept", self.intercept)?;
         dict.set_item("status", status)?;
         dict.set_item("n_iter", self.history.len())?;

@@ -16,7 +16,8 @@ pub fn loss_value(loss: Spec, predictions: Floats, target: Floats, weights: Opti
 }
 
 #[pyfunction]
-pub fn penalty_value(terms: Vec<Spec>, x: Floats) -> PyResult<f64> {
+#[pyo3(signature = (terms, x, scores = 1))]
+pub fn penalty_value(terms: Vec<Spec>, x: Floats, scores: usize) -> PyResult<f64> {
     let x = x.as_slice()?;
-    Ok(penalty(&terms, x.len(), 1)?.value(x)?)
+    Ok(penalty(&terms, x.len() / scores.max(1), scores)?.value(x)?)
 }

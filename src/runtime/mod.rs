@@ -1,6 +1,7 @@
 //! What carries the agents' messages: within one process, or over the network.
 
 mod align;
+mod axes;
 mod confidential;
 mod masked;
 mod process;

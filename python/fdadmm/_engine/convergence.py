@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from sklearn.exceptions import ConvergenceWarning
 
-from fdadmm._engine.options import Options
+from fdadmm._engine.options import MAX_ITER, Options
+from fdadmm._engine.salvage import falls_short
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -20,12 +21,20 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         return
     status, rounds, residual = short[0]["status"], short[0]["n_iter"], short[0]["residual"]
     automatic = options.rho is None and options.bcd_iter is None and options.accelerate
-    defaults = "" if automatic else " Leaving rho, bcd_iter and accelerate at their defaults is usually much faster."
+    if not automatic:
+        other = " Leaving rho, bcd_iter and accelerate at their defaults is usually much faster."
+    else:
+        other = "" if options.is_automatic else ' solver="auto" picks the solver that suits the data.'
     left = "" if residual != residual else f": its residual is {residual:.1e}"  # not every outcome has it
+    best = " The model is the best that it found." if falls_short(short[0], options) else ""
+    cancelling = (
+        " The usual cause is columns that nearly cancel, such as a copy of one in other units or with fewer digits: "
+        "leave the copy out, or strengthen the penalty."
+    )
+    more = " Raise max_iter or tol." if rounds < MAX_ITER else cancelling
     reasons = {
         "max_iter": f"The fit did not converge in max_iter={rounds} rounds{left}, with "
-        f"tol={options.tol:g}. Raise max_iter or tol. A stronger penalty, a better connected graph, or giving nearly "
-        f"collinear columns to the same agent all save rounds.{defaults}",
+        f"tol={options.tol:g}.{best}{other}{more}",
         "infeasible": "The problem is infeasible: no coefficients satisfy the constraints of the loss and the "
         "penalties together. Use a loss that tolerates errors, or relax the constraints.",
         "unbounded": "The problem is unbounded: its optimum is at infinity, and the coefficients would grow without "
@@ -33,8 +42,8 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         "holds those coefficients back. Add a penalty, raise alpha above 0, or leave out the columns with the largest "
         "ones.",
         "stalled": f"The fit did not converge: after {rounds} rounds, rounding errors keep it from "
-        f"going on{left}, with tol={options.tol:g}. Raise tol, strengthen the penalty, or rescale the columns.",
-        "diverged": f"The fit diverged after {rounds} rounds. Rescale the columns and the target.{defaults}",
+        f"going on{left}, with tol={options.tol:g}.{best}{cancelling} If the residual is small enough, raise tol.",
+        "diverged": f"The fit diverged after {rounds} rounds.{best}{other}{cancelling}",
     }
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""
     warnings.warn(reasons[status] + share, ConvergenceWarning, stacklevel=3)

@@ -1,15 +1,21 @@
 """One agent of a fit whose other agents are elsewhere: at other parties, or on other Dask workers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fdadmm import _core
+from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.process import fit_constant
+from fdadmm._engine.relay import Leg, relay
 from fdadmm._engine.results import unpacked
+from fdadmm._engine.salvage import Salvage, falls_short
 from fdadmm._problem.blocks import Blocks, for_core
+from fdadmm._problem.checks import Floats
 from fdadmm._problem.graph import Graph
 
 if TYPE_CHECKING:
@@ -51,31 +57,83 @@ def connect(
     )
 
 
+class _Tree(Exchange):
+    """Sums along the tree of one agent that has the labels."""
+
+    is_remote = True
+
+    def __init__(self, node: _core.Node, label_holder: int | None) -> None:
+        self._node, self._root = node, label_holder or 0
+        self.index, self.holds_labels = node.index, node.index == self._root
+
+    def announce(self, values: ArrayLike) -> Floats:
+        own = super().announce(values)
+        return self.total(own if self.holds_labels else np.zeros_like(own))
+
+    def collect(self, values: Floats) -> Floats:
+        return self._node.sum(values, self._root, shared=False)
+
+    def total(self, values: Floats) -> Floats:
+        return self._node.sum(values, self._root, shared=True)
+
+
 def run(
-    node: _core.Node, blocks: Blocks, at: int, problem: Problem, options: Options, **hooks: Any
+    node: _core.Node,
+    blocks: Blocks,
+    at: int,
+    problem: Problem,
+    options: Options,
+    *,
+    origin: Any = None,
+    callback: Callable[..., bool] | None = None,
+    progress: Callable[..., None] | None = None,
+    save: Callable[..., None] | None = None,
 ) -> "list[_Outcome]":
-    """Fit each stage of the block `at`. The `hooks` are the origin and the listeners of ``Node.fit``."""
-    matrix, stages, outcomes = for_core(blocks.matrices[at]), [stage[at] for stage in problem.stages], []
+    """Fit each stage of the block `at`. The origin and the listeners are those of ``Node.fit``."""
+    matrix, stages = for_core(blocks.matrices[at]), [stage[at] for stage in problem.stages]
+    tree = _Tree(node, options.label_holder)
+
+    def run_leg(leg: Leg) -> "list[_Outcome]":
+        def later(listener: Any) -> Any:
+            return listener and (lambda number, *news: listener(leg.rounds + number, *news))
+
+        def save_later(number: int, snapshot: Any, intercept: float, sent: int, converged: bool) -> None:
+            later(save)(number, snapshot, intercept, leg.sent + sent, converged)
+
+        start = origin
+        if last := leg.last:
+            start = last["coef"][0], float(tree.total(np.array([last["intercept"]]))[0]), last["steps"]
+        return node.fit(
+            matrix,
+            problem.target,
+            problem.loss,
+            # Newton's method keeps its basis from stage to stage. ADMM starts anew from the last solution.
+            stages[leg.stages][: None if leg.options.solver == "newton" else 1],
+            weights=problem.weights,
+            offset=problem.offset,
+            average=problem.average,
+            intercept=problem.intercept,
+            label_holder=options.label_holder,
+            settings=leg.options.settings(),
+            origin=start,
+            callback=later(callback),
+            progress=later(progress),
+            save=save_later if save else None,
+        )
+
     try:
-        # Newton's method keeps its basis from stage to stage. ADMM starts anew from the last solution.
-        for own in [stages] if options.solver == "newton" else [[stage] for stage in stages]:
-            outcomes += node.fit(
-                matrix,
-                problem.target,
-                problem.loss,
-                own,
-                weights=problem.weights,
-                offset=problem.offset,
-                average=problem.average,
-                intercept=problem.intercept,
-                label_holder=options.label_holder,
-                settings=options.settings(),
-                **hooks,
-            )
-            if len(outcomes) < len(stages):
-                last = outcomes[-1]
-                intercept = node.sum(np.array([last["intercept"]]), options.label_holder or 0, shared=True)[0]
-                hooks["origin"] = last["coef"][0], float(intercept), last["steps"]
+        outcomes = relay(len(stages), options, run_leg)
     except _core.NonFiniteError as error:
         blocks.refuse(at, error.args[1])
+    return finish(node, blocks, at, problem, options, outcomes)
+
+
+def finish(
+    node: _core.Node, blocks: Blocks, at: int, problem: Problem, options: Options, outcomes: "list[_Outcome]"
+) -> "list[_Outcome]":
+    """Turn the core's outcomes into those of the fit."""
+    salvage = Salvage([blocks.matrices[at]], problem, _Tree(node, options.label_holder), fit_constant)
+    for outcome, terms in zip(outcomes, problem.stages, strict=True):
+        if falls_short(outcome, options):
+            salvage.mend(outcome, [terms[at]])
     return [unpacked(outcome, problem.scores) for outcome in outcomes]

@@ -1,12 +1,16 @@
 """What to solve, and how."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from scipy.sparse import issparse
+
+from fdadmm._engine.automatic import Columns, Task, strictness
 from fdadmm._engine.results import Round
-from fdadmm._engine.solver import SQUARED_LOSSES, SolverChoice, choose_solver, newton_obstacle, read_solver
+from fdadmm._engine.solver import Solver, SolverChoice, choose_solver, newton_obstacle, read_solver
 from fdadmm._problem import checks
+from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, is_auto
 from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
@@ -17,6 +21,8 @@ if TYPE_CHECKING:
 
 TOL = 1e-5
 MAX_ITER = 50_000
+#: Only the user's own tolerance goes below this, where ADMM is after the coefficients' last digits.
+_STRICTEST = 1e-8
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,12 @@ class Options:
     verbose: bool
     callback: Callable[[Round], object] | None
     solver: SolverChoice
+    #: ADMM's tolerance as a share of `tol`.
+    strictness: float = 1.0
+    #: The rounds after which each solver may hand over to the other. One that is left out never does.
+    forecasts: Mapping[str, int] = field(default_factory=dict)
+    has_handed_over: bool = False
+    is_automatic: bool = False
 
     @classmethod
     def read(cls, layout: Layout, given: Mapping[str, Any]) -> "Options":
@@ -64,12 +76,28 @@ class Options:
             solver=read_solver(given["solver"], rho, bcd_iter, accelerate),
         )
 
-    def settled(self, layout: Layout, problem: "Problem", *, in_process: bool = True) -> "Options":
-        """The same options, with the solver that will run."""
-        if in_process and self.solver == "auto" and problem.loss[0] in SQUARED_LOSSES:
-            return replace(self, solver="admm")
-        blocks = zip(layout.agents, map(len, layout.columns), problem.stages[0], strict=True)
-        return replace(self, solver=choose_solver(self.solver, problem.loss, newton_obstacle(problem.loss, blocks)))
+    def settled(self, blocks: Blocks, problem: "Problem", *, in_process: bool = True) -> "Options":
+        """The same options, with the solver that starts."""
+        layout, terms, widths = blocks.layout, problem.stages[0], list(map(len, blocks.layout.columns))
+        obstacle = newton_obstacle(problem.loss, blocks.rows, zip(layout.agents, widths, terms, strict=True))
+        columns, is_sparse = Columns.count(zip(widths, terms, strict=True)), any(map(issparse, blocks.matrices))
+        task = Task(problem.loss, blocks.rows, columns, is_sparse, len(problem.stages) > 1, in_process)
+        return self.chosen(problem, obstacle, task.first(), task.forecasts())
+
+    def chosen(
+        self, problem: "Problem", obstacle: str | None, first: Solver, forecasts: Mapping[str, int]
+    ) -> "Options":
+        """The same, given what stands in the way of Newton's method and what "auto" would do if nothing does."""
+        solver = choose_solver(self.solver, problem.loss, obstacle)
+        if self.solver != "auto" or problem.scores > 1:
+            return replace(self, solver=solver, is_automatic=problem.scores > 1)
+        own = replace(self, solver=solver, is_automatic=True, strictness=strictness(problem.loss, obstacle is not None))
+        return own if obstacle else replace(own, solver=first, forecasts=forecasts)
+
+    @property
+    def goal(self) -> float:
+        """The tolerance that the solver is given."""
+        return max(self.strictness * self.tol, min(self.tol, _STRICTEST)) if self.solver == "admm" else self.tol
 
     def settings(self) -> "_Settings":
         """What every agent needs to know, beside the graph and the label holder."""
@@ -79,8 +107,10 @@ class Options:
             "rho": self.rho,
             "bcd_iter": self.bcd_iter,
             "accelerate": self.accelerate,
-            "tol": self.tol,
+            "tol": self.goal,
             "max_iter": self.max_iter,
+            "forecast": self.forecasts.get(self.solver),
+            "is_wary": self.has_handed_over,
         }
 
 

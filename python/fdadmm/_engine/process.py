@@ -1,13 +1,21 @@
 """A fit whose agents are all in this process."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fdadmm import _core
+from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.progress import progress_bar
+from fdadmm._engine.relay import Leg, relay
 from fdadmm._engine.results import make_round, unpacked
+from fdadmm._engine.salvage import Salvage, falls_short
 from fdadmm._problem.blocks import Blocks, for_core
+from fdadmm._problem.graph import Graph
+from fdadmm._problem.partition import Layout
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -27,34 +35,56 @@ def run(
 
     `watch` takes the place of the progress bar.
     """
-
-    def callback(*news: Any) -> bool:
-        assert options.callback is not None
-        return bool(options.callback(make_round(blocks.layout, problem.scores, [news])))
-
     with progress_bar(options.verbose and not watch, options.max_iter if options.tol == 0 else None) as progress:
-        try:
-            outcomes = _core.fit(
-                [for_core(matrix) for matrix in blocks.matrices],
-                problem.target,
-                problem.loss,
-                problem.stages,
-                options.graph._links,
-                alphas=problem.alphas,
-                weights=problem.weights,
-                offset=problem.offset,
-                average=problem.average,
-                intercept=problem.intercept,
-                precompute=options.precompute,
-                threads=options.threads,
-                record=record,
-                keep_dual=keep,
-                warm=warm,
-                callback=callback if options.callback else None,
-                progress=watch or progress,
-                label_holder=options.label_holder,
-                settings=options.settings(),
-            )
-        except _core.NonFiniteError as error:
-            blocks.refuse(*error.args)
+        outcomes = _relayed(blocks, problem, options, record, warm, keep, watch or progress)
+    for outcome, terms in zip(outcomes, problem.stages, strict=True):
+        if falls_short(outcome, options):
+            Salvage(blocks.matrices, problem, Exchange(), fit_constant).mend(outcome, terms)
     return [unpacked(outcome, problem.scores) for outcome in outcomes]
+
+
+def fit_constant(problem: Problem) -> "_Outcome":
+    """Fit the intercept alone. The outcome has the multiplier."""
+    nothing = Blocks(Layout.side_by_side({0: 1, 1: 1}), [np.zeros((len(problem.target), 1))] * 2)
+    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, 1, False, None, "auto")
+    problem = replace(problem, stages=[[[], []]])
+    return _relayed(nothing, problem, quiet.settled(nothing, problem), False, None, True, None)[0]
+
+
+def _relayed(
+    blocks: Blocks, problem: Problem, options: Options, record: bool, warm: Any, keep: bool, progress: Any
+) -> "list[_Outcome]":
+    matrices = [for_core(matrix) for matrix in blocks.matrices]
+
+    def run_leg(leg: Leg) -> "list[_Outcome]":
+        def callback(number: int, *news: Any) -> bool:
+            assert options.callback is not None
+            return bool(options.callback(make_round(blocks.layout, problem.scores, [(leg.rounds + number, *news)])))
+
+        last = leg.last
+        return _core.fit(
+            matrices,
+            problem.target,
+            problem.loss,
+            problem.stages[leg.stages],
+            options.graph._links,
+            alphas=problem.alphas[leg.stages],
+            weights=problem.weights,
+            offset=problem.offset,
+            average=problem.average,
+            intercept=problem.intercept,
+            precompute=options.precompute,
+            threads=options.threads,
+            record=record,
+            keep_dual=keep,
+            warm=(last["coef"], last["intercept"], last["steps"], last["dual"]) if last else warm,
+            callback=callback if options.callback else None,
+            progress=progress and (lambda number, residual: progress(leg.rounds + number, residual)),
+            label_holder=options.label_holder,
+            settings=leg.options.settings(),
+        )
+
+    try:
+        return relay(len(problem.stages), options, run_leg)
+    except _core.NonFiniteError as error:
+        blocks.refuse(*error.args)

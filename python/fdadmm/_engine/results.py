@@ -73,6 +73,7 @@ def bare_outcome(coefficients: Floats, intercept: float, status: Status, rounds:
         "x": None,
         "steps": None,
         "dual": None,
+        "earlier": [],
     }
 
 

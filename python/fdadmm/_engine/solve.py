@@ -102,7 +102,7 @@ def solve(
     """
     given = dict(locals())
     statement = Statement.read(blocks, b, loss, penalty, sample_weight)
-    options = Options.read(statement.blocks.layout, given).settled(statement.blocks.layout, statement.problem)
+    options = Options.read(statement.blocks.layout, given).settled(statement.blocks, statement.problem)
     (outcome,) = process.run(statement.blocks, statement.problem, options, record=flag("record", record))
     warn_unless_converged([outcome], options)
     history = make_history(outcome["history"], outcome["x"])

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
+import numpy as np
+
 from fdadmm import _core
 from fdadmm._problem.checks import listing
 
@@ -12,8 +14,7 @@ if TYPE_CHECKING:
 Solver: TypeAlias = Literal["admm", "newton"]
 SolverChoice: TypeAlias = Literal["auto", "admm", "newton"]
 
-_WHOLE_LOSSES = ("root_mean_square", "max_error", "equality")
-SQUARED_LOSSES = ("squared_error", "sum_squares")
+WHOLE_LOSSES = ("root_mean_square", "max_error", "equality")
 
 
 def read_solver(solver: Any, rho: float | None, bcd_iter: int | None, accelerate: bool) -> SolverChoice:
@@ -27,15 +28,27 @@ def read_solver(solver: Any, rho: float | None, bcd_iter: int | None, accelerate
     return choice
 
 
-def newton_obstacle(loss: "_Spec", blocks: Iterable[tuple[Any, int, Sequence["_Spec"]]]) -> str | None:
+def couples(terms: Sequence["_Spec"]) -> bool:
+    return any(kind not in ("l1", "l2", "box") for kind, _ in terms)
+
+
+def _ignores_rotations(terms: Sequence["_Spec"], width: int) -> bool:
+    return all(
+        np.ptp(given["weight"]) == 0 if kind == "l2" else [len(own) for _, own in given.get("groups", ())] == [width]
+        for kind, given in terms
+    )
+
+
+def newton_obstacle(loss: "_Spec", rows: int, blocks: Iterable[tuple[Any, int, Sequence["_Spec"]]]) -> str | None:
     """Why Newton's method does not apply, given each agent's name, number of columns and penalty."""
     name, given = loss
-    if name in _WHOLE_LOSSES or not given.get("separable", True):
-        return f"{f'the loss {name!r}' if name in _WHOLE_LOSSES else 'this loss'} is not a sum over the rows"
+    if name in WHOLE_LOSSES or not given.get("separable", True):
+        return f"{f'the loss {name!r}' if name in WHOLE_LOSSES else 'this loss'} is not a sum over the rows"
     for agent, width, terms in blocks:
-        if width * (classes := given.get("classes", 1)) > _core.NEWTON_MOST_COLUMNS:
+        classes, limit = given.get("classes", 1), _core.NEWTON_MOST_COLUMNS
+        if couples(terms) and classes * (min(width, rows) if _ignores_rotations(terms, width) else width) > limit:
             size = f"{width:,} columns" + f" for each of {classes} classes" * (classes > 1)
-            return f"agent {agent!r} has {size}, and the limit for a block is {_core.NEWTON_MOST_COLUMNS:,}"
+            return f"agent {agent!r} has {size}, and the limit under a penalty that couples them is {limit:,}"
         if any(kind == "values" for kind, _ in terms):
             return f"the penalty of agent {agent!r} couples its coefficients and has no prox"
     return None

@@ -118,7 +118,7 @@ class Estimator(BaseEstimator):
         layout = data.blocks.layout
         options = Options.read(layout, vars(self))
         problems = self._problems(layout, data.responses, [checks.number("alpha", self.alpha)], self.l1_ratio)
-        options = options.settled(layout, problems[0], in_process=self._in_process)
+        options = options.settled(data.blocks, problems[0], in_process=self._in_process)
         outcomes = self._run(data.blocks, problems, options, self._starts(layout, problems))
         warn_unless_converged(outcomes, options)
         self._resume = problems[0].loss[0], options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
@@ -230,7 +230,7 @@ class Estimator(BaseEstimator):
         """Set the fitted attributes, apart from the model itself."""
         self._layout, self.graph_, self.n_features_in_ = layout, options.graph, layout.width
         self._name_features(layout)
-        self.solver_ = options.solver
+        self.solver_ = "admm" if outcomes[-1]["steps"] else "newton"
         self.n_iter_ = sum(outcome["n_iter"] for outcome in outcomes)
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         histories = [outcome["history"] for outcome in outcomes]

@@ -13,8 +13,8 @@ _PARAMETERS = """
     fit_intercept : bool, default=True
         Fit an intercept, which is not penalized.
     solver : "auto", "admm" or "newton", default="auto"
-        ``"auto"`` is Newton's method, which needs far fewer rounds. It is ADMM for the squared loss in one process, if
-        one of the next three parameters is given, and where Newton's method does not apply.
+        ``"auto"`` chooses by the data's shape, the loss and the penalty, and changes to the other solver if the first
+        falls far behind. It is ADMM if one of the next three parameters is given.
     rho : float or "auto", default="auto"
         ADMM's pull between neighbours, on the scale of the summed loss.
     bcd_iter : int or "auto", default="auto"
@@ -43,7 +43,7 @@ _ATTRIBUTES = """
     coef_blocks_ : dict
         Each agent's part of ``coef_``, by name. Unnamed agents are 0, 1, ...
     solver_ : "admm" or "newton"
-        The solver that ran.
+        The solver that ran last.
     n_iter_ : int
         The rounds, each of which is one exchange of vectors.
     converged_ : bool

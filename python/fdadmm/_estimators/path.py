@@ -80,7 +80,7 @@ class CrossValidating(Estimator):
             raise ValueError("l1_ratio is empty: give a number, or a list of them")
         layout = data.blocks.layout
         options = Options.read(layout, vars(self))
-        options = options.settled(layout, self._problems(layout, data.responses, [1.0], ratios[0])[0])
+        options = options.settled(data.blocks, self._problems(layout, data.responses, [1.0, 1.0], ratios[0])[0])
         splits = folds.split(self.cv, data.y, data.weights, groups, self._classifies)
         searches = [self._search(X, data, splits, options, ratio) for ratio in ratios]
         outcomes = [outcome for search in searches for path in search.paths for own in path for outcome in own]

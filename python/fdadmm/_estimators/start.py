@@ -16,7 +16,6 @@ from fdadmm._engine.results import solutions
 from fdadmm._estimators.limit import Limit
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats
-from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
 
 if TYPE_CHECKING:
@@ -110,10 +109,7 @@ def _slopes(problem: Problem, loss: losses.Loss, shares: Floats) -> Floats:
         return np.asarray((1 + isinstance(loss, losses.SumSquares)) * shares * (level - target))
     if isinstance(loss, losses.LogLoss) and problem.offset is None:
         return np.asarray(shares * ((shares @ target if problem.intercept else 0.0) - target) / 2)
-    nothing = Blocks(Layout.side_by_side({0: 1, 1: 1}), [np.zeros((len(target), 1))] * 2)
-    quiet = Options(Graph(2), None, None, None, True, 1e-6, 2000, False, 1, False, None, "auto")
-    problem = replace(problem, stages=[[[], []]])
-    (outcome,) = process.run(nothing, problem, quiet.settled(nothing.layout, problem), keep=True)
+    outcome = process.fit_constant(problem)
     if outcome["dual"] is None or outcome["status"] == "infeasible":
         return np.zeros(len(target))
     return _from_dual(problem, loss, shares, outcome["dual"])

@@ -69,7 +69,10 @@ class Saved:
 def data_fingerprint(design: Design, holds_labels: bool) -> str:
     """What a checkpoint is bound to, beside the model. How it is made is part of the format."""
     matrix, labels = for_core(design.blocks.matrices[0]), map(str, design.blocks.layout.features[0] or ())
-    arrays = matrix[1:] if isinstance(matrix, tuple) else [matrix.ravel(order="F")]
+    if isinstance(matrix, tuple):
+        arrays = [*(part.astype(np.int64) for part in matrix[1:3]), matrix[3]]
+    else:
+        arrays = [matrix.ravel(order="F")]
     first = design.responses[0]
     targets = [own.target for own in design.responses if holds_labels]
     targets += [vector for vector in (first.weights, first.offset) if vector is not None]

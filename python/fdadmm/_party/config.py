@@ -170,7 +170,7 @@ class Config:
         edges = (network.graph or "complete") if network.edges is None else network.edges
         rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
         solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
-        choose_solver(solver, loss._named(), newton_obstacle(loss._named(), []))
+        choose_solver(solver, loss._named(), newton_obstacle(loss._named(), 0, []))
         options = Options(
             graph=Graph(names, edges, random_state=0),
             label_holder=names.index(network.label_holder),

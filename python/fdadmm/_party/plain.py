@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdadmm._engine import links
+from fdadmm._engine.automatic import Columns, Task, forecasts_over_links
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.progress import progress_bar
 from fdadmm._engine.results import unpacked
-from fdadmm._engine.solver import choose_solver, newton_obstacle
+from fdadmm._engine.solver import newton_obstacle
 from fdadmm._party.checkpoint import Checkpoints, data_fingerprint
 from fdadmm._party.group import PartyGroup
 from fdadmm._party.session import Session
@@ -45,10 +46,16 @@ class PlainGroup(PartyGroup):
     def _agree_on_solver(self, design: Design, problem: Problem) -> Options:
         session, options = self.session, self.session.config.options
         self.doing("")  # all parties find a refusal out by themselves
-        obstacle = newton_obstacle(problem.loss, [(session.name, design.blocks.layout.width, problem.stages[0][0])])
+        rows, width, terms = design.blocks.rows, design.blocks.layout.width, problem.stages[0][0]
+        obstacle = newton_obstacle(problem.loss, rows, [(session.name, width, terms)])
         if options.solver != "admm" and (hindered := session.those(obstacle is not None)):
             obstacle = obstacle or f"{listing(hindered)} has too many columns"
-        options = replace(options, solver=choose_solver(options.solver, problem.loss, obstacle))
+        is_admm, is_held = 0.0, 0.0
+        if options.solver == "auto":
+            task = Task(problem.loss, rows, Columns(*self.collect(np.array(Columns.count([(width, terms)]))).tolist()))
+            is_admm, is_held = self.announce([task.first() == "admm", task.is_held])
+        forecasts = forecasts_over_links(problem.loss, bool(is_held))
+        options = options.chosen(problem, obstacle, "admm" if is_admm else "newton", forecasts)
         self.doing("fitting")
         return options
 
@@ -61,11 +68,13 @@ class PlainGroup(PartyGroup):
             if saved.header.reached is not None and saved.header.reached <= options.tol:
                 return [unpacked(saved.outcome("converged"), problem.scores)]
             if rounds >= options.max_iter:
-                return [unpacked(saved.outcome("max_iter"), problem.scores)]
+                return links.finish(self.session.node, design.blocks, 0, problem, options, [saved.outcome("max_iter")])
             options = replace(options, solver=saved.solver, max_iter=options.max_iter - rounds)
         with progress_bar(self._bar) as progress:
-            hooks = {"origin": saved and saved.snapshot, "save": checkpoints and checkpoints.save, "progress": progress}
-            outcomes = links.run(self.session.node, design.blocks, 0, problem, options, **hooks)
+            origin, save = saved and saved.snapshot, checkpoints.save if checkpoints else None
+            outcomes = links.run(
+                self.session.node, design.blocks, 0, problem, options, origin=origin, save=save, progress=progress
+            )
         outcomes[0]["n_iter"] += rounds
         outcomes[0]["history"] = {"bytes": np.r_[sent, outcomes[0]["history"]["bytes"]]}
         return outcomes

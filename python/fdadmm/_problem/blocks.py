@@ -24,7 +24,7 @@ class Blocks:
     @classmethod
     def cut(cls, matrix: Any, layout: Layout) -> "Blocks":
         matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
-        return cls(layout, [matrix[:, _as_slice(columns)] for columns in layout.columns])
+        return cls(layout, [_columns(matrix, _as_slice(columns)) for columns in layout.columns])
 
     @classmethod
     def from_mapping(cls, tables: Mapping[Hashable, Any], *aligned: Any) -> "Blocks":
@@ -92,7 +92,8 @@ def for_core(matrix: Any) -> Any:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    starts, indices = (np.require(part, np.int64, ["C", "A"]) for part in (matrix.indptr, matrix.indices))
+    kind = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
+    starts, indices = (np.require(part, kind, ["C", "A"]) for part in (matrix.indptr, matrix.indices))
     return matrix.shape[0], starts, indices[: starts[-1]], np.require(matrix.data[: starts[-1]], np.float64, ["C", "A"])
 
 
@@ -175,6 +176,17 @@ def as_table(table: Any) -> Any:
 def _as_slice(positions: Indices) -> Any:
     consecutive = len(positions) and (np.diff(positions) == 1).all()
     return slice(positions[0], positions[-1] + 1) if consecutive else positions
+
+
+def _columns(matrix: Any, columns: Any) -> Any:
+    """A view where one is possible. SciPy would copy, in its constructor too."""
+    if not (sparse.issparse(matrix) and isinstance(columns, slice) and matrix.has_canonical_format):
+        return matrix[:, columns]
+    starts = matrix.indptr[columns.start : columns.stop + 1]
+    view, stored = sparse.csc_array((matrix.shape[0], len(starts) - 1)), slice(starts[0], starts[-1])
+    view.data, view.indices, view.indptr = matrix.data[stored], matrix.indices[stored], starts - starts[0]
+    view.has_canonical_format = True
+    return view
 
 
 def require_same_lengths(matrices: Mapping[Hashable, Any]) -> None:

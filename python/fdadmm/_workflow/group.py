@@ -94,7 +94,7 @@ class Group(Exchange):
         return path
 
     def _options(self, design: Design, problem: Problem) -> Options:
-        return Options.read(design.blocks.layout, self._parameters).settled(design.blocks.layout, problem)
+        return Options.read(design.blocks.layout, self._parameters).settled(design.blocks, problem)
 
     def _warn(self, path: Path, options: Options) -> None:
         warn_unless_converged([outcome for own in path for outcome in own], options)

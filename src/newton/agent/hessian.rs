@@ -1,25 +1,26 @@
-//! An agent's block of the Newton system, on the columns that take part.
+//! An agent's block `H = AᵀWA` of the loss's curvature, on the columns that take part, once the intercept is solved for.
 //!
-//! `H = AᵀWA` is the loss's curvature once the intercept is solved for, `E` is the penalty's, and `J = (H + E)⁻¹`. `D` is
-//! this agent's rows of its basis, which is kept far from singular under `G = AᵀA`, and `V = H·D`.
+//! `H` only steers the steps, so it may be as coarse as pays: built from a sample of the rows, the same for all classes,
+//! or just its diagonal.
 
 use std::sync::Arc;
 
-use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Accum, Mat, MatRef, Par};
+use faer::Mat;
 
-use crate::block::{Block, RowValues, Stacked};
-use crate::error::{Error, Result};
+use super::columns::Columns;
+use crate::block::{Block, RowValues};
+use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{LIFTS, axpy, dot, factor_in_place, product, solve_factored, symmetric, times, transposed_times};
-use crate::newton::messages::Tuning;
+use crate::linalg::{BlockDiagonal, axpy, dot, symmetric};
+use crate::network::Network;
+use crate::newton::messages::{MOST_TAKEN_AT_ONCE, Tuning};
 
-/// Shares of a column's squared norm that are added to the diagonal of `G`, `H` and `E`, so that dependent columns have
-/// a length, a curvature, and a bound on how far rounding errors move them.
+/// The most columns of a dense matrix. An agent keeps three, and factors one in most rounds.
+pub const MOST_COLUMNS: usize = 2500;
+/// Shares of a column's squared norm that are added to the diagonal of `G` and `H`, so that dependent columns have a
+/// length and a curvature.
 const METRIC_RIDGE: f64 = 1e-7;
 const LOSS_RIDGE: f64 = 1e-9;
-const PENALTY_RIDGE: f64 = 1e-13;
 /// A sample has at least this many rows, and that many for each column.
 const SAMPLED_ROWS: (usize, usize) = (3000, 120);
 /// Drawing it pays for this many times its rows, and from that many columns on.
@@ -29,223 +30,231 @@ const FEWEST_SAMPLED: usize = 10;
 const EVEN: f64 = 0.2;
 /// Two classes whose probabilities are both below this share of a row's top one are linked well enough through that one.
 const NEGLIGIBLE: f64 = 0.1;
+/// A round takes as long for each stored entry as a dense matrix takes for this many products.
+const PRODUCTS_PER_ENTRY: f64 = 15.0;
+/// A dense matrix is worth that many rounds from the start.
+const CREDIT: f64 = 8.0;
+/// The most coefficients whose curvature couples all classes: in one process, and where rounds are dear.
+const MOST_WITH_CLASSES: (usize, usize) = (MOST_TAKEN_AT_ONCE, 640);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Hessian {
-    /// Their numbers in the block.
-    pub columns: Vec<usize>,
-    gram: Mat<f64>,
+    /// `G = AᵀA`, under which the basis is kept far from singular. Its form never changes.
+    gram: BlockDiagonal,
     /// The columns' squared norms, none of which is 0.
-    norms: Vec<f64>,
+    pub norms: Vec<f64>,
     curvatures: Arc<RowValues>,
     /// Whether a sample of the rows shows every column, once that is known.
     is_even: Option<bool>,
-    pub loss: Mat<f64>,
+    pub loss: BlockDiagonal,
     /// `AᵀW·1`.
     pub coupling: Vec<f64>,
     /// One over the intercept's curvature.
     level_share: f64,
-    /// The diagonal of `E` that the factor of `H + E` has, or nothing if that is out of date.
-    diagonal: Vec<f64>,
-    factor: Mat<f64>,
-    basis: Mat<f64>,
-    /// `V`, which may lag behind the basis.
-    images: Mat<f64>,
+    /// The products that a dense `H` may cost: what the rounds have cost so far. It is infinite where one is needed.
+    budget: f64,
+    most_with_classes: usize,
+    /// The coupling must be exact, as the root's kernel counts on it.
+    pub is_exact: bool,
 }
 
-/// Appends the lower triangle of `leftᵀ · right`, column after column.
-fn push_triangle(left: MatRef<'_, f64>, right: MatRef<'_, f64>, out: &mut Vec<f64>) {
-    use BlockStructure::{Rectangular, TriangularLower};
-    let mut square = Mat::zeros(left.ncols(), left.ncols());
-    let left = left.transpose();
-    triangular::matmul(
-        &mut square,
-        TriangularLower,
-        Accum::Replace,
-        left,
-        Rectangular,
-        right,
-        Rectangular,
-        1.0,
-        Par::Seq,
-    );
-    (0..square.ncols()).for_each(|j| out.extend(&square.col_as_slice(j)[j..]));
+/// The symmetric matrix at some places of a lower triangle.
+fn submatrix(lower: &Mat<f64>, places: &[usize]) -> Mat<f64> {
+    symmetric(places.len(), |j, column| {
+        let whole = lower.col_as_slice(places[j]);
+        column.iter_mut().zip(&places[j..]).for_each(|(out, &i)| *out = whole[i]);
+    })
 }
 
 impl Hessian {
-    pub fn new() -> Self {
+    pub fn new(network: &Network, columns: &Columns) -> Self {
+        let is_thrifty = network.settings.in_process && network.loss.shape.is_smooth();
+        let credit = CREDIT * PRODUCTS_PER_ENTRY * (columns.all.classes() * columns.all.block.stored()) as f64;
         Self {
-            columns: Vec::new(),
-            gram: Mat::new(),
-            norms: Vec::new(),
-            curvatures: Arc::new(RowValues::none()),
-            is_even: None,
-            loss: Mat::new(),
-            coupling: Vec::new(),
-            level_share: 0.0,
-            diagonal: Vec::new(),
-            factor: Mat::new(),
-            basis: Mat::new(),
-            images: Mat::new(),
+            budget: if is_thrifty { credit } else { f64::INFINITY },
+            most_with_classes: if is_thrifty { MOST_WITH_CLASSES.0 } else { MOST_WITH_CLASSES.1 },
+            ..Self::default()
         }
     }
 
-    /// The number of directions in the basis.
-    pub fn rank(&self) -> usize {
-        self.basis.ncols()
+    /// From now on `H` is one dense matrix, to which a penalty can add its own.
+    pub fn keep_whole(&mut self) {
+        (self.budget, self.most_with_classes) = (f64::INFINITY, usize::MAX);
     }
 
-    /// Goes on with more columns, which start with the old ones. `gram(i, j)` is asked for `i ≥ j`.
-    pub fn widen(&mut self, columns: Vec<usize>, norms: &[f64], gram: impl Fn(usize, usize) -> f64) {
-        self.gram =
-            symmetric(columns.len(), |j, column| column.iter_mut().zip(j..).for_each(|(out, i)| *out = gram(i, j)));
-        self.norms = columns.iter().map(|&j| norms[j]).collect();
-        self.basis.resize_with(columns.len(), self.rank(), |_, _| 0.0);
-        (self.columns, self.is_even) = (columns, None);
+    /// From now on it is diagonal, because the root has the exact system.
+    pub fn keep_diagonal(&mut self) {
+        self.budget = f64::NEG_INFINITY;
+    }
+
+    fn affords_dense(&self, columns: &Columns) -> bool {
+        let (block, classes) = (&columns.read().block, columns.all.classes());
+        let width = columns.active.len().min(block.columns());
+        let entries = (width * block.stored()) as f64 / block.columns() as f64;
+        let (rows, size) = (block.rows().count() as f64, width as f64);
+        // A sparse row's products are few, but each is slow.
+        let summed = entries * entries / rows * if block.is_dense() { 0.5 } else { 5.0 };
+        let is_cheap =
+            width <= MOST_TAKEN_AT_ONCE || 3.0 * (summed + classes as f64 * size.powi(3) / 3.0) <= self.budget;
+        width * width * classes <= MOST_COLUMNS * MOST_COLUMNS && is_cheap && self.budget >= 0.0
+    }
+
+    /// Counts a round, and returns whether the rounds have now paid for a dense `H`.
+    pub fn has_earned_more(&mut self, columns: &Columns) -> bool {
+        self.budget += PRODUCTS_PER_ENTRY * (columns.all.classes() * columns.read().block.stored()) as f64;
+        matches!(self.loss, BlockDiagonal::Diagonal(_)) && self.affords_dense(columns)
+    }
+
+    /// Goes on with more columns. `gram` is `G`, if that is at hand.
+    pub fn widen(
+        &mut self,
+        columns: &Columns,
+        norms: &[f64],
+        gram: Option<Mat<f64>>,
+        interrupt: &Interrupt,
+    ) -> Result<()> {
+        let is_dense = match self.gram {
+            _ if self.norms.is_empty() => {
+                columns.all.block.columns().pow(2) * columns.all.classes() <= MOST_COLUMNS.pow(2)
+                    && self.affords_dense(columns)
+            }
+            BlockDiagonal::Dense(_) => self.budget >= 0.0,
+            BlockDiagonal::Diagonal(_) => false,
+        };
+        (self.norms, self.is_even) = (columns.picked(norms), None);
+        self.gram = if let Some(gram) = gram {
+            BlockDiagonal::Dense(vec![gram])
+        } else if is_dense {
+            let ones = RowValues::all(vec![1.0; columns.all.block.rows().count()]);
+            let (lower, classes) = columns.read().class_gram(&ones, &columns.places(), interrupt)?;
+            BlockDiagonal::Dense(classes.iter().map(|places| submatrix(&lower, places)).collect())
+        } else {
+            BlockDiagonal::Diagonal(self.norms.clone())
+        };
+        Ok(())
     }
 
     /// Builds `H`, with new curvatures or else the last.
     pub fn weigh(
         &mut self,
-        columns: &Stacked,
+        columns: &Columns,
         curvatures: Option<&Arc<RowValues>>,
-        tuning: Tuning,
+        mut tuning: Tuning,
         interrupt: &Interrupt,
     ) -> Result<()> {
         self.curvatures = curvatures.unwrap_or(&self.curvatures).clone();
-        let block = &columns.block;
-        let weighted = match columns.classes() {
-            1 => self.weighted_gram(block, tuning, interrupt)?,
-            _ => columns.class_curvature(&self.curvatures, &self.columns, NEGLIGIBLE, interrupt)?,
+        let (stacked, places, is_dense) = (columns.read(), columns.places(), self.affords_dense(columns));
+        let (block, count) = (&stacked.block, stacked.block.rows().count());
+        self.coupling = vec![0.0; places.len()];
+        if stacked.classes() > 1 && is_dense && stacked.count() <= self.most_with_classes {
+            let lower = stacked.class_curvature(&self.curvatures, &places, NEGLIGIBLE, interrupt)?;
+            let mut whole = submatrix(&lower, &(1..=places.len()).collect::<Vec<_>>());
+            self.add_floor(&mut whole, 0, tuning);
+            self.loss = BlockDiagonal::Dense(vec![whole]);
+            return Ok(());
+        }
+        let mut weights = self.curvatures.clone();
+        if stacked.classes() > 1 {
+            let mut means = vec![0.0; count];
+            for chances in weights.whole(stacked.rows().count()).chunks(count) {
+                means.iter_mut().zip(chances).for_each(|(mean, p)| *mean += (p * (1.0 - p)).max(0.0));
+            }
+            let divisor = (stacked.classes() - 1) as f64;
+            means.iter_mut().for_each(|mean| *mean /= divisor);
+            weights = Arc::new(RowValues::all(means));
+        }
+        if matches!(self.gram, BlockDiagonal::Diagonal(_)) && weights.values.is_empty() && is_dense {
+            // Equal curvatures come as the floor, for which there is no dense `G`.
+            (weights, tuning.floor) = (Arc::new(RowValues::all(vec![tuning.floor; count])), 0.0);
+        }
+        let share =
+            |total: f64| if block.is_centred() { (total + tuning.floor * block.rows().total()).recip() } else { 0.0 };
+        let sums = if is_dense {
+            let sample = self.sample(block, &weights, &places, tuning, interrupt)?;
+            let (lower, classes) = stacked.class_gram(sample.as_ref().unwrap_or(&weights), &places, interrupt)?;
+            let (mut blocks, mut sums) = (Vec::new(), Vec::new());
+            self.level_share = share(lower[(0, 0)]);
+            for places in &classes {
+                let (mut own, first) = (submatrix(&lower, places), sums.len());
+                self.add_floor(&mut own, first, tuning);
+                sums.extend(places.iter().map(|&j| lower[(j, 0)]));
+                for (j, sum) in sums[first..].iter().enumerate() {
+                    axpy(-self.level_share * sum, &sums[first..], own.col_as_slice_mut(j));
+                }
+                blocks.push(own);
+            }
+            self.loss = BlockDiagonal::Dense(blocks);
+            sums
+        } else if block.is_dense() && !self.is_exact {
+            // Dense columns all meet about the mean curvature, and finding out would cost a pass.
+            let mean = tuning.floor
+                + dot(&weights.whole(count), block.rows().weights().unwrap_or(block.rows().roots()))
+                    / block.rows().total();
+            self.loss = BlockDiagonal::Diagonal(self.norms.iter().map(|norm| mean * norm).collect());
+            self.coupling.clone()
+        } else {
+            let (total, sums, squares) = block.weighted_norms(&weights.whole(count), interrupt)?;
+            let [sums, squares] = [sums, squares].map(|own| columns.as_active(own.repeat(stacked.classes())));
+            self.level_share = share(total);
+            let entry = |((square, sum), norm): ((&f64, &f64), &f64)| {
+                let ridge = LOSS_RIDGE * (tuning.curvature * norm).max(*square);
+                (square - self.level_share * sum * sum).max(0.0) + tuning.floor * norm + ridge
+            };
+            self.loss = BlockDiagonal::Diagonal(squares.iter().zip(&sums).zip(&self.norms).map(entry).collect());
+            sums
         };
-        self.coupling = weighted.col_as_slice(0)[1..].to_vec();
-        if !block.is_centred() {
-            self.coupling.fill(0.0);
+        // With several classes the root's slopes allow for the intercepts already.
+        if block.is_centred() && stacked.classes() == 1 {
+            self.coupling = sums;
         }
-        self.level_share = (weighted[(0, 0)] + tuning.floor * block.rows().total()).recip();
-        let (sums, share) = (&self.coupling, self.level_share);
-        self.loss = symmetric(sums.len(), |j, column| {
-            column.copy_from_slice(&weighted.col_as_slice(j + 1)[j + 1..]);
-            axpy(-share * sums[j], &sums[j..], column);
-            axpy(tuning.floor, &self.gram.col_as_slice(j)[j..], column);
-        });
-        for (j, norm) in self.norms.iter().enumerate() {
-            self.loss[(j, j)] += LOSS_RIDGE * (tuning.curvature * norm).max(weighted[(j + 1, j + 1)]);
-        }
-        self.images = Mat::zeros(sums.len(), 0);
-        self.diagonal.clear();
         Ok(())
     }
 
-    /// `H` only steers the steps, so a sample of many rows will do, unless a few of them carry some column.
-    fn weighted_gram(&mut self, block: &Block, tuning: Tuning, interrupt: &Interrupt) -> Result<Mat<f64>> {
-        let (rows, count) = (block.rows(), SAMPLED_ROWS.0.max(SAMPLED_ROWS.1 * self.columns.len()));
+    /// Adds the floor and the ridge to the block of `H` that starts at column `first`.
+    fn add_floor(&self, block: &mut Mat<f64>, first: usize, tuning: Tuning) {
+        let (size, mut column) = (block.nrows(), vec![0.0; self.norms.len()]);
+        for j in 0..size {
+            column[first..first + size].fill(0.0);
+            self.gram.add_column(first + j, tuning.floor, &mut column);
+            column[first + j] += LOSS_RIDGE * (tuning.curvature * self.norms[first + j]).max(block[(j, j)]);
+            axpy(1.0, &column[first..first + size], block.col_as_slice_mut(j));
+        }
+    }
+
+    /// A sample of many rows will do, unless a few of them carry some column.
+    fn sample(
+        &mut self,
+        block: &Block,
+        weights: &RowValues,
+        places: &[usize],
+        tuning: Tuning,
+        interrupt: &Interrupt,
+    ) -> Result<Option<RowValues>> {
+        let (rows, count) = (block.rows(), SAMPLED_ROWS.0.max(SAMPLED_ROWS.1 * places.len()));
         let sum = (tuning.curvature - tuning.floor) * rows.total();
-        if self.curvatures.values.len() < SAMPLING_PAYS * count
-            || self.columns.len() < FEWEST_SAMPLED
-            || !block.is_dense()
-            || sum <= 0.0
-        {
-            return block.weighted_gram(&self.curvatures, &self.columns, interrupt);
+        let is_single = std::ptr::eq(weights, &*self.curvatures);
+        let pays = weights.values.len() >= SAMPLING_PAYS * count && places.len() >= FEWEST_SAMPLED && block.is_dense();
+        if !(pays && is_single && sum > 0.0) {
+            return Ok(None);
         }
         if self.is_even.is_none() {
             let sample = RowValues::all(vec![1.0; rows.count()]).thinned(rows, rows.total(), count);
-            let gram = block.weighted_gram(&sample, &self.columns, interrupt)?;
+            let gram = block.weighted_gram(&sample, places, interrupt)?;
             self.is_even =
                 Some(self.norms.iter().enumerate().all(|(j, norm)| (gram[(j + 1, j + 1)] / norm - 1.0).abs() < EVEN));
         }
-        let sample = self.is_even.filter(|&is_even| is_even).map(|_| self.curvatures.thinned(rows, sum, count));
-        block.weighted_gram(sample.as_ref().unwrap_or(&self.curvatures), &self.columns, interrupt)
+        Ok(self.is_even.filter(|&is_even| is_even).map(|_| weights.thinned(rows, sum, count)))
     }
 
-    fn factorize(&mut self, diagonal: Vec<f64>, coupled: Option<&Mat<f64>>) -> Result<()> {
-        if diagonal == self.diagonal && coupled.is_none() && self.factor.nrows() == diagonal.len() {
-            return Ok(());
-        }
-        self.diagonal = diagonal;
-        for lift in LIFTS {
-            self.factor = coupled.map_or_else(|| self.loss.clone(), |coupled| &self.loss + coupled);
-            for (j, added) in self.diagonal.iter().enumerate() {
-                self.factor[(j, j)] = (self.factor[(j, j)].abs() + added) * (1.0 + lift);
-            }
-            if factor_in_place(self.factor.as_mut()) {
-                return Ok(());
-            }
-        }
-        Err(Error::Invalid("the fit diverged: rescale the columns and the target".into()))
-    }
-
-    /// Takes `E`, as a diagonal and the rest. Appends `K = DᵀV`, `F = VᵀJED` and `b = VᵀJg`, and returns `gᵀJg`.
-    pub fn summarize(
-        &mut self,
-        (mut diagonal, coupled): (Vec<f64>, Option<Mat<f64>>),
-        curvature: f64,
-        gradient: &[f64],
-        out: &mut Vec<f64>,
-    ) -> Result<f64> {
-        axpy(PENALTY_RIDGE * curvature, &self.norms, &mut diagonal);
-        self.factorize(diagonal, coupled.as_ref())?;
-        let (size, known) = (self.columns.len(), self.images.ncols());
-        let new = product(self.loss.as_ref(), self.basis.subcols(known, self.rank() - known));
-        if known == 0 {
-            self.images = new;
-        } else {
-            self.images.resize_with(size, self.rank(), |i, j| new[(i, j - known)]);
-        }
-        push_triangle(self.basis.as_ref(), self.images.as_ref(), out);
-
-        let mut pulled = Mat::from_fn(size, self.rank(), |i, j| self.diagonal[i] * self.basis[(i, j)]);
-        if let Some(coupled) = coupled {
-            pulled += product(coupled.as_ref(), self.basis.as_ref());
-        }
-        solve_lower_triangular_in_place(self.factor.as_ref(), pulled.as_mut(), Par::Seq);
-        solve_upper_triangular_in_place(self.factor.transpose(), pulled.as_mut(), Par::Seq);
-        push_triangle(self.images.as_ref(), pulled.as_ref(), out);
-
-        let mut step = gradient.to_vec();
-        solve_factored(self.factor.as_ref(), &mut step);
-        out.extend(transposed_times(&self.images, &step));
-        Ok(dot(gradient, &step))
-    }
-
-    /// `−J·(g + V·α)`.
-    pub fn direction(&self, gradient: &[f64], correction: &[f64]) -> Vec<f64> {
-        let mut direction = times(&self.images, correction);
-        direction.iter_mut().zip(gradient).for_each(|(out, gradient)| *out = -*out - gradient);
-        solve_factored(self.factor.as_ref(), &mut direction);
-        direction
-    }
-
-    /// `vector −= D · coordinates`.
-    pub fn reduce(&self, vector: &mut [f64], coordinates: &[f64]) {
-        axpy(-1.0, &times(&self.basis, coordinates), vector);
-    }
-
-    /// A vector's inner products under `G`: with itself, and with the basis.
-    pub fn measure(&self, vector: &[f64]) -> (f64, Vec<f64>) {
-        let mut image = times(&self.gram, vector);
+    /// `G · vector`.
+    pub fn metric(&self, vector: &[f64]) -> Vec<f64> {
+        let mut image = self.gram.times(vector);
         image.iter_mut().zip(vector).zip(&self.norms).for_each(|((out, x), norm)| *out += METRIC_RIDGE * norm * x);
-        (dot(vector, &image), transposed_times(&self.basis, &image))
+        image
     }
 
     /// `vᵀHv`, for an intercept that stays where it is, and `vᵀGv`.
     pub fn energies(&self, vector: &[f64]) -> [f64; 2] {
-        let [curved, flat] = [&self.loss, &self.gram].map(|matrix| dot(vector, &times(matrix, vector)).max(0.0));
-        [curved + self.level_share * dot(&self.coupling, vector).powi(2), flat]
-    }
-
-    /// Replaces the basis by combinations of it.
-    pub fn compress(&mut self, kept: &[f64]) {
-        let kept = MatRef::from_column_major_slice(kept, self.rank(), kept.len() / self.rank());
-        self.basis = product(self.basis.as_ref(), kept);
-        self.images = Mat::zeros(self.columns.len(), 0);
-    }
-
-    pub fn push(&mut self, direction: &[f64]) {
-        let rank = self.rank();
-        if rank.is_power_of_two() {
-            self.basis.reserve(direction.len(), 2 * rank);
-        }
-        self.basis.resize_with(direction.len(), rank + 1, |i, _| direction[i]);
+        [self.loss.energy(vector) + self.level_share * dot(&self.coupling, vector).powi(2), self.gram.energy(vector)]
     }
 }

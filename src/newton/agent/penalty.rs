@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use crate::error::{Error, Result};
-use crate::linalg::axpy;
+use crate::linalg::BlockDiagonal;
 use crate::newton::messages::{FARTHEST, Tuning};
 use crate::penalty::{Coordinate, Envelope, Other, Penalty};
 
@@ -30,6 +30,8 @@ struct Kink {
 pub(super) struct SmoothedPenalty {
     pub penalty: Penalty,
     kinks: Vec<Kink>,
+    /// The columns that take part and have kinks.
+    kinked: Vec<usize>,
     /// The terms that are not known to act on each coefficient alone.
     terms: Vec<Envelope>,
     /// Those terms' gradient.
@@ -37,16 +39,10 @@ pub(super) struct SmoothedPenalty {
 }
 
 impl SmoothedPenalty {
-    pub fn new(penalty: Penalty) -> Result<Self> {
-        let size = penalty.coordinates().len();
-        let mut smoothed = Self {
-            penalty: Penalty::none(size),
-            kinks: vec![Kink::default(); size],
-            terms: Vec::new(),
-            force: vec![0.0; size],
-        };
-        smoothed.replace(penalty)?;
-        Ok(smoothed)
+    /// No penalty on that many columns.
+    pub fn new(size: usize) -> Self {
+        let (kinks, force) = (vec![Kink::default(); size], vec![0.0; size]);
+        Self { penalty: Penalty::none(size), kinks, kinked: Vec::new(), terms: Vec::new(), force }
     }
 
     /// Keeps the multipliers of terms that seem to have changed in weight alone.
@@ -64,7 +60,21 @@ impl SmoothedPenalty {
             self.terms.push(term);
         }
         self.penalty = penalty;
+        self.force.fill(0.0);
         Ok(())
+    }
+
+    /// Must follow any change of the penalty, or of the columns that take part.
+    pub fn watch(&mut self, columns: &[usize]) {
+        let (coordinates, kinks) = (self.penalty.coordinates(), &mut self.kinks);
+        let plain: Vec<usize>;
+        (self.kinked, plain) = columns.iter().partition(|&&j| coordinates[j].kinks().next().is_some());
+        plain.into_iter().for_each(|j| kinks[j] = Kink::default());
+    }
+
+    /// Whether it has no envelope on the columns that take part.
+    pub fn is_smooth(&self) -> bool {
+        self.kinked.is_empty() && !self.couples()
     }
 
     pub fn couples(&self) -> bool {
@@ -72,15 +82,13 @@ impl SmoothedPenalty {
     }
 
     pub fn set_stiffness(&mut self, tuning: Tuning, norms: &[f64]) {
-        let (mut logs, mut largest) = (0.0, 0.0f64);
-        for ((kink, coordinate), norm) in self.kinks.iter_mut().zip(self.penalty.coordinates()).zip(norms) {
-            let curvature = tuning.reference * norm + coordinate.l2;
-            kink.stiffness = tuning.stiffness.min(STIFFEST) * curvature;
-            if !self.terms.is_empty() {
-                (logs, largest) = (logs + curvature.ln(), largest.max(curvature));
-            }
+        let curvature = |j: usize| tuning.reference * norms[j] + self.penalty.coordinates()[j].l2;
+        self.kinked.iter().for_each(|&j| self.kinks[j].stiffness = tuning.stiffness.min(STIFFEST) * curvature(j));
+        if !self.couples() {
+            return;
         }
-        let typical = (logs / norms.len() as f64).exp();
+        let largest = (0..norms.len()).map(curvature).fold(0.0, f64::max);
+        let typical = ((0..norms.len()).map(|j| curvature(j).ln()).sum::<f64>() / norms.len() as f64).exp();
         self.terms
             .iter_mut()
             .for_each(|term| term.stiffness = (tuning.stiffness * typical).min(term.stiffest * largest));
@@ -88,8 +96,9 @@ impl SmoothedPenalty {
 
     /// Goes to `x`.
     pub fn visit(&mut self, x: &[f64]) -> Result<()> {
-        for ((kink, &coordinate), &x) in self.kinks.iter_mut().zip(self.penalty.coordinates()).zip(x) {
-            let coordinate = Coordinate { l2: 0.0, ..coordinate };
+        for &j in &self.kinked {
+            let (kink, coordinate, x) =
+                (&mut self.kinks[j], Coordinate { l2: 0.0, ..self.penalty.coordinates()[j] }, x[j]);
             kink.nearest = coordinate.minimizer(kink.stiffness, kink.stiffness * x + kink.multiplier);
             kink.held = !coordinate.is_smooth_at(kink.nearest);
             let pull = kink.multiplier + kink.stiffness * (x - kink.nearest);
@@ -101,7 +110,7 @@ impl SmoothedPenalty {
 
     /// The multipliers become the slopes at the last point.
     pub fn shift(&mut self, norms: &[f64]) {
-        self.kinks.iter_mut().for_each(|kink| kink.multiplier = kink.slope);
+        self.kinked.iter().for_each(|&j| self.kinks[j].multiplier = self.kinks[j].slope);
         self.terms.iter_mut().for_each(|term| term.update(norms, &mut self.force));
     }
 
@@ -125,25 +134,29 @@ impl SmoothedPenalty {
     /// Looks ahead from the last point, `x`, to where a step on these columns alone would end, given the loss's `hessian`
     /// and the whole `gradient`. Each envelope is then taken to be the piece that it is on there. Returns the change in
     /// the gradient.
-    pub fn foresee(&mut self, columns: &[usize], x: &[f64], hessian: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
+    pub fn foresee(&mut self, columns: &[usize], x: &[f64], hessian: &BlockDiagonal, gradient: &[f64]) -> Vec<f64> {
         let coordinates = self.penalty.coordinates();
         let mut changes = vec![0.0; columns.len()];
-        if columns.iter().all(|&j| coordinates[j].kinks().next().is_none()) {
+        if self.kinked.is_empty() {
             return changes;
         }
+        let diagonal = hessian.diagonal();
         let mut pull: Vec<f64> =
             columns.iter().zip(gradient).map(|(&j, gradient)| self.kinks[j].slope - gradient).collect();
         let (mut ends, mut nearest): (Vec<f64>, Vec<f64>) =
             columns.iter().map(|&j| (x[j], self.kinks[j].nearest)).unzip();
-        for _ in 0..SWEEPS {
+        for _ in 0..if let BlockDiagonal::Dense(_) = hessian { SWEEPS } else { 1 } {
             for (at, &j) in columns.iter().enumerate() {
-                let (kink, own) = (self.kinks[j], hessian[(at, at)] + coordinates[j].l2);
-                let (free, joint) = (ends[at] + pull[at] / own, (own.recip() + kink.stiffness.recip()).recip());
-                let shifted = free + kink.multiplier / kink.stiffness;
-                nearest[at] = Coordinate { l2: 0.0, ..coordinates[j] }.minimizer(joint, joint * shifted);
-                let step = free - joint * (shifted - nearest[at]) / own - ends[at];
+                let (kink, own) = (self.kinks[j], diagonal[at] + coordinates[j].l2);
+                let mut step = pull[at] / own;
+                if kink.stiffness > 0.0 {
+                    let joint = (own.recip() + kink.stiffness.recip()).recip();
+                    let shifted = ends[at] + step + kink.multiplier / kink.stiffness;
+                    nearest[at] = Coordinate { l2: 0.0, ..coordinates[j] }.minimizer(joint, joint * shifted);
+                    step -= joint * (shifted - nearest[at]) / own;
+                }
                 ends[at] += step;
-                axpy(-step, hessian.col_as_slice(at), &mut pull);
+                hessian.add_column(at, -step, &mut pull);
                 pull[at] -= step * coordinates[j].l2;
             }
         }
@@ -184,8 +197,9 @@ impl SmoothedPenalty {
     pub fn snap(&mut self, x: &mut [f64]) -> Result<(f64, f64)> {
         self.terms.iter().for_each(|term| term.snap(x));
         let (mut moved, mut slack) = (0.0, 0.0);
-        for ((x, kink), coordinate) in x.iter_mut().zip(&self.kinks).zip(self.penalty.coordinates()) {
-            if kink.held || self.terms.is_empty() && coordinate.kinks().next().is_some() {
+        for &j in &self.kinked {
+            let (x, kink, coordinate) = (&mut x[j], self.kinks[j], self.penalty.coordinates()[j]);
+            if kink.held || self.terms.is_empty() {
                 *x = kink.nearest;
             } else {
                 *x = x.clamp(coordinate.lower, coordinate.upper);
@@ -204,7 +218,8 @@ impl SmoothedPenalty {
     /// no search will go.
     pub fn ramps(&mut self, x: &[f64], direction: &[f64], gain: f64) -> Result<Vec<f64>> {
         let mut ramps = Vec::new();
-        for (((kink, coordinate), x), &d) in self.kinks.iter().zip(self.penalty.coordinates()).zip(x).zip(direction) {
+        for &j in &self.kinked {
+            let (kink, coordinate, x, d) = (self.kinks[j], self.penalty.coordinates()[j], x[j], direction[j]);
             for place in coordinate.kinks().filter(|_| d != 0.0) {
                 let (low, high) = coordinate.subgradients(place);
                 let ends = [low, high].map(|slope| (place - x + (slope - kink.multiplier) / kink.stiffness) / d);

@@ -5,7 +5,7 @@ use crate::newton::messages::{Joining, MOST_DIRECTIONS, team_of};
 
 /// What an agent knows of the bases: which is its own, and so where its numbers lie in a message.
 #[derive(Debug)]
-pub struct Seat {
+pub(super) struct Seat {
     team: usize,
     classes: usize,
     /// One for each team, or one for all. There is none before the first slopes.
@@ -17,27 +17,27 @@ impl Seat {
         Self { team: team_of(agent, network.graph.size()), classes: network.loss.scores, ranks: Vec::new() }
     }
 
-    pub(super) fn basis(&self) -> usize {
+    pub fn basis(&self) -> usize {
         if self.ranks.len() > 1 { self.team } else { 0 }
     }
 
     /// The directions that join a basis together, and have one image.
-    pub(super) fn copies(&self) -> usize {
+    pub fn copies(&self) -> usize {
         if self.ranks.len() > 1 { self.classes } else { 1 }
     }
 
-    pub(super) fn ranks(&self) -> &[usize] {
+    pub fn ranks(&self) -> &[usize] {
         &self.ranks
     }
 
     /// Its basis's places among the coordinates in all bases.
-    pub(super) fn places(&self) -> Range<usize> {
+    pub fn places(&self) -> Range<usize> {
         let first = self.ranks[..self.basis()].iter().sum();
         first..first + self.ranks[self.basis()]
     }
 
     /// Appends sums for all bases, of a `length` that depends on the rank. All but its own are zero.
-    pub(super) fn append(&self, own: &[f64], length: impl Fn(usize) -> usize, sums: &mut Vec<f64>) {
+    pub fn append(&self, own: &[f64], length: impl Fn(usize) -> usize, sums: &mut Vec<f64>) {
         for (basis, &rank) in self.ranks.iter().enumerate() {
             let end = sums.len() + length(rank);
             sums.extend(if basis == self.basis() { own } else { &[] });
@@ -45,7 +45,7 @@ impl Seat {
         }
     }
 
-    pub(super) fn accepts(&self, joinings: &[Joining]) -> bool {
+    pub fn accepts(&self, joinings: &[Joining]) -> bool {
         let count = joinings.len();
         if self.ranks.is_empty() {
             return (count == 1 || self.team < count) && joinings.iter().all(|joining| *joining == Joining::default());
@@ -57,7 +57,7 @@ impl Seat {
         count == self.ranks.len() && joinings.iter().zip(&self.ranks).all(fits)
     }
 
-    pub(super) fn follow(&mut self, joinings: &[Joining]) {
+    pub fn follow(&mut self, joinings: &[Joining]) {
         self.ranks.resize(joinings.len(), 0);
         let copies = self.copies();
         for (rank, joining) in self.ranks.iter_mut().zip(joinings).filter(|pair| pair.1.length != 0.0) {

@@ -41,9 +41,11 @@ impl Order {
         match self {
             Self::Begin => vec![vec![BEGIN].into()],
             Self::Slopes(order) => {
-                let head =
-                    [vec![SLOPES, order.shift.into(), order.foresees.into()], order.tuning.numbers(Tuning::FIELDS)]
-                        .concat();
+                let head = [
+                    vec![SLOPES, order.shift.into(), order.foresees.into(), order.scans.into()],
+                    order.tuning.numbers(Tuning::FIELDS),
+                ]
+                .concat();
                 let mut vectors = vec![head.into(), order.joinings.iter().map(|joining| joining.length).collect()];
                 vectors.extend(order.joinings.iter().flat_map(|own| [&own.known, &own.kept]).map(Cow::from));
                 vectors.extend(write_rows(&order.slopes));
@@ -71,11 +73,13 @@ impl Order {
         let mut vectors = vectors.into_iter();
         let order = match vectors.next()?[..] {
             [BEGIN] => Self::Begin,
-            [SLOPES, shift, foresees, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => {
+            [SLOPES, shift, foresees, scans, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => {
                 Self::Slopes(Box::new(Slopes {
                     tuning: Tuning::from_numbers(tuning.to_vec()),
                     shift: shift != 0.0,
                     foresees: foresees != 0.0,
+                    scans: scans != 0.0,
+                    kernel: None,
                     joinings: (vectors.next().filter(|lengths| lengths.len() <= MOST_TEAMS)?.into_iter())
                         .map(|length| Some(Joining { length, known: vectors.next()?, kept: vectors.next()? }))
                         .collect::<Option<_>>()?,

@@ -71,6 +71,17 @@ impl Joining {
     }
 }
 
+/// Asks for the Newton system in the space of the rows: `A·E⁻¹·g`, and then the lower triangle of `A·E⁻¹·Aᵀ`.
+#[derive(Clone, Debug)]
+pub struct KernelOrder {
+    /// The share of its column's squared norm that each coefficient gets as curvature, beside its penalty's.
+    pub damping: f64,
+    /// The triangle's rows. There are none if the root has it already.
+    pub rows: Vec<usize>,
+    /// The agents' own blocks of the Hessian still help them to foresee their kinks.
+    pub needs_blocks: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct Slopes {
     pub tuning: Tuning,
@@ -78,6 +89,10 @@ pub struct Slopes {
     pub shift: bool,
     /// Agents may count on their coefficients reaching or leaving kinks.
     pub foresees: bool,
+    /// Agents must look at their resting columns, because the fit may be about to end.
+    pub scans: bool,
+    /// If set, there are no bases. It never travels over a link.
+    pub kernel: Option<KernelOrder>,
     /// One for each basis.
     pub joinings: Vec<Joining>,
     /// μ of all rows, or the change of μ on some.
@@ -106,7 +121,7 @@ pub struct Direction {
     pub verdict: Option<Verdict>,
     /// What the model expects the objective to fall by, times two.
     pub gain: f64,
-    /// α, which corrects the agents' own steps.
+    /// α, which corrects the agents' own steps. With a kernel it is the step of the slopes.
     pub correction: Vec<f64>,
     /// c, the direction's projection on the bases, one after another.
     pub projection: Vec<f64>,
@@ -121,6 +136,12 @@ sums! {
         /// The agents whose coefficients are not all zero.
         warm,
         columns,
+        /// Only in one process: the agents whose penalty has kinks, those whose penalty couples coefficients, the sum
+        /// of the columns' squared norms over their L2 weights, and the stored entries.
+        kinked,
+        coupled,
+        looseness,
+        entries,
     }
 }
 
@@ -141,7 +162,7 @@ sums! {
     Model {
         /// `gᵀJg`.
         gain,
-        /// The columns that take part, and those that do not yet but would help.
+        /// The columns that take part, and those that do not yet but would help or have not been looked at.
         columns,
         waiting,
         penalty,

@@ -3,6 +3,7 @@
 
 mod basis;
 mod escape;
+mod kernel;
 mod model;
 mod scores;
 mod search;
@@ -16,13 +17,14 @@ mod weights;
 use std::sync::Arc;
 
 use escape::Escape;
+use kernel::Kernel;
 use model::LossModel;
 use scores::Scores;
 use search::Profile;
 use smoothing::Smoothing;
 use stopping::{Evidence, Stopping};
 use subspace::Subspace;
-use system::Part;
+use system::Solution;
 use teams::{crossings, pays};
 use weights::Weights;
 
@@ -47,6 +49,12 @@ pub struct Root {
     scores: Scores,
     weights: Weights,
     subspace: Subspace,
+    /// If set, it takes the place of the bases.
+    kernel: Option<Kernel>,
+    /// The round from which it is to be set and whether it is constant, and whether bases have been given up for it.
+    kernel_due: Option<(usize, bool)>,
+    has_switched: bool,
+    in_process: bool,
     smoothing: Smoothing,
     stopping: Stopping,
     escape: Escape,
@@ -96,7 +104,7 @@ impl Root {
         Ok(Self {
             scores: Scores::new(labels.clone()),
             weights: Weights::default(),
-            smoothing: Smoothing::new(&labels, false),
+            smoothing: Smoothing::new(&labels, false, 0.0, false),
             stopping: Stopping::new(&labels, network.settings.tol),
             escape: Escape::default(),
             loss_model: model::of(&labels, has_intercept, is_warm),
@@ -110,6 +118,10 @@ impl Root {
             rounds: 0,
             numbers: 0,
             subspace: Subspace::new(rows),
+            kernel: None,
+            kernel_due: None,
+            has_switched: false,
+            in_process: network.settings.in_process,
             labels,
             interrupt,
         })
@@ -147,14 +159,21 @@ impl Root {
             Order::Slopes(order) => {
                 let model = Model::from_numbers(take(sums, Model::FIELDS));
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
+                let (share, gain) = (self.loss_model.intercept_share(), self.model.0.gain);
+                if let Some(kernel) = &mut self.kernel {
+                    let solution = kernel.solve(sums, &self.weights.values, share, gain);
+                    return self.direct(solution, vec![true]);
+                }
                 let parts = self.subspace.extend(&order.joinings, sums, &images);
-                self.direct(&parts)
+                self.subspace.weigh(&*self.loss_model, &self.interrupt)?;
+                self.direct(self.subspace.solve(&parts, share, gain), self.subspace.wanted())
             }
             Order::Direction(order) => {
                 let line = Line::from_numbers(take(sums, Line::FIELDS));
                 let end = Strain::from_numbers(take(sums, Strain::FIELDS));
                 let way = if whole.is_empty() { self.subspace.image(&order.projection, &images) } else { whole };
-                let joinings = self.subspace.split(order, sums, &images);
+                let joinings =
+                    if self.kernel.is_some() { Vec::new() } else { self.subspace.split(order, sums, &images) };
                 drop(images);
                 let step = self.step(line, end, reply.ramps.as_chunks().0, way)?;
                 Ok(self.slopes_order(Step { joinings, ..step }))
@@ -173,7 +192,12 @@ impl Root {
     fn begin(&mut self, census: Census, mut predictions: Vec<f64>) -> Result<Order> {
         self.loss_model.begin(if self.is_warm { census.level } else { 0.0 }, &mut predictions);
         self.labels.shift(0, 1.0, &mut predictions);
-        self.smoothing = Smoothing::new(&self.labels, self.is_warm && census.warm > 0.0);
+        // A later stage is like the last.
+        let due = kernel::first_round(&self.labels, census).filter(|_| self.in_process);
+        let due = due.map(|round| if self.has_switched { 0 } else { round });
+        (self.kernel, self.kernel_due) = (None, due.map(|round| (round, kernel::is_constant(&self.labels, census))));
+        self.smoothing =
+            Smoothing::new(&self.labels, self.is_warm && census.warm > 0.0, census.columns, due == Some(0));
         self.scores.restart(predictions, self.given.take(), self.smoothing.step())?;
         self.loss_model.fit_intercepts(&mut self.scores)?;
         self.reference = Weights::typical(&self.scores);
@@ -181,12 +205,21 @@ impl Root {
         self.weights.is_stale = true;
         let (classes, columns) = (self.labels.loss().profile().scores, census.columns as usize);
         let (count, is_kinked) = (self.labels.rows().count(), self.scores.step > 0.0);
+        if due == Some(0) {
+            return Ok(self.slopes_order(Step::default()));
+        }
         let teams = if pays(count, columns, classes, is_kinked) { self.crossings.len() } else { 1 };
         self.subspace.prepare(teams, classes, columns, is_kinked)?;
         Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
     }
 
-    fn slopes_order(&mut self, Step { distance, joinings, shift, is_cautious }: Step) -> Order {
+    fn slopes_order(&mut self, Step { distance, mut joinings, shift, is_cautious }: Step) -> Order {
+        if let Some((round, is_constant)) = self.kernel_due.take_if(|due| self.rounds >= due.0) {
+            self.kernel = Some(Kernel::new(self.labels.rows().clone(), is_constant));
+            (self.subspace, self.weights.is_stale) = (Subspace::new(self.labels.rows().clone()), true);
+            self.has_switched |= round > 0;
+            joinings.clear();
+        }
         let curvatures = self.weights.is_stale.then(|| {
             self.subspace.forget_curvature();
             let diagonal = self.weights.renew(&mut self.scores);
@@ -201,13 +234,24 @@ impl Root {
             curvature: self.weights.mean,
             level,
         };
-        Order::Slopes(Box::new(Slopes { tuning, shift, foresees: !is_cautious, joinings, slopes, curvatures }))
+        let kernel = self
+            .kernel
+            .as_ref()
+            .map(|kernel| kernel.order(&self.weights.values, self.weights.mean, self.scores.step == 0.0));
+        Order::Slopes(Box::new(Slopes {
+            tuning,
+            shift,
+            foresees: !is_cautious,
+            scans: self.stopping.is_near,
+            kernel,
+            joinings,
+            slopes,
+            curvatures,
+        }))
     }
 
-    /// Solves the small system, and judges the round.
-    fn direct(&mut self, parts: &[Part]) -> Result<Order> {
-        self.subspace.weigh(&*self.loss_model, &self.interrupt)?;
-        let solution = self.subspace.solve(parts, self.loss_model.intercept_share(), self.model.0.gain);
+    /// Judges the round, and asks for the direction.
+    fn direct(&mut self, solution: Solution, wanted: Vec<bool>) -> Result<Order> {
         let gain = solution.gain + self.loss_model.intercept_gain(&self.scores);
         let verdict = if self.rounds > 0 { Some(self.judge(gain, solution.damping)?) } else { None };
         Ok(Order::Direction(Direction {
@@ -215,13 +259,13 @@ impl Root {
             gain,
             correction: solution.correction,
             projection: solution.projection,
-            wanted: self.subspace.wanted(),
+            wanted,
         }))
     }
 
     fn judge(&mut self, gain: f64, damping: f64) -> Result<Verdict> {
         let ((model, strain), totals, loss) = (self.model, self.scores.totals, self.labels.loss().profile());
-        let damping = if self.subspace.is_complete() { damping } else { 1.0 };
+        let damping = if self.kernel.is_some() || self.subspace.is_complete() { damping } else { 1.0 };
         let evidence =
             Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
         let [primal_residual, dual_residual] = self.stopping.measure(evidence, self.rounds, || self.scores.value())?;
@@ -254,7 +298,14 @@ impl Root {
         let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
         self.loss_model.advance(distance, &intercept_step);
-        self.stopping.add_drift(distance * line.size.sqrt());
+        self.kernel.iter_mut().for_each(|kernel| kernel.adapt(distance));
+        let is_exact = self.kernel.is_some() || self.subspace.is_complete();
+        let cancelled = if is_exact && distance >= 0.5 && self.stopping.is_slow(self.rounds) {
+            way.iter().zip(self.labels.rows().roots()).map(|(way, root)| (way * root).powi(2)).sum::<f64>().sqrt()
+        } else {
+            f64::INFINITY
+        };
+        self.stopping.add_drift(distance * line.size.sqrt(), distance * cancelled);
         self.escape.observe(&self.scores, self.reference, descent, (&way, distance), line.resisted.sqrt());
 
         let is_blocked = profile.is_foreseen && distance < FORESIGHT_FAILED;

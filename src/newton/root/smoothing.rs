@@ -17,6 +17,10 @@ struct Pace {
 const SMOOTH: Pace = Pace { stiffness: 10.0, patience: 1.0, shrink: 0.1 };
 /// Among kinks, a step that is far too short throws most rows off the kinks that they belong on.
 const KINKED: Pace = Pace { stiffness: 0.01, patience: 0.05, shrink: 0.35 };
+/// The first stiffness there if a kernel has all columns at once, and from some number of columns on. Softer envelopes
+/// would let far more coefficients leave their kinks than the rows can hold.
+const WITH_KERNEL: f64 = 0.4;
+const WITH_MANY: (f64, f64) = (100.0, 0.1);
 /// With this many rows on kinks for each column, enough stay for the smoothing to shrink by that factor.
 const CROWDED: (f64, f64) = (6.0, 0.12);
 /// The share of the first smoothing that a warm start has.
@@ -53,12 +57,17 @@ pub(super) struct Smoothing {
 }
 
 impl Smoothing {
-    pub fn new(labels: &Labels, is_warm: bool) -> Self {
+    pub fn new(labels: &Labels, is_warm: bool, columns: f64, has_kernel: bool) -> Self {
         let (loss, first) = (labels.loss().profile(), labels.loss().smoothing(labels.scale()));
         let least = if loss.by_rows { LEAST.0 } else { LEAST.0.max(STEP_PER_PRECISION * loss.precision) };
         let is_walled = loss.shape == Shape::Constraint || loss.clearance.is_finite();
         Self {
-            pace: if first > 0.0 { KINKED } else { SMOOTH },
+            pace: match () {
+                () if first == 0.0 => SMOOTH,
+                () if has_kernel => Pace { stiffness: WITH_KERNEL, ..KINKED },
+                () if columns >= WITH_MANY.0 => Pace { stiffness: WITH_MANY.1, ..KINKED },
+                () => KINKED,
+            },
             share: if is_warm { WARM } else { 1.0 },
             steps: (first, least * first),
             near: is_walled.then_some(NEAR * labels.scale().spread),

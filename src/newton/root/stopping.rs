@@ -39,9 +39,14 @@ const STUCK: (usize, f64) = (4, 1e11);
 const IMPRECISE: f64 = 1e4;
 /// A fit whose residual has not halved in this many rounds, nor in the later half of all, has stalled.
 const PATIENCE: usize = 1000;
+/// So has a smooth one whose columns have cancelled to this share in that many of those steps. The curvature along them
+/// is below the rounding errors of the model.
+const CRAWLING: (f64, usize) = (1e-5, 15);
 /// The objective is taken anew this often, and after that round also when a step is to gain a share of it.
 const EVALUATION: (usize, usize) = (6, 3);
 const OUTDATED: f64 = 0.1;
+/// Within this multiple of the tolerance, the next round may be the last.
+const NEAR: f64 = 10.0;
 /// The largest relative gap that is reported.
 const HOPELESS: f64 = 1e100;
 
@@ -70,12 +75,16 @@ pub(super) struct Stopping {
     /// How far rounding errors may have taken the summed predictions from those of the coefficients.
     drift: f64,
     has_drifted: bool,
+    /// The steps that were lost in cancelling columns since the residual last halved.
+    crawls: usize,
     /// The least gain since the multipliers last moved, and the rounds since it halved.
     least_gain: (f64, usize),
     /// The least residual, and the round in which it last halved.
     best: (f64, usize),
     /// The last gain was all rounding.
     pub is_noise: bool,
+    /// The columns that take part have nearly met the tolerance.
+    pub is_near: bool,
     pub is_met: bool,
 }
 
@@ -94,9 +103,11 @@ impl Stopping {
             negligible,
             drift: 0.0,
             has_drifted: false,
+            crawls: 0,
             least_gain,
             best,
             is_noise: false,
+            is_near: false,
             is_met: false,
         }
     }
@@ -149,9 +160,15 @@ impl Stopping {
             || Self::distance(totals, step, strain) > self.loss.clearance
     }
 
-    /// Takes in a step that would have this length if no columns cancelled.
-    pub fn add_drift(&mut self, length: f64) {
+    /// Takes in a step that would have this `length` if no columns cancelled, and has that.
+    pub fn add_drift(&mut self, length: f64, cancelled: f64) {
+        self.crawls += usize::from(self.loss.shape.is_smooth() && cancelled < CRAWLING.0 * length);
         self.drift = self.drift.hypot(f64::EPSILON * length);
+    }
+
+    /// Whether the last round has not halved the residual.
+    pub fn is_slow(&self, round: usize) -> bool {
+        round > self.best.1 + 1
     }
 
     pub fn forget_gains(&mut self) {
@@ -191,10 +208,11 @@ impl Stopping {
             self.objective = value()? + model.penalty;
         }
         let [mut primal, dual] = residuals(self);
+        self.is_near = primal.max(dual) <= NEAR * self.tol || self.is_noise;
         self.is_met =
             self.tol > 0.0 && dual <= self.tol && !self.is_too_smooth(totals, step, strain) && model.waiting == 0.0;
         if primal.max(dual) < 0.5 * self.best.0 {
-            self.best = (primal.max(dual), round);
+            (self.best, self.crawls) = ((primal.max(dual), round), 0);
         }
         if self.is_met {
             let drifted = self.primal_gap(totals, step, Strain { way: self.drift, ..Strain::ZERO });
@@ -207,6 +225,7 @@ impl Stopping {
     }
 
     pub fn has_stalled(&self, round: usize) -> bool {
-        self.has_drifted || self.tol > 0.0 && round - self.best.1 > PATIENCE.max(self.best.1)
+        self.has_drifted
+            || self.tol > 0.0 && (self.crawls >= CRAWLING.1 || round - self.best.1 > PATIENCE.max(self.best.1))
     }
 }

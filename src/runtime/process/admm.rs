@@ -15,6 +15,9 @@ use crate::network::Network;
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
+/// Where columns differ by less than this share of their length, a fit that is not over after that many rounds is behind.
+const HOPELESS: (f64, usize) = (1e-4, 30);
+
 pub(super) struct Admm<'a> {
     network: Network,
     tree: SpanningTree,
@@ -27,13 +30,21 @@ pub(super) struct Admm<'a> {
 
 impl<'a> Admm<'a> {
     pub fn new(prepared: Prepared<'a>, precompute: Option<bool>) -> Result<Self> {
-        let Prepared { network, mut labels, mut blocks, penalties, intercept, warm, threads, interrupt } = prepared;
+        let Prepared { mut network, mut labels, mut blocks, penalties, intercept, warm, threads, interrupt } = prepared;
         let mut rows = labels.rows().clone();
         let reducible = matches!(network.loss.shape, Shape::Quadratic { .. })
             && rows.count() > blocks.iter().map(Block::columns).sum::<usize>() + 1;
         let mut means = None;
-        if reducible && precompute.unwrap_or_else(|| precompute::pays(&blocks)) {
-            let (matrices, targets) = precompute::reduce(&mut blocks, labels.ideal(), threads, &interrupt)?;
+        let reduces = reducible && precompute.unwrap_or_else(|| precompute::pays(&blocks));
+        let is_loose = penalties.iter().flat_map(Penalty::coordinates).any(|coordinate| coordinate.l1 == 0.0);
+        let looks = is_loose && network.settings.accelerate && blocks.len() > 1 && precompute::is_cheap(&blocks);
+        let factor = (reduces || looks)
+            .then(|| precompute::factor(&mut blocks, labels.ideal(), threads, &interrupt))
+            .transpose()?;
+        network.angle =
+            factor.iter().fold(network.angle, |angle, factor| angle.min(precompute::angle(&blocks, factor)));
+        if let Some(factor) = factor.filter(|_| reduces) {
+            let (matrices, targets) = precompute::reduce(&blocks, &factor);
             let level = labels.level() + if intercept { rows.mean(labels.ideal()) } else { 0.0 };
             means = Some((level, blocks.iter().map(|block| block.means().collect()).collect()));
             rows = Arc::new(Rows::new(targets.len(), None)?);
@@ -86,7 +97,10 @@ impl Rounds for Admm<'_> {
         self.interrupt.check()?;
         self.crew.round(&self.network.graph, self.controller.plan(), &self.interrupt)?;
         let report = sum_along(&self.tree, &mut self.crew.members, |member| &mut member.report);
-        Ok(self.controller.advance(&self.network, &report))
+        let Network { settings, angle, .. } = self.network;
+        let status = self.controller.advance(&self.network, &report);
+        let is_hopeless = settings.forecast.is_some() && !settings.is_wary && settings.tol > 0.0 && angle < HOPELESS.0;
+        Ok(status.or((is_hopeless && self.history().len() >= HOPELESS.1).then_some(Status::Behind)))
     }
 
     fn next_stage(&mut self, penalties: Vec<Penalty>, stride: f64) -> Result<()> {

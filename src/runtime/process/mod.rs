@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::axes::Axes;
 use crate::admm::Steps;
 use crate::block::{Block, Matrix, Rows};
 use crate::error::{Result, require_length};
@@ -20,7 +21,7 @@ use crate::interrupt::Interrupt;
 use crate::loss::{Labels, Loss, Response};
 use crate::network::{Network, Settings};
 use crate::penalty::Penalty;
-use crate::progress::{Record, Status};
+use crate::progress::{Best, Record, Status};
 
 /// Less work than this, in entries read per round, is not worth waking a thread for.
 const LEAST_SHARED_WORK: usize = 200_000;
@@ -82,7 +83,9 @@ trait Rounds {
 
 pub struct Fit<'a> {
     rounds: Box<dyn Rounds + 'a>,
-    agents: usize,
+    axes: Vec<Axes>,
+    settings: Settings,
+    best: Best<(Vec<Vec<f64>>, f64)>,
     /// From the user's scale of the penalties to that of the summed loss.
     penalty_factor: f64,
 }
@@ -120,12 +123,12 @@ impl<'a> Fit<'a> {
     pub fn new(
         problem: Problem<'a>,
         penalties: Vec<Penalty>,
-        warm: Option<Warm>,
+        mut warm: Option<Warm>,
         threads: usize,
         interrupt: Interrupt,
     ) -> Result<Self> {
         let Problem { matrices, response, loss, graph, intercept, settings, .. } = problem;
-        let agents = graph.size();
+        let (agents, settings) = (graph.size(), Settings { in_process: true, ..settings });
         require_length("the list of blocks", matrices.len(), agents)?;
         require_length(
             "the starting coefficients",
@@ -135,32 +138,38 @@ impl<'a> Fit<'a> {
         let rows = Arc::new(Rows::new(response.targets.len(), problem.weights)?);
         let network = Network::new(settings, graph, loss.profile(), problem.label_holder, rows.count())?;
         let penalty_factor = network.penalty_factor(problem.average, rows.total());
-        let prepared = Prepared {
-            network,
-            labels: Labels::new(loss, response, rows.clone(), intercept)?,
-            blocks: blocks(matrices, &rows, intercept)?,
-            penalties: scaled(penalties, agents, penalty_factor)?,
-            intercept,
-            warm,
-            threads,
-            interrupt,
-        };
+        let labels = Labels::new(loss, response, rows.clone(), intercept)?;
+        let given = blocks(matrices, &rows, intercept)?.into_iter().zip(scaled(penalties, agents, penalty_factor)?);
+        let chosen = map(threads > 1, given.collect(), |_, (block, penalty)| {
+            Axes::choose(&network, block, penalty, &interrupt)
+        })?;
+        let (axes, blocks, penalties): (Vec<Axes>, _, _) = chosen.into_iter().collect();
+        for (x, axes) in warm.iter_mut().flat_map(|warm| &mut warm.coefficients).zip(&axes) {
+            *x = axes.inward(std::mem::take(x));
+        }
+        let prepared = Prepared { network, labels, blocks, penalties, intercept, warm, threads, interrupt };
         let rounds: Box<dyn Rounds> = if settings.newton {
             Box::new(newton::Newton::new(prepared)?)
         } else {
             Box::new(admm::Admm::new(prepared, problem.precompute)?)
         };
-        Ok(Self { rounds, agents, penalty_factor })
+        Ok(Self { rounds, axes, settings, best: Best::NONE, penalty_factor })
     }
 
     /// Runs one round. Returns why the fit is over, if it is.
     pub fn round(&mut self) -> Result<Option<Status>> {
-        self.rounds.round()
+        let (status, rounds) = (self.rounds.round()?, &self.rounds);
+        if status.is_none() {
+            self.best.observe(rounds.history(), || (rounds.coefficients(), rounds.intercept()));
+        }
+        Ok(self.settings.review(rounds.history(), status))
     }
 
     /// Goes on from the current solution with penalties that have changed by `stride` times their last change.
     pub fn next_stage(&mut self, penalties: Vec<Penalty>, stride: f64) -> Result<()> {
-        self.rounds.next_stage(scaled(penalties, self.agents, self.penalty_factor)?, stride)
+        let given = scaled(penalties, self.axes.len(), self.penalty_factor)?.into_iter().zip(&self.axes);
+        self.best = Best::NONE;
+        self.rounds.next_stage(given.map(|(penalty, axes)| axes.penalty(penalty)).collect::<Result<_>>()?, stride)
     }
 
     /// The rounds of this stage.
@@ -170,7 +179,16 @@ impl<'a> Fit<'a> {
 
     /// Each agent's. See [`Agent::coefficients`](crate::newton::Agent::coefficients) for a loss with several scores.
     pub fn coefficients(&self) -> Vec<Vec<f64>> {
-        self.rounds.coefficients()
+        self.outward(self.rounds.coefficients())
+    }
+
+    fn outward(&self, coefficients: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
+        coefficients.into_iter().zip(&self.axes).map(|(z, axes)| axes.outward(z)).collect()
+    }
+
+    /// The coefficients and the intercept of the earlier round of this stage that seemed nearest to the optimum.
+    pub fn best(&self) -> Option<(Vec<Vec<f64>>, f64)> {
+        self.best.point().map(|(coefficients, intercept)| (self.outward(coefficients.clone()), *intercept))
     }
 
     pub fn intercept(&self) -> f64 {

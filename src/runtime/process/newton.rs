@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::axpy;
-use crate::newton::{Agent, Order, Reply, Root, Seat};
+use crate::newton::{Agent, Order, Reply, Root};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -51,8 +51,8 @@ impl<'a> Newton<'a> {
         let mut places = vec![0; order.len()];
         order.iter().rev().enumerate().for_each(|(place, &agent)| places[agent] = place);
         let mut agents = map(shared, blocks.into_iter().zip(penalties).collect(), |index, (block, penalty)| {
-            let (block, seat) = (Stacked::new(block, labels.rows().clone()), Seat::new(index, &network));
-            let mut agent = Agent::new(block, seat, penalty, interrupt.clone())?;
+            let block = Stacked::new(block, labels.rows().clone());
+            let mut agent = Agent::new(&network, index, block, penalty, interrupt.clone())?;
             if let Some(warm) = &warm {
                 agent.start_from(&warm.coefficients[index], if index == order[0] { warm.intercept } else { 0.0 })?;
             }

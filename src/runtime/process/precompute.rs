@@ -19,20 +19,29 @@ const DEPENDENT: f64 = 1e-11;
 /// The columns that are eliminated between two matrix products.
 const PANEL: usize = 32;
 
-/// Whether forming the factor is faster than some tens of rounds on all rows.
-pub(super) fn pays(blocks: &[Block]) -> bool {
+/// The products that the factor takes for each entry that a round reads, if there are at least `tallness` rows for each column.
+fn cost(blocks: &[Block], tallness: usize) -> f64 {
     let (rows, columns) = (blocks[0].rows().count(), blocks.iter().map(Block::columns).sum::<usize>());
     let entries = blocks.iter().map(Block::stored).sum::<usize>() + 30 * rows * blocks.len();
-    rows >= 2 * (columns + 1) && rows as f64 * (columns as f64).powi(2) <= 1500.0 * entries as f64
+    if rows >= tallness * (columns + 1) {
+        rows as f64 * (columns as f64).powi(2) / entries as f64
+    } else {
+        f64::INFINITY
+    }
 }
 
-/// The blocks and the target on `columns + 1` rows. The given blocks learn their means.
-pub(super) fn reduce(
-    blocks: &mut [Block],
-    target: &[f64],
-    threads: usize,
-    interrupt: &Interrupt,
-) -> Result<(Vec<Matrix<'static>>, Vec<f64>)> {
+/// Whether forming the factor is faster than some tens of rounds on all rows.
+pub(super) fn pays(blocks: &[Block]) -> bool {
+    cost(blocks, 2) <= 1500.0
+}
+
+/// Whether it takes only a few.
+pub(super) fn is_cheap(blocks: &[Block]) -> bool {
+    cost(blocks, 1) <= 150.0
+}
+
+/// The upper factor of the blocks and the target. The blocks learn their means.
+pub(super) fn factor(blocks: &mut [Block], target: &[f64], threads: usize, interrupt: &Interrupt) -> Result<Mat<f64>> {
     let width = blocks.iter().map(Block::columns).sum::<usize>() + 1;
     let parts = (target.len() / (16 * width.max(256))).clamp(1, 8).next_power_of_two();
     let mut grams: Vec<_> =
@@ -43,15 +52,37 @@ pub(super) fn reduce(
     })?;
     let gram = grams.into_iter().map(|(_, gram)| gram).reduce(|sum, part| sum + part).expect("at least one part");
     let gram = Panel::centre(blocks, &gram)?;
-    let factor = match cholesky(&gram).filter(|factor| confirms(blocks, &gram, factor)) {
-        Some(factor) => factor,
-        None => householder(blocks, target, interrupt)?,
-    };
+    cholesky(&gram)
+        .filter(|factor| confirms(blocks, &gram, factor))
+        .map_or_else(|| householder(blocks, target, interrupt), Ok)
+}
+
+/// The least share of its length by which a column differs from a combination that needs another agent's columns.
+pub(super) fn angle(blocks: &[Block], factor: &Mat<f64>) -> f64 {
+    let (mut least, mut first) = (1.0f64, 0);
+    for block in blocks {
+        let (columns, mut own) = (factor.subcols(first, block.columns()), None);
+        for (j, column) in columns.col_iter().enumerate() {
+            let pivot = column[first + j].abs();
+            let share = pivot / column.norm_l2();
+            if share > DEPENDENT && share < least && share * share < SMALLEST_PIVOT {
+                let own = own.get_or_insert_with(|| columns.qr().thin_R().to_owned());
+                least = if own[(j, j)].abs() > 2.0 * pivot { share } else { least };
+            }
+        }
+        first += block.columns();
+    }
+    least
+}
+
+/// The blocks and the target on the factor's rows.
+pub(super) fn reduce(blocks: &[Block], factor: &Mat<f64>) -> (Vec<Matrix<'static>>, Vec<f64>) {
+    let width = factor.nrows();
     let mut columns = factor.col_iter().map(|column| column.iter().copied());
     let mut take = |count: usize| columns.by_ref().take(count).flatten().collect::<Vec<f64>>();
     let matrices =
         blocks.iter().map(|block| Matrix::Dense(Dense::from_columns(width, take(block.columns())))).collect();
-    Ok((matrices, take(1)))
+    (matrices, take(1))
 }
 
 /// The upper factor, unless rounding would spoil it. The row of a column that depends on earlier ones is zero.

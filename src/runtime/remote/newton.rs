@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation, pack_vectors, unpack_vectors};
-use crate::newton::{Agent, IMAGES, Order, Reply, Root, Seat};
+use crate::newton::{Agent, IMAGES, Order, Reply, Root};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
@@ -33,8 +33,7 @@ impl<'a> Newton<'a> {
         let Prepared { network, labels, block, penalty, origin, interrupt } = prepared;
         let (tree, has_intercept) = (network.rooted_tree(), block.is_centred());
         let stacked = block.rows().repeated(network.loss.scores)?;
-        let mut agent =
-            Agent::new(Stacked::new(block, stacked), Seat::new(index, &network), penalty, interrupt.clone())?;
+        let mut agent = Agent::new(&network, index, Stacked::new(block, stacked), penalty, interrupt.clone())?;
         let start = match origin {
             Origin::Cold => None,
             Origin::Warm { coefficients, intercept, .. } => {

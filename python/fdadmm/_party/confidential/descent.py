@@ -178,12 +178,19 @@ class Descent:
         matrix, first = factor[:, 1:] * self._deviations, int(self._intercept)
         matrix[0] += 0 if self._intercept else factor[0, 0] * self._means
         problem = Problem(target[first:], None, ("squared_error", {}), [terms], False, False)
-        options = replace(self._options, tol=1e-10, max_iter=20_000).settled(self._layout, problem, in_process=False)
+        blocks = Blocks.cut(matrix[first:], self._layout)
+        options = for_stand_in(replace(self._options, tol=1e-10, max_iter=20_000), blocks, problem)
         start = self._layout.split(self.x), 0.0, None, None
-        (outcome,) = process.run(Blocks.cut(matrix[first:], self._layout), problem, options, warm=start)
+        (outcome,) = process.run(blocks, problem, options, warm=start)
         x = np.concatenate(outcome["coef"])
         level = (target[0] - matrix[0] @ x) / factor[0, 0] if self._intercept else self._means @ x
         return x, np.r_[level, x * self._deviations]
+
+
+def for_stand_in(options: Options, blocks: Blocks, problem: Problem) -> Options:
+    """A stand-in is square and wants many digits, for which Newton's method is the one to start with."""
+    settled = options.settled(blocks, problem, in_process=False)
+    return replace(settled, solver="newton") if settled.forecasts else settled
 
 
 def pull(moments: Moments, target: int) -> Floats:

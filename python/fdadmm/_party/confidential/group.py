@@ -21,7 +21,7 @@ from fdadmm._estimators.start import Start
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.confidential import guards
-from fdadmm._party.confidential.descent import Descent, OutOfRange, pull
+from fdadmm._party.confidential.descent import Descent, OutOfRange, for_stand_in, pull
 from fdadmm._party.confidential.moments import Moments
 from fdadmm._party.group import PartyGroup
 from fdadmm._party.session import Session
@@ -47,7 +47,7 @@ class _OnStandIn(Group):
         self._given = options
 
     def _options(self, design: Design, problem: Any) -> Options:
-        return self._given.settled(design.blocks.layout, problem, in_process=False)
+        return for_stand_in(self._given, design.blocks, problem)
 
     def _warn(self, path: Path, options: Options) -> None:
         """All parties do that together."""
