@@ -64,6 +64,8 @@ pub struct Network {
     pub rows: usize,
     /// The least share of its length by which a column is known to differ from a combination of others.
     pub angle: f64,
+    /// The same for a column without a penalty, and the other columns of its agent.
+    pub own_angle: f64,
 }
 
 impl Network {
@@ -96,6 +98,7 @@ impl Network {
             label_holder,
             rows,
             angle: if settings.is_wary { 0.0 } else { 1.0 },
+            own_angle: 1.0,
         })
     }
 

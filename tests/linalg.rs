@@ -37,7 +37,7 @@ fn solves_the_remaining_system_after_a_removal() {
     let entry = |i: usize, j: usize| 0.6f64.powi(i.abs_diff(j) as i32);
     for gone in 0..6 {
         let mut factor = Cholesky::default();
-        (0..6).for_each(|i| factor.push((0..i).map(|j| entry(i, j)), 1.0));
+        (0..6).for_each(|i| _ = factor.push((0..i).map(|j| entry(i, j)), 1.0));
         factor.remove(gone);
         let kept: Vec<usize> = (0..6).filter(|&i| i != gone).collect();
         let mut rhs: Vec<f64> = kept.iter().map(|&i| kept.iter().map(|&j| entry(i, j) * j as f64).sum()).collect();

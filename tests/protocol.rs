@@ -166,14 +166,18 @@ impl Case {
 async fn a_bad_network_changes_no_bit_of_the_model() {
     for seed in 0..40 {
         let graph = random_graph(&mut Rng::seed_from_u64(seed));
-        let found = run(&graph, seed, true, async move |mut post| {
+        let fit = async move |mut post: Post| {
             // Being busy for longer than the timeout is no fault.
             sleep(post.roll().index as u32 * TIMEOUT).await;
             let coefficients = Case(seed).take_part(&mut post, usize::MAX).await;
             post.close().await;
             coefficients.unwrap_or_else(|error| panic!("seed {seed}: {error}"))
-        });
-        assert_eq!(found.await, Case(seed).in_one_process(&graph), "seed {seed}");
+        };
+        let (found, here) = (run(&graph, seed, true, fit).await, Case(seed).in_one_process(&graph));
+        assert_eq!(found, run(&graph, seed + 1, false, fit).await, "seed {seed}");
+        // In one process Newton's method may solve in the space of the rows, and so take other steps.
+        let leeway = if Case(seed).settings().newton { 1e-6 } else { 0.0 };
+        assert!(found.concat().iter().zip(here.concat()).all(|(a, b)| (a - b).abs() <= leeway), "seed {seed}");
     }
 }
 

@@ -1,4 +1,4 @@
-"""The default fit on wide, square and nearly dependent data: which solver runs, the hand-over, and fits that fall short."""
+"""The default fit on wide, square and nearly dependent data: the solver, the hand-over, and fits that fall short."""
 
 import warnings
 
@@ -34,7 +34,7 @@ from twin import PENALTIES, Twin, estimator, synthetic
     ],
 )
 def test_the_table_of_first_solvers(loss, penalty, rows, columns, here, apart):
-    counts = automatic.Columns.count([(columns, [(penalty, {"weight": 1.0})])])
+    counts = automatic.Columns.of([(columns, [(penalty, {"weight": 1.0})])])
     tasks = [automatic.Task((loss, {}), rows, counts, in_process=each) for each in (True, False)]
     assert [task.first() for task in tasks] == [here, apart]
 
@@ -108,7 +108,7 @@ def impatient(monkeypatch):
 def test_solvers_hand_their_point_to_each_other(impatient, loss):
     X, y = synthetic(loss, 3, rows=200, columns=30)
     rounds = []
-    model = estimator(loss, penalty="l1", alpha=0.003, callback=lambda news: rounds.append(news.number)).fit(X, y)
+    model = estimator(loss, penalty="l1", alpha=0.003, callback=lambda news: rounds.append(news.n_iter)).fit(X, y)
     alone = estimator(loss, penalty="l1", alpha=0.003, solver="admm" if loss == "squared_error" else "newton").fit(X, y)
     assert not np.array_equal(model.history_.dual_residual, alone.history_.dual_residual)
     assert rounds == list(range(1, model.n_iter_ + 1)) and len(model.history_.bytes) == model.n_iter_

@@ -150,7 +150,7 @@ impl Controller {
         if let (true, Some(status)) = (kept && self.plan.evaluate, self.stopping.hopeless(network, report)) {
             return Some(status);
         } else if met && self.plan.evaluate && report.unscanned == 0.0 {
-            return Some(Status::Converged);
+            return Some(if self.stopping.is_blind(network) { Status::Stalled } else { Status::Converged });
         } else if kept && !report.residual.is_finite() {
             return Some(Status::Diverged);
         } else if round >= settings.max_rounds {

@@ -23,7 +23,7 @@ impl Network {
             0..=600 => (LONGEST_MEMORY, LONGEST_MEMORY),
             601..=SHORT => (30, LONGEST_MEMORY),
             _ if !quadratic => (5, 10),
-            ..=200_000 => (5, 30),
+            entries if entries <= 200_000 => (5, 30),
             200_001..=2_000_000 => (2, 30),
             _ => (2, 12),
         }

@@ -136,6 +136,11 @@ impl Stopping {
         tol > 0.0 && is_seen && (small || self.is_certified(network, round)) && self.gap <= loss.clearance
     }
 
+    /// Whether the residuals, however small, may miss a gain within one agent's block.
+    pub fn is_blind(&self, network: &Network) -> bool {
+        network.own_angle < BLURRED
+    }
+
     fn kinked_goals(&self, network: &Network) -> Goals {
         let tol = network.settings.tol;
         let resting = network.loss.shape == Shape::Kinked && tol >= FINE_TOL && self.prospect <= RESTING * tol;
@@ -150,14 +155,14 @@ impl Stopping {
         let reached = |rung: &&Rung| {
             waited >= rung.waited && rung.round.is_none_or(|first| shape == Shape::Smooth && round >= first)
         };
-        let depth = if self.bound <= HARMLESS * tol {
+        let depth = if self.bound <= tol * if round < EARLY.0 { EARLY.1 } else { HARMLESS } {
             1.0
         } else {
             LADDER.iter().find(reached).map_or(DEEPEST, |rung| rung.depth)
         };
         let dual = (depth * tol).max(tol.min(LEAST_GOAL));
         if tol >= FINE_TOL {
-            return Goals { primal: tol, dual };
+            return Goals { primal: tol * if network.graph.size() == 1 { LONE_GOAL } else { 1.0 }, dual };
         }
         let goal = match waited {
             _ if self.bound <= tol * tol => dual,

@@ -21,6 +21,8 @@ pub const L1_SHARE: f64 = 0.1;
 pub const NARROW: f64 = 1e-3;
 /// unless the dual residual is within this share of their difference.
 pub const SEEN: f64 = 1e-4;
+/// An agent's Gram matrix loses the gain between own columns that differ by less than this share.
+pub const BLURRED: f64 = 1e-5;
 
 // Losses with kinks.
 
@@ -35,6 +37,10 @@ pub const RESTING_GOAL: f64 = 10.0;
 
 /// The dual residual need not go below the tolerance if the penalty lets it hide at most this.
 pub const HARMLESS: f64 = 0.5;
+/// Before this round it must be that. A fit that is so quick may be near the bound, and gains its further digits cheaply.
+pub const EARLY: (usize, f64) = (50, 0.05);
+/// The primal goal of a single agent. With more, the primal residual overstates the gap by enough.
+pub const LONE_GOAL: f64 = 0.05;
 /// The wait is the round divided by the first round whose residuals were within this.
 pub const CLOSE: f64 = 100.0;
 /// The dual goal before any wait, which exposes columns that differ by about 1e-6 of their length.
@@ -52,8 +58,7 @@ pub struct Rung {
 
 /// The first rung that a fit has reached sets its dual goal. The longer the acceleration has searched in vain for a
 /// hidden direction, the less likely there is one, and a loss that is not quadratic gains its last digits slowly.
-pub const LADDER: [Rung; 4] = [
-    Rung { waited: 3.0, round: Some(1500), depth: 1.0 },
+pub const LADDER: [Rung; 3] = [
     Rung { waited: 3.0, round: Some(300), depth: 0.1 },
     Rung { waited: 4.0, round: None, depth: 1e-2 },
     Rung { waited: 1.8, round: None, depth: 1e-3 },

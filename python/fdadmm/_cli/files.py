@@ -93,9 +93,7 @@ def fit(
     categorical: options.Categorical = None,
     keep_blank: options.KeepBlank = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
-    solver: Annotated[
-        options.Solver, Option(help="auto goes by the shape, loss and penalty.")
-    ] = options.Solver.auto,
+    solver: Annotated[options.Solver, Option(help="auto goes by the shape, loss and penalty.")] = options.Solver.auto,
     tol: Annotated[
         float | None, Option(metavar="NUMBER", help="When to stop: 1e-7, or 1e-5 for a loss with kinks.")
     ] = None,

@@ -1,6 +1,6 @@
 """The solver that "auto" starts with, and the rounds that each may take before the other gets its point.
 
-The limits come from `benchmarks/sweep.py` and the race on real data. `docs/newton.md` has them as a table.
+The limits come from `benchmarks/sweep.py` and the race on real data. `docs/auto.md` has them as a table.
 """
 
 from collections.abc import Iterable, Sequence
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
     coupled: float
 
     @classmethod
-    def count(cls, blocks: Iterable[tuple[int, Sequence["_Spec"]]]) -> "Columns":
+    def of(cls, blocks: Iterable[tuple[int, Sequence["_Spec"]]]) -> "Columns":
         """Take each agent's number of columns and its penalty."""
         counts = np.zeros(4)
         for width, terms in blocks:

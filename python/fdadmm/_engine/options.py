@@ -80,7 +80,7 @@ class Options:
         """The same options, with the solver that starts."""
         layout, terms, widths = blocks.layout, problem.stages[0], list(map(len, blocks.layout.columns))
         obstacle = newton_obstacle(problem.loss, blocks.rows, zip(layout.agents, widths, terms, strict=True))
-        columns, is_sparse = Columns.count(zip(widths, terms, strict=True)), any(map(issparse, blocks.matrices))
+        columns, is_sparse = Columns.of(zip(widths, terms, strict=True)), any(map(issparse, blocks.matrices))
         task = Task(problem.loss, blocks.rows, columns, is_sparse, len(problem.stages) > 1, in_process)
         return self.chosen(problem, obstacle, task.first(), task.forecasts())
 

@@ -52,7 +52,7 @@ class PlainGroup(PartyGroup):
             obstacle = obstacle or f"{listing(hindered)} has too many columns"
         is_admm, is_held = 0.0, 0.0
         if options.solver == "auto":
-            task = Task(problem.loss, rows, Columns(*self.collect(np.array(Columns.count([(width, terms)]))).tolist()))
+            task = Task(problem.loss, rows, Columns(*self.collect(np.array(Columns.of([(width, terms)]))).tolist()))
             is_admm, is_held = self.announce([task.first() == "admm", task.is_held])
         forecasts = forecasts_over_links(problem.loss, bool(is_held))
         options = options.chosen(problem, obstacle, "admm" if is_admm else "newton", forecasts)

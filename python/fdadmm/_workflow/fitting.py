@@ -116,7 +116,7 @@ def _split(group: Group, data: Dataset) -> Indices:
     if not (settings.test_size or settings.alpha == "cv"):
         return np.empty(0, np.intp)
     count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
-    folds = splitting.assign(ids, strata, settings.test_size, count) if group.holds_labels else np.zeros(len(ids))
+    folds = splitting.assign(ids, strata, settings.test_size, count) if group.holds_labels else np.zeros(len(ids), int)
     if data.classes and count > 1:
         folds = _with_every_class(group, data.truth, data.classes, folds, count)
     folds = group.announce(folds).astype(np.intp)

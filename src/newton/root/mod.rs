@@ -41,6 +41,8 @@ use crate::progress::{Record, Status};
 const FORESIGHT_FAILED: f64 = 0.3;
 /// Once the loss of all rows is this share of one row's at the start, each row is on its right side.
 const SEPARATED: f64 = 0.01;
+/// That holds for the answer too if its predictions are this near.
+const SEPARATED_WAY: f64 = 1.0;
 
 /// The label holder's side of a fit. It gives an order, takes in the summed reply, and gives the next.
 #[derive(Debug)]
@@ -269,8 +271,8 @@ impl Root {
         let evidence =
             Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
         let [primal_residual, dual_residual] = self.stopping.measure(evidence, self.rounds, || self.scores.value())?;
-        let separates =
-            self.stopping.objective < SEPARATED * self.labels.null_value() / self.labels.rows().count() as f64;
+        let separates = strain.way < SEPARATED_WAY
+            && self.stopping.objective < SEPARATED * self.labels.null_value() / self.labels.rows().count() as f64;
         let status = if self.escape.is_escaping || loss.open && separates && model.restrained == 0.0 {
             Some(Status::Unbounded)
         } else if !(gain.is_finite() && totals.slope_squares.is_finite()) {

@@ -41,8 +41,9 @@ impl<'a> Admm<'a> {
         let factor = (reduces || looks)
             .then(|| precompute::factor(&mut blocks, labels.ideal(), threads, &interrupt))
             .transpose()?;
-        network.angle =
-            factor.iter().fold(network.angle, |angle, factor| angle.min(precompute::angle(&blocks, factor)));
+        if let Some((across, within)) = factor.as_ref().map(|factor| precompute::angles(&blocks, &penalties, factor)) {
+            (network.angle, network.own_angle) = (network.angle.min(across), within);
+        }
         if let Some(factor) = factor.filter(|_| reduces) {
             let (matrices, targets) = precompute::reduce(&blocks, &factor);
             let level = labels.level() + if intercept { rows.mean(labels.ideal()) } else { 0.0 };
@@ -97,10 +98,14 @@ impl Rounds for Admm<'_> {
         self.interrupt.check()?;
         self.crew.round(&self.network.graph, self.controller.plan(), &self.interrupt)?;
         let report = sum_along(&self.tree, &mut self.crew.members, |member| &mut member.report);
-        let Network { settings, angle, .. } = self.network;
+        let Network { settings, angle, own_angle, .. } = self.network;
         let status = self.controller.advance(&self.network, &report);
-        let is_hopeless = settings.forecast.is_some() && !settings.is_wary && settings.tol > 0.0 && angle < HOPELESS.0;
-        Ok(status.or((is_hopeless && self.history().len() >= HOPELESS.1).then_some(Status::Behind)))
+        let may_hand_over = settings.forecast.is_some() && !settings.is_wary && settings.tol > 0.0;
+        let is_hopeless = match status {
+            None => angle.min(own_angle) < HOPELESS.0 && self.history().len() >= HOPELESS.1,
+            Some(status) => status == Status::Stalled,
+        };
+        Ok(if may_hand_over && is_hopeless { Some(Status::Behind) } else { status })
     }
 
     fn next_stage(&mut self, penalties: Vec<Penalty>, stride: f64) -> Result<()> {

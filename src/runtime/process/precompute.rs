@@ -2,13 +2,14 @@
 //! has the same inner products, so the agents take the same steps on its few rows as they would on all.
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, Par};
+use faer::{Accum, ColRef, Mat, MatRef, Par};
 
 use super::each;
 use crate::block::{Block, Dense, Matrix, Panel, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Symmetric, axpy, squared_norm};
+use crate::penalty::Penalty;
 
 /// A Cholesky pivot below this share of its diagonal has lost too many digits in the Gram matrix.
 const SMALLEST_PIVOT: f64 = 1e-7;
@@ -57,22 +58,38 @@ pub(super) fn factor(blocks: &mut [Block], target: &[f64], threads: usize, inter
         .map_or_else(|| householder(blocks, target, interrupt), Ok)
 }
 
-/// The least share of its length by which a column differs from a combination that needs another agent's columns.
-pub(super) fn angle(blocks: &[Block], factor: &Mat<f64>) -> f64 {
-    let (mut least, mut first) = (1.0f64, 0);
-    for block in blocks {
+/// What each column of an upper factor adds to those before it. QR gives a dependent column no row, so that the later
+/// pivots lie above the diagonal.
+fn pivots(factor: MatRef<'_, f64>) -> Vec<f64> {
+    let mut taken = 0;
+    let pivot = |(j, column): (usize, ColRef<'_, f64>)| {
+        let end = (taken..factor.nrows().min(j + 1)).rfind(|&i| column[i] != 0.0).map_or(taken, |last| last + 1);
+        column.get(std::mem::replace(&mut taken, end)..end).norm_l2()
+    };
+    factor.col_iter().enumerate().map(pivot).collect()
+}
+
+/// The least share of its length by which a column differs from a combination that needs another agent's columns, and
+/// that by which one without a penalty differs from a combination of its agent's own.
+pub(super) fn angles(blocks: &[Block], penalties: &[Penalty], factor: &Mat<f64>) -> (f64, f64) {
+    let (mut across, mut within, mut first, all) = (1.0f64, 1.0f64, 0, pivots(factor.as_ref()));
+    for (block, penalty) in blocks.iter().zip(penalties) {
         let (columns, mut own) = (factor.subcols(first, block.columns()), None);
-        for (j, column) in columns.col_iter().enumerate() {
-            let pivot = column[first + j].abs();
+        for (j, (column, terms)) in columns.col_iter().zip(penalty.coordinates()).enumerate() {
+            let pivot = all[first + j];
             let share = pivot / column.norm_l2();
-            if share > DEPENDENT && share < least && share * share < SMALLEST_PIVOT {
-                let own = own.get_or_insert_with(|| columns.qr().thin_R().to_owned());
-                least = if own[(j, j)].abs() > 2.0 * pivot { share } else { least };
+            if share > DEPENDENT && share * share < SMALLEST_PIVOT {
+                let own = own.get_or_insert_with(|| pivots(columns.qr().thin_R()));
+                if own[j] > 2.0 * pivot {
+                    across = across.min(share);
+                } else if terms.l2 == 0.0 && terms.kinks().next().is_none() && penalty.others().is_empty() {
+                    within = within.min(share);
+                }
             }
         }
         first += block.columns();
     }
-    least
+    (across, within)
 }
 
 /// The blocks and the target on the factor's rows.
