@@ -180,6 +180,11 @@ def test_a_lasso_on_more_columns_than_rows_with_binary_duplicates(solver):
     assert excess(Regressor(alpha=1e-3, l1_ratio=1, solver=solver).fit(X, y), X, y) < 1e-6
 
 
+@pytest.mark.parametrize("seed", [1_001_938, 1_002_191, 1_002_269, 1_003_435])
+def test_copies_within_a_block_or_behind_a_dependent_column_and_early_verdicts(seed):
+    assert stress.judge(stress.draw(seed), max_iter=3000)[0] not in stress.FAILURES
+
+
 @pytest.mark.parametrize("solver", ["auto", "admm", "newton"])
 def test_no_wide_or_nearly_copied_problem_diverges_or_falsely_converges(solver):
     seeds = range(1_000_000, 1_000_040)

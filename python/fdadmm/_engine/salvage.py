@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 def falls_short(outcome: "_Outcome", options: Options) -> bool:
     """With `tol=0`, or without acceleration, the caller is after the last round itself."""
-    return outcome["status"] in ("max_iter", "stalled", "diverged") and options.tol > 0 and options.accelerate
+    is_short = outcome["status"] in ("max_iter", "stalled", "diverged", "unbounded")
+    return is_short and options.tol > 0 and options.accelerate
 
 
 @dataclass(frozen=True)
