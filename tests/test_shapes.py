@@ -2,6 +2,7 @@
 
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import stress
@@ -96,6 +97,13 @@ def test_a_square_factor_gives_the_same_model_and_warm_start(solver):
     cold = model.n_iter_
     assert Twin(X, y, "log_loss", "group_lasso", 0.5, 2).excess(model.coef_, model.intercept_) < 1e-6
     assert model.fit(X, y).n_iter_ < cold
+
+
+def test_an_elastic_net_that_keeps_far_more_columns_than_rows_goes_to_newton():
+    X, y = synthetic("log_loss", 0, rows=20, columns=2000)
+    model = Classifier(penalty="elasticnet", alpha=1, l1_ratio=0.01).fit(X, y)
+    twin = Twin(X, y, "log_loss", lambda x: [0.01 * cp.norm1(x), 0.495 * cp.sum_squares(x)], 1, 4)
+    assert model.solver_ == "newton" and twin.excess(model.coef_, model.intercept_) < 1e-6
 
 
 @pytest.fixture

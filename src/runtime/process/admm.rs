@@ -17,6 +17,8 @@ use crate::progress::{Record, Status};
 
 /// Where columns differ by less than this share of their length, a fit that is not over after that many rounds is behind.
 const HOPELESS: (f64, usize) = (1e-4, 30);
+/// So is a smooth one on at most this many rows, once an agent uses that many columns for each. A kernel is then faster.
+const CROWDED: (usize, usize) = (300, 2);
 
 pub(super) struct Admm<'a> {
     network: Network,
@@ -71,6 +73,14 @@ impl<'a> Admm<'a> {
         Ok(fit)
     }
 
+    fn is_crowded(&self) -> bool {
+        let (Network { rows, loss, .. }, round) = (&self.network, self.history().len());
+        let mut used =
+            self.crew.members.iter().map(|member| member.agent.coefficients().iter().filter(|&&x| x != 0.0).count());
+        let looks = *rows <= CROWDED.0 && loss.shape.is_smooth() && round >= 4 && round.is_power_of_two();
+        looks && used.any(|count| count > CROWDED.1 * rows)
+    }
+
     fn warm_up(&mut self, warm: Warm, labels: &Labels, rows: &Rows, intercept: bool) -> Result<()> {
         let (mut prediction, mut part) = (vec![0.0; rows.count()], vec![0.0; rows.count()]);
         for (member, x) in self.crew.members.iter_mut().zip(&warm.coefficients) {
@@ -102,7 +112,7 @@ impl Rounds for Admm<'_> {
         let status = self.controller.advance(&self.network, &report);
         let may_hand_over = settings.forecast.is_some() && !settings.is_wary && settings.tol > 0.0;
         let is_hopeless = match status {
-            None => angle.min(own_angle) < HOPELESS.0 && self.history().len() >= HOPELESS.1,
+            None => angle.min(own_angle) < HOPELESS.0 && self.history().len() >= HOPELESS.1 || self.is_crowded(),
             Some(status) => status == Status::Stalled,
         };
         Ok(if may_hand_over && is_hopeless { Some(Status::Behind) } else { status })
