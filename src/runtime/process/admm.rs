@@ -17,8 +17,8 @@ use crate::progress::{Record, Status};
 
 /// Where columns differ by less than this share of their length, a fit that is not over after that many rounds is behind.
 const HOPELESS: (f64, usize) = (1e-4, 30);
-/// So is a smooth one on at most this many rows, once an agent uses that many columns for each. A kernel is then faster.
-const CROWDED: (usize, usize) = (300, 2);
+/// So is a smooth one on at most this many rows, once an agent uses more columns than that. A kernel is then faster.
+const FEW_ROWS: usize = 300;
 
 pub(super) struct Admm<'a> {
     network: Network,
@@ -74,11 +74,10 @@ impl<'a> Admm<'a> {
     }
 
     fn is_crowded(&self) -> bool {
-        let (Network { rows, loss, .. }, round) = (&self.network, self.history().len());
-        let mut used =
-            self.crew.members.iter().map(|member| member.agent.coefficients().iter().filter(|&&x| x != 0.0).count());
-        let looks = *rows <= CROWDED.0 && loss.shape.is_smooth() && round >= 4 && round.is_power_of_two();
-        looks && used.any(|count| count > CROWDED.1 * rows)
+        let Network { rows, loss, .. } = self.network;
+        let used = |x: &[f64]| if x.len() > rows { x.iter().filter(|&&x| x != 0.0).count() } else { 0 };
+        let looks = rows <= FEW_ROWS && loss.shape.is_smooth() && self.history().len() >= 4;
+        looks && self.crew.members.iter().any(|member| used(member.agent.coefficients()) > rows)
     }
 
     fn warm_up(&mut self, warm: Warm, labels: &Labels, rows: &Rows, intercept: bool) -> Result<()> {
