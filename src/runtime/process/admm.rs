@@ -19,6 +19,8 @@ use crate::progress::{Record, Status};
 const HOPELESS: (f64, usize) = (1e-4, 30);
 /// So is a smooth one on at most this many rows, once an agent uses more columns than that. A kernel is then faster.
 const FEW_ROWS: usize = 300;
+/// That holds only for a block with more than this many columns for each row.
+const VERY_WIDE: usize = 20;
 
 pub(super) struct Admm<'a> {
     network: Network,
@@ -75,7 +77,7 @@ impl<'a> Admm<'a> {
 
     fn is_crowded(&self) -> bool {
         let Network { rows, loss, .. } = self.network;
-        let used = |x: &[f64]| if x.len() > rows { x.iter().filter(|&&x| x != 0.0).count() } else { 0 };
+        let used = |x: &[f64]| if x.len() > VERY_WIDE * rows { x.iter().filter(|&&x| x != 0.0).count() } else { 0 };
         let looks = rows <= FEW_ROWS && loss.shape.is_smooth() && self.history().len() >= 4;
         looks && self.crew.members.iter().any(|member| used(member.agent.coefficients()) > rows)
     }
