@@ -9,10 +9,10 @@ export PATH := $(VIRTUAL_ENV)/bin:$(PATH):$(HOME)/.cargo/bin
 export PIP_NO_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test test-old-dask lint bench figures notebooks dist
+.PHONY: build demo test test-lowest lint bench figures notebooks api dist test-dist
 
 .venv/.base: pyproject.toml
-	@command -v cargo >/dev/null || { echo "fdadmm needs Rust 1.88 or later: install it with rustup"; exit 1; }
+	@command -v cargo >/dev/null || { echo "fdadmm needs Rust 1.89 or later: install it with rustup"; exit 1; }
 	@$(PYTHON) -m venv .venv || { echo "fdadmm needs Python's venv module: on Debian, install python3-venv"; exit 1; }
 	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1" maturin
 	touch $@
@@ -35,10 +35,17 @@ test: build .venv/.group-test
 	cargo test --quiet --release --config profile.release.package.fdadmm.opt-level=1
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadgroup
 
-# The oldest Dask that pyproject.toml allows.
-test-old-dask: build .venv/.group-test
-	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/old-dask dask==2025.4.0 distributed==2025.4.0
-	PYTHONPATH=$(VIRTUAL_ENV)/old-dask OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q tests/test_dask_deployment.py
+# The oldest Python that is at hand, with the lowest version of each package that pyproject.toml allows.
+OLD_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.10*/bin/python /usr/bin/python3.10) $(PYTHON))
+.venv/lowest/.ready: pyproject.toml .venv/.base
+	$(OLD_PYTHON) -m venv --clear --without-pip $(@D)
+	$(BIN)/python -m pip --python $(@D) install --quiet --group test-quick \
+		$$(sed -n '/^dependencies/,/^plot/s/.*"\([^";]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml)
+	touch $@
+
+test-lowest: build .venv/lowest/.ready
+	PYTHONPATH=$(abspath python) OPENBLAS_NUM_THREADS=1 .venv/lowest/bin/pytest -q -n 2 --dist loadgroup \
+		@tests/quick.txt tests/dask/test_dask_deployment.py
 
 lint: build .venv/.group-test .venv/.group-lint
 	cargo fmt --check
@@ -69,6 +76,21 @@ figures: build .venv/.group-figures
 notebooks: build .venv/.group-test
 	$(BIN)/python notebooks/refresh.py
 
-dist: .venv/.base
-	$(BIN)/maturin build --release --out dist
+api: build .venv/.group-test
+	$(BIN)/python docs/api.py
+
+# On Linux, zig links against glibc 2.17, so that the wheel runs on old servers too.
+dist: .venv/.group-dist
+	rm -rf dist
+	$(BIN)/maturin build --release --out dist $(if $(filter Linux,$(shell uname)),--zig --compatibility manylinux2014)
 	$(BIN)/maturin sdist --out dist
+
+# Each is installed into an environment of its own, outside the checkout.
+test-dist: dist
+	set -e; for package in dist/*.whl dist/*.tar.gz; do ( \
+		away=$$(mktemp -d); trap 'rm -rf $$away' EXIT; \
+		cp -r tests benchmarks pyproject.toml $$package $$away; cd $$away; \
+		$(PYTHON) -m venv --without-pip env; pip="$(abspath $(BIN))/python -m pip --python env install --quiet"; \
+		$$pip $${package#dist/}; env/bin/fdadmm demo; \
+		$$pip --group test-quick; OPENBLAS_NUM_THREADS=1 env/bin/pytest -q -n 2 @tests/quick.txt \
+	); done

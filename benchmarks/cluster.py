@@ -37,7 +37,7 @@ PER_COLUMN, PER_DIRECTION, PER_LINK = 4.2, 10, 95
 
 
 def modelled(rows: int, columns: int, agents: int, rounds: int) -> tuple[float, float, float]:
-    """A round's core seconds, the root's worker's bytes and a round's bytes sent, as in docs/dask.md."""
+    """A round's core seconds, the root's worker's bytes and a round's bytes sent, as in docs/methods/cluster.md."""
     directions = min(rounds, 24)
     seconds = 1e-9 * rows * (PER_COLUMN * columns + PER_DIRECTION * directions / 2 + PER_LINK * (agents - 1))
     return seconds, 8 * rows * ((columns + 10 * agents) / WORKERS + directions + 12), 16 * rows * (agents - 1)
@@ -69,13 +69,13 @@ def costs() -> None:
     largest, memory = measure(2_000_000, 500, 4, "ring")
     peaks = [measure_row("8 GB matrix: the largest worker's peak / the matrix", memory / 8e9)]
     peaks.append(measure_row("8 GB matrix: the client's peak, with the scheduler, in GB", peak() / 1e9))
-    write_table("dask.md", "large", ["measure", "value"], peaks)
+    write_table("cluster.md", "large", ["measure", "value"], peaks)
     others = (
         (1_000_000, 100, 4, "complete"),
         (500_000, 400, 8, "ring"),
     )
     header = ["matrix", "agents", "rounds", "seconds in all", "seconds a round", "GB at a worker", "MB a round"]
-    write_table("dask.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
+    write_table("cluster.md", "costs", header, [largest, *(measure(*case)[0] for case in others)])
 
 
 def projection() -> None:
@@ -99,7 +99,7 @@ def projection() -> None:
         sent = 0.08 * max(degree for _, degree in tree.degree)
         rows.append([name, rounds, *(f"{x:.1f}" for x in (seconds, rounds * seconds / 60, sent))])
     header = ["graph", "rounds", "seconds a round", "minutes", "GB that the busiest agent sends a round"]
-    write_table("dask.md", "projection", header, rows)
+    write_table("cluster.md", "projection", header, rows)
 
 
 def fewest_iterations(fit: Callable[[int], Any], excess: Callable[[Any], float], limit: float) -> float:
@@ -185,7 +185,7 @@ def race() -> None:
             ("logistic, L2", labels, 1e-3),
         )
         rows = [duel(name, X, y, *layouts, alpha) for name, y, alpha in cases]
-    write_table("dask.md", "race", ["1,000,000 × 100", "ratio"], rows)
+    write_table("cluster.md", "race", ["1,000,000 × 100", "ratio"], rows)
 
 
 if __name__ == "__main__":

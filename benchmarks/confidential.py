@@ -122,9 +122,9 @@ def slow_links() -> Iterator[list[str]]:
 
 def main(python: str = str(Path(sys.prefix, "spu", "bin", "python"))) -> None:
     """`python` is that of an environment with spu."""
-    write_table("confidential.md", "peers", ["measure", "value"], [*against_plain(), *against_spu(python)])
+    write_table("confidential-protocol.md", "peers", ["measure", "value"], [*against_plain(), *against_spu(python)])
     header = ["loss", "shape", "parties", "steps", "MB", "seconds", "with 50 ms of latency"]
-    write_table("confidential.md", "latency", header, list(slow_links()))
+    write_table("confidential-protocol.md", "latency", header, list(slow_links()))
 
 
 if __name__ == "__main__":

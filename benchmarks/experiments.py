@@ -1,7 +1,6 @@
 """The paper's experiments: the mean misalignment of each method after each round."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -11,6 +10,7 @@ import fdadmm
 import numpy as np
 from fdadmm import baselines, penalties
 from fdadmm.datasets import make_partitioned_regression, misalignment
+from harness import treating_warnings
 from sklearn.linear_model import ElasticNet
 from threadpoolctl import threadpool_limits
 
@@ -120,7 +120,7 @@ def tune(scenario: Scenario, name: str, trials: int) -> float:
 
 def measure(scenario: Scenario, trials: int) -> Curves:
     names = list(methods(scenario, 0))
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with threadpool_limits(1), treating_warnings("ignore"), np.errstate(all="ignore"):
         steps = {name: tune(scenario, name, min(trials, 3)) for name in names[2:]}
         curves = Curves(0.0, dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0), {}, steps)
         for seed in range(trials):

@@ -5,7 +5,8 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,16 @@ DOCS = Path(__file__).parent.parent / "docs"
 TOLERANCES = tuple(np.logspace(0, -10, 21).tolist())
 
 
+@contextmanager
+def treating_warnings(action: Any, category: type[Warning] = Warning) -> Iterator[None]:
+    """Python 3.10's `catch_warnings` takes no action."""
+    with warnings.catch_warnings():
+        warnings.simplefilter(action, category)
+        yield
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    with warnings.catch_warnings(action="ignore"):
+    with treating_warnings("ignore"):
         start = time.perf_counter()
         result = work()
         return time.perf_counter() - start, result
@@ -66,7 +75,7 @@ class Peer:
 def write_table(page: str, name: str | None, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table, and put it between the page's two comments of that name, if it has one."""
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
-    table, path = "\n".join(lines), DOCS / page
+    table, path = "\n".join(lines), DOCS / "methods" / page
     print(table, end="\n\n", flush=True)
     if name is None:
         return

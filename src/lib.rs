@@ -1,6 +1,6 @@
 //! Minimizes `L(Σ Aᵢxᵢ) + Σ rᵢ(xᵢ)`, where agent `i` holds the columns `Aᵢ` and talks only to its neighbours.
 //!
-//! Each module uses only those listed before it. `docs/algorithm.md` has the derivation.
+//! Each module uses only those listed before it. `docs/methods/algorithm.md` has the derivation.
 
 pub mod error;
 

@@ -1,6 +1,7 @@
 """Convex linear models on columns split among agents that talk only to their neighbours."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from fdadmm._core import PartyError, __version__
@@ -13,11 +14,13 @@ if TYPE_CHECKING:
     from fdadmm._estimators.classifier import FeaturePartitionedClassifier
     from fdadmm._estimators.cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
     from fdadmm._estimators.regressor import FeaturePartitionedRegressor
+    from fdadmm._estimators.transformer import BlockTransformer
     from fdadmm._party.party import Party
     from fdadmm._problem.graph import Graph
     from fdadmm._problem.named_blocks import NamedBlocks
 
 __all__ = [
+    "BlockTransformer",
     "FeaturePartitionedClassifier",
     "FeaturePartitionedClassifierCV",
     "FeaturePartitionedRegressor",
@@ -38,7 +41,10 @@ __all__ = [
 ]
 
 _MODULES = ("baselines", "dask", "datasets", "losses", "penalties", "plot", "tables")
+#: What the modules of the extras import.
+_NEEDS = {"dask": "distributed", "plot": "matplotlib"}
 _HOMES = {
+    "BlockTransformer": "_estimators.transformer",
     "FeaturePartitionedClassifier": "_estimators.classifier",
     "FeaturePartitionedClassifierCV": "_estimators.cv",
     "FeaturePartitionedRegressor": "_estimators.regressor",
@@ -65,4 +71,6 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    """A module whose extra is not installed is left out, since `help` imports all that is listed."""
+    modules = (name for name in _MODULES if name not in _NEEDS or find_spec(_NEEDS[name]))
+    return sorted({*(name for name in globals() if name.startswith("_")), *__all__, *modules})

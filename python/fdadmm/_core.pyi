@@ -158,6 +158,20 @@ def spanning_tree(
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...
 def penalty_value(terms: Sequence[_Spec], x: _Floats, scores: int = 1) -> float: ...
+
+# The upper factor of the weighted, centred columns and then the targets, and the means of each block's columns.
+_Pooled: TypeAlias = tuple[_Floats, list[list[float]]]
+
+# None if a fit with this precompute would make no factor.
+def pool(
+    blocks: Sequence[_Block],
+    targets: _Floats,
+    *,
+    weights: _Floats | None,
+    intercept: bool,
+    precompute: bool | None,
+    threads: int,
+) -> _Pooled | None: ...
 def fit(
     blocks: Sequence[_Block],
     target: _Floats,
@@ -174,6 +188,7 @@ def fit(
     label_holder: int | None,
     settings: _Settings,
     precompute: bool | None,
+    pooled: _Pooled | None,  # of the blocks and this target, if precompute's factor is at hand
     threads: int,
     record: bool,
     keep_dual: bool,

@@ -126,7 +126,8 @@ class _Scaled(Penalty):
         return _scale(self.penalty._terms(place), number("a penalty's factor", self.factor))
 
     def __repr__(self) -> str:
-        return f"{self.factor!r} * ({self.penalty!r})"
+        inner = f"({self.penalty!r})" if isinstance(self.penalty, _Sum) else repr(self.penalty)
+        return f"{self.factor!r} * {inner}"
 
 
 class L1(Penalty):

@@ -116,9 +116,10 @@ def _with_legend(ax: Axes, agents: int) -> Axes:
 def _row(model: Any, label: Any) -> int:
     if len(np.atleast_2d(model.coef_)) == 1:
         return 0
-    classes: list[Any] = model.classes_.tolist()
+    kind = "class" if hasattr(model, "classes_") else "target"
+    classes: list[Any] = model.classes_.tolist() if kind == "class" else list(range(len(model.coef_)))
     if label not in classes:
-        raise ValueError(f"the model has coefficients for each class: give label= one of {classes}")
+        raise ValueError(f"the model has coefficients for each {kind}: give label= one of {classes}")
     return classes.index(label)
 
 

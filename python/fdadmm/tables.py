@@ -179,6 +179,8 @@ def fit(
     parameters = kind(**usual | options).get_params(deep=False)
     if parameters["partition"] is not None:
         raise ValueError("each file is an agent, which is a partition already: leave partition at None")
+    if parameters.get("positive"):
+        raise ValueError('here the constraint is part of the penalty: use penalty="elasticnet + non_negative"')
     return fitting.fit(Group(parameters), list(owners.values()), settings, standardize)
 
 

@@ -7,7 +7,7 @@
 //! 2. [`Slopes`]: each agent steps, forms its gradient and its block of the Hessian, and replies with small sums.
 //!
 //! The model of the Hessian is exact on the directions seen so far, of which a round adds one for each team, and
-//! block diagonal on the rest. Terms with kinks are smoothed by the method of multipliers. `docs/newton.md` has the
+//! block diagonal on the rest. Terms with kinks are smoothed by the method of multipliers. `docs/methods/newton.md` has the
 //! derivation.
 //!
 //! `root/` and `agent/` import `messages/`, and never each other.

@@ -3,6 +3,7 @@ use pyo3::types::PyDict;
 
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::outcome::Outcome;
+use super::pool::PooledSpec;
 use super::supervise::{Line, supervise};
 use super::watch::{Event, Listeners, Watch};
 use crate::admm::Steps;
@@ -39,7 +40,7 @@ pub struct WarmSpec<'py>(Vec<Floats<'py>>, f64, Option<(f64, f64)>, Option<Float
 
 #[pyfunction]
 #[pyo3(signature = (
-    blocks, target, loss, penalties, edges, *, alphas, weights, offset, average, intercept, label_holder, settings, precompute, threads, record, keep_dual, warm, callback, progress
+    blocks, target, loss, penalties, edges, *, alphas, weights, offset, average, intercept, label_holder, settings, precompute, pooled, threads, record, keep_dual, warm, callback, progress
 ))]
 #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
 pub fn fit<'py>(
@@ -57,6 +58,7 @@ pub fn fit<'py>(
     label_holder: Option<usize>,
     settings: SettingsSpec,
     precompute: Option<bool>,
+    pooled: Option<PooledSpec<'py>>,
     threads: usize,
     record: bool,
     keep_dual: bool,
@@ -92,11 +94,12 @@ pub fn fit<'py>(
         steps: steps.map(|(rho, sigma)| Steps { rho, sigma }),
         multiplier: multiplier.map(|multiplier| multiplier.as_array().to_vec()),
     });
+    let pooled = pooled.map(Into::into);
     let listeners = Listeners { callback, progress, save: None };
     let watch = listeners.watch();
 
     let work = move |interrupt, line: &Line<Event>| {
-        let mut fit = Fit::new(problem, first, warm, threads, interrupt)?;
+        let mut fit = Fit::with_factor(problem, pooled, first, warm, threads, interrupt)?;
         let mut outcomes = vec![run_stage(&mut fit, watch, record, keep_dual, line)?];
         for (done, stage) in stages.enumerate() {
             if outcomes[done].status == Status::Behind {

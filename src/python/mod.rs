@@ -6,6 +6,7 @@ mod fit;
 mod listener;
 mod node;
 mod outcome;
+mod pool;
 mod shares;
 mod steps;
 mod supervise;
@@ -99,5 +100,6 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
+    module.add_function(wrap_pyfunction!(pool::pool, module)?)?;
     module.add_function(wrap_pyfunction!(fit::fit, module)?)
 }

@@ -10,5 +10,5 @@ mod remote;
 pub use align::{Matching, align};
 pub use confidential::Links;
 pub use masked::masked_sum;
-pub use process::{Fit, Problem, Warm};
+pub use process::{Fit, Pooled, Problem, Warm};
 pub use remote::{Origin, Remote, Share, Snapshot};

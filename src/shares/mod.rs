@@ -2,7 +2,7 @@
 //!
 //! All numbers are integers modulo 2⁶⁴. Whatever belongs to a row travels under a uniformly random mask. Each [`Party`]
 //! draws its masks from a seed that the helper gave it, so the helper can [`deal`] what makes them cancel. The label
-//! holder tells the helper each [`Task`], and learns the results. `docs/confidential.md` has the formulas.
+//! holder tells the helper each [`Task`], and learns the results. `docs/methods/confidential-protocol.md` has the formulas.
 
 mod columns;
 mod helper;

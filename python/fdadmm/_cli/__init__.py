@@ -7,11 +7,13 @@ import typer
 from fdadmm import __version__
 from fdadmm._cli import party
 from fdadmm._cli.demo import demo
+from fdadmm._cli.example import example
 from fdadmm._cli.files import FIT_EPILOG, PREDICT_EPILOG, fit, predict
 from fdadmm._cli.options import Command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo)
+app.command()(example)
 app.command(cls=Command, epilog=FIT_EPILOG)(fit)
 app.command(cls=Command, epilog=PREDICT_EPILOG)(predict)
 app.add_typer(party.app, name="party")
@@ -32,7 +34,8 @@ def _root(
     \b
     Examples:
       fdadmm demo
-      fdadmm fit bank.csv shop.xlsx --id customer --target spend --out model.json
+      fdadmm example
+      fdadmm fit bank.csv shop.csv --id customer --target spend --out model.json
       fdadmm predict model.json new-bank.csv new-shop.csv --id customer --out predictions.csv
       fdadmm party demo
     """

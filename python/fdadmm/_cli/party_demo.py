@@ -50,6 +50,7 @@ def demo(
         folder, data = dir or Path(temporary), load_diabetes(scaled=False)
         if folder.exists() and any(folder.iterdir()):
             raise ValueError(f"{folder} is not empty")
+        folder.mkdir(parents=True, exist_ok=True)
         table = pl.DataFrame(data.data, schema=data.feature_names).with_columns(progression=data.target)
         _set_up(folder, table.with_row_index("id"), confidential)
         fit = {name: f"--out {name}.json" + " --target progression" * (name == "clinic") for name in _COLUMNS}

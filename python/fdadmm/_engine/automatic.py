@@ -1,6 +1,6 @@
 """The solver that "auto" starts with, and the rounds that each may take before the other gets its point.
 
-The limits come from `benchmarks/sweep.py` and the race on real data. `docs/auto.md` has them as a table.
+The limits come from `benchmarks/sweep.py` and the race on real data. `docs/methods/auto.md` has them as a table.
 """
 
 from collections.abc import Iterable, Sequence
@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fdadmm._engine.solver import Solver, couples
+from fdadmm._engine.solver import SQUARED_LOSSES, Solver, couples
 
 if TYPE_CHECKING:
     from fdadmm._core import _Spec
 
-_SQUARED_LOSSES = ("squared_error", "sum_squares")
 _KINKED_LOSSES = ("absolute_error", "quantile", "epsilon_insensitive", "hinge")
 #: Data is wide from this many columns for each row.
 _WIDE = 0.7
@@ -68,7 +67,7 @@ class Task:
             return "admm" if self.is_wide and self.selects and not (self.in_process and has_kernel) else "newton"
         if self.is_wide and self.selects and self.rows <= _MOST_ROWS_OF_ADMM:
             return "admm"
-        if not (self.in_process and self.loss[0] in _SQUARED_LOSSES) or self._is_quicker_without_gram():
+        if not (self.in_process and self.loss[0] in SQUARED_LOSSES) or self._is_quicker_without_gram():
             return "newton"
         return "admm"
 

@@ -18,7 +18,7 @@ from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
 
 if TYPE_CHECKING:
-    from fdadmm._core import _Outcome
+    from fdadmm._core import _Outcome, _Pooled
 
 
 def run(
@@ -29,6 +29,7 @@ def run(
     record: bool = False,
     warm: Any = None,
     keep: bool = False,
+    pooled: "_Pooled | None" = None,
     watch: Callable[[int, float], None] | None = None,
 ) -> "list[_Outcome]":
     """Fit each stage. With `keep`, the outcomes hold all that a `warm` start can use.
@@ -36,7 +37,7 @@ def run(
     `watch` takes the place of the progress bar.
     """
     with progress_bar(options.verbose and not watch, options.max_iter if options.tol == 0 else None) as progress:
-        outcomes = _relayed(blocks, problem, options, record, warm, keep, watch or progress)
+        outcomes = _relayed(blocks, problem, options, record, warm, keep, watch or progress, pooled)
     for outcome, terms in zip(outcomes, problem.stages, strict=True):
         if falls_short(outcome, options):
             Salvage(blocks.matrices, problem, Exchange(), fit_constant).mend(outcome, terms)
@@ -52,7 +53,14 @@ def fit_constant(problem: Problem) -> "_Outcome":
 
 
 def _relayed(
-    blocks: Blocks, problem: Problem, options: Options, record: bool, warm: Any, keep: bool, progress: Any
+    blocks: Blocks,
+    problem: Problem,
+    options: Options,
+    record: bool,
+    warm: Any,
+    keep: bool,
+    progress: Any,
+    pooled: "_Pooled | None" = None,
 ) -> "list[_Outcome]":
     matrices = [for_core(matrix) for matrix in blocks.matrices]
 
@@ -74,6 +82,7 @@ def _relayed(
             average=problem.average,
             intercept=problem.intercept,
             precompute=options.precompute,
+            pooled=pooled,
             threads=options.threads,
             record=record,
             keep_dual=keep,

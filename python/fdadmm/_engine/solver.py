@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 Solver: TypeAlias = Literal["admm", "newton"]
 SolverChoice: TypeAlias = Literal["auto", "admm", "newton"]
 
+SQUARED_LOSSES = ("squared_error", "sum_squares")
 WHOLE_LOSSES = ("root_mean_square", "max_error", "equality")
 
 

@@ -16,6 +16,7 @@ from fdadmm._engine import process
 from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
+from fdadmm._engine.pooling import pool
 from fdadmm._engine.results import make_history, solutions
 from fdadmm._estimators import docstrings, inference, pickles
 from fdadmm._problem import checks
@@ -28,7 +29,7 @@ from fdadmm._problem.response import ONE_SCORE, Response
 if TYPE_CHECKING:
     import polars as pl
 
-    from fdadmm._core import _Outcome
+    from fdadmm._core import _Outcome, _Pooled, _Spec
 
 _Result = TypeVar("_Result")
 _Self = TypeVar("_Self", bound="Estimator")
@@ -104,7 +105,8 @@ class Estimator(BaseEstimator):
         ----------
         X : array, sparse matrix, pandas or Polars frame, or a dict of these by agent name
         y : array-like of shape (n_samples,)
-            A classifier's labels may have any type.
+            A classifier's labels may have any type. A regressor also takes the shape (n_samples, n_targets), and fits
+            one model for each column.
         sample_weight : array-like of shape (n_samples,), default=None
             A weight of 3 counts as three copies of the row.
         offset : array-like of shape (n_samples,), default=None
@@ -158,11 +160,12 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         layout, loss, (alpha, l1_ratio) = self._layout, losses._resolve(self.loss), self._strength()
-        inference.require_free(loss, penalties._resolve(self.penalty, layout, l1_ratio)(alpha), "penalty=None")
+        inference.require_free(loss, self._terms(layout, l1_ratio)(alpha), "penalty=None")
         if getattr(self, "class_weight", None) is not None:
             raise ValueError("standard errors would mislead under class weights, which are no counts of rows")
         if len(coefficients := np.atleast_2d(self.coef_)) > 1:
-            raise ValueError(f"standard errors need two classes, and there are {len(coefficients)}")
+            needed = "two classes" if self._classifies else "one target"
+            raise ValueError(f"standard errors need {needed}, and there are {len(coefficients)}")
         if not self.converged_:
             raise ValueError("standard errors need a fit that has converged, and this one has not")
         data, intercept = (
@@ -202,10 +205,12 @@ class Estimator(BaseEstimator):
     def _data(self, blocks: Blocks, y: Any, sample_weight: Any, offset: Any) -> Data:
         if np.ma.is_masked(y):
             raise ValueError("y has masked (missing) values: drop those rows")
-        y = np.asarray(y)
-        y = y if y.ndim == 1 and y.dtype.kind in "biuf" else column_or_1d(y, warn=True)
-        weights = as_weights(sample_weight, blocks.rows)
+        y, weights = self._targets(y), as_weights(sample_weight, blocks.rows)
         return Data(blocks, y, weights, *self._responses(y, weights, as_offset(offset, blocks.rows), blocks.rows))
+
+    def _targets(self, y: Any) -> Any:
+        y = np.asarray(y)
+        return y if y.ndim == 1 and y.dtype.kind in "biuf" else column_or_1d(y, warn=True)
 
     def _responses(
         self, y: Any, weights: Floats | None, offset: Floats | None, rows: int
@@ -216,15 +221,33 @@ class Estimator(BaseEstimator):
         """Keep one row of coefficients and one intercept for each score."""
         raise NotImplementedError
 
+    def _terms(self, layout: Layout, l1_ratio: float) -> "Callable[[float], list[list[_Spec]]]":
+        """Each agent's penalty, as a function of alpha."""
+        return penalties._resolve(self.penalty, layout, l1_ratio)
+
     def _problems(self, layout: Layout, responses: Sequence[Response], alphas: Any, l1_ratio: float) -> list[Problem]:
-        terms = penalties._resolve(self.penalty, layout, checks.number("l1_ratio", l1_ratio, 0, 1))
+        terms = self._terms(layout, checks.number("l1_ratio", l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], checks.flag("fit_intercept", self.fit_intercept)
         loss = losses._resolve(self.loss)
         return [Problem.of(own, loss._spec(own, self._classifies), stages, intercept, alphas) for own in responses]
 
     def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
-        pairs = zip(problems, starts, strict=True)
-        return [process.run(blocks, each, options, warm=warm, keep=self.warm_start)[-1] for each, warm in pairs]
+        factors = pool(blocks, problems, options)
+        outcomes = [
+            process.run(blocks, problem, options, warm=warm, keep=self.warm_start, pooled=factor)[-1]
+            for problem, warm, factor in zip(problems, starts, factors, strict=True)
+        ]
+        self._certify(blocks, problems, outcomes, factors)
+        return outcomes
+
+    def _certify(
+        self,
+        blocks: Blocks,
+        problems: Sequence[Problem],
+        outcomes: "Sequence[_Outcome]",
+        factors: "Sequence[_Pooled | None]",
+    ) -> None:
+        """Keep whatever shows how near the optimum the outcomes are."""
 
     def _record(self, layout: Layout, options: Options, outcomes: "Sequence[_Outcome]") -> None:
         """Set the fitted attributes, apart from the model itself."""
@@ -243,8 +266,8 @@ class Estimator(BaseEstimator):
         coefficients = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
         if coefficients.shape != (count * scores, layout.width):
             raise ValueError(
-                f"warm_start needs the features and classes of the last fit: coef_ has shape {coefficients.shape}, "
-                f"and this fit needs {(count * scores, layout.width)}"
+                f"warm_start needs the features, targets and classes of the last fit: coef_ has shape "
+                f"{coefficients.shape}, and this fit needs {(count * scores, layout.width)}"
             )
         if scores > 1:
             return [([own.ravel() for own in layout.split(coefficients)], 0.0, None, None)]
@@ -283,7 +306,7 @@ class Estimator(BaseEstimator):
         return blocks
 
     def _require_one_score(self, offset: Any) -> None:
-        if offset is not None and len(np.atleast_2d(self.coef_)) > 1:
+        if offset is not None and self._classifies and len(np.atleast_2d(self.coef_)) > 1:
             raise ValueError(ONE_SCORE)
 
     def _warn_of_missing_offset(self, offset: Any) -> None:

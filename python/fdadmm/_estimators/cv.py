@@ -3,13 +3,17 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
+from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, TOL
 from fdadmm._engine.results import Round
 from fdadmm._estimators.classifier import Classifying
 from fdadmm._estimators.path import CrossValidating
 from fdadmm._estimators.regressor import Regressing
+from fdadmm._problem.checks import Floats
 
 
 class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
@@ -33,7 +37,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         Each of a list gets its own path, and ``alphas_`` and ``scores_`` a first axis for them.
     loss, penalty, partition, graph, label_holder, fit_intercept, rho, bcd_iter, accelerate, tol, max_iter
         As in :class:`FeaturePartitionedRegressor`.
-    solver, precompute, n_jobs, verbose, callback, random_state
+    solver, precompute, n_jobs, verbose, callback, random_state, positive
         As there, too.
 
     Attributes
@@ -44,12 +48,16 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         In falling order.
     scores_ : ndarray of shape (n_alphas, n_folds)
         Higher is better.
+    mse_path_ : ndarray of shape (n_alphas, n_folds)
+        For the squared loss, the mean squared error on each fold's held-out rows. Axes of length 1 are dropped.
     coef_path_ : ndarray of shape (n_alphas, n_features)
     intercept_path_ : ndarray of shape (n_alphas,)
         The model at each alpha of ``l1_ratio_``, fitted on all rows.
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
         The model at ``alpha_``, which ``n_iter_`` and ``history_`` describe. ``converged_`` covers all fits.
+    sparse_coef_, dual_gap_
+        As in :class:`FeaturePartitionedRegressor`.
     {attributes}
 
     Examples
@@ -85,8 +93,19 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         verbose: int = 0,
         callback: Callable[[Round], object] | None = None,
         random_state: Any = None,
+        positive: bool = False,
     ) -> None:
         self._keep(locals())
+
+    @property
+    def mse_path_(self) -> Floats:
+        check_is_fitted(self)
+        loss = losses._resolve(self.loss)
+        # A model that was pickled without the folds' losses has them as its scores, unless those are of another kind.
+        found = vars(self).get("_fold_losses", None if self.scoring else -self.scores_)
+        if found is None or not isinstance(loss, losses.SquaredError | losses.SumSquares):
+            raise AttributeError("mse_path_ needs a fit with the squared loss: see scores_")
+        return np.asarray(found * (2 if isinstance(loss, losses.SquaredError) else 1)).squeeze()
 
 
 class FeaturePartitionedClassifierCV(Classifying, CrossValidating):

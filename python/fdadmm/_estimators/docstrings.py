@@ -30,7 +30,8 @@ _PARAMETERS = """
     precompute : bool or "auto", default="auto"
         For a squared loss on tall data, run ADMM's rounds on a triangular factor of the pooled columns.
     n_jobs : int or None, default=None
-        The number of threads: None is 1, and -1 is all. The result does not depend on it.
+        The number of threads: None is 1, and -1 is all that a container's quota, joblib and ``OMP_NUM_THREADS``
+        allow. The result does not depend on it.
     verbose : int, default=0
         Show a progress bar.
     callback : callable or None, default=None

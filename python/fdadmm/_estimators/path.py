@@ -35,6 +35,8 @@ class _Search:
 
     alphas: Floats
     scores: Floats
+    #: The folds' mean losses, where those are the scores or the loss is squared.
+    losses: Floats | None
     best: int
     #: On all rows, and then on each fold.
     paths: list[Path]
@@ -91,11 +93,14 @@ class CrossValidating(Estimator):
         self.l1_ratio_, self.alpha_ = float(ratios[chosen]), float(search.alphas[search.best])
         self.alphas_ = np.array([each.alphas for each in searches])[kept]
         self.scores_ = np.array([each.scores for each in searches])[kept]
+        self._fold_losses = None if search.losses is None else np.array([each.losses for each in searches])[kept]
         along = list(zip(*search.paths[0], strict=True))
         coefficients, intercepts = map(np.array, zip(*(solutions(layout, own) for own in along), strict=True))
         self._record(layout, options, along[search.best])
         self._set_model(coefficients[search.best].copy(), intercepts[search.best].copy(), data)
         self._fitted_with_offset = data.has_offset
+        problems = self._problems(layout, data.responses, [self.alpha_], self.l1_ratio_)
+        self._certify(data.blocks, problems, along[search.best], [None] * len(problems))
         self.coef_path_ = coefficients.reshape(len(along), *self.coef_.shape)
         self.intercept_path_ = intercepts.reshape(len(along), *np.shape(self.intercept_))
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
@@ -109,27 +114,32 @@ class CrossValidating(Estimator):
     ) -> _Search:
         alphas, loss = self._alphas(data, ratio, options), losses._resolve(self.loss)
         trains, tests = zip(*splits, strict=True)
-        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
+        scorer: Any = None if self.scoring is None else check_scoring(self, self.scoring)
 
-        def score(path: Path, test: Indices) -> Any:
-            if scorer is None:
-                responses = [response.take(test) for response in data.responses]
-                return -folds.mean_losses(data.blocks.take(test), responses, path, loss, self._classifies, Exchange())
+        is_squared = isinstance(loss, losses.SquaredError | losses.SumSquares)
+
+        def mean_losses(path: Path, test: Indices) -> Floats:
+            responses = [response.take(test) for response in data.responses]
+            return folds.mean_losses(data.blocks.take(test), responses, path, loss, self._classifies, Exchange())
+
+        def scored(path: Path, test: Indices) -> list[float]:
             models = partial(self._along, data, options, path)
             return folds.scored(scorer, models, (X, data.blocks, data.y, data.weights), test, self._classifies)
 
+        def judge(paths: Sequence[Path]) -> tuple[Floats, Any]:
+            found = np.transpose(list(map(mean_losses, paths, tests))) if scorer is None or is_squared else None
+            return -np.asarray(found) if scorer is None else np.transpose(list(map(scored, paths, tests))), found
+
         paths = self._paths(data, alphas, ratio, [None, *trains], options)
-        scores = np.transpose(list(map(score, paths[1:], tests)))
+        scores, errors = judge(paths[1:])
         if (means := folds.mean_scores(scores)).max() == -np.inf:
             raise ValueError("no alpha has a finite score on the held-out rows: give another `scoring`")
         # Scores are good to a few times the tolerance. For a squared loss it is cheap to settle a closer race.
         close = np.flatnonzero(means >= means.max() - 10 * options.tol * abs(means.max()))
-        if isinstance(loss, losses.SquaredError | losses.SumSquares) and len(close) > 1 and options.tol > 1e-8:
+        if is_squared and len(close) > 1 and options.tol > 1e-8:
             finer = replace(options, tol=max(options.tol / 1000, 1e-8), verbose=False)
-            scores[close] = np.transpose(
-                list(map(score, self._paths(data, alphas[close], ratio, trains, finer), tests))
-            )
-        return _Search(alphas, scores, int(close[np.argmax(folds.mean_scores(scores)[close])]), paths)
+            scores[close], errors[close] = judge(self._paths(data, alphas[close], ratio, trains, finer))
+        return _Search(alphas, scores, errors, int(close[np.argmax(folds.mean_scores(scores)[close])]), paths)
 
     def _alphas(self, data: Data, ratio: float, options: Options) -> Floats:
         eps = checks.number("eps", self.eps, 0, 1, strict=True)

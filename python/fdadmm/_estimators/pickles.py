@@ -6,7 +6,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-FORMAT = 2
+#: What version 2 lacks, the classes give as defaults.
+FORMAT = 3
 
 _MOVED = {
     f"fdadmm.{old}": f"fdadmm.{new}"

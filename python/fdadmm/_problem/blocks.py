@@ -13,6 +13,22 @@ from sklearn.utils import check_array
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
 
+_ENCODE = "encode them, for named blocks with fdadmm.BlockTransformer"
+
+
+class Labelled(dict[Hashable, Any]):
+    """A dict of blocks that also knows the columns' names of those that are no frames."""
+
+    def __init__(self, blocks: Any = (), features: Mapping[Hashable, tuple[Hashable, ...]] | None = None) -> None:
+        super().__init__(blocks)
+        self.features = dict(features or {})
+
+
+def names_in(tables: Mapping[Hashable, Any], agent: Hashable) -> tuple[Hashable, ...] | None:
+    """Those of an agent's columns."""
+    kept = tables.features.get(agent, ()) if isinstance(tables, Labelled) else ()
+    return column_names(tables[agent]) or (kept if kept and np.shape(tables[agent])[1:] == (len(kept),) else None)
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -36,7 +52,7 @@ class Blocks:
         named = {f"agent {agent!r}": table for agent, table in tables.items()}
         require_same_index(named | dict(zip(("the target", "sample_weight", "offset"), aligned, strict=False)))
         widths = {agent: matrix.shape[1] for agent, matrix in matrices.items()}
-        layout = Layout.side_by_side(widths, [column_names(table) for table in tables.values()])
+        layout = Layout.side_by_side(widths, [names_in(tables, agent) for agent in tables])
         return cls(layout, [sparse.csc_array(m) if sparse.issparse(m) else m for m in matrices.values()])
 
     @property
@@ -127,7 +143,7 @@ def as_matrix(table: Any, owner: str, estimator: Any = None) -> Any:
         kinds = zip(column_names(table) or (), getattr(table, "dtypes", ()), strict=False)
         words = ("float", "int", "uint", "bool", "decimal", "sparse", "double")
         if others := [name for name, kind in kinds if not str(kind).lower().startswith(words)]:
-            raise ValueError(f"{owner} has columns that are not numbers: {listing(others)}; encode them") from error
+            raise ValueError(f"{owner} has columns that are not numbers: {listing(others)}; {_ENCODE}") from error
         if estimator is None:
             raise ValueError(f"{owner}: {error}") from error
         raise

@@ -49,8 +49,15 @@ def threads(n_jobs: Any) -> int:
         return 1
     if not is_integer(n_jobs) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or a whole number other than 0; got {n_jobs!r}")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(int(n_jobs), 8 * cores) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
+    return min(int(n_jobs), 8 * (os.cpu_count() or 1)) if n_jobs > 0 else max(1, _cores() + 1 + int(n_jobs))
+
+
+def _cores() -> int:
+    """joblib knows the affinity and a container's quota, and its workers get their share as OMP_NUM_THREADS."""
+    from joblib import cpu_count
+
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(int(cpu_count()), int(limit) if limit.isdecimal() and int(limit) else 2**62)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from fdadmm._problem.blocks import as_table, require_same_index, require_same_lengths
+from fdadmm._problem.blocks import Labelled, as_table, require_same_index, require_same_lengths
 
 
 class NamedBlocks:
@@ -37,6 +37,8 @@ class NamedBlocks:
             raise ValueError(f"NamedBlocks needs a dict with at least one agent's columns; got {type(blocks)}")
         shaped = {agent: block if hasattr(block, "shape") else np.asarray(block) for agent, block in blocks.items()}
         self.blocks: dict[Hashable, Any] = {agent: as_table(block) for agent, block in shaped.items()}
+        if isinstance(blocks, Labelled):
+            self.blocks = Labelled(self.blocks, blocks.features)
         for agent, block in self.blocks.items():
             if len(block.shape) != 2:
                 raise ValueError(f"agent {agent!r} must have rows and columns, but has the shape {block.shape}")
@@ -56,12 +58,11 @@ class NamedBlocks:
         if isinstance(rows, str | tuple):
             raise TypeError(f"NamedBlocks are indexed by rows; an agent's block is .blocks[name]; got {rows!r}")
         picked = np.atleast_1d(np.arange(len(self))[rows])
-        return NamedBlocks(
-            {
-                agent: _safe_indexing(block.tocsr() if hasattr(block, "tocsr") else block, picked)
-                for agent, block in self.blocks.items()
-            }
-        )
+        taken = {
+            agent: _safe_indexing(block.tocsr() if hasattr(block, "tocsr") else block, picked)
+            for agent, block in self.blocks.items()
+        }
+        return NamedBlocks(Labelled(taken, self.blocks.features) if isinstance(self.blocks, Labelled) else taken)
 
     def __repr__(self) -> str:
         widths = ", ".join(f"{agent!r} has {block.shape[1]} columns" for agent, block in self.blocks.items())

@@ -1,4 +1,4 @@
-"""The memory that agents need on a worker, as docs/dask.md models it."""
+"""The memory that agents need on a worker, as docs/methods/cluster.md models it."""
 
 from collections.abc import Sequence
 

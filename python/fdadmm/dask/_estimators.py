@@ -91,6 +91,7 @@ class FeaturePartitionedRegressor(_OnCluster, fdadmm.FeaturePartitionedRegressor
 
     ``X`` is a Dask array, each column chunk of which is an agent, or a dict of Dask collections by agent name.
     Predictions for such input are lazy. ``precompute`` and ``n_jobs`` have no effect: each agent has one thread.
+    There is no ``dual_gap_``.
 
     Parameters
     ----------
@@ -121,6 +122,7 @@ class FeaturePartitionedRegressor(_OnCluster, fdadmm.FeaturePartitionedRegressor
         verbose: int = 0,
         callback: Callable[[Round], object] | None = None,
         random_state: Any = None,
+        positive: bool = False,
         client: Any = None,
     ) -> None:
         self._keep(locals())

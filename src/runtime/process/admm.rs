@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::crew::Crew;
-use super::{Prepared, Rounds, Warm, blocks, map, precompute};
+use super::{Pooled, Prepared, Rounds, Warm, blocks, map, precompute};
 use crate::admm::{Agent, Controller, Start, Steps, Survey};
 use crate::block::{Block, Rows};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::linalg::{axpy, dot};
@@ -33,25 +33,35 @@ pub(super) struct Admm<'a> {
 }
 
 impl<'a> Admm<'a> {
-    pub fn new(prepared: Prepared<'a>, precompute: Option<bool>) -> Result<Self> {
+    pub fn new(prepared: Prepared<'a>, precompute: Option<bool>, pooled: Option<Pooled>) -> Result<Self> {
         let Prepared { mut network, mut labels, mut blocks, penalties, intercept, warm, threads, interrupt } = prepared;
-        let mut rows = labels.rows().clone();
-        let reducible = matches!(network.loss.shape, Shape::Quadratic { .. })
-            && rows.count() > blocks.iter().map(Block::columns).sum::<usize>() + 1;
-        let mut means = None;
-        let reduces = reducible && precompute.unwrap_or_else(|| precompute::pays(&blocks));
+        let (mut rows, mut means) = (labels.rows().clone(), None);
+        let reduces = matches!(network.loss.shape, Shape::Quadratic { .. }) && precompute::reduces(&blocks, precompute);
         let is_loose = penalties.iter().flat_map(Penalty::coordinates).any(|coordinate| coordinate.l1 == 0.0);
         let looks = is_loose && network.settings.accelerate && blocks.len() > 1 && precompute::is_cheap(&blocks);
-        let factor = (reduces || looks)
-            .then(|| precompute::factor(&mut blocks, labels.ideal(), threads, &interrupt))
-            .transpose()?;
-        if let Some((across, within)) = factor.as_ref().map(|factor| precompute::angles(&blocks, &penalties, factor)) {
+        let pooled = match pooled {
+            Some(pooled) if reduces => {
+                let widths = || blocks.iter().map(Block::columns);
+                let fits = pooled.factor.shape() == (widths().sum::<usize>() + 1, pooled.factor.nrows());
+                if !(fits && widths().eq(pooled.means.iter().map(Vec::len))) {
+                    return Err(Error::Invalid("the factor is not that of these blocks".into()));
+                }
+                Some(pooled)
+            }
+            _ if reduces || looks => {
+                let factor = precompute::factor(&mut blocks, Some(labels.ideal()), threads, &interrupt)?;
+                Some(Pooled { factor, means: precompute::means(&blocks) })
+            }
+            _ => None,
+        };
+        if let Some(Pooled { factor, .. }) = &pooled {
+            let (across, within) = precompute::angles(&blocks, &penalties, factor);
             (network.angle, network.own_angle) = (network.angle.min(across), within);
         }
-        if let Some(factor) = factor.filter(|_| reduces) {
+        if let Some(Pooled { factor, means: own }) = pooled.filter(|_| reduces) {
             let (matrices, targets) = precompute::reduce(&blocks, &factor);
             let level = labels.level() + if intercept { rows.mean(labels.ideal()) } else { 0.0 };
-            means = Some((level, blocks.iter().map(|block| block.means().collect()).collect()));
+            means = Some((level, own));
             rows = Arc::new(Rows::new(targets.len(), None)?);
             labels = Labels::new(labels.loss().clone(), targets[..].into(), rows.clone(), false)?;
             blocks = self::blocks(matrices, &rows, false)?;

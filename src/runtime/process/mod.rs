@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+pub use self::precompute::Pooled;
 use super::axes::Axes;
 use crate::admm::Steps;
 use crate::block::{Block, Matrix, Rows};
@@ -123,6 +124,18 @@ impl<'a> Fit<'a> {
     pub fn new(
         problem: Problem<'a>,
         penalties: Vec<Penalty>,
+        warm: Option<Warm>,
+        threads: usize,
+        interrupt: Interrupt,
+    ) -> Result<Self> {
+        Self::with_factor(problem, None, penalties, warm, threads, interrupt)
+    }
+
+    /// The same, perhaps with the factor of the blocks and this target that `precompute` would make.
+    pub fn with_factor(
+        problem: Problem<'a>,
+        pooled: Option<Pooled>,
+        penalties: Vec<Penalty>,
         mut warm: Option<Warm>,
         threads: usize,
         interrupt: Interrupt,
@@ -151,7 +164,7 @@ impl<'a> Fit<'a> {
         let rounds: Box<dyn Rounds> = if settings.newton {
             Box::new(newton::Newton::new(prepared)?)
         } else {
-            Box::new(admm::Admm::new(prepared, problem.precompute)?)
+            Box::new(admm::Admm::new(prepared, problem.precompute, pooled)?)
         };
         Ok(Self { rounds, axes, settings, best: Best::NONE, penalty_factor })
     }

@@ -1,11 +1,13 @@
 //! For a quadratic loss every vector of the iteration lies in the span of `[A, y]`. A triangular factor of that matrix
 //! has the same inner products, so the agents take the same steps on its few rows as they would on all.
 
+use std::sync::Arc;
+
 use faer::linalg::matmul::matmul;
 use faer::{Accum, ColRef, Mat, MatRef, Par};
 
 use super::each;
-use crate::block::{Block, Dense, Matrix, Panel, chunks};
+use crate::block::{Block, Dense, Matrix, Panel, Rows, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Symmetric, axpy, squared_norm};
@@ -20,6 +22,43 @@ const DEPENDENT: f64 = 1e-11;
 /// The columns that are eliminated between two matrix products.
 const PANEL: usize = 32;
 
+/// A factor that was made ahead of a fit, and the means that it has taken off each block's columns.
+pub struct Pooled {
+    pub factor: Mat<f64>,
+    pub means: Vec<Vec<f64>>,
+}
+
+impl Pooled {
+    /// That of the blocks and then the `targets`, which one pass over the rows gives for all of them. There is none if a
+    /// fit with this `precompute` would make none.
+    pub fn new<'a>(
+        (matrices, targets): (Vec<Matrix<'a>>, Matrix<'a>),
+        weights: Option<&[f64]>,
+        intercept: bool,
+        precompute: Option<bool>,
+        threads: usize,
+        interrupt: &Interrupt,
+    ) -> Result<Option<Self>> {
+        let (agents, rows) = (matrices.len(), Arc::new(Rows::new(targets.shape().0, weights)?));
+        let mut blocks = super::blocks(matrices.into_iter().chain([targets]).collect(), &rows, intercept)?;
+        if agents == 0 || !reduces(&blocks[..agents], precompute) {
+            return Ok(None);
+        }
+        let factor = factor(&mut blocks, None, threads, interrupt)?;
+        Ok(Some(Self { factor, means: means(&blocks[..agents]) }))
+    }
+}
+
+/// Whether a fit with a quadratic loss runs on the factor.
+pub(super) fn reduces(blocks: &[Block], precompute: Option<bool>) -> bool {
+    let is_tall = blocks[0].rows().count() > blocks.iter().map(Block::columns).sum::<usize>() + 1;
+    is_tall && precompute.unwrap_or_else(|| pays(blocks))
+}
+
+pub(super) fn means(blocks: &[Block]) -> Vec<Vec<f64>> {
+    blocks.iter().map(|block| block.means().collect()).collect()
+}
+
 /// The products that the factor takes for each entry that a round reads, if there are at least `tallness` rows for each column.
 fn cost(blocks: &[Block], tallness: usize) -> f64 {
     let (rows, columns) = (blocks[0].rows().count(), blocks.iter().map(Block::columns).sum::<usize>());
@@ -32,7 +71,7 @@ fn cost(blocks: &[Block], tallness: usize) -> f64 {
 }
 
 /// Whether forming the factor is faster than some tens of rounds on all rows.
-pub(super) fn pays(blocks: &[Block]) -> bool {
+fn pays(blocks: &[Block]) -> bool {
     cost(blocks, 2) <= 1500.0
 }
 
@@ -42,13 +81,18 @@ pub(super) fn is_cheap(blocks: &[Block]) -> bool {
 }
 
 /// The upper factor of the blocks and the target. The blocks learn their means.
-pub(super) fn factor(blocks: &mut [Block], target: &[f64], threads: usize, interrupt: &Interrupt) -> Result<Mat<f64>> {
-    let width = blocks.iter().map(Block::columns).sum::<usize>() + 1;
-    let parts = (target.len() / (16 * width.max(256))).clamp(1, 8).next_power_of_two();
-    let mut grams: Vec<_> =
-        chunks(0..target.len(), target.len().div_ceil(parts)).map(|rows| (rows, Mat::new())).collect();
+pub(super) fn factor(
+    blocks: &mut [Block],
+    target: Option<&[f64]>,
+    threads: usize,
+    interrupt: &Interrupt,
+) -> Result<Mat<f64>> {
+    let count = blocks[0].rows().count();
+    let width = blocks.iter().map(Block::columns).sum::<usize>() + usize::from(target.is_some());
+    let parts = (count / (16 * width.max(256))).clamp(1, 8).next_power_of_two();
+    let mut grams: Vec<_> = chunks(0..count, count.div_ceil(parts)).map(|rows| (rows, Mat::new())).collect();
     each(threads > 1, &mut grams, |_, (rows, gram)| {
-        *gram = Panel::gram(blocks, Some(target), rows.clone(), interrupt)?;
+        *gram = Panel::gram(blocks, target, rows.clone(), interrupt)?;
         Ok(())
     })?;
     let gram = grams.into_iter().map(|(_, gram)| gram).reduce(|sum, part| sum + part).expect("at least one part");
@@ -133,7 +177,8 @@ fn cholesky(gram: &Symmetric) -> Option<Mat<f64>> {
 /// of the digits. One pass forms an uneven sum of what is left of each.
 fn confirms(blocks: &[Block], gram: &Symmetric, factor: &Mat<f64>) -> bool {
     let size = gram.size() - 1;
-    let (mut x, mut image) = (vec![0.0; size], vec![0.0; size]);
+    // The last column is a target, whose pivot is never zero.
+    let (mut x, mut image) = (vec![0.0; size + 1], vec![0.0; size]);
     for j in (0..size).rev().filter(|&j| gram.diagonal(j) > 0.0) {
         let (pivot, share) = (factor[(j, j)], 1.0 + (j as f64 * std::f64::consts::FRAC_1_SQRT_2).fract());
         x[j] = if pivot == 0.0 { share / gram.diagonal(j).sqrt() } else { -image[j] / pivot };
@@ -152,14 +197,14 @@ fn confirms(blocks: &[Block], gram: &Symmetric, factor: &Mat<f64>) -> bool {
 }
 
 /// The upper factor by QR, a panel of rows at a time. It is as accurate as the data, whatever their rank.
-fn householder(blocks: &[Block], target: &[f64], interrupt: &Interrupt) -> Result<Mat<f64>> {
+fn householder(blocks: &[Block], target: Option<&[f64]>, interrupt: &Interrupt) -> Result<Mat<f64>> {
     let height = (2 * blocks.iter().map(Block::columns).sum::<usize>()).max(1024);
-    let mut panel = Panel::new(blocks, Some(target), height);
+    let mut panel = Panel::new(blocks, target, height);
     // With the column of ones in front, the rest of the factor is that of the centred columns.
     let (skipped, ones) = if blocks[0].is_centred() { (0, 1) } else { (1, 0) };
     let width = panel.width() - skipped;
     let mut factor = Mat::zeros(width, width);
-    for rows in chunks(0..target.len(), height) {
+    for rows in chunks(0..blocks[0].rows().count(), height) {
         interrupt.check()?;
         let mut stacked = Mat::zeros(width + rows.len(), width);
         stacked.subrows_mut(0, width).copy_from(&factor);
