@@ -109,6 +109,7 @@ def read(
     lazy = {owner: table for owner, table in tables.items() if dask.is_dask_collection(table)}
     for owner, table in lazy.items():
         _require_numbers(table, owner)
+    vectors = [own.rechunk({1: -1}) if isinstance(own, da.Array) and own.ndim == 2 else own for own in vectors]
     waiting = [vector for vector in vectors if dask.is_dask_collection(vector)]
     if held is None:
         lazy = {owner: table for owner, table in lazy.items() if _needs_survey(table)}
