@@ -27,21 +27,28 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+class Transcripts(defaultdict):
+    """By party: the sender, the topic and the bytes of each message that it has read. `sent` has the unread too."""
+
+    def __init__(self):
+        super().__init__(list)
+        self.sent, self._unfinished = defaultdict(list), {}
+
+    def add(self, own, entries):
+        for _, other, event, topic, _, data in entries:
+            if event in ("Received", "Sent"):
+                if (message := self._unfinished.pop((own, other, event), None)) is None:
+                    messages, sender = (self[own], other) if event == "Received" else (self.sent[other], own)
+                    messages.append((sender, topic, message := bytearray()))
+                message.extend(data)
+                if len(data) == 1 << 16:
+                    self._unfinished[own, other, event] = message
+
+
 @pytest.fixture
 def transcripts(monkeypatch):
-    """By party that keeps a log: the sender, the topic and the bytes of each message that it receives."""
-    received, unfinished = defaultdict(list), set()
-
-    def record(log, entries, activity):
-        own = received[log._path.stem]
-        for _, sender, event, topic, _, data in entries:
-            if event == "Received":
-                if (log, sender) in unfinished:
-                    own[max(at for at, each in enumerate(own) if each[0] == sender)][2].extend(data)
-                else:
-                    own.append((sender, topic, bytearray(data)))
-                (unfinished.add if len(data) == 1 << 16 else unfinished.discard)((log, sender))
-
+    """Those of the parties that keep a log."""
+    found = Transcripts()
     monkeypatch.setattr(Log, "is_transcript", True)
-    monkeypatch.setattr(Log, "record", record)
-    return received
+    monkeypatch.setattr(Log, "record", lambda log, entries, activity: found.add(log._path.stem, entries))
+    return found

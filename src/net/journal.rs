@@ -41,7 +41,7 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// A transcript keeps each chunk that is received. Otherwise traffic of one kind is added up until it is taken.
+    /// A transcript keeps each chunk that is sent or received. Otherwise traffic of one kind is added up until it is taken.
     pub fn new(is_transcript: bool) -> Self {
         Self { entries: Some(Arc::default()), is_transcript }
     }
@@ -58,7 +58,7 @@ impl Journal {
 
     pub(super) fn count(&self, who: &str, event: Event, data: &Bytes) {
         let Some(mut entries) = self.entries() else { return };
-        let is_kept = self.is_transcript && matches!(event, Event::Received(_));
+        let is_kept = self.is_transcript;
         let earlier =
             if is_kept { None } else { entries.iter_mut().find(|entry| entry.event == event && entry.who == who) };
         match earlier {

@@ -129,6 +129,13 @@ impl Shares {
         std::mem::take(&mut self.party.lock().unwrap_or_else(PoisonError::into_inner).1)
     }
 
+    fn recall(&self, py: Python<'_>) -> PyResult<()> {
+        self.run(py, async |party, links| {
+            party.recall(links);
+            Ok(())
+        })
+    }
+
     fn finish(&self, py: Python<'_>) -> PyResult<()> {
         self.run(py, async |party, links| {
             party.finish(links);

@@ -2,7 +2,7 @@
 
 use super::logistic::Masks;
 use super::party::term_places;
-use super::ring::{self, Seed, Stream};
+use super::ring::{self, Mask, Seed, Stream};
 use super::series::Series;
 use super::{Cast, Kind, Shape, Task, Wire};
 use crate::error::{Error, Result};
@@ -27,20 +27,26 @@ fn fresh_seed() -> Result<Seed> {
 
 /// Serves one fit, and returns the number of its steps.
 pub async fn deal(wire: &mut impl Wire, cast: Cast) -> Result<usize> {
-    let mut streams = Vec::new();
-    for party in 0..cast.parties {
-        let seed = fresh_seed()?;
-        wire.send(&[party], Kind::Seed, &seed);
-        streams.push(Stream::new(seed));
-    }
-    let mut bound_pads: Vec<Stream> = streams.iter_mut().map(Stream::child).collect();
+    deal_from(wire, cast, (0..cast.parties).map(|_| fresh_seed()).collect::<Result<_>>()?).await
+}
+
+/// The same with each party's seed, which must be secret and new.
+pub async fn deal_from(wire: &mut impl Wire, cast: Cast, seeds: Vec<Seed>) -> Result<usize> {
+    seeds.iter().enumerate().for_each(|(party, seed)| wire.send(&[party], Kind::Seed, seed));
+    let mut streams: Vec<Stream> = seeds.into_iter().map(Stream::new).collect();
+    let mut bound_pads: Vec<Stream> = streams.iter_mut().map(|stream| stream.child(Mask::Bounds)).collect();
     let mut next_pad = || [ring::total(&bound_pads.iter_mut().map(Stream::word).collect::<Vec<_>>())];
     wire.send(&[cast.holder], Kind::Dealt, &next_pad());
     let (mut helper, mut steps) = (Helper { cast, streams, shape: Shape::default(), column_seeds: Vec::new() }, 0);
+    let mut first = None;
     loop {
         match Task::read(&wire.receive(cast.holder, Kind::Task, Task::length(cast)).await?, cast) {
             Some(Task::Finish) => return Ok(steps),
-            Some(Task::Moments(shape)) => helper.moments(wire, shape)?,
+            Some(Task::Moments(shape)) => {
+                helper.moments(wire, shape)?;
+                first.get_or_insert_with(|| (helper.shape.clone(), helper.column_seeds.clone()));
+            }
+            Some(Task::Recall) => (helper.shape, helper.column_seeds) = first.clone().unwrap_or_default(),
             Some(Task::Logistic { bound, with_gradient }) if helper.shape.rows > 0 => {
                 if let Some(bound) = bound {
                     helper.logistic(wire, &Series::new(bound, helper.shape.rows), with_gradient).await?;
@@ -67,7 +73,8 @@ impl Helper {
     }
 
     fn moments(&mut self, wire: &mut impl Wire, shape: Shape) -> Result<()> {
-        (self.shape, self.column_seeds) = (shape, self.streams.iter_mut().map(Stream::seed).collect());
+        (self.shape, self.column_seeds) =
+            (shape, self.streams.iter_mut().map(|stream| stream.seed(Mask::Columns)).collect());
         let (cast, shape, size) = (self.cast, &self.shape, self.shape.width());
         let pairs: Vec<_> = (0..cast.parties).flat_map(|j| (0..j).map(move |i| (i, j))).collect();
         let mut terms: Vec<_> = pairs.iter().map(|&(i, j)| vec![0; shape.widths[i] * shape.widths[j]]).collect();
@@ -84,7 +91,7 @@ impl Helper {
             }
         }
         for (party, stream) in self.streams.iter_mut().enumerate() {
-            let pads = stream.child().words(shape.widths[party] * (size - shape.widths[party]));
+            let pads = stream.child(Mask::Covariances).words(shape.widths[party] * (size - shape.widths[party]));
             term_places(cast, shape, party).zip(pads).for_each(|(at, pad)| cross[at] = cross[at].wrapping_sub(pad));
         }
         wire.send(&[cast.holder], Kind::Aggregate, &cross);

@@ -6,13 +6,13 @@
 //! 4. They open the sigmoids `s` as `e = s + Σ tⱼ`. Then `Aᵀs = Aᵀ(e − tᵢ) − Σ (A + R)ᵀtⱼ + Σ Rᵀtⱼ` over the `j` other
 //!    than the owner `i`, so the columns that were masked for the covariances serve again.
 
-use super::ring::{self, Stream};
+use super::ring::{self, Mask, Stream};
 use super::series::{LARGEST_SCORE, LIFT, Series};
 use super::{Kind, Party, Task, Wire};
 use crate::error::{Error, Result};
 use crate::linalg::vectorized;
 
-/// The bound on the scores is a multiple of this.
+/// Each party's bound on its part of the scores is a multiple of this.
 const COARSENESS: u64 = 8;
 
 /// Means over the rows. The gradient is empty unless it was asked for.
@@ -36,8 +36,9 @@ pub(super) struct Masks {
 
 impl Masks {
     pub fn draw(stream: &mut Stream, rows: usize) -> Self {
-        let [scores, series, sigmoids] = [rows, 2 * rows, rows].map(|count| stream.child().words(count));
-        Self { scores, series, sigmoids, dealt: stream.child(), pads: stream.child() }
+        let [scores, series, sigmoids] = [(Mask::Scores, rows), (Mask::Series, 2 * rows), (Mask::Sigmoids, rows)]
+            .map(|(mask, count)| stream.child(mask).words(count));
+        Self { scores, series, sigmoids, dealt: stream.child(Mask::Dealt), pads: stream.child(Mask::Sums) }
     }
 }
 
@@ -91,11 +92,9 @@ impl Party {
         with_gradient: bool,
     ) -> Result<Option<u64>> {
         let (cast, others) = (self.cast, self.cast.others(self.index));
-        // The label holder sees the others' bounds only as a sum, so more of them can each be finer.
-        let unit = (COARSENESS / others.len().max(1) as u64).max(1);
         let most = 2.0 * LARGEST_SCORE as f64;
         let reach = scores.iter().fold(0.0, |reach: f64, score| reach.max(score.abs().min(most)));
-        let mut sum = ((reach / unit as f64).ceil() as u64).wrapping_add(self.bound_pads.0.word());
+        let mut sum = ((reach / COARSENESS as f64).ceil() as u64).wrapping_add(self.bound_pads.0.word());
         if !self.holds_labels() {
             wire.send(&[cast.holder], Kind::Aggregate, &[sum]);
             return match Task::read(&wire.receive(cast.holder, Kind::Task, Task::length(cast)).await?, cast) {
@@ -106,7 +105,7 @@ impl Party {
         for &other in &others {
             sum = sum.wrapping_add(wire.receive(other, Kind::Aggregate, 1).await?[0]);
         }
-        let bound = (sum.wrapping_sub(self.bound_pads.1).min(u64::from(u32::MAX)) * unit).next_multiple_of(COARSENESS);
+        let bound = sum.wrapping_sub(self.bound_pads.1).min(u64::from(u32::MAX)) * COARSENESS;
         let bound = Series::covers(bound).then_some(bound);
         wire.send(
             &[others, vec![cast.helper()]].concat(),

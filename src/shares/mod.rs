@@ -13,9 +13,10 @@ mod series;
 mod task;
 
 pub use columns::Columns;
-pub use helper::deal;
+pub use helper::{deal, deal_from};
 pub use logistic::Evaluation;
 pub use party::{Moments, Party};
+pub use ring::{Mask, Seed};
 pub use series::LARGEST_SCORE;
 pub use task::{Shape, Task};
 

@@ -4,10 +4,11 @@
 //! owner and one at the helper. Each term is padded, so that the label holder learns only their sum.
 
 use std::collections::VecDeque;
+use std::mem::{replace, take};
 
 use faer::{Mat, MatRef};
 
-use super::ring::{self, Stream};
+use super::ring::{self, Mask, Stream};
 use super::{Cast, Columns, Kind, Shape, Task, Wire};
 use crate::error::{Error, Result};
 use crate::linalg::add_gram;
@@ -26,6 +27,8 @@ pub struct Moments {
 /// A rounded column's mean, and one over its deviation, or 0 if it is constant.
 pub(super) type Scale = (f64, f64);
 
+type Chunks = Vec<Vec<Vec<u64>>>;
+
 pub struct Party {
     pub(super) cast: Cast,
     pub(super) index: usize,
@@ -34,18 +37,28 @@ pub struct Party {
     pub(super) bound_pads: (Stream, u64),
     pub(super) shape: Shape,
     /// If they are kept: for each chunk this party's columns, and every other party's under their masks.
-    pub(super) chunks: Vec<Vec<Vec<u64>>>,
+    pub(super) chunks: Chunks,
     /// Of all columns. Only the label holder has those of others.
     pub(super) scales: Vec<Scale>,
+    /// Those three of the first exchange, once there has been another.
+    first: Option<(Shape, Chunks, Vec<Scale>)>,
 }
 
 impl Party {
     pub async fn join(wire: &mut impl Wire, cast: Cast, index: usize) -> Result<Self> {
         let seed = wire.receive(cast.helper(), Kind::Seed, 4).await?;
         let mut stream = Stream::new(std::array::from_fn(|at| seed[at]));
-        let bound_pads = (stream.child(), 0);
-        let mut party =
-            Self { cast, index, stream, bound_pads, shape: Shape::default(), chunks: Vec::new(), scales: Vec::new() };
+        let bound_pads = (stream.child(Mask::Bounds), 0);
+        let mut party = Self {
+            cast,
+            index,
+            stream,
+            bound_pads,
+            shape: Shape::default(),
+            chunks: Vec::new(),
+            scales: Vec::new(),
+            first: None,
+        };
         party.renew_bound_pad(wire).await?;
         Ok(party)
     }
@@ -68,6 +81,16 @@ impl Party {
         }
     }
 
+    /// Goes back to the columns of the first exchange, which need not travel again.
+    pub fn recall(&mut self, wire: &mut impl Wire) {
+        if let Some(first) = self.first.take() {
+            (self.shape, self.chunks, self.scales) = first;
+            if self.holds_labels() {
+                wire.send(&[self.cast.helper()], Kind::Task, &Task::Recall.words(self.cast));
+            }
+        }
+    }
+
     /// With `keep`, the columns stay for [`Self::logistic`].
     pub async fn moments(
         &mut self,
@@ -83,9 +106,12 @@ impl Party {
         } else if self.holds_labels() {
             wire.send(&[cast.helper()], Kind::Task, &task.words(cast));
         }
-        (self.shape, self.chunks) = (shape, Vec::new());
+        let last = (replace(&mut self.shape, shape), take(&mut self.chunks), take(&mut self.scales));
+        if last.0.rows > 0 {
+            self.first.get_or_insert(last);
+        }
         let (mut terms, own) = self.exchange(wire, columns, keep).await?;
-        ring::add(&mut terms, &self.stream.child().words(self.term_count(index)));
+        ring::add(&mut terms, &self.stream.child(Mask::Covariances).words(self.term_count(index)));
 
         // A party's own moments are no secret from the label holder.
         let numbers = columns.means.iter().chain(&columns.deviations).copied().chain(own).map(f64::to_bits);
@@ -112,7 +138,7 @@ impl Party {
         keep: bool,
     ) -> Result<(Vec<u64>, Vec<f64>)> {
         let (shape, index, others, mut masks) =
-            (&self.shape, self.index, self.cast.others(self.index), self.stream.child());
+            (&self.shape, self.index, self.cast.others(self.index), self.stream.child(Mask::Columns));
         let (width, chunks) = (shape.widths[index], shape.chunks());
         let mut terms: Vec<_> = others.iter().map(|&other| vec![0; width * shape.widths[other]]).collect();
         let (mut sums, mut gram) = (vec![0.0; width], Mat::zeros(width, width));

@@ -11,7 +11,25 @@ const RUN: usize = 512;
 /// Uniform words from a seed. The helper draws the same as each party does, in the same order.
 pub(super) struct Stream(ChaCha12Rng);
 
-pub(super) type Seed = [u64; 4];
+pub type Seed = [u64; 4];
+
+/// What a stream's words hide.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mask {
+    Columns,
+    /// A party's terms of the covariances.
+    Covariances,
+    /// Its bound on its part of the scores.
+    Bounds,
+    Scores,
+    /// Its shares of the series, and of the truncated sigmoids.
+    Series,
+    Sigmoids,
+    /// What the helper deals to the label holder.
+    Dealt,
+    /// A party's terms of the loss and the gradient.
+    Sums,
+}
 
 impl Stream {
     pub fn new(seed: Seed) -> Self {
@@ -19,20 +37,28 @@ impl Stream {
     }
 
     pub fn word(&mut self) -> u64 {
-        self.0.next_u64()
+        self.words(1)[0]
     }
 
     /// That of a stream for one purpose, so that no mask is used twice.
-    pub fn seed(&mut self) -> Seed {
-        std::array::from_fn(|_| self.word())
+    pub fn seed(&mut self, _mask: Mask) -> Seed {
+        let seed = std::array::from_fn(|_| self.0.next_u64());
+        #[cfg(test)]
+        let seed = crate::tampered(_mask, seed);
+        seed
     }
 
-    pub fn child(&mut self) -> Self {
-        Self::new(self.seed())
+    pub fn child(&mut self, mask: Mask) -> Self {
+        Self::new(self.seed(mask))
     }
 
     pub fn words(&mut self, count: usize) -> Vec<u64> {
         let mut words = vec![0u64; count];
+        // `tests/core/masks.rs` compiles this module itself, and leaves a mask out by giving it this seed.
+        #[cfg(test)]
+        if self.0.get_seed() == [0; 32] {
+            return words;
+        }
         self.0.fill_bytes(bytemuck::cast_slice_mut(&mut words));
         words.iter_mut().for_each(|word| *word = u64::from_le(*word));
         words

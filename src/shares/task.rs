@@ -55,6 +55,8 @@ pub enum Task {
         bound: Option<u64>,
         with_gradient: bool,
     },
+    /// The first columns become the last again.
+    Recall,
 }
 
 impl Task {
@@ -65,6 +67,7 @@ impl Task {
     pub fn words(&self, cast: Cast) -> Vec<u64> {
         let mut words = match self {
             Self::Finish => vec![0],
+            Self::Recall => vec![3],
             Self::Moments(shape) => {
                 [1, shape.rows, shape.targets].iter().chain(&shape.widths).map(|&n| n as u64).collect()
             }
@@ -87,6 +90,7 @@ impl Task {
             [2, bound, flag @ 0..=1, ..] => {
                 Self::Logistic { bound: Series::covers(bound).then_some(bound), with_gradient: flag == 1 }
             }
+            [3, ..] => Self::Recall,
             _ => return None,
         };
         (task.words(cast) == words).then_some(task)

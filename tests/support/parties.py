@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
+import pandas as pd
 from fdadmm import Party, tables
 from fdadmm._party.confidential.helper import serve
 from fdadmm._party.config import Config
@@ -104,3 +105,14 @@ class Venture(ExitStack):
 
     def central(self, **options):
         return tables.fit(self.data, "id", "y", **self.model | options)
+
+
+def classes(count, rows=400):
+    data = frames(rows=rows)
+    noisy = data["p0"]["y"] + 3 * np.random.default_rng(0).standard_normal(len(data["p0"]))
+    return data | {"p0": data["p0"].assign(y=pd.qcut(noisy, count, labels=list("abc")[:count]).astype(str))}
+
+
+def spoil(data, party, column, values):
+    """With one column set to a function of the ids."""
+    return data | {party: data[party].assign(**{column: values(data[party]["id"].astype(int))})}

@@ -46,7 +46,7 @@ class Regressing(RegressorMixin, Estimator):
     def _responses(
         self, y: Any, weights: Floats | None, offset: Floats | None, rows: int
     ) -> tuple[list[Response], Any]:
-        columns = {"y": y} if y.ndim == 1 else {f"column {at} of y": own for at, own in enumerate(y.T)}
+        columns = {"y": y} if y.ndim == 1 else {f"column {at} of y": own for at, own in enumerate(y.T.copy())}
         return [Response(as_vector(name, own, rows), weights, offset) for name, own in columns.items()], None
 
     def _terms(self, layout: Layout, l1_ratio: float) -> "Callable[[float], list[list[_Spec]]]":

@@ -4,7 +4,7 @@ import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, ValidationError
 
@@ -32,7 +32,9 @@ MOST_PARTIES = 256
 HELPER = "helper"
 COMMAND = "the command"
 #: The confidential mode's defaults.
-MIN_ROWS, MIN_COUNT = 100, 10
+MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING = 100, 10, 0.8, 0.8
+#: No fit has that many columns.
+_NO_FACING_LIMIT = 1e9
 MOST_IDS = 100_000_000
 #: People start the parties, in different organisations.
 START_TIMEOUT = 3600.0
@@ -76,6 +78,9 @@ class _Network(Record):
     min_rows: _Count | None = None
     confidential: bool | None = None
     min_count: _Count = MIN_COUNT
+    max_row_share: Annotated[float, Field(gt=0, le=1)] | None = None
+    max_facing: Annotated[float, Field(gt=0)] | None = None
+    round_scores: Annotated[float, Field(gt=0)] | None = None
 
 
 class _Host(Record):
@@ -103,6 +108,22 @@ class Member:
     certificate: bytes
 
 
+class Guards(NamedTuple):
+    """The limits of the confidential mode's guards. Each party has its own, and the strictest hold for all."""
+
+    min_count: int
+    #: The most of a column's sum of squares that one row may hold.
+    max_row_share: float
+    #: A flag on k of n rows may face fewer than this times k·ln(n/k) columns of other parties.
+    max_facing: float
+
+    @classmethod
+    def read(cls, network: _Network) -> "Guards":
+        """A party that allows a column to rest on one row needs neither of the others, unless it says so."""
+        share, facing = (MAX_ROW_SHARE, MAX_FACING) if network.min_count > 1 else (1.0, _NO_FACING_LIMIT)
+        return cls(network.min_count, network.max_row_share or share, network.max_facing or facing)
+
+
 @dataclass(frozen=True)
 class Config:
     """The checked file, with its defaults filled in."""
@@ -118,7 +139,8 @@ class Config:
     min_rows: int | None
     #: Set in the confidential mode.
     helper: Member | None
-    min_count: int
+    guards: Guards
+    round_scores: float | None
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -199,7 +221,8 @@ class Config:
             network.max_ids,
             network.min_rows,
             helper,
-            network.min_count,
+            Guards.read(network),
+            network.round_scores,
         )
 
     def hosts(self, command: str) -> tuple[dict[str, Member], Graph]:

@@ -1,6 +1,7 @@
 """A party's name, key and certificate."""
 
 import hashlib
+import hmac
 import os
 import re
 from pathlib import Path
@@ -59,3 +60,8 @@ def read_key(path: Path) -> bytes:
     if os.name == "posix" and path.stat().st_mode & 0o077:
         note(f"{path} can be read by other users: chmod 600 it")
     return pem
+
+
+def derive_secret(path: Path) -> bytes:
+    """Bytes that only the key's holder has, and that are the same in each run."""
+    return hmac.digest(b"".join(_read_pem(path).split()), b"fdadmm secret", "sha256")

@@ -31,7 +31,7 @@ _KINDS = {
 class Log:
     """Appends to a file. It never holds a value of the data."""
 
-    #: Have the node keep what it receives, for `record`.
+    #: Have the node keep what it sends and receives, for `record`.
     is_transcript = False
 
     def __init__(self, path: Path) -> None:

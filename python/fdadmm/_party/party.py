@@ -47,7 +47,7 @@ class Party:
     listen : str or None, default=None
         ``"HOST:PORT"``, if the party listens on another address than the one the others dial.
     n_jobs : int or None, default=-1
-        The threads that match ids. -1 is all.
+        The threads that match ids. -1 is all that the process may use.
     verbose : int, default=1
         1 says on stderr whom the party is waiting for, and 2 adds a progress bar.
     log : path or None, default=None
@@ -155,9 +155,8 @@ class Party:
             roles = Roles(excluded, forced, blank, found[0] if found else None, find_extras(given, own))
             owner = Owner.read(name, own, roles, config.settings.task, missing)
             if config.helper:
-                model = fitting.fit(
-                    secret := ConfidentialGroup(session, self._threads), [owner], config.settings, standardize
-                )
+                secret = ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
+                model = fitting.fit(secret, [owner], config.settings, standardize)
                 secret.finish()
             else:
                 group = PlainGroup(session, self._threads, folder, self._verbose > 1)
@@ -214,11 +213,12 @@ class Party:
     ) -> predicting.Prediction:
         record = (model if isinstance(model, Model) else Model.load(model))._stored
         terms = {"the fit that the model part is from": str(record.joint_fit)[:64]}
+        terms["round_scores"] = str(step := self._config.round_scores)
         with self._joining("predict", terms) as session:
             share, text = self._require_own(record).agents[0], predicting.text_columns(record)
             own = self._read(data, id, by_position, {}, text, dialect, missing or record.missing)
             group = PartyGroup(session, self._threads)
-            prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities)
+            prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities, step)
             session.doing("writing the predictions")
             keep(prediction)
             session.meet()  # no party reports success before the label holder has them

@@ -71,8 +71,13 @@ class Dataset:
                 feature.reference = feature.categories[0]
         return features
 
-    def relearn(self, features: Features, rows: Indices) -> Features:
-        """For a fold: the same columns, with its own means, scales and modes."""
+    def relearn(self, features: Features, rows: Indices, keep_fills: bool) -> Features:
+        """For a fold: the same columns, with its own means, scales and modes.
+
+        With `keep_fills` a gap has the same value in every fold, so that no difference of their sums isolates its row.
+        """
+        if keep_fills:
+            return {name: self.samples[name].rescale(own, self.standardize, rows) for name, own in features.items()}
         return {
             o.name: self.samples[o.name].learn(o.rules, self.standardize, rows, features[o.name]) for o in self.owners
         }

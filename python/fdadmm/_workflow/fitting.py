@@ -116,9 +116,14 @@ def _split(group: Group, data: Dataset) -> Indices:
     if not (settings.test_size or settings.alpha == "cv"):
         return np.empty(0, np.intp)
     count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
-    folds = splitting.assign(ids, strata, settings.test_size, count) if group.holds_labels else np.zeros(len(ids), int)
+    if group.hides_labels:
+        group.guard(data, data.learn(group, None), np.empty(0, np.intp))
+    folds = np.zeros(len(ids), np.intp)
+    if group.holds_labels:
+        folds = splitting.assign(ids, strata, settings.test_size, count, group.split_key)
     if data.classes and count > 1:
         folds = _with_every_class(group, data.truth, data.classes, folds, count)
+    group.guard_split(data, folds)
     folds = group.announce(folds).astype(np.intp)
     if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(folds >= 0) < count:
         group.doing("")
@@ -151,14 +156,15 @@ def _choose_alpha(
     for fold in range(settings.folds):
         train, test = np.flatnonzero((folds >= 0) & (folds != fold)), np.flatnonzero(folds == fold)
         if all(data.responses[0].take(rows).total for rows in (train, test)):
-            own = data.relearn(features, train)
+            own = data.relearn(features, train, keep_fills=group.hides_labels)
             path = group.train(data.design(own, train), settings, alphas)
             scores.append(-group.losses(data.design(own, test), settings, path))
             statuses |= {outcome["status"] for outcomes in path for outcome in outcomes}
     if not scores or (means := mean_scores(np.transpose(scores))).max() == -np.inf:
         raise ValueError("no alpha has a finite loss on the held-out folds: give --alpha a number")
     losses = [-mean if np.isfinite(mean) else None for mean in means.tolist()] if group.holds_labels else None
-    search = Search(folds=settings.folds, alphas=alphas.tolist(), losses=losses, converged=statuses == {"converged"})
+    grid = alphas[~np.isnan(alphas)].tolist()  # a party of a confidential fit is not told them
+    search = Search(folds=settings.folds, alphas=grid, losses=losses, converged=statuses == {"converged"})
     return float(group.announce(alphas[np.argmax(means)])[0]), search
 
 

@@ -57,6 +57,8 @@ class Group(Exchange):
 
     #: Whether the other agents must not learn any row's class.
     hides_labels = False
+    #: A secret of the label holder, without which a split by classes cannot be replayed.
+    split_key = b""
 
     def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
         """A fit needs an estimator's parameters."""
@@ -72,6 +74,9 @@ class Group(Exchange):
 
     def guard(self, data: "Dataset", features: "Features", folds: Indices) -> None:
         """Refuse what would reveal too much, before any of the data is used."""
+
+    def guard_split(self, data: "Dataset", folds: Indices) -> None:
+        """Refuse folds that would reveal too much about the target, before the label holder sends them."""
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
         return alpha_grid(self.starts(design, settings), GRID[settings.task], EPS)

@@ -128,8 +128,9 @@ def predict(
     tables: Mapping[str, tuple[Table, Share]],
     missing: str | None,
     with_probabilities: bool,
+    step: float | None = None,
 ) -> Prediction:
-    """The predictions are in the order of the first table."""
+    """The predictions are in the order of the first table. Each owner rounds its part of a score to the `step`."""
     require_policy(missing := missing or record.missing)
     if with_probabilities and not parse_loss(record.loss)._has_probabilities:
         raise ValueError(
@@ -153,7 +154,8 @@ def predict(
     scores, names = np.zeros((len(first), len(record.intercept))), {share.name: n for n, (_, share) in tables.items()}
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
         if rows := [row for feature in own.features for row in feature.coefficients]:
-            scores += _product(sample.encode(own.features), np.array(rows))
+            part = _product(sample.encode(own.features), np.array(rows))
+            scores += part if step is None else _rounded(part, step)
         if (offset := own.extras.offset(sample.table)) is not None:
             scores += offset[:, None]
         note_imputed(sample.table.source, list(sample.gap_counts(own.features)), False)
@@ -168,6 +170,12 @@ def _product(block: Any, coefficients: Floats) -> Any:
     if not isinstance(block, np.ndarray):
         return block @ coefficients
     return sum(np.outer(column, own) for column, own in zip(block.T, coefficients, strict=True))
+
+
+def _rounded(scores: Floats, step: float) -> Floats:
+    """A step that is too small to count the scores in changes nothing."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isfinite(counts := np.rint(scores / step)), counts * step, scores)
 
 
 def _unpredicted(matched: Table, tables: list[tuple[Table, Table]]) -> pl.DataFrame:

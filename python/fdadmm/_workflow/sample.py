@@ -123,6 +123,16 @@ class Sample:
                 for name, column in self._found.items()
             ]
 
+    def rescale(self, features: Sequence[Feature], standardize: bool, rows: Indices) -> list[Feature]:
+        """The same features, standardized on those rows once their gaps are filled."""
+
+        def rescaled(feature: Number) -> Number:
+            values = self.scaled(feature.model_copy(update={"center": 0.0, "scale": 1.0}), rows)
+            scale = float(values.std()) if np.ptp(values) else 1.0
+            return feature.model_copy(update={"center": float(values.mean()), "scale": scale or 1.0})
+
+        return [rescaled(own) if standardize and isinstance(own, Number) else own for own in features]
+
     def _learn_number(self, name: str, column: Numbers, standardize: bool, rows: Indices | None) -> Number:
         values = self._values[name] if rows is None else self._values[name][rows]
         known = values[~np.isnan(values)] if name in self._holed else values

@@ -1,6 +1,7 @@
 """Which rows are held out, and the folds of the others."""
 
 import hashlib
+import hmac
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,19 @@ from fdadmm._problem.checks import Indices
 HELD_OUT = -1
 
 
-def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int) -> Indices:
+def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int, secret: bytes = b"") -> Indices:
     """Return each row's fold, with equal shares of each class if `classes` has the rows' own.
 
-    The shuffle is keyed by the ids and the classes. So it is the same wherever the same rows are fitted, in any order,
-    and one who does not know the classes cannot replay it to learn them.
+    The shuffle is keyed by the ids and the classes. So it is the same wherever the same rows are fitted, in any order.
+    Anyone could test a guess of the classes by replaying it, unless it is keyed by a `secret` too. Each kind of split
+    then has its own shuffle, since the folds of several would add up to the rows' order, which goes by class.
     """
     by_id = ids.arg_sort().to_numpy().astype(np.intp)
     strata = np.zeros(len(ids), "<i4") if classes is None else np.asarray(classes, "<i4")[by_id]
-    key = hashlib.shake_256(ids.gather(by_id).str.join("\n").item().encode() + strata.tobytes())
+    seed = ids.gather(by_id).str.join("\n").item().encode() + strata.tobytes()
+    if secret and classes is not None:
+        seed = hmac.digest(secret, f"fdadmm split {test_size} {folds}\n".encode() + seed, "sha256")
+    key = hashlib.shake_256(seed)
     order = np.lexsort((np.frombuffer(key.digest(8 * len(ids)), "<u8"), strata))
     counts = np.bincount(strata)
     held = np.minimum(np.diff(np.rint(np.cumsum([0, *counts]) * (test_size or 0))), counts - 1)

@@ -1,4 +1,7 @@
-"""What the parties and the helper receive. Each way of reading the data out of it must work against the plain mode."""
+"""All that is sent to the parties and the helper. Each way of reading data out of it must work against the plain mode.
+
+`tests/core/masks.rs` shows that each word has a mask of its own, also where it would look uniform without.
+"""
 
 import itertools
 from collections import Counter
@@ -11,16 +14,17 @@ from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
 ROWS = 1003
+WIDTHS = {"p0": 1, "p1": 3, "p2": 2}
 IDS = [f"{row:04}" for row in range(ROWS)]
 
 
-def secrets(seed):
+def secrets(seed, classes=2):
     """The label holder's labels, p1's column of zeros and ones, and the parties' tables."""
     rng = np.random.default_rng(seed)
     X, flag = rng.standard_normal((ROWS, 5)), 1.0 * (rng.random(ROWS) < 0.5)
     labels = 1 * (0.3 * X.sum(axis=1) + flag + rng.logistic(size=ROWS) > 0.5)
     tables = {
-        "p0": {"a": X[:, 0], "y": labels},
+        "p0": {"a": X[:, 0], "y": labels + labels * rng.integers(classes - 1, size=ROWS)},
         "p1": {"b": X[:, 1], "flag": flag, "c": X[:, 2]},
         "p2": {"d": X[:, 3], "e": X[:, 4]},
     }
@@ -29,17 +33,17 @@ def secrets(seed):
 
 @pytest.fixture
 def record(tmp_path, transcripts):
-    """Runs a fit, and returns each process's messages."""
+    """Runs a fit, and returns the messages to each process, whether it has read them or not."""
     runs = itertools.count()
 
     def record(data, model, confidential):
-        transcripts.clear()
+        transcripts.sent.clear()
         (folder := tmp_path / str(next(runs))).mkdir()
         with Venture(folder) as venture:
             venture.set_up(data, model, **{"confidential": True} if confidential else {})
             parts = venture.in_threads(lambda name: venture.fit(name, log=True), helper=confidential)
         assert all(part.summary()["converged"] for part in parts)
-        return dict(transcripts)
+        return dict(transcripts.sent)
 
     return record
 
@@ -76,24 +80,41 @@ def find_column(messages, column):
     return (np.sum((basis.T @ centred) ** 2) / (centred @ centred) - chance) / (1 - chance)
 
 
-def row_sized(transcripts, coalition):
-    """The different messages that a coalition gets from outside, as words."""
-    found = {
-        data for name in coalition for sender, _, data in after_matching(transcripts[name]) if sender not in coalition
-    }
-    return [np.frombuffer(data, "<u8") for data in sorted(found) if len(data) >= 8 * ROWS]
+def hidden(transcripts, coalition, topics=("Masked", "Dealt", "Aggregate")):
+    """The different messages of any length that a coalition gets from outside, as words, without what is open."""
+    found = {(sender, topic, data) for name in coalition for sender, topic, data in after_matching(transcripts[name])}
+    messages = []
+    for sender, topic, data in sorted(each for each in found if each[0] not in coalition and each[1] in topics):
+        words = np.frombuffer(data, "<u8")
+        if topic == "Aggregate" and sender == "helper":
+            words = words[words != 0]  # its matrix has terms only between two parties
+        elif topic == "Aggregate" and len(words) > 2 + sum(WIDTHS.values()):
+            words = words[: -WIDTHS[sender] * (3 + WIDTHS[sender])]  # a party's own moments follow its terms
+        messages.append(words)
+    return messages
 
 
 def least_p_value(messages):
-    """For uniform top and bottom bytes, in each message and each difference and sum of two; times the tests."""
-    starts = [message[:ROWS] for message in messages]
-    mixed = [change(a, b) for a, b in itertools.combinations(starts, 2) for change in (np.subtract, np.add)]
+    """That every byte is uniform: in each whole message, in the short ones together, and in the difference and the sum
+    of each long one and the next five. It is multiplied by the number of tests, and is 0 if a word occurs twice."""
+    long, short = ([words for words in messages if (len(words) >= 200) == is_long] for is_long in (True, False))
+    every = np.sort(np.concatenate(messages))
+    if (every[1:] == every[:-1]).any():
+        return 0.0
+    long.sort(key=len)
+    pairs = [(a, b[: len(a)]) for at, a in enumerate(long) for b in long[at + 1 : at + 6]]
+    mixed = (change(a, b) for a, b in pairs for change in (np.subtract, np.add))
+    pooled = [np.concatenate(short)] * (sum(map(len, short)) >= 40) if short else []
     counts = [
-        np.bincount((words >> np.uint64(shift)).astype(np.uint8) // 8, minlength=32)
-        for words in messages + mixed
-        for shift in (0, 56)
+        np.bincount(column >> 5, minlength=8)
+        for words in itertools.chain(long, pooled, mixed)
+        for column in words.view(np.uint8).reshape(-1, 8).T
     ]
     return stats.chisquare(counts, axis=1).pvalue.min() * len(counts)
+
+
+def coalitions(data):
+    return (*itertools.combinations(data, 1), *itertools.combinations(data, 2))
 
 
 @pytest.mark.parametrize("model", [{"loss": "log_loss"}, {"alpha": 0.001}], ids=["logistic", "squared"])
@@ -104,22 +125,64 @@ def test_what_the_plain_mode_leaks_stays_secret(record, model):
     assert (
         read_labels(secret["p1"] + secret["p2"], labels) < 0.6 and find_column(secret["p0"] + secret["p2"], flag) < 0.1
     )
-    for coalition in (*itertools.combinations(data, 1), *itertools.combinations(data, 2)):
-        assert least_p_value(row_sized(secret, coalition)) > 1e-6
-    assert least_p_value(row_sized(plain, ["p1"])) < 1e-6
+    assert all(least_p_value(hidden(secret, coalition)) > 1e-8 for coalition in coalitions(data))
+    assert least_p_value(hidden(plain, ["p1"], ("Order",))) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("model", "classes"),
+    [
+        ({"alpha": "cv", "test_size": 0.2}, 2),
+        ({"loss": "log_loss", "alpha": 0.1, "test_size": 0.3}, 3),
+        ({"loss": "log_loss", "alpha": "cv", "folds": 2, "tol": 1e-2}, 2),
+        ({"task": "classification", "loss": "squared_error", "alpha": "cv", "folds": 3}, 3),
+    ],
+    ids=["folds and held-out rows", "classes", "logistic folds", "classes in folds"],
+)
+def test_every_message_is_masked_or_is_a_documented_one(record, model, classes):
+    data = secrets(0, classes)[2]
+    secret = record(data, model, True)
+    assert all(
+        least_p_value(hidden(secret, coalition)) > 1e-8
+        for coalition in [*itertools.combinations(data, 1), ("p1", "p2")]
+    )
+    for name, messages in secret.items():
+        for sender, topic, own in after_matching(messages):
+            numbers = np.frombuffer(own, "<f8")
+            if topic == "Sum":
+                # Counts, folds and checks are whole. The others are the guards' limits, alpha and the intercepts.
+                assert np.count_nonzero(numbers % 1) <= 6, (sender, name)
+                assert len(numbers) != ROWS or set(numbers) <= set(range(-1, 5))
+            elif topic == "Coefficients":
+                assert sender == "p0" and len(numbers) <= 1 + WIDTHS[name]
+            elif topic == "Aggregate":
+                assert name == "p0"
+            else:
+                assert topic in (("Dealt", "Seed", "Goodbye") if sender == "helper" else ("Masked", "Task", "Goodbye"))
+
+
+def test_the_test_of_uniformity_sees_short_messages_repeats_and_the_end_of_a_long_one():
+    rng = np.random.default_rng(0)
+    messages = [rng.integers(2**64, size=size, dtype=np.uint64) for size in (5000, 5000, *[1] * 100)]
+    assert least_p_value(messages) > 1e-8
+    assert least_p_value([*messages, *np.arange(60, dtype=np.uint64)[:, None]]) < 1e-8
+    assert least_p_value([*messages, messages[0][-1:]]) < 1e-8
+    assert least_p_value([messages[0], np.r_[messages[1][:4000], messages[0][4000:] + np.uint64(1)]]) < 1e-8
 
 
 def test_masks_are_fresh_in_every_run(record):
-    first, second = (row_sized(record(secrets(0)[2], {}, True), ["p0"]) for _ in range(2))
-    assert least_p_value(first + second) > 1e-6
+    first, second = (hidden(record(secrets(0)[2], {}, True), ["p0"]) for _ in range(2))
+    assert least_p_value(first + second) > 1e-8
 
 
 def test_the_helper_hears_only_shapes_steps_and_a_coarse_bound(record):
     squared = [record(secrets(seed)[2], {"alpha": 0.01}, True)["helper"] for seed in (0, 1)]
+    squared = [[each for each in own if each[1] != "Goodbye"] for own in squared]
     assert squared[0] == squared[1] and len(squared[0]) == 2
     kinds = []
     for seed in (0, 1):
         heard = record(secrets(seed)[2], {"loss": "log_loss"}, True)["helper"]
+        heard = [each for each in heard if each[1] != "Goodbye"]
         assert {(sender, topic) for sender, topic, _ in heard} == {("p0", "Task")}
         messages = Counter(tuple(np.frombuffer(data, "<u8").tolist()) for _, _, data in heard)
         assert all(words[1] % 8 == 0 and not any(words[3:]) for words in messages if words[0] == 2)

@@ -60,7 +60,7 @@ class Descent:
         self, moments: Moments, target: int, intercept: bool, options: Options, series: Callable[[Floats], Any]
     ) -> None:
         self._layout, self._intercept, self._options, self._series = moments.layout, intercept, options, series
-        width, self._rows = moments.layout.width, moments.rows
+        width, self._rows, self._moments = moments.layout.width, moments.rows, moments
         self._means, self._deviations = moments.means[:width], moments.deviations[:width]
         self._pull = pull(moments, target)
         share = 0.5 + self._pull[0] * intercept
@@ -112,6 +112,7 @@ class Descent:
                 trial = x if not halvings else self.x + distance * (x - self.x)
                 if (found := self._series(self._point + distance * way)) is None:
                     if (refusals := refusals + 1) > _MOST_REFUSALS:
+                        self._moments.require_apart((self._point + distance * way)[1:])
                         raise OutOfRange
                 elif self._accepts(trial, distance * way, found, distance * promise, penalty(trial) - before):
                     break

@@ -6,7 +6,8 @@ their coefficients.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, get_args
+from itertools import compress
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, get_args
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +23,10 @@ from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.confidential import guards
 from fdadmm._party.confidential.descent import Descent, OutOfRange, for_stand_in, pull
-from fdadmm._party.confidential.moments import Moments
+from fdadmm._party.confidential.moments import Cancelling, Moments
 from fdadmm._party.group import PartyGroup
 from fdadmm._party.session import Session
-from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 _Result = TypeVar("_Result")
 _STATUSES: tuple[Status, ...] = get_args(Status)
 #: What the label holder sends before a party's coefficients.
-_DONE, _VALUE, _GRADIENT = 0.0, 1.0, 2.0
+_DONE, _VALUE, _GRADIENT, _CANCELLING = 0.0, 1.0, 2.0, 3.0
 
 
 class _OnStandIn(Group):
@@ -56,14 +57,17 @@ class _OnStandIn(Group):
 class ConfidentialGroup(PartyGroup):
     hides_labels = True
 
-    def __init__(self, session: Session, threads: int) -> None:
+    def __init__(self, session: Session, threads: int, split_key: bytes) -> None:
         super().__init__(session, threads)
+        self.split_key = split_key
         config = session.config
         self._options_given, self._local = config.options, _OnStandIn(config.options)
         self._is_logistic = isinstance(config.settings.parsed_loss(), losses.LogLoss)
         self._holder = list(config.members).index(config.label_holder)
-        #: The rows whose columns were last exchanged, and at the label holder their moments.
+        #: The rows whose columns were exchanged first and last, and at the label holder their moments.
+        self._first: tuple[Design, Any] | None = None
         self._last: tuple[Design, Any] | None = None
+        self._guards, self._foreign = config.guards, 0
         self._widths: list[int] = []
         #: At the label holder, the last path with all parties' coefficients.
         self._whole: Path = []
@@ -75,19 +79,37 @@ class ConfidentialGroup(PartyGroup):
     def finish(self) -> None:
         self._shares.finish()
 
+    def doing(self, activity: str) -> None:
+        """With none, all parties are about to stop for the same reason. A helper left waiting would blame one first."""
+        if not activity:
+            self.finish()
+        super().doing(activity)
+
     def guard(self, data: Dataset, features: Features, folds: Indices) -> None:
-        config, sets = self.session.config, guards.parts(folds, data.settings.alpha == "cv")
+        sets, classes = guards.parts(folds, data.settings.alpha == "cv"), len(data.classes or ())
         own = sum(len(feature.labels) for feature in features[self.session.name])
-        self._widths = [int(width[0]) for width in self.gather(own)]
+        targets = self.holds_labels * (classes if classes > 2 else 1)
+        told = np.array(self.gather([own, targets, *self.session.config.guards]))
+        self._widths, self._guards = told[:, 0].astype(int).tolist(), guards.strictest(list(told[:, 2:]))
+        self._foreign = (columns := int(told[:, :2].sum())) - own - targets
         sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
-        if shortage := guards.too_few_rows(sizes, sum(self._widths) + len(data.responses), config.min_count):
+        if shortage := guards.too_few_rows(sizes, columns, self._guards.min_count):
             raise _core.PartyError(shortage)
-        self.doing("checking that no column rests on too few rows")
-        require_none(guards.thin_columns(data, features, sets, config.min_count))
+        self._require_unexposed(data, features, sets)
+
+    def guard_split(self, data: Dataset, folds: Indices) -> None:
+        self._require_unexposed(data, {}, guards.parts(folds, data.settings.alpha == "cv"))
+
+    def _require_unexposed(self, data: Dataset, features: Features, sets: guards.Sets) -> None:
+        self.doing("checking that no column could give rows away")
+        require_none(list(guards.exposed_columns(data, features, sets, self._foreign, self._guards)))
         self.session.meet()
 
     def _moments(self, design: Design, purpose: str = "Fitting") -> Any:
-        """Exchange the masked columns, unless that was the last thing done."""
+        """Exchange the masked columns, unless that was the last thing done, or the first."""
+        if self._first and self._first[0] is design:
+            self._shares.recall()
+            self._last = self._first
         if self._last and self._last[0] is design:
             return self._last[1]
         self._last = None
@@ -107,6 +129,7 @@ class ConfidentialGroup(PartyGroup):
             ) from None
         names = list(self.session.config.members)
         self._last = design, found and Moments.arrange(len(design.ids), names, widths, self._holder, count, found)
+        self._first = self._first or self._last
         self.doing("fitting")
         return self._last[1]
 
@@ -128,14 +151,38 @@ class ConfidentialGroup(PartyGroup):
     def _led(self, moments: Any, lead: Callable[[], _Result]) -> _Result | None:
         """The label holder leads, while the others evaluate the logistic loss whenever it asks."""
         if self.holds_labels:
-            result = lead()
+            try:
+                result = lead()
+            except Cancelling as found:
+                self._refuse(self._scatter(moments.layout, 1.0 * found.columns, [_CANCELLING])[1:], found.owners)
             self._scatter(moments.layout, np.zeros(moments.layout.width), [_DONE])
             return result
         while (asked := self._scatter(None, None, [_DONE]))[0] != _DONE:
+            if asked[0] == _CANCELLING:
+                self._refuse(asked[1:], {})
             self._shares.logistic(asked[1:], 0.0, bool(asked[0] == _GRADIENT))
         return None
 
+    def _refuse(self, involved: Floats, owners: Mapping[Any, list[int]]) -> NoReturn:
+        """Each party names its own columns that cancel. The label holder knows the others' by their numbers."""
+        assert self._last
+        self.session.meet()
+        self.doing("")
+        own = list(compress(self._last[0].blocks.layout.features[0] or (), involved))
+        named = [f"this party's {listing(own)}"] * bool(own) + [
+            f"{name}'s column number {listing(places)}, which its own output names"
+            for name, places in owners.items()
+            if name != self.session.name
+        ]
+        named += ["perhaps some of other parties"] * (bool(own) and not self.holds_labels)
+        raise ValueError(
+            "the fit needs more digits than the confidential mode holds, as some columns nearly cancel: "
+            f"{'; '.join(named) or 'those of other parties'}. Leave one of them out with --exclude, have one party "
+            "hold their difference in its place, or strengthen the penalty"
+        ) from None
+
     def alphas(self, design: Design, settings: Settings) -> Floats:
+        """The grid's top is a covariance with the target, so the other parties get only its length."""
         moments = self._moments(design)
 
         def grid() -> Floats:
@@ -144,7 +191,7 @@ class ConfidentialGroup(PartyGroup):
             return alpha_grid(starts, GRID[settings.task], EPS, logistic)
 
         alphas = self._led(moments, grid)
-        return self.gather([] if alphas is None else alphas)[self._holder]
+        return np.full(GRID[settings.task], np.nan) if alphas is None else alphas
 
     def _logistic_start(
         self, moments: Moments, settings: Settings, target: int, limits: Sequence[Limit], alpha: float
@@ -190,7 +237,8 @@ class ConfidentialGroup(PartyGroup):
         path = self._local.train(stand_in, settings, alphas)
         for at, (outcomes, response) in enumerate(zip(path, stand_in.responses, strict=True)):
             (x,), (level,) = solutions(moments.layout, outcomes[-1:])
-            moments.require_precision(x, at, np.mean((stand_in.blocks.product(x) + level - response.target) ** 2))
+            mean_square = np.mean((stand_in.blocks.product(x) + level - response.target) ** 2)
+            moments.require_precision(x, at, mean_square, settings.stages(moments.layout, alphas[-1:])[0])
             for outcome in outcomes:
                 outcome["n_iter"] = int(at == 0)  # one exchange serves all
         return path

@@ -1,9 +1,11 @@
 """Guards against accidents. A covariance over few rows, or of a column that rests on few, is close to a row's value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from fdadmm._party.config import Guards
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.stored import Number
@@ -12,9 +14,18 @@ from fdadmm._workflow.stored import Number
 ROWS_PER_COLUMN = 1.5
 #: A row takes no part in a column if it is this much nearer to the median than the farthest row is.
 _NEGLIGIBLE = 1e-4
+#: Fewer than `min_count` rows may hold this share of a column's sum of squares, or `max_row_share` if that is more.
+_MOST_OF_FEW = 0.99
+
+Sets = dict[str, Indices | None]
 
 
-def parts(folds: Indices, has_folds: bool) -> dict[str, Indices | None]:
+def strictest(each: Sequence[Floats]) -> Guards:
+    counts, shares, facings = np.transpose(each)
+    return Guards(int(counts.max()), float(shares.min()), float(facings.min()))
+
+
+def parts(folds: Indices, has_folds: bool) -> Sets:
     """The smallest sets of rows whose moments the label holder can work out."""
     if not len(folds):
         return {"the matched set": None}
@@ -36,53 +47,98 @@ def too_few_rows(sizes: dict[str, int], columns: int, least: int) -> str | None:
     )
 
 
-def _support(values: Floats) -> int:
-    """The rows that stand out from the column's usual value."""
-    usual = np.median(values[:: 1 + len(values) // 1000])
-    reach = _NEGLIGIBLE * max(values.max() - usual, usual - values.min())
-    return int(np.count_nonzero(values > usual + reach) + np.count_nonzero(values < usual - reach))
+@dataclass(frozen=True)
+class _Column:
+    """A number column, a category or a class, on one set of rows."""
+
+    what: str
+    #: The rows that it rests on.
+    count: int
+    remedy: str
+    #: A number column's.
+    values: Floats | None = None
+
+    @classmethod
+    def of_numbers(cls, what: str, values: Floats, remedy: str) -> "_Column":
+        """It rests on the rows that stand out from its usual value."""
+        usual = np.quantile(values[:: 1 + len(values) // 1000], 0.5, method="lower")
+        reach = _NEGLIGIBLE * max(values.max() - usual, usual - values.min())
+        count = np.count_nonzero(values > usual + reach) + np.count_nonzero(values < usual - reach)
+        return cls(what, int(count), remedy, values)
 
 
-def _supports(data: Dataset, features: Features, rows: Indices | None) -> Iterator[tuple[str, int, str]]:
-    """What it is, the rows that it rests on, and the remedy."""
+def _columns(data: Dataset, features: Features, rows: Indices | None) -> Iterator[_Column]:
     for owner in data.owners:
         sample = data.samples[owner.name]
-        for feature in features[owner.name]:
+        for feature in features.get(owner.name, ()):
             where = f"{sample.table.source}, column {feature.column!r}"
             if isinstance(feature, Number):
-                yield (
-                    where,
-                    _support(sample.scaled(feature, rows)),
-                    "leave it out with --exclude, or cap its extreme values",
-                )
+                remedy = "leave it out with --exclude, or cap its extreme values"
+                yield _Column.of_numbers(where, sample.scaled(feature, rows), remedy)
                 continue
-            counts = sample.category_counts(feature, rows)
+            counts, remedy = sample.category_counts(feature, rows), "or leave the column out with --exclude"
             for name, count in zip(feature.categories, counts.tolist(), strict=True):
-                yield (
-                    f"{where}, category {name!r}",
-                    count,
-                    "merge it with another, or leave the column out with --exclude",
-                )
+                yield _Column(f"{where}, category {name!r}", count, f"merge it with another, {remedy}")
+            # Rows of no known category are what the categories' columns leave over.
+            unseen = len(data.ids if rows is None else rows) - int(counts.sum())
+            yield _Column(f"{where}, what no training row has", unseen, f"merge the rare categories, {remedy}")
         if owner.target:
-            where, target = (
-                f"the target {owner.target.name!r}",
-                data.truth.target[slice(None) if rows is None else rows],
-            )
+            where, target = f"the target {owner.target.name!r}", data.truth.target
+            target = target if rows is None else target[rows]
             for code, name in enumerate(data.classes or ()):
-                yield f"{where}, class {name!r}", int(np.count_nonzero(target == code)), "merge it with another"
+                count = int(np.count_nonzero(target == code))
+                yield _Column(f"{where}, class {name!r}", count, "match more of its rows, or merge it with another")
             if not data.classes:
-                yield where, _support(target), "cap its extreme values"
+                yield _Column.of_numbers(where, target, "cap its extreme values, or match more rows")
 
 
-def thin_columns(data: Dataset, features: Features, sets: dict[str, Indices | None], least: int) -> list[str]:
+def _heavy_rows(values: Floats, guards: Guards) -> tuple[int, float] | None:
+    """The number of rows that hold too large a share of the sum of squares, and that share."""
+    with np.errstate(all="ignore"):
+        shares = values - values.mean()
+        shares *= 1 / max(shares.max(), -shares.min())
+        shares *= shares
+        top, few = 1 / float(shares.sum()), min(guards.min_count, len(values)) - 1
+    if top > guards.max_row_share:
+        return 1, top
+    if top * few > (most := max(_MOST_OF_FEW, guards.max_row_share)) and most < 1:
+        held = top * np.cumsum(-np.sort(np.partition(-shares, few)[:few]))
+        return next(((count + 1, float(share)) for count, share in enumerate(held) if share > most), None)
+    return None
+
+
+def _fault(column: _Column, rows: int, where: str, foreign: int, guards: Guards) -> tuple[str, str] | None:
+    """What is wrong with a column, and the setting that would let it pass."""
+    if 0 < column.count < guards.min_count:
+        return (
+            f"rests on {column.count} of the rows in {where}, and min_count is {guards.min_count}, as its covariances "
+            "would give those rows away",
+            "lower min_count",
+        )
+    if column.values is not None and column.count and (heavy := _heavy_rows(column.values, guards)):
+        return (
+            f"has {heavy[1]:.1%} of its sum of squares in {heavy[0]} of the rows in {where}, so that its covariances "
+            "would give those rows away",
+            "raise max_row_share",
+        )
+    # A number column is free on all its rows, but a flag is as well known by its zeros as by its ones.
+    count = min(column.count, rows - column.count) if column.values is None else column.count
+    if 0 < 2 * count <= rows and foreign >= (limit := guards.max_facing * count * np.log(rows / count)):
+        return (
+            f"sets {count:,} of the {rows:,} rows in {where} apart, and faces {foreign:,} columns of other parties. "
+            f"From {np.ceil(limit):,.0f} on, they could work out which rows those are",
+            "bring fewer columns or raise max_facing",
+        )
+    return None
+
+
+def exposed_columns(data: Dataset, features: Features, sets: Sets, foreign: int, guards: Guards) -> Iterable[str]:
+    """Those among the target and the `features` that could give rows away, each with its remedies."""
     found: dict[str, str] = {}
+    more = ", use fewer folds or a larger test_size" * (len(sets) > 1)
     for name, rows in sets.items():
-        for what, count, remedy in _supports(data, features, rows):
-            if 0 < count < least:
-                more = ", use fewer folds or a larger test_size" * (len(sets) > 1)
-                found.setdefault(
-                    what,
-                    f"{what} rests on {count} of the rows in {name}, and min_count is {least}, as its covariances "
-                    f"would give those rows away: {remedy}{more}, or lower min_count",
-                )
-    return list(found.values())
+        for column in _columns(data, features, rows):
+            if fault := _fault(column, len(data.ids if rows is None else rows), name, foreign, guards):
+                message = f"{column.what} {fault[0]}: {column.remedy}{more}, or have all parties {fault[1]}"
+                found.setdefault(column.what, message)
+    return found.values()
