@@ -20,7 +20,7 @@ from fdadmm._workflow import fitting, recipes
 from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, Roles, find_extras, require_policy
+from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Missing, Task
 
@@ -106,6 +106,8 @@ def fit(
     exclude: _Columns = (),
     categorical: _Columns = (),
     keep_blank: _Columns = (),
+    pool_rare: int | Mapping[str, int] | None = None,
+    reference: Any = None,
     dialect: _Dialects = None,
     **options: Any,
 ) -> Model:
@@ -144,6 +146,10 @@ def fit(
         and so is a blank unless ``missing`` drops or imputes it.
     keep_blank : list of str
         Categorical columns in which a blank is always a category.
+    pool_rare : int or None, default=None
+        Categories of fewer training rows become one, which unseen ones join. A dict by agent name gives each its own.
+    reference : dict or None, default=None
+        By column, the level whose coefficient is 0, such as ``{"sex": "F"}``. With no penalty it is else the first.
     dialect : Dialect or None, default=None
     **options
         Further parameters of the estimator, such as ``graph``, ``tol`` or ``n_jobs``.
@@ -162,9 +168,10 @@ def fit(
     holder, column = _find_target(target, tables)
     named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
     lists = [find_columns(option, own, tables) for option, own in named.items()]
+    levels, least = find_references(reference, tables), for_each("--pool-rare", pool_rare, list(tables))
 
     def owner(name: str) -> Owner:
-        roles = Roles(lists[0][name], lists[1][name], lists[2][name])
+        roles = Roles(lists[0][name], lists[1][name], lists[2][name], references=levels[name], pool_rare=least[name])
         if name == holder:
             roles = replace(roles, target=column, extras=find_extras(given, tables[name]))
         return Owner.read(name, tables[name], roles, task, missing)

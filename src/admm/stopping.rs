@@ -108,7 +108,8 @@ impl Stopping {
         self.dual = ratio(disagreement + own - noise / divisor, multiplier);
         // The loosest agent's multiplier can serve as the dual point, so only the second loosest hides anything.
         let error = self.dual * multiplier * (2.0 * agents * (spectrum.largest / spectrum.smallest).sqrt()).sqrt();
-        let mut hidden = RIDGE_MARGIN * 0.5 * error * error * report.quadratic_looseness.0[1];
+        let margin = if loss.shape == Shape::Smooth { RIDGE_MARGIN } else { 1.0 };
+        let mut hidden = margin * 0.5 * error * error * report.quadratic_looseness.0[1];
         if error * report.linear_looseness.0[1] < L1_SHARE {
             hidden = hidden.min(error * report.product.sqrt());
         }

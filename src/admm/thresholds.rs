@@ -14,7 +14,7 @@ pub const FINE_TOL: f64 = 1e-8;
 pub const KINKED_FLOOR: f64 = 1e-2;
 /// The gap's second-order cost is overstated by this factor, so that the objective ends well within `tol`.
 pub const CURVATURE_MARGIN: f64 = 100.0;
-/// What an L2 penalty lets an error hide is often all there, and overstating it by this factor costs few rounds.
+/// Under a smooth loss that is not quadratic, what an L2 penalty lets an error hide is often all there, and counts this often.
 pub const RIDGE_MARGIN: f64 = 5.0;
 /// An L1 penalty bounds what an error in the multiplier hides while the error is below this share of its weight.
 pub const L1_SHARE: f64 = 0.1;

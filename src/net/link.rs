@@ -18,6 +18,8 @@ use super::ledger::Ledger;
 use super::wire::{Body, Chunk, Fault, Frame, Hello, Topic, Violation};
 use super::{Alarm, Roll};
 
+/// A helper that serves any model has this term. Only the terms that both sides have are then compared.
+const ANY_MODEL: &str = "any model";
 const MOST_GREETINGS: usize = 8;
 
 /// A connection whose other end has proved who it is. `incoming` ends when it breaks.
@@ -317,12 +319,15 @@ impl Link {
 
     fn compare(&self, hello: &Hello) {
         let (own, other) = (&self.roll.terms, &hello.terms);
-        let keys: BTreeSet<_> = own.keys().chain(other.keys()).filter(|&key| own.get(key) != other.get(key)).collect();
-        let differences = keys.into_iter().map(|key| {
+        let is_open = own.contains_key(ANY_MODEL) || other.contains_key(ANY_MODEL);
+        let counts = |key: &String| !is_open || own.contains_key(key) && other.contains_key(key);
+        let keys: BTreeSet<_> =
+            own.keys().chain(other.keys()).filter(|&key| counts(key) && own.get(key) != other.get(key)).collect();
+        let differences = keys.iter().copied().map(|key| {
             let [here, there] = [own, other].map(|terms| terms.get(key).map_or("not set", String::as_str));
             format!("{key} is {here} at {}, but {there} at {}", self.own_name(), self.name())
         });
-        if own != other {
+        if !keys.is_empty() {
             let list = differences.take(8).collect::<Vec<_>>().join("; ");
             self.alarm.raise(&format!("a mismatch in the parties' settings: {list}"), true);
         }

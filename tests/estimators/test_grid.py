@@ -119,6 +119,7 @@ def test_one_grid_in_every_runtime(venture, confidential, loss, penalty):
     model = {"loss": loss, "penalty": penalty, "alpha": "cv", "folds": 2}
     venture.set_up(data, model, alignment="plain", **{"confidential": True} if confidential else {})
     grids = [each.summary()["cv"]["alphas"] for each in (*venture.in_threads(helper=confidential), venture.central())]
+    assert not (confidential and grids.pop(1)), "only the label holder of a confidential fit has the grid"
     kind = FeaturePartitionedClassifierCV if loss == "log_loss" else FeaturePartitionedRegressorCV
     table, y = joined(data)
     peer = kind(loss, parse_penalty(penalty, 0.5), alphas=1, cv=2, partition=2).fit(table.to_numpy(), y)

@@ -92,6 +92,8 @@ def fit(
     exclude: options.Exclude = None,
     categorical: options.Categorical = None,
     keep_blank: options.KeepBlank = None,
+    pool_rare: options.PoolRare = None,
+    reference: options.Reference = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     solver: Annotated[options.Solver, Option(help="auto goes by the shape, loss and penalty.")] = options.Solver.auto,
     tol: Annotated[
@@ -114,7 +116,7 @@ def fit(
     of Parquet files; or - for standard input. NAME=FILE names the agent.
 
     Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --keep-blank,
-    --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
+    --pool-rare, --reference, --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
     """
     given = dict(locals())
     try:
@@ -142,6 +144,8 @@ def fit(
             exclude=each.every(exclude),
             categorical=each.every(categorical),
             keep_blank=each.every(keep_blank),
+            pool_rare=each.counts("--pool-rare", pool_rare),
+            reference=each.levels(reference),
             dialect=each.dialects(given),
             graph=graph,
             fit_intercept=intercept,
@@ -164,6 +168,7 @@ def predict(
     by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
     unpredicted: options.Unpredicted = None,
+    flags: options.Flags = False,
     missing: options.PredictMissing = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -185,4 +190,4 @@ def predict(
         each = _name(files)
         require_outputs([out, unpredicted], [model, *each.named.values()])
         arguments = each.nearest(id), by_position, missing and missing.value, probabilities, each.dialects(given)
-        summary |= write_prediction(tables.Model.load(model)._predict(each.named, *arguments), out, unpredicted)
+        summary |= write_prediction(tables.Model.load(model)._predict(each.named, *arguments), out, unpredicted, flags)

@@ -23,7 +23,8 @@ class Command(TyperCommand):
             if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
                 raise BadParameter(f"it is given {count} times, but takes one value", ctx, option)
         rest: list[str] = super().parse_args(ctx, args)
-        if "id" in ctx.params and bool(ctx.params["id"]) == ctx.params["by_position"]:
+        reads = "id" in ctx.params and ctx.params.get("data", True) is not None
+        if reads and bool(ctx.params["id"]) == ctx.params["by_position"]:
             raise BadParameter("give either --id COLUMN or, for files without ids, --by-position", ctx)
         return rest
 
@@ -63,6 +64,9 @@ DateOrder = Annotated[
 Unpredicted = Annotated[Path | None, Option(metavar="FILE", help="List the rows that got no prediction here.")]
 Exclude = Annotated[list[str] | None, _repeatable("--exclude", "COLUMN", "Leave this column out. Repeatable.")]
 Categorical = Annotated[list[str] | None, _repeatable("--categorical", "COLUMN", "Encode this column as categories.")]
+PoolRare = Annotated[list[str] | None, _repeatable("--pool-rare", "N", "Merge the categories of fewer rows.")]
+Reference = Annotated[list[str] | None, _repeatable("--reference", "COLUMN=LEVEL", "That level's coefficient is 0.")]
+Flags = Annotated[bool, Option("--flags", help="Add each row's numbers of imputed values and unseen categories.")]
 Encoding = Annotated[list[str] | None, _repeatable("--encoding", "NAME", "A text file's encoding, such as cp1251.")]
 Separator = Annotated[
     list[str] | None, _repeatable("--separator", "CHAR", "What separates cells: a character, or tab.")
@@ -113,6 +117,17 @@ class Files:
             if len(given) > 1:
                 raise ValueError(f"{option} takes one value for a file, but is given {' and '.join(map(repr, given))}")
         return {name: own[0] for name, own in self.nearest(values).items() if own}
+
+    def counts(self, option: str, values: list[str] | None) -> dict[str, int]:
+        found = self.one(option, values)
+        if wrong := [value for value in found.values() if not value.isdecimal()]:
+            raise ValueError(f"{option} must be a whole number; got {wrong[0]!r}")
+        return {name: int(value) for name, value in found.items()}
+
+    def levels(self, values: list[str] | None) -> dict[str, list[str]]:
+        """As `every`, for COLUMN=LEVEL. A column may have a file's name, so only a second = tells of a file."""
+        shared = [value for value in values or () if value.count("=") < 2]
+        return {name: shared + own for name, own in self.every([v for v in values or () if v not in shared]).items()}
 
     def dialects(self, given: Mapping[str, Any]) -> "dict[str, Dialect]":
         """`given` holds a command's arguments."""

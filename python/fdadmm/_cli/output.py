@@ -72,10 +72,13 @@ def require_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
         raise ValueError(f"two outputs are both {paths[0]}")
 
 
-def write_prediction(prediction: "Prediction", out: Path | None, unpredicted: Path | None) -> dict[str, Any]:
+def write_prediction(
+    prediction: "Prediction", out: Path | None, unpredicted: Path | None, flags: bool
+) -> dict[str, Any]:
     """Return its summary."""
     from fdadmm._files.writing import write_table
 
+    prediction = prediction.flagged() if flags else prediction
     for frame, path in ((prediction.frame, out), (prediction.unpredicted, unpredicted)):
         if frame is not None and path:
             write_table(frame, path)

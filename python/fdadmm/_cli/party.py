@@ -1,6 +1,7 @@
 """`fdadmm party`."""
 
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,7 +23,25 @@ _Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
 _Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet, Feather or xlsx.")]
 _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
 _Log = Annotated[Path | None, Option(metavar="FILE", help="Append who connected, and what was sent to whom.")]
+_Target = Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")]
+_DropRare = Annotated[bool, Option("--drop-rare-columns", help="Leave out the number columns that a guard would stop.")]
+_Ignored = Annotated[str | None, Option(hidden=True)]
 _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
+
+
+def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
+    """From a command's arguments, those of `Party.fit` that say how to read and prepare the file."""
+    name, each = given["name"], options.Files({given["name"]: given["data"]})
+    plain = ("data", "by_position", "target", "weight", "offset", "exposure", "checkpoint", "standardize")
+    return {
+        **{option: given[option] for option in (*plain, "drop_rare_columns")},
+        **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
+        "id": each.nearest(given["id"])[name] or None,
+        "missing": given["missing"].value,
+        "pool_rare": each.counts("--pool-rare", given["pool_rare"]).get(name),
+        "reference": each.levels(given["reference"])[name],
+        "dialect": each.dialects(given)[name],
+    }
 
 
 @app.command(cls=options.Command)
@@ -47,7 +66,7 @@ def fit(
     out: Annotated[Path, Option(metavar="FILE", help="Where to write this party's part of the model.")],
     id: options.Id = None,
     by_position: options.ByPosition = False,
-    target: Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")] = None,
+    target: _Target = None,
     weight: options.Weight = None,
     offset: options.Offset = None,
     exposure: options.Exposure = None,
@@ -59,6 +78,9 @@ def fit(
     exclude: options.Exclude = None,
     categorical: options.Categorical = None,
     keep_blank: options.KeepBlank = None,
+    pool_rare: options.PoolRare = None,
+    drop_rare_columns: _DropRare = False,
+    reference: options.Reference = None,
     jobs: _Jobs = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -76,28 +98,13 @@ def fit(
       fdadmm party fit network.toml --name bank --key keys/bank.key \\
         --data bank.csv --id customer --target spend --out bank.json
     """
-    given, each = dict(locals()), options.Files({name: data})
+    given = dict(locals())
     with reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_outputs([out, log], [network, key, data])
-        model = Party(network, name, key, listen=listen, n_jobs=jobs, log=log, verbose=1 + wants_bar(progress)).fit(
-            data,
-            each.nearest(id)[name] or None,
-            target,
-            by_position=by_position,
-            weight=weight,
-            offset=offset,
-            exposure=exposure,
-            out=out,
-            checkpoint=checkpoint,
-            standardize=standardize,
-            missing=missing.value,
-            exclude=each.every(exclude)[name],
-            categorical=each.every(categorical)[name],
-            keep_blank=each.every(keep_blank)[name],
-            dialect=each.dialects(given)[name],
-        )
+        party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log, verbose=1 + wants_bar(progress))
+        model = party.fit(out=out, **_fit_options(given))
         summary |= model.summary() | {"out": str(out)}
 
 
@@ -113,6 +120,7 @@ def predict(
     by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
     unpredicted: options.Unpredicted = None,
+    flags: options.Flags = False,
     listen: _Listen = None,
     log: _Log = None,
     missing: options.PredictMissing = None,
@@ -144,7 +152,7 @@ def predict(
         arguments = by_position, missing and missing.value, probabilities, each.dialects(given)[name]
 
         def keep(prediction: Any) -> None:
-            summary.update(write_prediction(prediction, out, unpredicted))
+            summary.update(write_prediction(prediction, out, unpredicted, flags))
 
         party._predict(model, data, each.nearest(id)[name] or None, *arguments, keep)
 
@@ -156,27 +164,64 @@ def check(
     key: _Key,
     listen: _Listen = None,
     wait: Annotated[float | None, Option(metavar="SECONDS", min=0.5, max=1e7, help="For the neighbours: 30.")] = None,
+    data: Annotated[Path | None, Option(metavar="FILE", help="Check this file too, with the flags below.")] = None,
+    id: options.Id = None,
+    by_position: options.ByPosition = False,
+    target: _Target = None,
+    weight: options.Weight = None,
+    offset: options.Offset = None,
+    exposure: options.Exposure = None,
+    standardize: options.Standardize = False,
+    missing: options.FitMissing = options.Missing.error,
+    exclude: options.Exclude = None,
+    categorical: options.Categorical = None,
+    keep_blank: options.KeepBlank = None,
+    pool_rare: options.PoolRare = None,
+    drop_rare_columns: _DropRare = False,
+    reference: options.Reference = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
+    out: _Ignored = None,
+    checkpoint: _Ignored = None,
+    log: _Ignored = None,
+    jobs: _Ignored = None,
+    progress: Annotated[bool | None, Option(hidden=True)] = None,
     json: options.Json = False,
 ) -> None:
-    """Test the settings in NETWORK.toml, the key and the links, without any data, and say what to mend.
+    """Test the settings in NETWORK.toml, the key, the links and with --data this party's file, and say what to mend.
 
-    A neighbour answers while it runs this command too, or waits in a fit or a prediction, which is not disturbed.
+    The file is checked alone, with the flags of `fdadmm party fit`, and nothing about it is sent. A neighbour answers
+    while it runs this command too, or waits in a fit or a prediction, which is not disturbed.
     """
-    with reporting(json, "All is in order") as summary:
+    given = dict(locals())
+    with reporting(json, "All is in order{advice}") as summary:
         from fdadmm._party.check import check
         from fdadmm._party.config import HELPER, Config
 
         config = Config.read(network)
         if not (config.helper and name == HELPER):
             config.require_member(name, network)
-        summary["findings"], faults = [], []
-        for is_good, text in check(config, name, key, listen and require_address(listen), wait):
+        summary["findings"], summary["advice"], faults = [], "", []
+        findings = check(config, name, key, listen and require_address(listen), wait)
+        if data:
+            from fdadmm._party.rehearsal import rehearse
+
+            rehearsal = rehearse(config, name, _fit_options(given))
+            findings, summary["flags"] = chain(rehearsal.findings(), findings), rehearsal.flags()
+            summary["advice"] = (
+                f"\n{'Mend the file, and fit' if rehearsal.unmended else 'Fit'} with: {summary['flags']}"
+            )
+        for is_good, text in findings:
             summary["findings"].append(text)
             if is_good:
                 say(f"OK: {text}", err=json)
             else:
                 faults.append(text)
-        require_none(faults)
+        require_none(faults, summary["advice"], most=len(faults))
 
 
 @app.command(cls=options.Command)
@@ -185,17 +230,20 @@ def helper(
     key: Annotated[Path, Option(metavar="FILE", help="The helper's private key, from: fdadmm party keygen helper")],
     listen: _Listen = None,
     log: _Log = None,
+    fits: Annotated[int, Option(metavar="N", min=1, help="Serve this many fits, of any model, one after another.")] = 1,
     json: options.Json = False,
 ) -> None:
-    """Serve one confidential fit of NETWORK.toml. The helper has no data, and must not pool its view with a party's."""
-    with reporting(json, "The helper has served the fit") as summary:
-        from fdadmm._party.confidential.helper import serve
+    """Serve confidential fits of NETWORK.toml. The helper has no data, and must not pool its view with a party's."""
+    ending = "The helper has served " + ("the fit" if fits == 1 else f"{{fits}} of {fits} fits")
+    with reporting(json, ending) as summary:
+        from fdadmm._party.confidential.helper import serve, serve_several
         from fdadmm._party.config import Config
         from fdadmm._party.log import Log
 
         require_outputs([log], [network, key])
-        address, tell = listen and require_address(listen), partial(say, err=True)
-        summary["steps"] = serve(Config.read(network), key, address, tell, Log(log) if log else None)
+        config, address = Config.read(network), listen and require_address(listen)
+        where = config, key, address, partial(say, err=True), Log(log) if log else None
+        summary["fits"], summary["steps"] = (1, serve(*where)) if fits == 1 else serve_several(*where, fits)
 
 
 app.command(cls=options.Command)(demo)

@@ -1,12 +1,14 @@
 """The summary of a fit or a prediction, as text."""
 
 from collections.abc import Iterable, Iterator
+from itertools import groupby
+from math import inf
 from typing import Any
 
 from fdadmm._files.storage import STANDARD_STREAM
 
 _MOST_SHOWN = 12
-_MEASURES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC"}
+_MEASURES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC", "empty_log_loss": "against the empty model's"}
 
 
 def describe(summary: dict[str, Any]) -> Iterator[str]:
@@ -15,6 +17,7 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
         yield from _fit(summary)
         yield from _errors(summary) if summary["inference"] is not None else _coefficients(summary)
         yield ""
+        yield from _ratios(summary) if summary["ratios"] and summary["ratios"]["rows"] else ()
     written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
     yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
 
@@ -34,6 +37,14 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
     for agent, own in summary.get("imputed", {}).items():
         for column, filled in list(own.items())[:_MOST_SHOWN]:
             yield f"{agent}: imputed {_counted(filled['rows'], 'value')} of {column} with {filled['value']}"
+    for agent, own in summary.get("pooled", {}).items():
+        for column, merge in list(own.items())[:_MOST_SHOWN]:
+            yield f"{agent}: pooled {_counted(len(merge['categories']), 'rare level')} of {column} into {merge['into']}"
+    for agent, own in summary.get("dropped", {}).items():
+        yield f"{agent}: left out {', '.join(own)}, which a guard would have stopped"
+    for key, what in (("rows_imputed", "a value imputed"), ("rows_unseen", "a category unseen in the fit")):
+        if summary.get(key):
+            yield f"{_counted(summary[key], 'row')} had {what}"
     yield ""
 
 
@@ -75,6 +86,24 @@ def _errors(summary: dict[str, Any]) -> Iterator[str]:
             yield (agent := row["agent"])
         figures = [row[name] for name in ("coef", "std_error", "p_value", "lower", "upper")]
         yield _line("  " * bool(agent) + row["feature"], figures)
+
+
+def _ratios(summary: dict[str, Any]) -> Iterator[str]:
+    ratios, has_intervals = summary["ratios"], summary["inference"] is not None
+    yield f"{ratios['kind'].capitalize()}s of {ratios['of']}"
+    if has_intervals:
+        yield _line("", ["ratio", "95% from", "to"])
+    elif isinstance(summary["intercept"], list) and summary["classes"]:
+        yield _line("class", summary["classes"])
+    for agent, group in groupby(ratios["rows"], lambda row: row["agent"]):
+        rows = list(group)
+        largest = sorted(rows, key=lambda row: -max(max(r, 1 / r) if r else inf for r in _listed(row["ratio"])))
+        shown = {row["feature"] for row in largest[: None if has_intervals else _MOST_SHOWN]}
+        yield agent + f" (the {len(shown)} farthest from 1 of {len(rows):,})" * (len(rows) > len(shown))
+        for row in (row for row in rows if row["feature"] in shown):
+            figures = [*_listed(row["ratio"]), *[row["lower"], row["upper"]] * has_intervals]
+            yield f"{_line('  ' + row['feature'], figures)}  {row['unit']}"
+    yield ""
 
 
 def _listed(values: Any) -> list[float]:

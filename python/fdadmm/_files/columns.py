@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -21,6 +21,7 @@ Wanted: TypeAlias = Literal["any", "number", "date", "text"]
 
 #: Text is worked on for many columns at once, up to this many cells, since each call into Polars has its price.
 _BATCH = 1 << 20
+_HIGHEST_GRADE = 20
 _PLAIN, _POINTED = Convention(), Convention(decimal=".")
 
 
@@ -63,13 +64,18 @@ def interpret(
         elif kind != "text" and dtype in (pl.Date, pl.Datetime):
             found[name] = Numbers(dates.typed_days(cells.series(name)), Convention("date"))
         elif dtype != pl.String and is_textless(cells.series(name)):
-            problems.append(f"{table.source}, column {name!r} holds {dtype} values: leave it out with --exclude")
+            remedy = "leave it out with --exclude" if known is None else "store it as it was in the fit"
+            problems.append(f"{table.source}, column {name!r} holds {dtype} values: {remedy}")
         else:
             texts.append(name)
     reader = _Reader(table, known or {})
     reader.marks |= {"." for name in found if name in cells.pointed}
     kinds: dict[str, Wanted] = {n: "text" if wanted[n] == "any" and n in cells.declared else wanted[n] for n in texts}
     found |= reader.read(kinds)
+    # Numbers such as 20240131 are dates if the user says so, or the model.
+    maybe = (n for n, kind in wanted.items() if kind == "date" or (kind == "any" and cells.dialect.date_order == "ymd"))
+    numeric = (name for name in maybe if isinstance(own := found.get(name), Numbers) and own.convention.form != "date")
+    found |= reader.read({n: "date" for n in numeric if dates.are_compact(cast(Numbers, found[n]).of(table))})
     return {name: found[name] for name in wanted if name in found}, problems
 
 
@@ -157,7 +163,16 @@ class _Reader:
             note(f"{where}: {self.cells.series(name)[at]!r} was read as {values[at]:g}; --decimal names another mark")
         if own.padded.any() and name not in self.known:
             note(f"{where} was read as numbers; if its leading zeros mark codes or months, use --categorical")
+        elif name not in self.known and (grade := self._grade(name, values)):
+            note(f"{where}: {grade!r} was read as a negative number; if these are grades, use --categorical")
         return column
+
+    def _grade(self, name: str, values: Floats) -> str | None:
+        """A cell with a minus behind it, among small whole numbers. An account's amounts are larger."""
+        if not (values < 0).any() or np.nanmax(np.abs(values)) > _HIGHEST_GRADE or (values % 1 > 0).any():
+            return None
+        texts = trimmed(spelled(self.cells.series(name)).gather(np.flatnonzero(values < 0)))
+        return str(texts[0]) if texts.str.contains(r"^[0-9]+ ?[-−–]$").all() else None
 
     def _days(self, name: str, column: Texts, is_required: bool) -> tuple[Floats, Mask] | None:
         """If the column has dates: each cell's days in each order, and which cells are missing."""
@@ -190,7 +205,7 @@ class _Reader:
 def flaws(table: Table, name: str, column: Numbers, values: Floats, hint: str = "") -> list[str]:
     """What is wrong with the `values` of the table's rows, apart from missing ones."""
     found = [(table.pick(where), what.replace("{hint}", hint)) for where, what in column.flaws]
-    found.append((np.isinf(values), "is infinite"))
+    found.append((np.isinf(values), "is infinite. Correct it, or empty the cell and use --missing drop or impute"))
     return [table.fault(name, where, what) for where, what in found if where.any()]
 
 

@@ -37,6 +37,8 @@ def _days(year: str, month: int, day: str) -> float:
 
 def _readings(text: str, given: str | None) -> tuple[float, ...]:
     """One for each order."""
+    if len(text) == 8 and text.isascii() and text.isdecimal():
+        return (_days(text[:4], int(text[4:6]), text[6:]),) * 3
     if found := _NUMERIC.fullmatch(text):
         first, mark, middle, last = found.groups()
         if len(first) == 4:
@@ -58,6 +60,14 @@ def _readings(text: str, given: str | None) -> tuple[float, ...]:
 
 def may_be_date(text: str) -> bool:
     return len(text) >= 6 and len(re.findall(r"[0-9]+", text[:40])) >= 2
+
+
+def are_compact(values: Floats) -> bool:
+    """Whether numbers are dates such as 20240131. One in ten may be something else, as a placeholder is."""
+    known = values[np.isfinite(values)]
+    month, day = known // 100 % 100, known % 100
+    is_date = (known > 19e6) & (known < 21e6) & (known % 1 == 0) & (abs(month - 6.5) < 6) & (abs(day - 16) < 16)
+    return bool(is_date.any() and 10 * np.count_nonzero(is_date | (known == 99991231)) >= 9 * len(known))
 
 
 def read_dates(texts: pl.Series, given: str | None) -> tuple[Floats, bool]:

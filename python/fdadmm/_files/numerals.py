@@ -12,7 +12,11 @@ from fdadmm._files.cells import MISSING
 from fdadmm._problem.checks import Floats
 
 #: What else stands for a missing number: in SAS and Stata, in database dumps and in spreadsheets.
-NO_NUMBER = MISSING | {"none", "?", ".", r"\n", "n.a.", "#div/0!", "#value!", "#null!", "#num!", "#ref!"}
+NO_NUMBER = (
+    MISSING
+    | {"none", "?", ".", r"\n", "n.a.", "#div/0!", "#value!", "#null!", "#num!", "#ref!"}
+    | {"#name?", "#spill!", "#calc!"}
+)
 
 _CODES = (
     "AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP GHS HKD HUF IDR ILS INR ISK JPY KES KRW KWD KZT "
@@ -107,4 +111,4 @@ def read_numerals(texts: pl.Series) -> Numerals:
         by_point, by_comma, kinds, units = _dressed(distinct)
         point[others], comma[others], unit[others] = by_point[codes], by_comma[codes], kinds[codes]
         missing[others] = distinct.str.to_lowercase().is_in(list(NO_NUMBER)).to_numpy()[codes]
-    return Numerals(point, comma, missing, has(r"^0[0-9]+([.,][0-9]{4})?$"), unit, units)
+    return Numerals(point, comma, missing, has(r"^0[0-9]+([.,][0-9]+)?$"), unit, units)

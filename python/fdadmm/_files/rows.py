@@ -1,18 +1,21 @@
 """One owner's rows, each with an id."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fdadmm._files import summaries
+from fdadmm._files import instants, summaries
 from fdadmm._files.cells import Cells, is_textless, spelled, trimmed
 from fdadmm._files.forms import read_cells
 from fdadmm._files.headers import Dialect, Names
+from fdadmm._files.numerals import NO_NUMBER
 from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Indices, listing
 
@@ -20,6 +23,7 @@ from fdadmm._problem.checks import Indices, listing
 _JOINT = "\x1f"
 #: What a spreadsheet makes of a long id.
 ROUNDED_ID = r"^[0-9]([.,][0-9]{1,14})?E\+[0-9]{2}$"
+_NUMERAL = re.compile(r"\W{0,3}[0-9][0-9., ]*\W{0,2}$")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Table:
     picked: Indices | None = None
     #: Faults of the file, which wait to be reported together with those of its columns.
     problems: Sequence[str] = ()
+    #: Ids that the file spells differently: as they are matched, and as they are written.
+    spellings: tuple[pl.Series, pl.Series] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -73,6 +79,7 @@ class Table:
     def id_frame(self, ids: pl.Series | None = None) -> pl.DataFrame:
         """This table's ids, or others of their kind, with a column for each part."""
         ids = self.ids if ids is None else ids
+        ids = ids.replace(*self.spellings) if self.spellings else ids
         names = ["id" if name.startswith("(unnamed ") else name for name in self.id_columns or ["row"]]
         if len(names) == 1:
             return (ids if self.id_columns else ids.cast(pl.Int64)).to_frame(names[0])
@@ -109,7 +116,7 @@ def read(
         table = _with_sound_ids(table, drop)
     if not len(table):
         require_none(table.problems)
-        raise ValueError(f"{source} has no rows below its header")
+        raise ValueError(f"{source} has no rows below its header: give a file with data, or another --header-row")
     unwanted = {*(table.id_columns or ()), *(column for column in cells.columns if _is_leftover(table, column))}
     kept = {column: values for column, values in cells.columns.items() if column not in unwanted}
     return replace(table, cells=replace(cells, columns=kept, height=len(cells)))
@@ -121,10 +128,20 @@ def _with_ids(table: Table, id_columns: Sequence[str] | None) -> Table:
     columns = [table.names.require(column, "--id") for column in id_columns]
     if len(set(columns)) < len(columns):
         raise ValueError(f"--id names a column of {table.source} twice: {listing(columns)}")
-    ids = table.texts(columns[0]).rechunk()
-    for column in columns[1:]:
-        ids = ids + _JOINT + table.texts(column).str.replace_all(_JOINT, " ", literal=True)
-    return replace(table, id_columns=columns, ids=ids)
+    written = [table.texts(column).rechunk() for column in columns]
+    matched = list(map(instants.canonical, written))
+    table = replace(table, id_columns=columns, ids=_joined(matched))
+    if all(own is text for own, text in zip(matched, written, strict=True)):
+        return table
+    pairs = pl.DataFrame({"matched": table.ids, "written": _joined(written)}).drop_nulls().unique("matched")
+    return replace(table, spellings=(pairs["matched"], pairs["written"]))
+
+
+def _joined(parts: Sequence[pl.Series]) -> pl.Series:
+    ids = parts[0]
+    for part in parts[1:]:
+        ids = ids + _JOINT + part.str.replace_all(_JOINT, " ", literal=True)
+    return ids
 
 
 def _filled(table: Table) -> NDArray[np.bool_]:
@@ -176,9 +193,31 @@ def _without_summaries(table: Table) -> Table:
     return kept if table.id_columns else _without_blanks(kept)
 
 
+def _units(table: Table) -> list[str]:
+    """The first row's cells above columns of numbers, if none of them is a number or a missing value."""
+    if len(table) < 3:
+        return []
+    top, rows, found = table.take(np.arange(min(len(table), 6))), islice(table.cells.columns.items(), 20), []
+    for name, values in rows:
+        if name not in (table.id_columns or ()) and isinstance(values, pl.Series) and values.dtype == pl.String:
+            first, *rest = top.texts(name)
+            if first and any(rest) and all(_NUMERAL.match(cell) for cell in rest if cell):
+                if _NUMERAL.match(first) or first.lower() in NO_NUMBER:
+                    return []
+                found.append(first)
+    return found
+
+
 def _with_sound_ids(table: Table, drop: bool) -> Table:
     """Leave out the rows without an id of their own, and note that as a problem."""
     columns, problems = table.id_columns or (), list(table.problems)
+    if units := _units(table):
+        what = f"{table.source}, row {table.row_numbers()[0]} looks like a row of units ({listing(units)})"
+        if table.ids[0] is None and not drop:
+            problems.append(f"{what}. Remove it, or use --missing drop")
+            table = table.take(np.arange(1, len(table)))
+        elif table.ids[0] is not None and len(units) > 1:
+            note(f"{what}. If it is one, remove it")
     if table.ids.null_count():
         if drop:
             note(f"{table.source}: {table.ids.null_count():,} rows without an id were dropped")

@@ -30,13 +30,13 @@ def note(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def require_none(problems: Sequence[str]) -> None:
+def require_none(problems: Sequence[str], ending: str = "", most: int = _MOST_PROBLEMS) -> None:
     """Report all problems at once."""
     if len(problems) > 1:
-        rest = [f"and {len(problems) - _MOST_PROBLEMS:,} more"] * (len(problems) > _MOST_PROBLEMS)
-        raise ValueError("\n- ".join([f"there are {len(problems):,} problems:", *problems[:_MOST_PROBLEMS], *rest]))
+        rest = [f"and {len(problems) - most:,} more"] * (len(problems) > most)
+        raise ValueError("\n- ".join([f"there are {len(problems):,} problems:", *problems[:most], *rest]) + ending)
     if problems:
-        raise ValueError(problems[0])
+        raise ValueError(problems[0] + ending)
 
 
 def require_file(path: Path, limit: int) -> None:

@@ -5,7 +5,9 @@ from typing import BinaryIO
 
 import polars as pl
 
-from fdadmm._files.storage import AnyPath, replacing
+from fdadmm._files.storage import AnyPath, note, replacing
+
+_OTHER_FORMS = (".xlsx", ".xls", ".xlsm", ".ods", ".json", ".feather", ".arrow", ".tsv", ".gz", ".zip")
 
 
 def _inert(texts: pl.Series) -> pl.Series:
@@ -31,3 +33,5 @@ def write_table(frame: pl.DataFrame, path: AnyPath) -> None:
             frame.write_parquet(stream)
         else:
             _write_csv(frame, stream)
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMS:
+        note(f"{path} was written as CSV, which a name in {suffix} does not suggest: name it .csv, or .parquet")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from fdadmm._engine import links
-from fdadmm._party.config import COMMAND, HELPER, Config
+from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
 from fdadmm._party.joining import contacts, listen_as
 
 #: The most seconds to wait for the neighbours, unless the user says otherwise.
@@ -52,8 +52,9 @@ def check(config: Config, name: str, key: Path, listen: str | None, wait: float 
 
 
 def _differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:
-    """A party that predicts states no model."""
-    names = own.keys() & theirs.keys() if theirs.get(COMMAND) == "predict" else own.keys() | theirs.keys()
+    """A party that predicts states no model, and neither does a helper of several fits."""
+    is_open = theirs.get(COMMAND) == "predict" or ANY_MODEL in theirs
+    names = own.keys() & theirs.keys() if is_open else own.keys() | theirs.keys()
     for name in sorted(names - {COMMAND, "--checkpoint"}):
         if own.get(name) != theirs.get(name):
             yield f"{name} is {own.get(name, 'not set')} here, but {theirs.get(name, 'not set')} at {other}"

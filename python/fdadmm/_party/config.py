@@ -31,6 +31,8 @@ VERSION = 1
 MOST_PARTIES = 256
 HELPER = "helper"
 COMMAND = "the command"
+#: Who has this term agrees with a neighbour on the terms that both have.
+ANY_MODEL = "any model"
 #: The confidential mode's defaults.
 MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING = 100, 10, 0.8, 0.8
 #: No fit has that many columns.

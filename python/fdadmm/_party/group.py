@@ -55,7 +55,7 @@ class PartyGroup(Group):
                 f"--by-position needs the same number of rows at each party, but that of {listing(differing)} differs "
                 f"from the label holder's. {own.source} has {len(whole[0]):,}"
             )
-        shared = session.align(own, self._threads)
+        shared = session.align(own, self._threads, len(whole[0]) - len(own))
         for oddity in odd_ones_out(own, shared) if len(shared) < len(own) else ():
             note(f"{own.source}: {oddity}")
         if len(session.those(2 * len(shared) < len(own))) == len(session.config.members):

@@ -1,6 +1,5 @@
 """The public face of a party."""
 
-import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
@@ -9,10 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from fdadmm._files import rows
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath, require_writable
-from fdadmm._party import keys
+from fdadmm._party import keys, reading
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
 from fdadmm._party.confidential.group import ConfidentialGroup
@@ -25,9 +23,7 @@ from fdadmm._party.remedies import naming_keys
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
-from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, Roles, find_extras, require_policy
 from fdadmm._workflow.stored import Missing, Stored
 
 
@@ -96,6 +92,9 @@ class Party:
         exclude: str | Iterable[str] = (),
         categorical: str | Iterable[str] = (),
         keep_blank: str | Iterable[str] = (),
+        pool_rare: int | None = None,
+        drop_rare_columns: bool = False,
+        reference: Mapping[str, Any] | None = None,
         dialect: Dialect | None = None,
     ) -> Model:
         """Fit the model of ``network.toml`` to the rows whose id all parties have.
@@ -114,7 +113,11 @@ class Party:
             Where to save this party's part. No party's call returns until every part with an ``out`` is on disk.
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
-        by_position, standardize, missing, exclude, categorical, keep_blank, dialect
+        pool_rare : int or None, default=None
+            Categories of fewer training rows become one. In a confidential fit, None is the count that the guards need.
+        drop_rare_columns : bool, default=False
+            Leave out the number columns that a guard of the confidential mode would stop.
+        by_position, standardize, missing, exclude, categorical, keep_blank, reference, dialect
             As in :func:`fdadmm.tables.fit`, for this party's columns.
 
         Returns
@@ -122,38 +125,16 @@ class Party:
         fdadmm.tables.Model
             This party's coefficients, and at the label holder the intercept.
         """
+        given = dict(locals())
         config, name, folder = self._config, self._name, None if checkpoint is None else Path(checkpoint)
-        named = {
-            "--exclude": as_list(exclude),
-            "--categorical": as_list(categorical),
-            "--keep-blank": as_list(keep_blank),
-        }
-        given = {"target": target, "weight": weight, "offset": offset, "exposure": exposure}
-        hidden = {"--checkpoint": checkpoint} | {f"--{role}": given[role] for role in ("weight", "offset", "exposure")}
-        refused = [flag for flag, own in hidden.items() if own is not None and config.helper]
-        with naming_keys(), self._joining("fit", config.fit_terms(bool(folder and not refused))) as session:
-            if refused:
-                raise ValueError(f"the confidential mode does not offer {' nor '.join(refused)}")
-            require_policy(missing)
-            if (target is not None) != session.holds_labels:
-                raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
+        terms = config.fit_terms(bool(folder and not reading.unoffered(config, given)))
+        with naming_keys(), self._joining("fit", terms) as session:
+            reading.require_options(config, name, given)
             if out is not None:
                 require_writable(Path(out))
             if folder:
                 require_folder(folder)
-            if not session.holds_labels and (misplaced := [role for role, own in given.items() if own is not None]):
-                raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0]}")
-            added = {role: own for role, own in given.items() if not (own is None or isinstance(own, str))}
-            given |= {role: role for role in added}
-            wanted = as_list(given["target"])
-            text = [*named["--categorical"], *named["--keep-blank"], *wanted * config.settings.classifying]
-            own = self._read(data, id, by_position, added, text, dialect, missing)
-            excluded, forced, blank, found = (
-                find_columns(option, columns, {name: own})[name]
-                for option, columns in (named | {"--target": wanted}).items()
-            )
-            roles = Roles(excluded, forced, blank, found[0] if found else None, find_extras(given, own))
-            owner = Owner.read(name, own, roles, config.settings.task, missing)
+            owner = reading.read_owner(config, name, given)
             if config.helper:
                 secret = ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
                 model = fitting.fit(secret, [owner], config.settings, standardize)
@@ -180,6 +161,7 @@ class Party:
         missing: Missing | None = None,
         probabilities: bool = False,
         unpredicted: bool = False,
+        flags: bool = False,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
         """Predict the rows whose id all parties have.
@@ -190,7 +172,7 @@ class Party:
             This party's part, from :meth:`fit`.
         data, id
             As in :meth:`fit`.
-        by_position, missing, probabilities, unpredicted, dialect
+        by_position, missing, probabilities, unpredicted, flags, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
         Returns
@@ -198,7 +180,8 @@ class Party:
         Polars frame or None
             At the label holder the id column and ``prediction``, in the order of its rows. Elsewhere None.
         """
-        return self._predict(model, data, id, by_position, missing, probabilities, dialect).table(unpredicted)
+        found = self._predict(model, data, id, by_position, missing, probabilities, dialect)
+        return (found.flagged() if flags else found).table(unpredicted)
 
     def _predict(
         self,
@@ -216,7 +199,8 @@ class Party:
         terms["round_scores"] = str(step := self._config.round_scores)
         with self._joining("predict", terms) as session:
             share, text = self._require_own(record).agents[0], predicting.text_columns(record)
-            own = self._read(data, id, by_position, {}, text, dialect, missing or record.missing)
+            given = {"data": data, "id": id, "by_position": by_position, "dialect": dialect}
+            own = reading.read_table(self._name, given, {}, text, missing or record.missing)
             group = PartyGroup(session, self._threads)
             prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities, step)
             session.doing("writing the predictions")
@@ -235,17 +219,6 @@ class Party:
         if (record.target is not None) != (self._name == config.label_holder):
             raise ValueError(f"the model was fitted with another label holder than {config.label_holder}")
         return record
-
-    def _read(
-        self, data: Any, id: Any, by_position: bool, added: dict[str, Any], text: list[str], dialect: Any, missing: str
-    ) -> rows.Table:
-        if isinstance(id, list | tuple) and id and all(isinstance(name, str) for name in id):
-            are_names = isinstance(data, str | os.PathLike) or set(id) <= set(map(str, getattr(data, "columns", ())))
-        else:
-            are_names = id is None or isinstance(id, str)
-        names, added = (id, added) if are_names else ("id", added | {"id": id})
-        ids, drop = id_columns(names, by_position), missing == "drop"
-        return rows.read(data, ids, name=self._name, text=text, dialect=dialect, added=added, drop=drop)
 
     def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
         terms = {COMMAND: command, **terms}

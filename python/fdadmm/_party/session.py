@@ -81,8 +81,8 @@ class Session:
         flags = self.total([holds and name == self.name for name in self.config.members])
         return [name for name, flag in zip(self.config.members, flags, strict=True) if flag]
 
-    def align(self, table: Table, threads: int) -> Table:
-        """Keep the rows that all have, sorted by id."""
+    def align(self, table: Table, threads: int, dropped: int) -> Table:
+        """Keep the rows that all have, sorted by id. `dropped` rows were left out before, for their gaps."""
         config = self.config
         self.tell(f"All parties are here. Matching {len(table):,} ids ({config.alignment})")
         limits = {"max_ids": config.max_ids, "min_rows": self._min_rows, "threads": threads}
@@ -97,6 +97,8 @@ class Session:
             raise ValueError(
                 f"no id is at all parties: {table.source} has ids like {checks.listing(legible(table.ids.head(4)))}. "
                 "Ids are compared as text, so leading zeros and letter case count"
+                + f". {dropped:,} of its rows were dropped for a missing value, and --missing impute keeps them"
+                * bool(dropped)
             )
         return shared
 

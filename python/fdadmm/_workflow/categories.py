@@ -11,8 +11,9 @@ from fdadmm._files.cells import MISSING
 from fdadmm._files.columns import Texts
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import listing
+from fdadmm._workflow.stored import Category
 
-BLANK = "(blank)"
+BLANK, OTHER = "(blank)", "(other)"
 MOST_CATEGORIES = 1000
 #: The codes of what is no category.
 GAP, UNSEEN = -1, -2
@@ -20,7 +21,10 @@ GAP, UNSEEN = -1, -2
 #: Three zeros may be thousands.
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,](?:0{1,2}|0{4,})")
 _DISGUISES = {
-    "dates or times": r"[0-9]{1,4}[-/.][0-9A-Za-z]{1,3}[-/.][0-9]{2,4}\b|[0-9]{1,2}:[0-9]{2}(:|$)|[0-9-]{10}T",
+    "dates or times": (
+        r"([0-9]{1,2}|[0-9]{4})[-/.]([0-9]{1,2}|[A-Za-z]{1,3})[-/.]([0-9]{2}|[0-9]{4})\b(?![-/.][0-9])"
+        r"|[0-9]{1,2}:[0-9]{2}(:|$)|[0-9-]{10}T"
+    ),
     "numbers with a unit or a symbol": (
         r"(?![0-9]+\. )"  # a numbered answer
         r"[-+(]?[$€£¥]?\s?-?[0-9][0-9., ]*(\s?[%$€£¥)-]|\s[A-Za-z°/]{1,3})?$"
@@ -60,13 +64,49 @@ def encode(texts: Texts, categories: Sequence[str]) -> NDArray[np.int32]:
     return np.array([*own, places.get(BLANK, GAP)], np.int32)[texts.codes]
 
 
+def _loosely(text: str) -> str:
+    return "".join(text.casefold().split())
+
+
+def encode_feature(texts: Texts, feature: Category) -> NDArray[np.int32]:
+    """As `encode`. A pooled category is its pool, and one that differs from just one only in case or spaces is that."""
+    known = [*feature.categories, *feature.pooled]
+    homes = [*range(len(feature.categories)), *[feature.pool_code] * len(feature.pooled)]
+    each = encode(Texts(np.r_[: len(texts.distinct), -1].astype(np.int32), texts.distinct), known)
+    codes = np.array([*homes, UNSEEN, GAP], np.int32)[each]
+    if len(unseen := np.flatnonzero(codes == UNSEEN)):
+        alike: dict[str, int] = {}
+        for key, home in zip(map(_loosely, known), homes, strict=True):
+            alike[key] = home if alike.get(key, home) == home else UNSEEN
+        codes[unseen] = [alike.get(_loosely(texts.distinct[at]), UNSEEN) for at in unseen]
+    return np.asarray(codes[texts.codes])
+
+
+def pooled(feature: Category, counts: Sequence[int], least: int) -> Category:
+    """Merge the categories of fewer than `least` rows. If they are still as few, they join the most frequent one."""
+    rare = {name: rows for name, rows in zip(feature.categories, counts, strict=True) if rows < least}
+    kept, pool = [name for name in feature.categories if name not in rare], feature.fill
+    if sum(rare.values()) >= least or not kept:
+        pool = OTHER
+        while pool in feature.categories:
+            pool = f"({pool})"
+        kept.append(pool)
+    fill = pool if feature.fill in rare else feature.fill
+    return feature.model_copy(
+        update={"categories": kept, "fill": fill, "pool": pool, "pooled": [*rare], "pooled_below": least}
+    )
+
+
 def disguise(categories: Sequence[str], rows: int) -> str | None:
     """What some texts are, if that is not categories."""
     some = categories[:: 1 + len(categories) // MOST_CATEGORIES]
     for kind, form in _DISGUISES.items():
         if 2 * sum(bool(re.match(form, text)) for text in some) > len(some):
             return kind
-    return "free text or a second id" if is_crowded(len(categories), rows) else None
+    if not is_crowded(len(categories), rows):
+        return None
+    are_codes = 2 * sum(bool(re.fullmatch(r"\S*[0-9]\S*", text)) for text in some) > len(some)
+    return "ids or codes" if are_codes else "free text or a second id"
 
 
 def is_crowded(count: int, rows: int) -> bool:

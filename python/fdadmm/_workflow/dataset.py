@@ -17,7 +17,7 @@ from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Category, Feature
+from fdadmm._workflow.stored import Feature
 
 Features = dict[str, list[Feature]]
 
@@ -61,15 +61,13 @@ class Dataset:
             self, responses=own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
         )
 
-    def learn(self, group: Group, rows: Indices | None) -> Features:
-        features = {o.name: self.samples[o.name].learn(o.rules, self.standardize, rows) for o in self.owners}
-        if self.settings.inference:
-            own = [feature for each in features.values() for feature in each if isinstance(feature, Category)]
-            # Without an intercept, the first category takes its place.
-            is_first = not self.settings.fit_intercept and not np.any(group.gather(bool(own))[: group.index])
-            for feature in own[is_first:]:
-                feature.reference = feature.categories[0]
-        return features
+    def learn(self, rows: Indices | None) -> Features:
+        return {
+            o.name: self.samples[o.name].pooled(
+                self.samples[o.name].learn(o.rules, self.standardize, rows), o.roles.pool_rare, rows
+            )
+            for o in self.owners
+        }
 
     def relearn(self, features: Features, rows: Indices, keep_fills: bool) -> Features:
         """For a fold: the same columns, with its own means, scales and modes.

@@ -7,16 +7,16 @@ import numpy as np
 from fdadmm._engine.results import solutions
 from fdadmm._estimators.folds import mean_scores
 from fdadmm._files.rows import Table
-from fdadmm._files.storage import require_none
+from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, splitting
+from fdadmm._workflow import advice, references, splitting
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
-from fdadmm._workflow.sample import Sample, note_imputed
+from fdadmm._workflow.sample import Sample, note_imputed, note_pooled
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Inference, Search, Stored
 
@@ -32,12 +32,13 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     folds = _split(group, data)
     train, test = (np.flatnonzero(folds >= 0), np.flatnonzero(folds < 0)) if settings.test_size else (None, None)
     data = data.with_responses(group, train)
-    features = data.learn(group, train)
+    features = group.guard(data, train, folds)
+    references.choose(group, data, features)
     for name, own in features.items():
+        note_pooled(samples[name].table.source, own)
         note_imputed(samples[name].table.source, counts := list(samples[name].gap_counts(own)), True)
         for feature, count in counts:
             feature.imputed = count
-    group.guard(data, features, folds)
     design = data.design(features, train)
 
     alpha, search = (
@@ -60,6 +61,7 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     for message in _advice(group, data, alpha, design, coefficients):
         group.advise(message)
 
+    references.restate(group, data, features, coefficients, intercepts)
     split = design.blocks.layout.split
     spreads = split(errors.coefficients) if errors else [None] * len(owners)
     inference = (
@@ -105,9 +107,12 @@ def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
     tables = group.align(tables, [owner.table for owner in owners])
     if not group.anywhere(any(owner.features for owner in owners)):
         group.doing("")
-        raise ValueError("there are no columns to learn from, beside the id and the target")
+        raise ValueError("there are no columns to learn from, beside the id and the target: add some, or exclude fewer")
     group.doing("preparing its data")
-    return checked(tables)
+    samples = checked(tables)
+    for oddity in (text for name, owner in complete.items() for text in owner.oddities(samples[name])):
+        note(oddity)
+    return samples
 
 
 def _split(group: Group, data: Dataset) -> Indices:
@@ -117,7 +122,7 @@ def _split(group: Group, data: Dataset) -> Indices:
         return np.empty(0, np.intp)
     count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
     if group.hides_labels:
-        group.guard(data, data.learn(group, None), np.empty(0, np.intp))
+        group.guard(data, None, np.empty(0, np.intp), is_final=False)
     folds = np.zeros(len(ids), np.intp)
     if group.holds_labels:
         folds = splitting.assign(ids, strata, settings.test_size, count, group.split_key)
@@ -127,7 +132,9 @@ def _split(group: Group, data: Dataset) -> Indices:
     folds = group.announce(folds).astype(np.intp)
     if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(folds >= 0) < count:
         group.doing("")
-        raise ValueError(f"{len(ids):,} matched rows are too few for this --test-size or --folds")
+        raise ValueError(
+            f"{len(ids):,} matched rows are too few for this --test-size or --folds: change those, or match more"
+        )
     return folds
 
 

@@ -67,13 +67,23 @@ class Group(Exchange):
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         """Keep the rows that all agents have, in one order. `whole` are the tables before rows were dropped."""
         require_comparable(whole)
-        aligned = align(list(tables.values()))
+        try:
+            aligned = align(list(tables.values()))
+        except ValueError:
+            pairs = zip(tables.values(), whole, strict=True)
+            if not (pruned := [own.source for own, before in pairs if len(own) < len(before)]):
+                raise
+            raise ValueError(
+                f"{len(align(whole)[0]):,} ids are in all files, but each of their rows was dropped for a missing "
+                f"value in {' or '.join(pruned)}: use --missing impute, or fill the values in"
+            ) from None
         if self._parameters and 2 * len(aligned[0]) < min(map(len, tables.values())):
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
         return dict(zip(tables, aligned, strict=True))
 
-    def guard(self, data: "Dataset", features: "Features", folds: Indices) -> None:
-        """Refuse what would reveal too much, before any of the data is used."""
+    def guard(self, data: "Dataset", train: Indices | None, folds: Indices, is_final: bool = True) -> "Features":
+        """Learn the features from the training rows, and refuse what would reveal too much before any data is used."""
+        return data.learn(train)
 
     def guard_split(self, data: "Dataset", folds: Indices) -> None:
         """Refuse folds that would reveal too much about the target, before the label holder sends them."""

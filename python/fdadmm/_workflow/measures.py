@@ -60,4 +60,11 @@ def _of_classes(loss: losses.Loss, scores: Floats, truth: Response) -> dict[str,
     if chances is not None:
         own = np.maximum(chances[np.arange(len(y)), y], np.finfo(float).eps)
         found["log_loss"] = np.average(-np.log(own), weights=weights)
+        found["empty_log_loss"] = empty_log_loss(truth)
     return found | {"accuracy": np.average(winners(scores) == y, weights=weights)}
+
+
+def empty_log_loss(truth: Response) -> float:
+    """That of giving every row the classes' shares among these rows."""
+    shares = np.bincount(truth.target.astype(np.intp), truth.weights) / truth.total
+    return float(-xlogy(shares, shares).sum())

@@ -1,6 +1,6 @@
 """A model that was fitted to tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import polars as pl
@@ -8,7 +8,7 @@ import polars as pl
 from fdadmm._estimators import inference
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
-from fdadmm._workflow import predicting, stored
+from fdadmm._workflow import predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, read_files
 from fdadmm._workflow.group import Group
 
@@ -43,13 +43,20 @@ class Model:
     def coefficients(self) -> dict[str, dict[str, Any]]:
         """By agent and encoded column, a number or, with more than two classes, a list with one for each class.
 
-        With ``standardize`` they apply to the standardized columns.
+        With ``standardize`` they apply to the standardized columns. A reference level has 0, and under ``inference``
+        it is left out.
         """
+
+        def rows(feature: stored.Feature) -> Iterator[tuple[str, list[float]]]:
+            if feature.kind == "category" and feature.reference is not None and not self._stored.inference:
+                yield f"{feature.column}={feature.reference}", [0.0] * len(self._stored.intercept)
+            yield from zip(feature.labels, feature.coefficients, strict=True)
+
         return {
             agent.name: {
                 label: row[0] if len(row) == 1 else list(row)
                 for feature in agent.features
-                for label, row in zip(feature.labels, feature.coefficients, strict=True)
+                for label, row in rows(feature)
             }
             for agent in self._stored.agents
         }
@@ -95,17 +102,24 @@ class Model:
             "rows_read": {agent.name: agent.rows_read for agent in record.agents},
             "rows_matched": record.rows,
         }
-        imputed, dates = dict[str, Any](), dict[str, Any]()
+        imputed, dates, pooled, references = (dict[str, Any]() for _ in range(4))
         for agent, feature in ((share.name, each) for share in record.agents for each in share.features):
             if feature.imputed:
                 imputed.setdefault(agent, {})[feature.column] = {"rows": feature.imputed, "value": feature.shown_fill}
             if feature.kind == "number" and feature.form == "date":
                 dates.setdefault(agent, {})[feature.column] = "days since 1970-01-01"
+            if feature.kind == "category" and feature.pooled:
+                merge = {"categories": feature.pooled, "into": feature.pool, "below": feature.pooled_below}
+                pooled.setdefault(agent, {})[feature.column] = merge
+            if feature.kind == "category" and (level := feature.reference or feature.baseline):
+                references.setdefault(agent, {})[feature.column] = level
         fields["cv"] = record.search and record.search.model_dump(exclude={"converged"})
         fields["inference"] = record.inference and self.inference().fill_nan(None).to_dicts()
         fields["robust"] = bool(record.inference and record.inference.robust)
         fields |= {role: own.column for role, own in record.extras.items()}
-        rows |= {"imputed": imputed, "dates": dates}
+        fields["ratios"] = ratios.describe(record, fields["inference"])
+        rows |= {"imputed": imputed, "dates": dates, "pooled": pooled, "references": references}
+        rows["dropped"] = {agent.name: agent.dropped for agent in record.agents if agent.dropped}
         return fields | rows | {"intercept": self.intercept, "coefficients": self.coefficients}
 
     def predict(
@@ -117,6 +131,7 @@ class Model:
         missing: str | None = None,
         probabilities: bool = False,
         unpredicted: bool = False,
+        flags: bool = False,
         dialect: Dialect | Mapping[str, Dialect] | None = None,
     ) -> pl.DataFrame:
         """Predict the rows whose id is in all files, in the order of the first file.
@@ -131,13 +146,16 @@ class Model:
             Add a column for each class. Only the log loss has them.
         unpredicted : bool, default=False
             Add the rows that got no prediction at the end, with a column ``reason``.
+        flags : bool, default=False
+            Add the columns ``imputed`` and ``unseen``: each row's numbers of imputed values and of unseen categories.
 
         Returns
         -------
         Polars frame
             The id column, and ``prediction``.
         """
-        frame = self._predict(files, id, by_position, missing, probabilities, dialect).table(unpredicted)
+        found = self._predict(files, id, by_position, missing, probabilities, dialect)
+        frame = (found.flagged() if flags else found).table(unpredicted)
         assert frame is not None
         return frame
 

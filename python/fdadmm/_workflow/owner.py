@@ -10,7 +10,9 @@ from fdadmm._files import columns, summaries
 from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
-from fdadmm._problem.checks import Floats, listing
+from fdadmm._problem.checks import Floats, count, flag, listing
+from fdadmm._workflow import oddities
+from fdadmm._workflow.agents import as_list, find_columns, for_each
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.sample import Sample, without_gaps
 from fdadmm._workflow.stored import Extra, Feature, Missing, Share, Task
@@ -18,6 +20,7 @@ from fdadmm._workflow.target import Extras, Target
 
 #: The columns in which a last row of sums is looked for.
 _MOST_SUMMED = 6
+_IMPUTE_OR_EXCLUDE = "use --missing impute or --exclude"
 
 
 def require_policy(missing: Any) -> None:
@@ -41,6 +44,38 @@ class Roles:
     #: At the label holder.
     target: str | None = None
     extras: Mapping[Extra, str] = field(default_factory=dict)
+    #: The reference level of some categorical columns.
+    references: Mapping[str, str] = field(default_factory=dict)
+    #: Categories of fewer rows are merged. With None, those that a guard would stop are.
+    pool_rare: int | None = None
+    #: Number columns that a guard would stop are left out.
+    drops_rare: bool = False
+
+    def __post_init__(self) -> None:
+        flag("--drop-rare-columns", self.drops_rare)
+        if self.pool_rare is not None:
+            count("--pool-rare", self.pool_rare, 0)
+
+
+def find_references(given: Any, tables: Mapping[str, Table]) -> dict[str, dict[str, str]]:
+    """By agent. `given` has a level by column, or such a dict by agent; or it has texts COLUMN=LEVEL in their place."""
+
+    def levels(own: Any) -> dict[str, Any]:
+        if isinstance(own, Mapping):
+            return dict(own)
+        if wrong := [text for text in as_list(own) if "=" not in str(text)]:
+            raise ValueError(f"--reference takes COLUMN=LEVEL; got {wrong[0]!r}")
+        return dict(str(text).split("=", 1) for text in as_list(own))
+
+    by_agent = isinstance(given, Mapping) and any(isinstance(own, Mapping | list | tuple) for own in given.values())
+    spread = for_each("--reference", given if by_agent else dict.fromkeys(tables, given), list(tables))
+    each = {agent: levels(own) for agent, own in spread.items()}
+    find_columns("--reference", {agent: list(own) for agent, own in each.items()}, tables)
+    found = {
+        agent: {tables[agent].names.find(name): str(level) for name, level in own.items()}
+        for agent, own in each.items()
+    }
+    return {agent: {name: level for name, level in own.items() if name} for agent, own in found.items()}
 
 
 @dataclass(frozen=True)
@@ -55,6 +90,7 @@ class Owner:
     unused: list[str]
     target: Target | None
     missing: Missing
+    roles: Roles
 
     @classmethod
     def read(cls, name: str, table: Table, roles: Roles, task: Task | None, missing: Missing) -> "Owner":
@@ -90,11 +126,15 @@ class Owner:
         target = Target(own, found[own], rules.pop(own, None), Extras(extras)) if own else None
         table = replace(table, problems=[*table.problems, *problems])
         features = {name: column for name, column in found.items() if name not in special}
-        return cls(name, len(table), table, features, rules, unused, target, missing)
+        return cls(name, len(table), table, features, rules, unused, target, missing, roles)
 
     def complete(self) -> "Owner":
         """Drop the rows that the rule for missing values drops. A target is never imputed."""
-        return self if self.missing == "error" else replace(self, table=without_gaps(self.table, self._gaps()))
+        return (
+            self
+            if self.missing == "error"
+            else replace(self, table=without_gaps(self.table, self._gaps(), _IMPUTE_OR_EXCLUDE))
+        )
 
     def _gaps(self) -> Iterator[Any]:
         for name, column in self.features.items() if self.missing == "drop" else ():
@@ -114,7 +154,19 @@ class Owner:
             *(self.target.problems(sample.table) if self.target else ()),
             *sample.number_problems(impute, True),
             *sample.category_problems(self.rules, impute),
+            *(
+                f"{self.table.source}: --reference needs a column of categories, and {name!r} is none here. "
+                "If its numbers are codes, add --categorical"
+                for name in self.roles.references
+                if not isinstance(self.features.get(name), Texts)
+            ),
         ]
+
+    def oddities(self, sample: Sample) -> Iterator[str]:
+        yield from sample.oddities()
+        if self.target and isinstance(column := self.target.column, Numbers):
+            found = oddities.find(self.table.source, {self.target.name: column}, column.of(sample.table)[:, None])
+            yield from (text.removesuffix(", or --exclude the column") for text in found if "--date-order" not in text)
 
     def share(self, features: list[Feature], coefficients: Floats, errors: Floats | None) -> Share:
         """Give the features their coefficients, of which there is one row for each score."""
@@ -124,4 +176,8 @@ class Owner:
             feature.coefficients = [next(rows) for _ in feature.labels]
             if errors is not None:
                 feature.errors = [next(spreads) for _ in feature.labels]
-        return Share(name=self.name, rows_read=self.rows_read, unused=self.unused, features=features)
+        kept = {feature.column for feature in features}
+        dropped = [name for name in self.features if name not in kept]
+        return Share(
+            name=self.name, rows_read=self.rows_read, unused=self.unused + dropped, dropped=dropped, features=features
+        )

@@ -22,6 +22,8 @@ from fdadmm._workflow.sample import Sample, note_imputed, without_gaps
 from fdadmm._workflow.stored import Extra, ExtraColumn, Feature, Number, Share, Stored
 from fdadmm._workflow.target import Extras
 
+FLAGS = ("imputed", "unseen")
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -31,13 +33,23 @@ class Prediction:
     unpredicted: pl.DataFrame
     rows_read: dict[str, int]
     rows_matched: int
+    #: At the label holder, each predicted row's numbers of `imputed` values and `unseen` categories at all owners.
+    flags: pl.DataFrame | None
+
+    def flagged(self) -> "Prediction":
+        """With those columns in the frame."""
+        if self.frame is None or self.flags is None:
+            return self
+        return replace(
+            self, frame=self.frame.rename({name: f"{name} id" for name in FLAGS}, strict=False).hstack(self.flags)
+        )
 
     def summary(self) -> dict[str, Any]:
         return {
             "rows_read": self.rows_read,
             "rows_matched": self.rows_matched,
             "rows_unpredicted": len(self.unpredicted),
-        }
+        } | {f"rows_{name}": None if self.flags is None else int((self.flags[name] > 0).sum()) for name in FLAGS}
 
     def table(self, with_unpredicted: bool) -> pl.DataFrame | None:
         if self.frame is None or not with_unpredicted:
@@ -97,14 +109,14 @@ class _Rows:
             if isinstance(column := self.found[feature.column], Numbers):
                 yield columns.gaps(self.table, column, column.of(self.table))
             elif not isinstance(feature, Number):
-                yield self.table.pick(categories.encode(column, feature.categories)) == categories.GAP
+                yield self.table.pick(categories.encode_feature(column, feature)) == categories.GAP
 
 
 def _changes(where: str, fitted: Convention, now: Convention) -> Iterator[str]:
     if fitted.form != now.form:
-        yield f"{where} holds {now.form}s, but held {fitted.form}s in the fit"
+        yield f"{where} holds {now.form}s, but held {fitted.form}s in the fit: write it as it was then"
     elif fitted.unit and now.unit and fitted.unit != now.unit:
-        yield f"{where} is in {now.unit}, but was in {fitted.unit} in the fit"
+        yield f"{where} is in {now.unit}, but was in {fitted.unit} in the fit: convert it"
     elif fitted.unit != now.unit and "%" in (fitted.unit, now.unit):
         note(f"{where} has percent signs only {'now' if now.unit else 'in the fit'}; 5% is read as 0.05, and 5 as 5")
 
@@ -134,7 +146,8 @@ def predict(
     require_policy(missing := missing or record.missing)
     if with_probabilities and not parse_loss(record.loss)._has_probabilities:
         raise ValueError(
-            f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}"
+            f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}: leave "
+            "--probabilities out"
         )
     owners = {
         name: _Rows.read(table, share, _offsets(record, share), missing) for name, (table, share) in tables.items()
@@ -152,17 +165,29 @@ def predict(
     group.doing("scoring its rows")
     samples, first = checked(matched), next(iter(matched.values()))
     scores, names = np.zeros((len(first), len(record.intercept))), {share.name: n for n, (_, share) in tables.items()}
+    made_up = np.zeros((len(first), len(FLAGS)))
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
         if rows := [row for feature in own.features for row in feature.coefficients]:
             part = _product(sample.encode(own.features), np.array(rows))
             scores += part if step is None else _rounded(part, step)
         if (offset := own.extras.offset(sample.table)) is not None:
             scores += offset[:, None]
+        made_up += sample.made_up(own.features)
         note_imputed(sample.table.source, list(sample.gap_counts(own.features)), False)
-    scores, order = group.collect_scores(scores), np.argsort(first.row_numbers())
+    summed, order = group.collect_scores(np.c_[scores, made_up]), np.argsort(first.row_numbers())
+    scores, made_up = np.hsplit(summed, [-len(FLAGS)])
     unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
     frame = _frame(record, first.take(order), scores[order], with_probabilities) if group.holds_labels else None
-    return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first))
+    flags = (
+        pl.DataFrame(dict(zip(FLAGS, made_up[order].T.astype(np.int64), strict=True))) if group.holds_labels else None
+    )
+    if group.is_remote and made_up.any():
+        imputed, unseen = np.count_nonzero(made_up, axis=0)
+        note(
+            f"at some party, {imputed:,} of the {len(first):,} rows had a value imputed, and {unseen:,} a category "
+            "unseen in the fit. --flags says which"
+        )
+    return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first), flags)
 
 
 def _product(block: Any, coefficients: Floats) -> Any:

@@ -12,7 +12,7 @@ from fdadmm._files.columns import Column, Numbers, Texts
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, Indices, listing
-from fdadmm._workflow import categories
+from fdadmm._workflow import categories, oddities
 from fdadmm._workflow.categories import GAP, UNSEEN, Rule
 from fdadmm._workflow.stored import Category, Feature, Number
 
@@ -85,23 +85,39 @@ class Sample:
         yield from self.number_problems(impute, False)
         for feature in (each for each in features if isinstance(each, Category) and each.column in self._texts):
             texts = self._texts[feature.column]
-            codes = categories.encode(texts, feature.categories)
+            codes = categories.encode_feature(texts, feature)
             yield from self._gap_problems(feature.column, codes == GAP, impute, False, "")
             if len(unseen := texts.codes[codes == UNSEEN]):
                 shown = listing(sorted(texts.distinct[at] for at in np.unique(unseen)))
+                like = feature.pool or feature.reference or feature.baseline
+                effect = "adds nothing to their predictions" if like is None else f"counts as {like!r}"
                 note(
-                    f"{self._where(feature.column)}: {len(unseen):,} rows have an unseen category ({shown}), which "
-                    "adds nothing to their predictions"
+                    f"{self._where(feature.column)}: {len(unseen):,} rows have an unseen category ({shown}), "
+                    f"which {effect}"
                 )
 
     def gap_counts(self, features: Sequence[Feature]) -> Iterator[tuple[Feature, int]]:
         for feature in features:
             if isinstance(feature, Category):
-                gaps = categories.encode(self._texts[feature.column], feature.categories) == GAP
+                gaps = categories.encode_feature(self._texts[feature.column], feature) == GAP
             else:
                 gaps = feature.column in self._holed and np.isnan(self._values[feature.column])
             if count := int(np.count_nonzero(gaps)):
                 yield feature, count
+
+    def made_up(self, features: Sequence[Feature]) -> Floats:
+        """Each row's numbers of imputed values and of unseen categories."""
+        counts = np.zeros((2, len(self.table)))
+        for feature in features:
+            if isinstance(feature, Category):
+                counts += categories.encode_feature(self._texts[feature.column], feature) == [[GAP], [UNSEEN]]
+            elif feature.column in self._holed:
+                counts[0] += np.isnan(self._values[feature.column])
+        return counts.T
+
+    def oddities(self) -> Iterator[str]:
+        numeric = {name: column for name, column in self._found.items() if isinstance(column, Numbers)}
+        return oddities.find(self.table.source, numeric, self._numbers)
 
     def spreads(self) -> dict[str, float]:
         """The numeric columns' standard deviations, from some of the rows."""
@@ -145,10 +161,19 @@ class Sample:
 
     def _learn_category(self, name: str, rule: Rule, rows: Indices | None, like: Category | None) -> Category:
         texts = self._own_texts(name, rows)
-        own = like.categories if like else rule.categories(texts) or [categories.BLANK]
-        codes = categories.encode(texts, own)
-        mode = own[np.bincount(codes[codes >= 0], minlength=1).argmax()]
-        return Category(column=name, fill=mode, categories=own, reference=like.reference if like else None)
+        feature = like or Category(column=name, fill="", categories=rule.categories(texts) or [categories.BLANK])
+        codes = categories.encode_feature(texts, feature)
+        mode = feature.categories[np.bincount(codes[codes >= 0], minlength=1).argmax()]
+        return feature.model_copy(update={"fill": mode})
+
+    def pooled(self, features: Sequence[Feature], least: int | None, rows: Indices | None) -> list[Feature]:
+        """With the categories of fewer than `least` of those rows merged."""
+        return [
+            categories.pooled(own, self.category_counts(own, rows).tolist(), least)
+            if least and isinstance(own, Category)
+            else own
+            for own in features
+        ]
 
     def encode(self, features: Sequence[Feature], rows: Indices | None = None) -> Any:
         """The block: in Fortran order, or a CSC array if categories make it much wider than the table."""
@@ -175,7 +200,9 @@ class Sample:
         return values if (feature.center, feature.scale) == (0, 1) else (values - feature.center) / feature.scale
 
     def _codes(self, feature: Category, rows: Indices | None) -> Any:
-        codes = categories.encode(self._own_texts(feature.column, rows), feature.categories)
+        codes = categories.encode_feature(self._own_texts(feature.column, rows), feature)
+        if feature.pool is not None:
+            codes[codes == UNSEEN] = feature.pool_code
         codes[codes == GAP] = feature.categories.index(feature.fill) if feature.fill in feature.categories else UNSEEN
         return codes
 
@@ -195,13 +222,13 @@ class Sample:
         return sparse.csc_array((np.ones(len(filled)), (filled, codes)), shape=(count, len(feature.labels)))
 
 
-def without_gaps(table: Table, masks: Iterator[Any]) -> Table:
+def without_gaps(table: Table, masks: Iterator[Any], remedy: str = "use --missing impute") -> Table:
     """Drop the rows that one of the masks marks."""
     gaps = np.zeros(len(table), bool)
     for mask in masks:
         gaps |= mask
     if gaps.all():
-        raise ValueError(f"{table.source} has a missing value in every row: use --missing impute or --exclude")
+        raise ValueError(f"{table.source} has a missing value in every row: {remedy}")
     if not gaps.any():
         return table
     note(f"{table.source}: {gaps.sum():,} of {len(table):,} rows have a missing value and were dropped")
@@ -215,3 +242,12 @@ def note_imputed(source: str, counts: Sequence[tuple[Feature, int]], fitting: bo
         has_words = fitting and any(isinstance(feature, Category) for feature, _ in counts)
         hint = ". To keep NA as a category use --categorical, and to keep a blank --keep-blank" * has_words
         note(f"{source}: missing values were filled in: {', '.join(shown + rest)}{hint}")
+
+
+def note_pooled(source: str, features: Sequence[Feature]) -> None:
+    found = [own for own in features if isinstance(own, Category) and own.pooled]
+    shown = [f"in {own.column!r}, {listing(own.pooled, 5)} into {own.pool!r}" for own in found[:12]]
+    rest = [f"and some in {len(found) - len(shown):,} more columns"] * (len(found) > len(shown))
+    if found:
+        least = found[0].pooled_below
+        note(f"{source}: rare categories were pooled, as by --pool-rare {least}: {'; '.join(shown + rest)}")

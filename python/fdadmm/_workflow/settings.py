@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
 from fdadmm import losses, penalties
 from fdadmm._engine.options import TOL
 from fdadmm._estimators.inference import require_free
@@ -92,6 +94,11 @@ class Settings:
 
     def parsed_penalty(self, agent: str) -> penalties.Penalty:
         return recipes.parse_penalty(self.penalty[agent], self.l1_ratio)
+
+    def is_free(self, agent: str) -> bool:
+        """Whether neither a penalty nor a bound acts on that agent's columns."""
+        terms = _terms_of_any_width(self.parsed_penalty(agent), self.alpha)
+        return not any(kind == "box" or np.any(given["weight"]) for kind, given in terms)
 
     def stages(self, layout: Layout, alphas: Sequence[float]) -> "list[list[list[_Spec]]]":
         """For each alpha, each agent's terms. One that has no features has no penalty."""

@@ -1,8 +1,10 @@
 """The model file: what is learned from the data, and how it is written and checked."""
 
 import json
+import re
 from collections.abc import Callable
 from datetime import date, timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -10,11 +12,14 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from fdadmm._files.storage import AnyPath, replacing, require_file
 
-VERSION = 2
+VERSION = 3
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification"]
 Extra = Literal["weight", "offset", "exposure"]
+#: How pydantic names one of a key's types, and what TOML and JSON write without quotes.
+_ALTERNATIVE = re.compile(r"constrained-\w+|(literal|dict)\[.*")
+_BARE = re.compile(r"true|false|[-+]?[0-9][0-9_.]*([eE][-+]?[0-9]+)?")
 
 
 class Record(BaseModel):
@@ -68,14 +73,33 @@ class Category(Record):
     categories: list[str]
     #: The first category, if it has no column.
     reference: str | None = None
+    #: In place of that, a category that has a column, and against which the others' coefficients are stated.
+    baseline: str | None = None
+    #: The category that the `pooled` ones have joined, as unseen ones do. Each had fewer rows than `pooled_below`.
+    pool: str | None = None
+    pooled: list[str] = Field(default_factory=list)
+    pooled_below: int = 0
     imputed: int = 0
     coefficients: list[list[float]] = Field(default_factory=list)
     #: The standard errors, if they were asked for.
     errors: list[float] | None = None
 
+    @model_validator(mode="after")
+    def _names_its_own(self) -> "Category":
+        if not {self.reference, self.baseline, self.pool} <= {None, *self.categories} or (
+            self.pooled and not self.pool
+        ):
+            raise ValueError(f"the column {self.column!r} names a category that it lacks")
+        return self
+
     @property
     def labels(self) -> list[str]:
         return [f"{self.column}={category}" for category in self.categories[self.reference is not None :]]
+
+    @property
+    def pool_code(self) -> int:
+        """The pool's position among the categories, or a negative number."""
+        return -1 if self.pool is None else self.categories.index(self.pool)
 
     @property
     def shown_fill(self) -> str:
@@ -92,6 +116,8 @@ class Share(Record):
     rows_read: int
     #: Columns of its file that are no features, which help to recognize the file.
     unused: list[str]
+    #: Those of them that a guard would have stopped.
+    dropped: list[str] = Field(default_factory=list)
     features: list[Feature]
 
 
@@ -161,11 +187,24 @@ class Stored(Record):
 
 
 def explain(error: ValidationError) -> str:
-    def line(place: tuple[int | str, ...], message: str) -> str:
-        message = message.replace("Extra inputs are not permitted", "unknown key").removeprefix("Value error, ")
-        return f"{'.'.join(map(str, place))}: {message}" if place else message
-
-    return "; ".join(line(fault["loc"], fault["msg"]) for fault in error.errors()[:5])
+    """One line for each key, also where it may have several types."""
+    messages: dict[str, list[str]] = {}
+    for fault in error.errors():
+        place = ".".join(str(step) for step in fault["loc"] if not _ALTERNATIVE.fullmatch(str(step)))
+        message = fault["msg"].replace("Extra inputs are not permitted", "unknown key").removeprefix("Value error, ")
+        messages.setdefault(place, []).append(message)
+        if (
+            fault["type"].endswith("_type")
+            and _BARE.fullmatch(given := str(fault["input"]))
+            and given == fault["input"]
+        ):
+            messages[place][0] = f'"{given}" is text: leave the quotes out'
+    lines = (
+        f"{place}: " * bool(place)
+        + (own[0] if "the quotes" in own[0] else " or ".join(own).replace(" or Input should be", " or"))
+        for place, own in messages.items()
+    )
+    return "; ".join(islice(lines, 5))
 
 
 def save(record: Record, path: AnyPath, ready: Callable[[], object] = lambda: None) -> None:

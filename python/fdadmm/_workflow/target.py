@@ -96,7 +96,9 @@ class Target:
         if len(classes) < 2 or categories.is_crowded(len(classes), len(table)):
             yield (
                 f"{where} has {len(classes):,} different values in {len(table):,} rows ({listing(classes[:9])}), "
-                f"which are too {'few' if len(classes) < 2 else 'many'} to be classes"
+                f"which are too {'few' if len(classes) < 2 else 'many'} to be classes: choose another --target"
+                + ", merge some classes, or use --task regression if they are numbers"
+                * (len(classes) > 1)
             )
         elif self.rule is None:
             strays = np.r_[are_words, False][categories.encode(self._texts(table), classes)]

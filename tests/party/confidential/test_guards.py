@@ -104,6 +104,8 @@ CASES = {
 
 
 def logged(venture, networks=None, **options):
+    """Without the pooling that would keep the categories from the guards."""
+    options = {"pool_rare": 0} | options
     return venture.in_threads(lambda name: venture.fit(name, (networks or {}).get(name), True, **options), helper=True)
 
 

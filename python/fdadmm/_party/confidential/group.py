@@ -30,7 +30,9 @@ from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
+from fdadmm._workflow.measures import empty_log_loss
 from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Feature
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -67,7 +69,7 @@ class ConfidentialGroup(PartyGroup):
         #: The rows whose columns were exchanged first and last, and at the label holder their moments.
         self._first: tuple[Design, Any] | None = None
         self._last: tuple[Design, Any] | None = None
-        self._guards, self._foreign = config.guards, 0
+        self._guards = config.guards
         self._widths: list[int] = []
         #: At the label holder, the last path with all parties' coefficients.
         self._whole: Path = []
@@ -85,24 +87,36 @@ class ConfidentialGroup(PartyGroup):
             self.finish()
         super().doing(activity)
 
-    def guard(self, data: Dataset, features: Features, folds: Indices) -> None:
-        sets, classes = guards.parts(folds, data.settings.alpha == "cv"), len(data.classes or ())
-        own = sum(len(feature.labels) for feature in features[self.session.name])
+    def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
+        """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
+        sets, name, classes = (
+            guards.parts(folds, data.settings.alpha == "cv"),
+            self.session.name,
+            len(data.classes or ()),
+        )
+        limits = guards.strictest(self.gather(self.session.config.guards))
         targets = self.holds_labels * (classes if classes > 2 else 1)
-        told = np.array(self.gather([own, targets, *self.session.config.guards]))
-        self._widths, self._guards = told[:, 0].astype(int).tolist(), guards.strictest(list(told[:, 2:]))
-        self._foreign = (columns := int(told[:, :2].sum())) - own - targets
-        sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
-        if shortage := guards.too_few_rows(sizes, columns, self._guards.min_count):
+        self.doing("checking that no column could give rows away")
+        learned, foreign, own = data.learn(train)[name], 0, list[Feature]()
+        for _ in range(2):
+            own = guards.adapted(data, learned, train, sets, foreign, limits)
+            told = np.array(self.gather([sum(len(feature.labels) for feature in own), targets]), int)
+            foreign = int(told.sum() - told[self.index].sum())
+        self._widths, self._guards = told[:, 0].tolist(), limits
+        sizes = {title: len(data.ids if rows is None else rows) for title, rows in sets.items()}
+        if shortage := guards.too_few_rows(sizes, int(told.sum()), limits.min_count):
             raise _core.PartyError(shortage)
-        self._require_unexposed(data, features, sets)
+        self._require_unexposed(data, {name: own}, sets, foreign)
+        if is_final:
+            guards.note_dropped(data.samples[name].table.source, learned, own)
+        return {name: own}
 
     def guard_split(self, data: Dataset, folds: Indices) -> None:
-        self._require_unexposed(data, {}, guards.parts(folds, data.settings.alpha == "cv"))
+        self._require_unexposed(data, {}, guards.parts(folds, data.settings.alpha == "cv"), 0)
 
-    def _require_unexposed(self, data: Dataset, features: Features, sets: guards.Sets) -> None:
+    def _require_unexposed(self, data: Dataset, features: Features, sets: guards.Sets, foreign: int) -> None:
         self.doing("checking that no column could give rows away")
-        require_none(list(guards.exposed_columns(data, features, sets, self._foreign, self._guards)))
+        require_none(list(guards.exposed_columns(data, features, sets, foreign, self._guards)))
         self.session.meet()
 
     def _moments(self, design: Design, purpose: str = "Fitting") -> Any:
@@ -291,7 +305,8 @@ class ConfidentialGroup(PartyGroup):
             if self._is_logistic
             else "mean_loss"
         )
-        return {name: float(loss)} if self.holds_labels and np.isfinite(loss) else {}
+        empty = {"empty_log_loss": empty_log_loss(design.truth)} if name == "log_loss" else {}
+        return {name: float(loss)} | empty if self.holds_labels and np.isfinite(loss) else {}
 
     def _solution(self, moments: Moments) -> Solution:
         return solutions(moments.layout, [own[0] for own in self._whole])

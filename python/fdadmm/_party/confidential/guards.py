@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fdadmm._files.storage import note
 from fdadmm._party.config import Guards
-from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._workflow.dataset import Dataset, Features
-from fdadmm._workflow.stored import Number
+from fdadmm._workflow.sample import Sample
+from fdadmm._workflow.stored import Category, Feature, Number
 
 #: Each part of the rows needs this many for each column, and `min_count` more.
 ROWS_PER_COLUMN = 1.5
@@ -67,21 +69,24 @@ class _Column:
         return cls(what, int(count), remedy, values)
 
 
+def _encoded(sample: Sample, feature: Feature, rows: Indices | None) -> Iterator[_Column]:
+    """A feature's one column, or its categories and then the rows that are in none."""
+    where = f"{sample.table.source}, column {feature.column!r}"
+    if isinstance(feature, Number):
+        remedy = "leave it out with --drop-rare-columns or --exclude, or cap its extreme values"
+        yield _Column.of_numbers(where, sample.scaled(feature, rows), remedy)
+        return
+    counts, remedy = sample.category_counts(feature, rows), "change --pool-rare, or leave the column out with --exclude"
+    for name, count in zip(feature.categories, counts.tolist(), strict=True):
+        yield _Column(f"{where}, category {name!r}", count, remedy)
+    unseen = len(sample.table if rows is None else rows) - int(counts.sum())
+    yield _Column(f"{where}, what no training row has", unseen, remedy)
+
+
 def _columns(data: Dataset, features: Features, rows: Indices | None) -> Iterator[_Column]:
     for owner in data.owners:
-        sample = data.samples[owner.name]
         for feature in features.get(owner.name, ()):
-            where = f"{sample.table.source}, column {feature.column!r}"
-            if isinstance(feature, Number):
-                remedy = "leave it out with --exclude, or cap its extreme values"
-                yield _Column.of_numbers(where, sample.scaled(feature, rows), remedy)
-                continue
-            counts, remedy = sample.category_counts(feature, rows), "or leave the column out with --exclude"
-            for name, count in zip(feature.categories, counts.tolist(), strict=True):
-                yield _Column(f"{where}, category {name!r}", count, f"merge it with another, {remedy}")
-            # Rows of no known category are what the categories' columns leave over.
-            unseen = len(data.ids if rows is None else rows) - int(counts.sum())
-            yield _Column(f"{where}, what no training row has", unseen, f"merge the rare categories, {remedy}")
+            yield from _encoded(data.samples[owner.name], feature, rows)
         if owner.target:
             where, target = f"the target {owner.target.name!r}", data.truth.target
             target = target if rows is None else target[rows]
@@ -142,3 +147,37 @@ def exposed_columns(data: Dataset, features: Features, sets: Sets, foreign: int,
                 message = f"{column.what} {fault[0]}: {column.remedy}{more}, or have all parties {fault[1]}"
                 found.setdefault(column.what, message)
     return found.values()
+
+
+def adapted(
+    data: Dataset, own: list[Feature], train: Indices | None, sets: Sets, foreign: int, guards: Guards
+) -> list[Feature]:
+    """One party's features, without the number columns that it lets go and pooled at the least count that will do."""
+    (owner,) = data.owners
+    sample = data.samples[owner.name]
+
+    def faulty(feature: Feature) -> set[int]:
+        """The positions of its columns that a guard would stop."""
+        return {
+            at
+            for rows in sets.values()
+            for at, column in enumerate(_encoded(sample, feature, rows))
+            if _fault(column, len(data.ids if rows is None else rows), "", foreign, guards)
+        }
+
+    own = [each for each in own if not (owner.roles.drops_rare and isinstance(each, Number) and faulty(each))]
+    if owner.roles.pool_rare is not None:
+        return own
+    least, needed, pooled = -1, 0, own
+    while needed > least:
+        least, pooled = needed, sample.pooled(own, needed, train)
+        for feature in (each for each in pooled if isinstance(each, Category)):
+            counts = np.r_[sample.category_counts(feature, train), 0]
+            # A category of most rows fails only with the few others, and passes once they have joined it.
+            needed = max([needed, *(int(counts[at]) + 1 for at in faulty(feature) if 2 * counts[at] <= counts.sum())])
+    return pooled
+
+
+def note_dropped(source: str, learned: Sequence[Feature], kept: Sequence[Feature]) -> None:
+    if dropped := sorted({each.column for each in learned} - {each.column for each in kept}):
+        note(f"{source}: the columns {listing(dropped, 30)} could give rows away, and were left out")

@@ -1,18 +1,40 @@
 """The helper, which has no data and deals correlated random numbers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from fdadmm import _core
-from fdadmm._party.config import HELPER, Config
+from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
 from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
 
+#: The seconds that a helper of several fits waits for the next: about four months.
+_UNATTENDED = 1e7
 
-def serve(config: Config, key: Path, listen: str | None, tell: Callable[[str], None], log: Log | None) -> int:
-    """Serve one fit, and return the number of its logistic steps."""
+
+def serve(
+    config: Config, key: Path, listen: str | None, tell: Callable[[str], None], log: Log | None, is_open: bool = False
+) -> int:
+    """Serve one fit, and return the number of its logistic steps. If it `is_open`, the fit may be of any model."""
     if config.helper is None:
         raise ValueError("only a confidential fit has a helper: set confidential = true, and add [helper]")
-    with joining(config, HELPER, key, listen, config.fit_terms(False), tell, log) as session:
+    terms = {COMMAND: "fit", ANY_MODEL: "yes"} if is_open else config.fit_terms(False)
+    with joining(config, HELPER, key, listen, terms, tell, log) as session:
         session.doing("dealing")
         return _core.deal(session.node, list(config.members).index(config.label_holder))
+
+
+def serve_several(
+    config: Config, key: Path, listen: str | None, tell: Callable[[str], None], log: Log | None, fits: int
+) -> tuple[int, int]:
+    """Return the fits that were finished, and their steps. One that fails counts too, as it may have opened sums."""
+    finished, steps = 0, 0
+    for number in range(1, fits + 1):
+        try:
+            steps += serve(replace(config, start_timeout=_UNATTENDED), key, listen, tell, log, is_open=True)
+            finished += 1
+            tell(f"Fit {number} of {fits} is served")
+        except _core.PartyError as error:
+            tell(f"Fit {number} of {fits} has failed: {error}")
+    return finished, steps

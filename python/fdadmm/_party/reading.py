@@ -1,0 +1,62 @@
+"""A party's file or frame, read as its options say."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from fdadmm._files import rows
+from fdadmm._party.config import Config
+from fdadmm._workflow.agents import as_list, find_columns, id_columns
+from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
+
+_ROLES = ("target", "weight", "offset", "exposure")
+
+
+def read_table(name: str, given: Mapping[str, Any], added: dict[str, Any], text: list[str], missing: str) -> rows.Table:
+    """`given` has the arguments of `Party.fit` or `Party.predict`, and `added` the columns that came as arrays."""
+    data, id = given["data"], given["id"]
+    if isinstance(id, list | tuple) and id and all(isinstance(own, str) for own in id):
+        are_names = isinstance(data, str | os.PathLike) or set(id) <= set(map(str, getattr(data, "columns", ())))
+    else:
+        are_names = id is None or isinstance(id, str)
+    names, added = (id, added) if are_names else ("id", added | {"id": id})
+    ids, drop = id_columns(names, given["by_position"]), missing == "drop"
+    return rows.read(data, ids, name=name, text=text, dialect=given["dialect"], added=added, drop=drop)
+
+
+def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
+    """The flags that were given although the mode lacks them."""
+    return [f"--{role}" for role in ("checkpoint", *_ROLES[1:]) if given[role] is not None and config.helper]
+
+
+def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None:
+    if refused := unoffered(config, given):
+        raise ValueError(f"the confidential mode does not offer {' nor '.join(refused)}: leave that out")
+    require_policy(given["missing"])
+    if (given["target"] is not None) != (holds_labels := name == config.label_holder):
+        raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
+    if not holds_labels and (misplaced := [role for role in _ROLES if given[role] is not None]):
+        raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0]}")
+
+
+def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
+    """`given` has the arguments of `Party.fit`."""
+    added = {role: given[role] for role in _ROLES if not (given[role] is None or isinstance(given[role], str))}
+    given = {**given, **{role: role for role in added}}
+    named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
+    text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
+    table = read_table(name, given, added, text, given["missing"])
+    excluded, forced, blank, target = (
+        find_columns(f"--{option.replace('_', '-')}", columns, {name: table})[name] for option, columns in named.items()
+    )
+    roles = Roles(
+        excluded,
+        forced,
+        blank,
+        target[0] if target else None,
+        find_extras(given, table),
+        find_references(given["reference"], {name: table})[name],
+        given["pool_rare"],
+        given["drop_rare_columns"],
+    )
+    return Owner.read(name, table, roles, config.settings.task, given["missing"])

@@ -1,0 +1,146 @@
+"""A fit's first steps on one party's file alone, as if all its rows matched, to find what would stop the real one."""
+
+import re
+import shlex
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fdadmm._files.storage import note
+from fdadmm._party import reading
+from fdadmm._party.confidential import guards
+from fdadmm._party.config import Config
+from fdadmm._party.remedies import with_keys
+from fdadmm._problem.response import Response
+from fdadmm._workflow import advice, references, splitting
+from fdadmm._workflow.dataset import Dataset
+from fdadmm._workflow.group import Group
+from fdadmm._workflow.owner import Owner
+from fdadmm._workflow.sample import Sample, note_pooled
+from fdadmm._workflow.stored import Number
+
+#: A remedy can bring a further problem to light, but only that often.
+_MOST_PASSES = 4
+_FLAGS = (
+    "id",
+    "target",
+    "weight",
+    "offset",
+    "exposure",
+    "missing",
+    "exclude",
+    "categorical",
+    "keep_blank",
+    "reference",
+    "pool_rare",
+)
+_SWITCHES = ("by_position", "standardize", "drop_rare_columns")
+
+
+@dataclass
+class Rehearsal:
+    #: The arguments of `Party.fit`, with the remedies that have been found.
+    options: dict[str, Any]
+    rows: int = 0
+    #: What stops the fit with the arguments as they were given, and the part of it that no flag mends.
+    problems: list[str] = field(default_factory=list)
+    unmended: list[str] = field(default_factory=list)
+
+    def findings(self) -> list[tuple[bool, str]]:
+        """Each with whether it is in order."""
+        ready = f"{self.options['data']} has {self.rows:,} rows, and nothing in it alone would stop the fit"
+        return [(False, text) for text in self.problems] or [(True, ready)]
+
+    def flags(self) -> str:
+        own = {name: self.options[name] for name in _FLAGS if self.options[name] not in (None, "error")}
+        own |= {name: value for name, value in vars(self.options["dialect"]).items() if value is not None}
+        words = [
+            word
+            for name, values in own.items()
+            for value in (values if isinstance(values, list) else [values])
+            for word in (f"--{name.replace('_', '-')}", str(value))
+        ]
+        return shlex.join([*words, *(f"--{name.replace('_', '-')}" for name in _SWITCHES if self.options[name])])
+
+    def mend(self, problem: str, owner: Owner | None) -> bool:
+        """Take the remedy that the problem itself names first, if a flag is one."""
+        options, named = self.options, re.search(r"column (['\"])(.*?)\1(?=[ ,:])", problem)
+        column = named[2] if named and owner and named[2] in owner.table.names.names else None
+        if "--missing impute" in problem or "is missing. Fill it in" in problem:
+            options["missing"] = "impute" if options["missing"] == "error" else options["missing"]
+        elif "use --missing drop" in problem and "is infinite" not in problem:
+            options["missing"] = "drop"
+        elif "--drop-rare-columns" in problem:
+            options["drop_rare_columns"] = True
+        elif "--exclude" in problem and column and "is not a" not in problem:
+            options["exclude"] = list(dict.fromkeys([*options["exclude"], column]))
+        else:
+            return False
+        return True
+
+
+def rehearse(config: Config, name: str, given: Mapping[str, Any]) -> Rehearsal:
+    """Warnings are those of the last pass, in which the remedies are in force."""
+    found = Rehearsal(dict(given))
+    for _ in range(_MOST_PASSES):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            before, (owner, problems) = dict(found.options), _attempt(config, name, found)
+        found.problems += [text for text in map(with_keys, problems) if text not in found.problems]
+        found.unmended = [text for text in problems if not found.mend(text, owner)]
+        if found.options == before:
+            found.unmended = problems
+            break
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        note(message)
+    return found
+
+
+def _attempt(config: Config, name: str, found: Rehearsal) -> tuple[Owner | None, list[str]]:
+    owner = None
+    try:
+        reading.require_options(config, name, found.options)
+        owner = reading.read_owner(config, name, found.options).complete()
+        sample, found.rows = Sample(owner.table, owner.features), len(owner.table)
+        return owner, owner.problems(sample) or _prepare(config, owner, sample, found.options)
+    except ValueError as error:
+        return owner, [str(error)]
+
+
+def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, Any]) -> list[str]:
+    """The problems of a file that can be read. Flags that the fit would only advise are set too."""
+    settings, table = config.settings, sample.table
+    for oddity in owner.oddities(sample):
+        note(oddity)
+    if len(table) < (least := config.least_rows("fit")):
+        return [f"{table.source} has {len(table):,} rows, and min_rows is {least:,}: bring more, or lower it"]
+    truth, classes = owner.target.values(table) if owner.target else (Response(np.zeros(len(table))), None)
+    data, folds = (
+        Dataset(settings, [owner], {owner.name: sample}, options["standardize"], truth, classes),
+        np.empty(0, int),
+    )
+    if settings.test_size or settings.alpha == "cv":
+        count = settings.folds if settings.alpha == "cv" else 1
+        folds = splitting.assign(table.ids, truth.target if classes else None, settings.test_size, count)
+    train = np.flatnonzero(folds >= 0) if settings.test_size else None
+    if owner.target:
+        data.with_responses(Group(), train)
+    own, problems = data.learn(train)[owner.name], list[str]()
+    spreads = {(owner.name, column): spread for column, spread in sample.spreads().items()}
+    options["standardize"] |= not settings.is_free(owner.name) and any(advice.on_scales(spreads, True))
+    if config.helper:
+        sets, learned = guards.parts(folds, settings.alpha == "cv"), own
+        own = guards.adapted(data, own, train, sets, 0, config.guards)
+        problems += guards.exposed_columns(data, {owner.name: own}, sets, 0, config.guards)
+        sizes = {title: len(table if rows is None else rows) for title, rows in sets.items()}
+        width = sum(len(feature.labels) for feature in own) + 1
+        problems += filter(None, [guards.too_few_rows(sizes, width, config.guards.min_count)])
+        guards.note_dropped(table.source, learned, own)
+        # The real rows, folds and others' columns are not known yet, and may stop a column that passes here.
+        options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)
+    note_pooled(table.source, own)
+    references.choose(Group(), data, {owner.name: own})
+    return problems
