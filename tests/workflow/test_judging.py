@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from owners import failure, joined, run, write
 from parties import coefficients, frames
 from sklearn import metrics
+from sklearn.dummy import DummyClassifier
 from sklearn.model_selection import PredefinedSplit
 from typer.testing import CliRunner
 
@@ -70,6 +71,9 @@ def test_scores_are_scikit_learns(kind, loss):
             expected = {
                 "auc": auc,
                 "log_loss": metrics.log_loss(own["y"], chances, **weights),
+                "empty_log_loss": metrics.log_loss(
+                    own["y"], DummyClassifier().fit(own, own["y"], **weights).predict_proba(own), **weights
+                ),
                 "accuracy": metrics.accuracy_score(*pair, **weights),
             }
             assert_allclose(

@@ -169,7 +169,9 @@ class _Reader:
 
     def _grade(self, name: str, values: Floats) -> str | None:
         """A cell with a minus behind it, among small whole numbers. An account's amounts are larger."""
-        if not (values < 0).any() or np.nanmax(np.abs(values)) > _HIGHEST_GRADE or (values % 1 > 0).any():
+        if abs(values[0]) > _HIGHEST_GRADE or abs(values[-1]) > _HIGHEST_GRADE or not (values < 0).any():
+            return None
+        if np.nanmax(np.abs(values)) > _HIGHEST_GRADE or (values % 1 > 0).any():
             return None
         texts = trimmed(spelled(self.cells.series(name)).gather(np.flatnonzero(values < 0)))
         return str(texts[0]) if texts.str.contains(r"^[0-9]+ ?[-−–]$").all() else None
@@ -205,7 +207,7 @@ class _Reader:
 def flaws(table: Table, name: str, column: Numbers, values: Floats, hint: str = "") -> list[str]:
     """What is wrong with the `values` of the table's rows, apart from missing ones."""
     found = [(table.pick(where), what.replace("{hint}", hint)) for where, what in column.flaws]
-    found.append((np.isinf(values), "is infinite. Correct it, or empty the cell and use --missing drop or impute"))
+    found.append((np.isinf(values), f"is infinite. Correct it{hint}"))
     return [table.fault(name, where, what) for where, what in found if where.any()]
 
 

@@ -71,7 +71,7 @@ class Rehearsal:
         column = named[2] if named and owner and named[2] in owner.table.names.names else None
         if "--missing impute" in problem or "is missing. Fill it in" in problem:
             options["missing"] = "impute" if options["missing"] == "error" else options["missing"]
-        elif "use --missing drop" in problem and "is infinite" not in problem:
+        elif "use --missing drop" in problem:
             options["missing"] = "drop"
         elif "--drop-rare-columns" in problem:
             options["drop_rare_columns"] = True

@@ -15,6 +15,8 @@ _PLACEHOLDER = re.compile(r"-?9+[789](\.9+)?|-9|-?8{3,}|-?7{3,}")
 _FIRST_AND_LAST_DAYS = ("01-01", "12-30", "12-31")
 #: A placeholder lies this many times as far from the other values as those spread, and a date that many days at least.
 _FAR, _FAR_DAYS = 2, 3650
+#: The rows of a first look, and the shares of a column's range within which a value is near an end without being it.
+_SAMPLE, _NEAR = 256, (0.03, 0.25)
 _EPOCH = date(1970, 1, 1)
 
 
@@ -46,10 +48,15 @@ def find(source: str, columns: Mapping[str, Numbers], table: Floats) -> Iterator
     """The `table` has the values of the `columns`."""
     if not table.size:
         return
-    every = np.transpose([np.fmin.reduce(table), np.fmax.reduce(table)])
-    for (name, column), values, ends in zip(columns.items(), table.T, every, strict=True):
-        if not np.isfinite(ends).all():
-            continue
+    low, high, first = np.fmin.reduce(table), np.fmax.reduce(table), table[:_SAMPLE]
+    with np.errstate(all="ignore"):
+        places = (first - low) / (high - low)
+        # A column whose first rows come near both its ends has no placeholder, which spares most columns a closer look.
+        is_full = [((own > _NEAR[0]) & (own < _NEAR[1])).any(axis=0) for own in (places, 1 - places)]
+        suspects = np.isfinite(high - low) & (~(is_full[0] & is_full[1]) | (high > 19e6))
+    named = list(columns.items())
+    for at in np.flatnonzero(suspects):
+        (name, column), values, ends = named[at], table[:, at], np.array([low[at], high[at]])
         where, is_date = f"{source}, column {name!r}", column.convention.form == "date"
         if not is_date and 19e6 < ends[1] < 1e8 and dates.are_compact(values):
             yield f"{where} was read as numbers, but looks like dates such as 20240131: --date-order ymd reads them so"

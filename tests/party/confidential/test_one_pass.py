@@ -29,7 +29,7 @@ def test_the_check_reports_everything_at_once_and_its_flags_take_the_fit_through
     for problem in ("'x0'.*is missing", "'code' looks like ids", "'flag' rests on", "rare categories were pooled"):
         assert re.search(problem, report), report
     flags = shlex.split(report.splitlines()[-1].removeprefix("Fit with: "))
-    assert flags == ["--id", "id", "--missing", "impute", "--exclude", "code", "--drop-rare-columns"]
+    assert flags == ["--id", "id", "--missing", "impute", "--exclude", "code", "--standardize", "--drop-rare-columns"]
 
     waiting = {
         "p0": venture.start("p0"),
@@ -41,7 +41,9 @@ def test_the_check_reports_everything_at_once_and_its_flags_take_the_fit_through
     venture.finish(waiting)
     pooled = summary["pooled"]["p1"]["k"]
     assert pooled["categories"] == list("uvw") and summary["dropped"] == {"p1": ["flag"]}
-    whole = venture.central(missing="impute", exclude=["code", "flag"], pool_rare={"p1": pooled["below"]})
+    whole = venture.central(
+        missing="impute", exclude=["code", "flag"], standardize=True, pool_rare={"p1": pooled["below"]}
+    )
     assert summary["alpha"] == pytest.approx(whole.summary()["alpha"])
     assert_allclose(coefficients(venture.parts()), coefficients([whole]), atol=1e-4)
 
