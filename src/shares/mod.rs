@@ -16,6 +16,8 @@ pub use columns::Columns;
 pub use helper::{deal, deal_from};
 pub use logistic::Evaluation;
 pub use party::{Moments, Party};
+#[cfg(test)]
+pub use ring::tampering;
 pub use ring::{Mask, Seed};
 pub use series::LARGEST_SCORE;
 pub use task::{Shape, Task};

@@ -44,7 +44,7 @@ impl Stream {
     pub fn seed(&mut self, _mask: Mask) -> Seed {
         let seed = std::array::from_fn(|_| self.0.next_u64());
         #[cfg(test)]
-        let seed = crate::tampered(_mask, seed);
+        let seed = tampering::apply(_mask, seed);
         seed
     }
 
@@ -54,9 +54,8 @@ impl Stream {
 
     pub fn words(&mut self, count: usize) -> Vec<u64> {
         let mut words = vec![0u64; count];
-        // `tests/core/masks.rs` compiles this module itself, and leaves a mask out by giving it this seed.
         #[cfg(test)]
-        if self.0.get_seed() == [0; 32] {
+        if self.0.get_seed() == tampering::OMITTED {
             return words;
         }
         self.0.fill_bytes(bytemuck::cast_slice_mut(&mut words));
@@ -123,4 +122,25 @@ pub(super) fn add_product(out: &mut [u64], left: &[u64], right: &[u64], rows: us
             }
         },
     );
+}
+
+/// For `tests/core/masks.rs`, which compiles this module itself. No other build has it.
+#[cfg(test)]
+pub mod tampering {
+    use std::cell::Cell;
+
+    use super::{Mask, Seed};
+
+    /// The seed of a stream of zeros.
+    pub(super) const OMITTED: [u8; 32] = [0; 32];
+
+    thread_local! {
+        /// The mask that is drawn anew, and the one that is left out.
+        pub static TAMPERED: Cell<(Option<Mask>, Option<Mask>)> = const { Cell::new((None, None)) };
+    }
+
+    pub(super) fn apply(mask: Mask, [first, second, third, fourth]: Seed) -> Seed {
+        let (redrawn, omitted) = TAMPERED.get();
+        if omitted == Some(mask) { [0; 4] } else { [first ^ u64::from(redrawn == Some(mask)), second, third, fourth] }
+    }
 }

@@ -7,7 +7,7 @@
 #[path = "../../src/shares/mod.rs"]
 mod shares;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::rc::Rc;
 
@@ -15,7 +15,8 @@ use error::{Error, Result};
 use fdadmm::{block, error, linalg};
 use ndarray::Array2;
 use rand::{RngExt, SeedableRng};
-use shares::{Cast, Columns, Kind, Mask, Party, Seed, Shape, Wire};
+use shares::tampering::TAMPERED;
+use shares::{Cast, Columns, Kind, Mask, Party, Shape, Wire};
 use tokio::task::{LocalSet, spawn_local, yield_now};
 
 const CAST: Cast = Cast { parties: 3, holder: 1 };
@@ -32,16 +33,6 @@ const MASKS: [Mask; 8] = [
     Mask::Dealt,
     Mask::Sums,
 ];
-
-thread_local! {
-    /// The mask that is drawn anew, and the one that is left out.
-    static TAMPERED: Cell<(Option<Mask>, Option<Mask>)> = const { Cell::new((None, None)) };
-}
-
-fn tampered(mask: Mask, [first, second, third, fourth]: Seed) -> Seed {
-    let (redrawn, omitted) = TAMPERED.get();
-    if omitted == Some(mask) { [0; 4] } else { [first ^ u64::from(redrawn == Some(mask)), second, third, fourth] }
-}
 
 #[derive(Clone)]
 struct Message {

@@ -14,6 +14,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import ElasticNet
 from sklearn.model_selection import GridSearchCV
@@ -119,3 +120,9 @@ def test_new_blocks_must_be_like_the_fits():
         own.transform({"lab": BLOCKS["lab"]})
     with pytest.raises(ValueError, match="agent 'registry' has 3 columns"):
         own.transform(BLOCKS | {"registry": FRAME})
+
+
+@pytest.mark.filterwarnings("ignore:No features were selected")
+def test_an_agent_without_columns_is_left_out():
+    model = pipeline().set_params(blocktransformer__lab=make_pipeline(SimpleImputer(), SelectKBest(f_regression, k=0)))
+    assert list(model.fit(BLOCKS, y)[-1].coef_blocks_) == ["clinic", "registry"] and model.score(BLOCKS, y) > 0.5

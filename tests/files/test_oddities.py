@@ -88,6 +88,7 @@ def test_compact_dates_are_read_on_request_and_remembered(form):
         lambda own: own.dt.replace_time_zone("UTC").dt.convert_time_zone("Europe/Paris"),
         lambda own: own.dt.to_string("%FT%T%.f"),
         lambda own: own.dt.to_string("%FT%T%.6fZ"),
+        lambda own: own.dt.to_string("%F %T%.f+00"),
         lambda own: (own + timedelta(hours=2)).dt.to_string("%F %T%.3f+02:00"),
     ],
 )

@@ -89,7 +89,7 @@ def test_a_named_reference_is_zero_under_a_penalty_too_and_mistakes_are_named():
     model = tables.fit(files(), "id", "y", loss="log_loss", reference={"p0": {"sex": "M"}})
     assert model.coefficients["p0"]["sex=M"] == 0 > model.coefficients["p0"]["sex=F"]
     mistakes = {"no level 'X'.*'F', 'M'": {"sex": "X"}, "add --categorical": {"income": 3}, "unknown column": {"z": 1}}
-    for message, reference in (mistakes | {"COLUMN=LEVEL": ["sex"]}).items():
+    for message, reference in (mistakes | {"COLUMN=LEVEL": ["sex"], "several levels": ["sex=F", "sex=M"]}).items():
         with pytest.raises(ValueError, match=message):
             tables.fit(files(), "id", "y", reference=reference)
 

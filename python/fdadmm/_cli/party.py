@@ -207,14 +207,16 @@ def check(
             config.require_member(name, network)
         summary["findings"], summary["advice"], faults = [], "", []
         findings = check(config, name, key, listen and require_address(listen), wait)
+        if data and name not in config.members:
+            raise ValueError("the helper has no data: leave --data out")
+        if not data and (id or by_position or target):
+            raise ValueError("--id, --by-position and --target describe a file: give it with --data")
         if data:
             from fdadmm._party.rehearsal import rehearse
 
             rehearsal = rehearse(config, name, _fit_options(given))
             findings, summary["flags"] = chain(rehearsal.findings(), findings), rehearsal.flags()
-            summary["advice"] = (
-                f"\n{'Mend the file, and fit' if rehearsal.unmended else 'Fit'} with: {summary['flags']}"
-            )
+            summary["advice"] = f"\n{rehearsal.advice()}"
         for is_good, text in findings:
             summary["findings"].append(text)
             if is_good:

@@ -66,6 +66,11 @@ class BlockTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         """Change parameters by the names of `get_params`."""
         self.transformers = params.pop("transformers", self.transformers)
         agents = self._by_name()
+        if unknown := [key for key in params if key.partition("__")[0] not in agents]:
+            raise ValueError(
+                f"Invalid parameter {unknown[0].partition('__')[0]!r}: transformers has {listing(agents)}. "
+                'To search over the transformer of another, first give it "passthrough"'
+            )
         if whole := {agents[name]: params.pop(name) for name in list(params) if name in agents}:
             self.transformers = {**self.transformers, **whole}
         super().set_params(**params)
@@ -90,10 +95,11 @@ class BlockTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         require_same_index({f"agent {agent!r}": block for agent, block in blocks.items()} | {"the target": y})
         given = self._checked(blocks)
         fitted = {agent: clone(own) for agent, own in given.items() if own not in _WORDS}
-        kept = [agent for agent in blocks if given.get(agent) != "drop"]
+        outputs = {agent: _call(own, "fit_transform", agent, blocks[agent], y) for agent, own in fitted.items()}
+        # An agent of whose columns a selector keeps none is left out, as the estimators need one.
+        kept = [agent for agent in blocks if given.get(agent) != "drop" and outputs.get(agent, blocks[agent]).shape[1]]
         if not kept:
             raise ValueError("every block is dropped: keep at least one")
-        outputs = {agent: _call(own, "fit_transform", agent, blocks[agent], y) for agent, own in fitted.items()}
         self._widths = {agent: block.shape[1] for agent, block in blocks.items()}
         self._names = {
             agent: _names_out(fitted[agent], names_in(blocks, agent), outputs[agent])

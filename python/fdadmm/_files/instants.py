@@ -4,7 +4,7 @@ import polars as pl
 
 _STAMP = (
     r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]([0-9]{2}:[0-9]{2}(?::[0-9]{2})?)([.,][0-9]+)?"
-    r" ?(Z|UTC|[+-][0-9]{2}:?[0-9]{2})?$"
+    r" ?(Z|UTC|[+-][0-9]{2}(?::?[0-9]{2})?)?$"
 )
 
 
@@ -13,7 +13,7 @@ def canonical(ids: pl.Series) -> pl.Series:
     if not ids.head(100).str.contains(_STAMP).any():
         return ids
     day, time, fraction, zone = ids.str.extract_groups(_STAMP).struct.unnest()
-    zone = zone.fill_null("Z").str.replace("Z|UTC", "+0000").str.replace(":", "", literal=True)
+    zone = zone.fill_null("Z").str.replace("Z|UTC", "+0000").str.replace(":", "", literal=True).str.pad_end(5, "0")
     seconds = (day + " " + (time + ":00").str.head(8) + zone).str.to_datetime("%F %T%z", time_unit="ms", strict=False)
     fraction = fraction.fill_null("").str.replace(",", ".", literal=True).str.replace(r"\.?0*$", "")
     return (seconds.dt.to_string("%F %T") + fraction).str.strip_suffix(" 00:00:00").fill_null(ids).alias(ids.name)

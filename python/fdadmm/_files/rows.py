@@ -184,7 +184,11 @@ def _without_summaries(table: Table) -> Table:
     if not (count := summaries.count_at_end(last := _labels(end), table.id_columns is not None)):
         return table
     shown = listing(last[-count:])
-    which = f"row, {shown}, was taken for a sum" if count == 1 else f"{count} rows, {shown}, were taken for summaries"
+    which = (
+        f"row, {shown}, was taken for a sum or a remark"
+        if count == 1
+        else f"{count} rows, {shown}, were taken for summaries"
+    )
     note(f"{table.source}: the last {which} and left out")
     kept = table.take(np.arange(len(table) - count))
     if (found := summaries.subtotals(labels := _labels(kept))).any():

@@ -8,22 +8,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fdadmm._files.storage import note
 from fdadmm._party import reading
 from fdadmm._party.confidential import guards
 from fdadmm._party.config import Config
 from fdadmm._party.remedies import with_keys
+from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, references, splitting
 from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_pooled
-from fdadmm._workflow.stored import Number
+from fdadmm._workflow.stored import Feature, Number
 
 #: A remedy can bring a further problem to light, but only that often.
 _MOST_PASSES = 4
+#: Up to this many columns are tested for dependence. One counts if the others leave at most that share of its length.
+_MOST_COMPARED, _DEPENDENT = 1000, 1e-12
 _FLAGS = (
     "id",
     "target",
@@ -54,6 +58,11 @@ class Rehearsal:
         ready = f"{self.options['data']} has {self.rows:,} rows, and nothing in it alone would stop the fit"
         return [(False, text) for text in self.problems] or [(True, ready)]
 
+    def advice(self) -> str:
+        if self.unmended:
+            return f"Some of this needs a change to the file or to your own flags. Then check with: {self.flags()}"
+        return f"Fit with: {self.flags()}"
+
     def flags(self) -> str:
         own = {name: self.options[name] for name in _FLAGS if self.options[name] not in (None, "error")}
         own |= {name: value for name, value in vars(self.options["dialect"]).items() if value is not None}
@@ -73,6 +82,8 @@ class Rehearsal:
             options["missing"] = "impute" if options["missing"] == "error" else options["missing"]
         elif "use --missing drop" in problem:
             options["missing"] = "drop"
+        elif "change --pool-rare" in problem and options["pool_rare"] is not None:
+            options["pool_rare"] = None
         elif "--drop-rare-columns" in problem:
             options["drop_rare_columns"] = True
         elif "--exclude" in problem and column and "is not a" not in problem:
@@ -95,7 +106,7 @@ def rehearse(config: Config, name: str, given: Mapping[str, Any]) -> Rehearsal:
             found.unmended = problems
             break
     for message in dict.fromkeys(str(each.message) for each in caught):
-        note(message)
+        note(message if found.options == given else f"with the flags of the last line: {message}")
     return found
 
 
@@ -143,4 +154,28 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
         options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)
     note_pooled(table.source, own)
     references.choose(Group(), data, {owner.name: own})
-    return problems
+    return problems + (_dependent(sample, own, train, settings.fit_intercept) if settings.inference else [])
+
+
+def _dependent(sample: Sample, features: list[Feature], train: Indices | None, intercept: bool) -> list[str]:
+    """The columns that those before them determine, and that therefore have no standard errors."""
+    owners = [feature.column for feature in features for _ in feature.labels]
+    if not 0 < len(owners) <= _MOST_COMPARED:
+        return []
+    block = sample.encode(features, train)
+    block = block.toarray() if sparse.issparse(block) else block
+    lengths, found = np.linalg.norm(block, axis=0), []
+    factor = np.asarray(np.linalg.qr(block - intercept * block.mean(axis=0), mode="r"))
+    basis = np.empty((0, len(factor)))
+    for name, column, length in zip(owners, factor.T, lengths, strict=True):
+        rest = column - basis @ column @ basis
+        rest -= basis @ rest @ basis
+        if (size := np.linalg.norm(rest)) > _DEPENDENT * length:
+            basis = np.vstack([basis, rest / size])
+        else:
+            found.append(name)
+    where = sample.table.source
+    return [
+        f"{where}, column {name!r} depends on the others, so there are no standard errors: leave it out with --exclude"
+        for name in dict.fromkeys(found)
+    ]

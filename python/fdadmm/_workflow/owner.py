@@ -65,7 +65,10 @@ def find_references(given: Any, tables: Mapping[str, Table]) -> dict[str, dict[s
             return dict(own)
         if wrong := [text for text in as_list(own) if "=" not in str(text)]:
             raise ValueError(f"--reference takes COLUMN=LEVEL; got {wrong[0]!r}")
-        return dict(str(text).split("=", 1) for text in as_list(own))
+        pairs = list(dict.fromkeys(tuple(str(text).split("=", 1)) for text in as_list(own)))
+        if len(found := {pair[0]: pair[1] for pair in pairs}) < len(pairs):
+            raise ValueError(f"--reference gives one column several levels: {listing(own)}. Keep one")
+        return found
 
     by_agent = isinstance(given, Mapping) and any(isinstance(own, Mapping | list | tuple) for own in given.values())
     spread = for_each("--reference", given if by_agent else dict.fromkeys(tables, given), list(tables))
@@ -156,7 +159,7 @@ class Owner:
             *sample.category_problems(self.rules, impute),
             *(
                 f"{self.table.source}: --reference needs a column of categories, and {name!r} is none here. "
-                "If its numbers are codes, add --categorical"
+                + ("If its numbers are codes, add --categorical" if name in self.features else "It is not a feature")
                 for name in self.roles.references
                 if not isinstance(self.features.get(name), Texts)
             ),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fdadmm._files.columns import Texts
+from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._workflow import categories
 from fdadmm._workflow.dataset import Dataset, Features
@@ -22,6 +23,8 @@ def _level(owner: Owner, feature: Category) -> str:
             f"--reference: the column {feature.column!r} has no level {wanted!r} in the training rows; choose from "
             f"{listing(feature.categories, 20)}"
         )
+    if feature.pooled and categories.encode(Texts(np.zeros(1, np.int32), [wanted]), feature.pooled)[0] >= 0:
+        note(f"--reference: {wanted!r} in {feature.column!r} is pooled, so {feature.pool!r} is the reference")
     return str(feature.categories[code])
 
 

@@ -32,7 +32,7 @@ def test_the_check_reports_everything_at_once_and_its_flags_take_the_fit_through
     assert flags == ["--id", "id", "--missing", "impute", "--exclude", "code", "--standardize", "--drop-rare-columns"]
 
     waiting = {
-        "p0": venture.start("p0"),
+        "p0": venture.start("p0", "--standardize"),
         "helper": venture.launch("helper", "party", "helper", venture.network, "--key", "keys/helper.key"),
     }
     venture.wait_for(lambda: all("listens" in venture.log(name) for name in waiting))
@@ -54,7 +54,17 @@ def test_the_check_says_what_no_flag_mends(venture):
     venture.set_up(data, {}, **SECRET)
     own = ["--name", "p1", "--key", venture.folder / "keys/p1.key", "--data", venture.folder / "p1.csv", "--id", "id"]
     report = failure("party", "check", venture.network, *own, "--wait", 0.5)
-    assert "duplicate id" in report and report.endswith("Mend the file, and fit with: --id id\n")
+    assert "duplicate id" in report and report.endswith("Then check with: --id id\n")
+    assert "has no data" in failure("party", "check", venture.network, "--name", "helper", *own[2:])
+
+
+def test_the_check_finds_dependent_columns_and_keeps_what_pooling_can(venture):
+    data = spoil(frames(2), "p1", "k", lambda id: np.select([id < 4, id % 2 == 0], ["u", "a"], "b"))
+    data["p1"] = data["p1"].assign(twice=2 * data["p1"]["x0"] + 1)
+    venture.set_up(data, {"penalty": "none", "inference": True}, **SECRET)
+    own = ["--name", "p1", "--key", venture.folder / "keys/p1.key", "--data", venture.folder / "p1.csv", "--id", "id"]
+    report = failure("party", "check", venture.network, *own, "--pool-rare", 2, "--wait", 0.5)
+    assert "'twice' depends on" in report and report.endswith("with: --id id --exclude twice --drop-rare-columns\n")
 
 
 def test_a_rare_category_is_pooled_before_it_faces_many_columns(venture):

@@ -102,7 +102,7 @@ class ConfidentialGroup(PartyGroup):
             own = guards.adapted(data, learned, train, sets, foreign, limits)
             told = np.array(self.gather([sum(len(feature.labels) for feature in own), targets]), int)
             foreign = int(told.sum() - told[self.index].sum())
-        self._widths, self._guards = told[:, 0].tolist(), limits
+        self._guards = limits
         sizes = {title: len(data.ids if rows is None else rows) for title, rows in sets.items()}
         if shortage := guards.too_few_rows(sizes, int(told.sum()), limits.min_count):
             raise _core.PartyError(shortage)
@@ -128,6 +128,8 @@ class ConfidentialGroup(PartyGroup):
             return self._last[1]
         self._last = None
         self.doing("exchanging masked columns")
+        if not self._widths:
+            self._widths = [int(width[0]) for width in self.gather(len(design.blocks.layout.features[0] or ()))]
         self.session.tell(f"{purpose} {len(design.ids):,} rows, confidentially")
         block, count = design.blocks.matrices[0][:, : self._widths[self.index]], len(design.responses)
         own = [block.toarray() if sparse.issparse(block) else block]

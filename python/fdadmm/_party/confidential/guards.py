@@ -180,4 +180,4 @@ def adapted(
 
 def note_dropped(source: str, learned: Sequence[Feature], kept: Sequence[Feature]) -> None:
     if dropped := sorted({each.column for each in learned} - {each.column for each in kept}):
-        note(f"{source}: the columns {listing(dropped, 30)} could give rows away, and were left out")
+        note(f"{source}: left out, as a guard would stop them: {listing(dropped, 30)}")
