@@ -201,10 +201,10 @@ def _units(table: Table) -> list[str]:
     """The first row's cells above columns of numbers, if none of them is a number or a missing value."""
     if len(table) < 3:
         return []
-    top, rows, found = table.take(np.arange(min(len(table), 6))), islice(table.cells.columns.items(), 20), []
-    for name, values in rows:
+    top, found = table.take(np.arange(min(len(table), 6))).picked, []
+    for name, values in islice(table.cells.columns.items(), 20):
         if name not in (table.id_columns or ()) and isinstance(values, pl.Series) and values.dtype == pl.String:
-            first, *rest = top.texts(name)
+            first, *rest = trimmed(values.gather(np.asarray(top)))
             if first and any(rest) and all(_NUMERAL.match(cell) for cell in rest if cell):
                 if _NUMERAL.match(first) or first.lower() in NO_NUMBER:
                     return []
