@@ -14,6 +14,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 from fdadmm import tables
+from fdadmm._workflow import splitting
 from fdadmm.tables import DataWarning, Dialect
 from harness import treating_warnings
 from owners import failure, run, workbook
@@ -183,3 +184,9 @@ def test_predict_advises_only_what_it_offers_and_warns_of_a_misleading_name():
     assert "written as CSV" in run(*common, "p.xlsx")["warnings"][0]
     Path("own.csv").write_text("id,x\nP1,\n")
     assert failure(*common, "p.csv", "--missing", "drop").endswith("every row: use --missing impute\n")
+
+
+def test_a_split_stays_bound_to_the_timestamps_as_they_are_written():
+    ids = pl.Series("id", [f"{day:%Y-%m-%dT%H:%M:%S}Z" for day in DAYS])
+    model = tables.fit({"a": pl.DataFrame({"id": ids, "x": SMALL, "y": range(40)})}, "id", "y", test_size=0.3)
+    assert model.folds["fold"].to_list() == splitting.assign(ids, None, 0.3, 1).tolist()

@@ -76,10 +76,12 @@ class Table:
         texts = spelled(values if self.picked is None else values.rechunk().gather(self.picked))
         return texts if values.dtype.is_integer() else trimmed(texts)
 
+    def as_written(self, ids: pl.Series) -> pl.Series:
+        return ids.replace(*self.spellings) if self.spellings else ids
+
     def id_frame(self, ids: pl.Series | None = None) -> pl.DataFrame:
         """This table's ids, or others of their kind, with a column for each part."""
-        ids = self.ids if ids is None else ids
-        ids = ids.replace(*self.spellings) if self.spellings else ids
+        ids = self.as_written(self.ids if ids is None else ids)
         names = ["id" if name.startswith("(unnamed ") else name for name in self.id_columns or ["row"]]
         if len(names) == 1:
             return (ids if self.id_columns else ids.cast(pl.Int64)).to_frame(names[0])

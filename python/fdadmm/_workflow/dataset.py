@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -36,9 +37,11 @@ class Dataset:
     #: One for each problem. Away from the label holder they have only the weights.
     responses: Sequence[Response] = ()
 
-    @property
+    @cached_property
     def ids(self) -> pl.Series:
-        return self.samples[self.owners[0].name].table.ids
+        """As the first owner writes them, which is what splits and checkpoints are bound to."""
+        table = self.samples[self.owners[0].name].table
+        return table.as_written(table.ids)
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
         """Class weights are balanced on the training rows."""
