@@ -17,7 +17,7 @@ from fdadmm._party.config import Config
 from fdadmm._party.remedies import with_keys
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, references, splitting
+from fdadmm._workflow import advice, references
 from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import Owner
@@ -129,13 +129,8 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
     if len(table) < (least := config.least_rows("fit")):
         return [f"{table.source} has {len(table):,} rows, and min_rows is {least:,}: bring more, or lower it"]
     truth, classes = owner.target.values(table) if owner.target else (Response(np.zeros(len(table))), None)
-    data, folds = (
-        Dataset(settings, [owner], {owner.name: sample}, options["standardize"], truth, classes),
-        np.empty(0, int),
-    )
-    if settings.test_size or settings.alpha == "cv":
-        count = settings.folds if settings.alpha == "cv" else 1
-        folds = splitting.assign(table.ids, truth.target if classes else None, settings.test_size, count)
+    data = Dataset(settings, [owner], {owner.name: sample}, options["standardize"], truth, classes)
+    folds = data.draw_folds() if settings.splits else np.empty(0, np.intp)
     train = np.flatnonzero(folds >= 0) if settings.test_size else None
     if owner.target:
         data.with_responses(Group(), train)
@@ -146,9 +141,8 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
         sets, learned = guards.parts(folds, settings.alpha == "cv"), own
         own = guards.adapted(data, own, train, sets, 0, config.guards)
         problems += guards.exposed_columns(data, {owner.name: own}, sets, 0, config.guards)
-        sizes = {title: len(table if rows is None else rows) for title, rows in sets.items()}
         width = sum(len(feature.labels) for feature in own) + 1
-        problems += filter(None, [guards.too_few_rows(sizes, width, config.guards.min_count)])
+        problems += filter(None, [guards.too_few_rows(data, sets, width, config.guards.min_count)])
         guards.note_dropped(table.source, learned, own)
         # The real rows, folds and others' columns are not known yet, and may stop a column that passes here.
         options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)

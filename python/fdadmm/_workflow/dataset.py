@@ -12,6 +12,7 @@ from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
+from fdadmm._workflow import splitting
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.categories import MOST_CATEGORIES
 from fdadmm._workflow.group import Design, Group
@@ -42,6 +43,10 @@ class Dataset:
         """As the first owner writes them, which is what splits and checkpoints are bound to."""
         table = self.samples[self.owners[0].name].table
         return table.as_written(table.ids)
+
+    def draw_folds(self, secret: bytes = b"") -> Indices:
+        strata = self.truth.target if self.classes else None
+        return splitting.assign(self.ids, strata, self.settings.test_size, self.settings.training_parts, secret)
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
         """Class weights are balanced on the training rows."""

@@ -10,7 +10,7 @@ from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, references, splitting
+from fdadmm._workflow import advice, references
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Group
@@ -117,15 +117,12 @@ def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
 
 def _split(group: Group, data: Dataset) -> Indices:
     """Each row's fold, as the label holder draws it. It is empty if there are neither folds nor rows to hold out."""
-    settings, ids = data.settings, data.ids
-    if not (settings.test_size or settings.alpha == "cv"):
+    settings, ids, count = data.settings, data.ids, data.settings.training_parts
+    if not settings.splits:
         return np.empty(0, np.intp)
-    count, strata = settings.folds if settings.alpha == "cv" else 1, data.truth.target if data.classes else None
     if group.hides_labels:
         group.guard(data, None, np.empty(0, np.intp), is_final=False)
-    folds = np.zeros(len(ids), np.intp)
-    if group.holds_labels:
-        folds = splitting.assign(ids, strata, settings.test_size, count, group.split_key)
+    folds = data.draw_folds(group.split_key) if group.holds_labels else np.zeros(len(ids), np.intp)
     if data.classes and count > 1:
         folds = _with_every_class(group, data.truth, data.classes, folds, count)
     group.guard_split(data, folds)

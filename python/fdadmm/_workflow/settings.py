@@ -85,6 +85,15 @@ class Settings:
         return self.task == "classification"
 
     @property
+    def splits(self) -> bool:
+        """Whether there are folds, or rows to hold out."""
+        return bool(self.test_size) or self.alpha == "cv"
+
+    @property
+    def training_parts(self) -> int:
+        return self.folds if self.alpha == "cv" else 1
+
+    @property
     def tol(self) -> float:
         """A stored model is judged by its predictions, which settle later than the objective does."""
         return TOL if self.parsed_loss()._kinked else 1e-9 if self.inference else 1e-7

@@ -89,22 +89,17 @@ class ConfidentialGroup(PartyGroup):
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
         """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
-        sets, name, classes = (
-            guards.parts(folds, data.settings.alpha == "cv"),
-            self.session.name,
-            len(data.classes or ()),
-        )
-        limits = guards.strictest(self.gather(self.session.config.guards))
+        sets = guards.parts(folds, data.settings.alpha == "cv")
+        name, classes = self.session.name, len(data.classes or ())
+        self._guards = guards.strictest(self.gather(self.session.config.guards))
         targets = self.holds_labels * (classes if classes > 2 else 1)
         self.doing("checking that no column could give rows away")
         learned, foreign, own = data.learn(train)[name], 0, list[Feature]()
         for _ in range(2):
-            own = guards.adapted(data, learned, train, sets, foreign, limits)
+            own = guards.adapted(data, learned, train, sets, foreign, self._guards)
             told = np.array(self.gather([sum(len(feature.labels) for feature in own), targets]), int)
             foreign = int(told.sum() - told[self.index].sum())
-        self._guards = limits
-        sizes = {title: len(data.ids if rows is None else rows) for title, rows in sets.items()}
-        if shortage := guards.too_few_rows(sizes, int(told.sum()), limits.min_count):
+        if shortage := guards.too_few_rows(data, sets, int(told.sum()), self._guards.min_count):
             raise _core.PartyError(shortage)
         self._require_unexposed(data, {name: own}, sets, foreign)
         if is_final:

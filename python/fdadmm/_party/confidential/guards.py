@@ -38,7 +38,8 @@ def parts(folds: Indices, has_folds: bool) -> Sets:
     return {name: np.flatnonzero(folds == fold) for fold, name in names.items()}
 
 
-def too_few_rows(sizes: dict[str, int], columns: int, least: int) -> str | None:
+def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | None:
+    sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
     name, needed = min(sizes, key=sizes.__getitem__), int(ROWS_PER_COLUMN * columns) + least
     remedy = "match more rows, or leave columns out" + ", or use fewer folds or a larger test_size" * (len(sizes) > 1)
     if sizes[name] >= needed:
