@@ -1,11 +1,14 @@
 """`fdadmm party demo`."""
 
+import random
 import shlex
 import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,6 +37,8 @@ alpha = 0.1
 label_holder = "clinic"
 start_timeout = 120
 """
+#: Systems hand out higher ports by themselves, and could give one away between the fit and the prediction.
+_PORTS = range(2_000, 10_000)
 
 
 def demo(
@@ -67,13 +72,20 @@ def _set_up(folder: Path, table: "pl.DataFrame", confidential: bool) -> None:
     network = _NETWORK.format(mode="confidential = true" if confidential else 'graph = "line"')
     for seed, (name, columns) in enumerate(_COLUMNS.items()):
         table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(folder / f"{name}.csv")
-    with ExitStack() as stack:
-        for name in [*_COLUMNS, *["helper"] * confidential]:
-            keys.generate(name, folder / "keys")
-            port = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
-            title = f"parties.{name}" if name in _COLUMNS else name
-            network += f'\n[{title}]\naddress = "127.0.0.1:{port}"\ncertificate = "keys/{name}.crt"\n'
+    ports = _free_ports()
+    for name in [*_COLUMNS, *["helper"] * confidential]:
+        keys.generate(name, folder / "keys")
+        title = f"parties.{name}" if name in _COLUMNS else name
+        network += f'\n[{title}]\naddress = "127.0.0.1:{next(ports)}"\ncertificate = "keys/{name}.crt"\n'
     (folder / "network.toml").write_text(network)
+
+
+def _free_ports() -> Iterator[int]:
+    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
+        with suppress(OSError):
+            socket.create_server(("127.0.0.1", port)).close()
+            yield port
+    raise OSError(f"the demo needs free ports of 127.0.0.1, from {_PORTS[0]} to {_PORTS[-1]}")
 
 
 def _commands(command: str, options: dict[str, str]) -> list[str]:
@@ -84,16 +96,17 @@ def _commands(command: str, options: dict[str, str]) -> list[str]:
 
 
 def _together(folder: Path, lines: list[str]) -> None:
-    """Run one process for each command, and show what each printed."""
-    with ExitStack() as stack:
+    """Run one process for each command, and show what each printed. The first that fails ends the others."""
+    with ThreadPoolExecutor(len(lines)) as pool, ExitStack() as stack:
         running = {}
         for line in lines:
             arguments = [sys.executable, "-m", *shlex.split(line)]
             process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-            running[line] = stack.enter_context(process)
             stack.callback(process.kill)
-        for line, process in running.items():
-            printed, complaints = process.communicate()
-            say(f"$ {line}\n{printed}")
+            running[pool.submit(process.communicate)] = line, process
+        for ended in as_completed(running):
+            line, process = running[ended]
             if process.returncode:
-                raise ValueError(f"a party failed:\n{complaints}")
+                raise ValueError(f"this command failed:\n$ {line}\n{ended.result()[1]}")
+        for ended, (line, _) in running.items():
+            say(f"$ {line}\n{ended.result()[0]}")
