@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import private_set_intersection.python as psi
 from catalogue import correlated
 from fdadmm import FeaturePartitionedRegressor, Party
 from harness import best_time, measure_row, timed, write_table
@@ -25,14 +24,14 @@ class Timed(Party):
 
 def take_part(network: Path, name: str, X: Any, ids: Any, y: Any) -> tuple[float, float, dict[str, Any]]:
     party = Timed(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1)
-    summary = party.fit(X, ids, y).summary()
+    summary = party.fit(X, ids, **y if isinstance(y, dict) else {"target": y}).summary()
     return party.clock["Fitting"] - party.clock["All"], time.perf_counter() - party.clock["Fitting"], summary
 
 
 def together(
     blocks: list[Any], ids: list[Any], y: Any, model: dict[str, Any], relays: Relays | None = None, **network: Any
 ) -> tuple[float, float, dict[str, Any]]:
-    """The slowest party's seconds to match and to fit, and the label holder's summary."""
+    """The slowest party's seconds to match and to fit, and the label holder's summary. A dict `y` has arguments."""
     names, context = [f"p{at}" for at in range(len(blocks))], multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(len(blocks), context) as pool:
         path = write_network(Path(folder), names, model, relays, **network)
@@ -58,6 +57,8 @@ def large() -> list[list[str]]:
 
 
 def intersection(count: int = 100_000) -> list[str]:
+    import private_set_intersection.python as psi
+
     ids = [[f"customer-{k}" for k in range(start, start + count)] for start in (0, count // 2)]
     X = np.random.default_rng(0).standard_normal((count, 2))
     own, _, summary = together([X[:, :1], X[:, 1:]], ids, X.sum(axis=1), {})

@@ -1,5 +1,6 @@
-# Fits on request. The arguments are a package, a folder and the matrix's shape. The folder has files of doubles: the
-# target `y`, the matrix's `values` by columns and, if it is sparse, their `rows` and each column's `starts`.
+# Fits on request. The arguments are a package, a folder, the matrix's shape and the path of r_survival.R. The folder
+# has files of doubles: the target `y`, the matrix's `values` by columns and, if it is sparse, their `rows`
+# and each column's `starts`.
 # Each line of input names a method and gives its tolerance and its other numbers. Each line of output has the seconds
 # of the call and then each score's intercept and coefficients, or is empty if the method failed.
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -25,7 +26,9 @@ last_of_path <- function(fit) {
   unlist(lapply(c(coef(fit)), function(path) path[, ncol(path)]), use.names = FALSE)
 }
 
-if (arguments[1] == "quantreg") {
+if (file.exists(path("event"))) {
+  source(arguments[5])
+} else if (arguments[1] == "quantreg") {
   methods <- list(fn = median_by(rq.fit.fnb), pfn = median_by(rq.fit.pfn))
   point_of <- function(fit) fit$coefficients
 } else {

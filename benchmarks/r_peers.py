@@ -39,7 +39,7 @@ def blas(package: str) -> str | None:
 
 
 @contextmanager
-def _session(package: str, X: Any, y: Any) -> Iterator[Callable[..., tuple[float, Any]] | None]:
+def session(package: str, X: Any, y: Any, **more: Any) -> Iterator[Callable[..., tuple[float, Any]] | None]:
     """An R process that holds the data, or None without the package. A request gives seconds, and a point or None."""
     if blas(package) is None:
         print(f"  {package} is skipped: it needs Rscript and the R package {package}", flush=True)
@@ -66,9 +66,10 @@ def _session(package: str, X: Any, y: Any) -> Iterator[Callable[..., tuple[float
     else:
         files = {"y": y, "values": X.ravel("F")}
     with tempfile.TemporaryDirectory() as folder:
-        for name, values in files.items():
+        for name, values in (files | {name: own for name, own in more.items() if own is not None}).items():
             np.asarray(values, float).tofile(Path(folder, name))
-        command = ["Rscript", Path(__file__).with_suffix(".R"), package, folder, *map(str, X.shape)]
+        script = Path(__file__).with_suffix(".R")
+        command = ["Rscript", script, package, folder, *map(str, X.shape), script.with_name("r_survival.R")]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen(command, text=True, env=single_threaded(), **pipes) as process:
             yield ask
@@ -87,7 +88,7 @@ def quantreg(problem: Problem, methods: Sequence[str] = ("fn", "pfn")) -> Iterat
         seconds, point = ask(method, tol)
         return seconds, None if point is None else SimpleNamespace(coef_=unit * point[1:], intercept_=unit * point[0])
 
-    with _session("quantreg", A, y / unit) as ask:
+    with session("quantreg", A, y / unit) as ask:
         if ask:
             print(f"  R's BLAS: {blas('quantreg')}", flush=True)
         yield [Peer(f"quantreg, {method}", partial(run, method), TOLERANCES[1:]) for method in methods if ask]
@@ -111,5 +112,5 @@ def glmnet(problem: Problem) -> Iterator[list[Peer]]:
         scores = point.reshape(-1, X.shape[1] + 1)
         return seconds, SimpleNamespace(coef_=scores[:, 1:], intercept_=scores[:, 0])
 
-    with _session("glmnet", X, y) as ask:
+    with session("glmnet", X, y) as ask:
         yield [Peer(name, partial(run, path), THRESHOLDS, compiles=True) for name, path in paths.items() if ask]

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fdadmm._engine.results import History, Result, Round
     from fdadmm._engine.solve import solve
     from fdadmm._estimators.classifier import FeaturePartitionedClassifier
+    from fdadmm._estimators.cox import FeaturePartitionedCox, FeaturePartitionedCoxCV
     from fdadmm._estimators.cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
     from fdadmm._estimators.regressor import FeaturePartitionedRegressor
     from fdadmm._estimators.transformer import BlockTransformer
@@ -23,6 +24,8 @@ __all__ = [
     "BlockTransformer",
     "FeaturePartitionedClassifier",
     "FeaturePartitionedClassifierCV",
+    "FeaturePartitionedCox",
+    "FeaturePartitionedCoxCV",
     "FeaturePartitionedRegressor",
     "FeaturePartitionedRegressorCV",
     "Graph",
@@ -47,6 +50,8 @@ _HOMES = {
     "BlockTransformer": "_estimators.transformer",
     "FeaturePartitionedClassifier": "_estimators.classifier",
     "FeaturePartitionedClassifierCV": "_estimators.cv",
+    "FeaturePartitionedCox": "_estimators.cox",
+    "FeaturePartitionedCoxCV": "_estimators.cox",
     "FeaturePartitionedRegressor": "_estimators.regressor",
     "FeaturePartitionedRegressorCV": "_estimators.cv",
     "Graph": "_problem.graph",

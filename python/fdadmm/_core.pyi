@@ -4,6 +4,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import NotRequired
 
 __version__: str
 NEWTON_MOST_COLUMNS: int
@@ -44,6 +45,7 @@ class _Outcome(TypedDict):
     steps: tuple[float, float] | None  # for a warm start of ADMM
     dual: _Floats | None  # for a warm start, with keep_dual
     earlier: list[_Point]  # if the fit fell short, points that may be better than the last
+    linear: NotRequired[_Floats]  # on Dask, the rows' scores, for a Cox model's baseline
 
 class Steps:
     def __init__(
@@ -159,6 +161,18 @@ def spanning_tree(
 def components(agents: int, edges: Sequence[tuple[int, int]]) -> list[list[int]]: ...
 def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Floats | None) -> float: ...
 def penalty_value(terms: Sequence[_Spec], x: _Floats, scores: int = 1) -> float: ...
+def concordance(loss: _Spec, scores: _Floats) -> float: ...  # NaN if no two rows can be compared
+
+class Risks:
+    """Cox's loss at some scores. No result is multiplied by its row's weight."""
+
+    def __init__(self, loss: _Spec, scores: _Floats) -> None: ...
+    def expected(self) -> _Floats: ...  # each row's expected number of events
+    def curve(self, way: _Floats) -> _Floats: ...  # the Hessian times a vector
+    def excesses(self, values: _Floats) -> _Floats: ...  # for an event, its value less the mean of its risk set
+
+    # Each time of an event, the latest first: its stratum, the time, and the log cumulative hazard at a score of 0.
+    def baseline(self) -> list[_Floats]: ...
 
 # The upper factor of the weighted, centred columns and then the targets, and the means of each block's columns.
 _Pooled: TypeAlias = tuple[_Floats, list[list[float]]]

@@ -75,14 +75,19 @@ class Loss(Function):
     def _named(self, scores: int = 1) -> "_Spec":
         return self._name, self._parameters() | ({"classes": scores} if scores > 1 else {})
 
+    def _posed(self, response: Response) -> "_Spec":
+        """For a response that has been checked, or that lacks the labels."""
+        return self._named(response.scores)
+
     def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
         if self._of_classes and not (classifying or self._of_margins):
             raise ValueError(f"the loss {self._name!r} needs classes: use FeaturePartitionedClassifier")
         self._check(response.target)
-        return self._named(response.scores)
+        return self._posed(response)
 
-    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
-        return _core.loss_value(self._named(), np.ascontiguousarray(linear), target, weights)
+    def _total(self, linear: Floats, response: Response, classifying: bool = False) -> float:
+        """`linear` has the offset in it."""
+        return _core.loss_value(self._posed(response), np.ascontiguousarray(linear), response.target, response.weights)
 
     def _mean(self, linear: Floats) -> Floats:
         """Turn the linear predictor into the prediction."""
@@ -252,8 +257,9 @@ class Multinomial(Loss):
 
     _name, _log_link, _has_probabilities = "multinomial", True, True
 
-    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
+    def _total(self, linear: Floats, response: Response, classifying: bool = False) -> float:
         """`linear` has all rows for one class, and then for the next."""
+        target, weights = response.target, response.weights
         scores = linear.reshape(-1, len(target))
         own = np.logaddexp.reduce(scores) - scores[target.astype(np.intp), np.arange(len(target))]
         return float(own.sum() if weights is None else own @ weights)
@@ -269,6 +275,35 @@ class SquaredHinge(Loss):
     """``max(1 - m, 0)**2``, by name ``"squared_hinge"``."""
 
     _name, _of_margins = "squared_hinge", True
+
+
+class _Cox(Loss):
+    """The negative logarithm of the partial likelihood. Its target is the event, and it needs the rows' follow-up."""
+
+    _name, _log_link = "cox", True
+
+    def __init__(self, ties: str = "efron") -> None:
+        self.ties = ties
+
+    def _parameters(self) -> dict[str, float]:
+        if not (isinstance(self.ties, str) and self.ties in ("efron", "breslow")):
+            raise ValueError(f"ties must be 'efron' or 'breslow'; got {self.ties!r}")
+        return {"efron": self.ties == "efron"}
+
+    def _posed(self, response: Response) -> "_Spec":
+        name, given = self._named()
+        if own := response.follow_up:
+            given |= {"time": own.time, "entry": own.entry, "strata": own.strata}
+            given |= {"event": response.target, "weights": response.weights}
+        return name, given
+
+    def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
+        if response.follow_up is None:
+            raise ValueError("the loss 'cox' needs times and events: use FeaturePartitionedCox")
+        return self._posed(response)
+
+    def _mean(self, linear: Floats) -> Floats:
+        return linear
 
 
 _BY_NAME: dict[str, Callable[[], Loss]] = {kind._name: kind for kind in Loss.__subclasses__()}
@@ -294,7 +329,8 @@ class Custom(Own, Loss):
         target = response.target if classifying or response.offset is None else response.target - response.offset
         return loss_spec(self._on("loss", len(target)), target, response.weights, classifying)
 
-    def _total(self, linear: Floats, target: Floats, weights: Floats | None, classifying: bool = False) -> float:
+    def _total(self, linear: Floats, response: Response, classifying: bool = False) -> float:
+        target, weights = response.target, response.weights
         function, at = self._on("loss", len(target)), linear * target if classifying else linear - target
         if weights is None:
             return float(function.call(at).sum())

@@ -13,10 +13,11 @@ from fdadmm._problem.graph import Graph
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.ticker import FormatStrFormatter
 except ImportError as error:
     raise ImportError("fdadmm.plot needs matplotlib: install the extra fdadmm[plot]") from error
 
-__all__ = ["coefficients", "convergence", "network", "path"]
+__all__ = ["coefficients", "convergence", "hazard_ratios", "network", "path"]
 
 #: More labels than this would overlap.
 _MOST_LABELS = 40
@@ -78,7 +79,7 @@ def coefficients(fit: Any, *, label: Any = None, ax: Axes | None = None) -> Axes
 def path(model: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
     """Draw each coefficient against alpha, coloured by agent, from a fitted cross-validating estimator."""
     if not hasattr(_fitted(model), "coef_path_"):
-        raise ValueError("path needs a FeaturePartitionedRegressorCV or a FeaturePartitionedClassifierCV")
+        raise ValueError("path needs a FeaturePartitionedRegressorCV or a FeaturePartitionedClassifierCV, or the like")
     layout, ax = model._layout, _axes(ax)
     alphas = np.atleast_2d(model.alphas_)[np.argmax(np.ravel(model.l1_ratio) == model.l1_ratio_)]
     values = model.coef_path_.reshape(len(alphas), -1, layout.width)[:, _row(model, label)]
@@ -87,6 +88,30 @@ def path(model: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
     ax.axvline(model.alpha_, color="black", linestyle=":", label="chosen alpha")
     ax.set(xlabel="alpha", ylabel="coefficient", xscale="log")
     return _with_legend(ax, len(layout.agents))
+
+
+def hazard_ratios(table: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw a Cox model's hazard ratios with their intervals, one below the other, coloured by agent.
+
+    `table` is what the model's ``hazard_ratios`` or ``inference`` returns.
+    """
+    columns = set(getattr(table, "columns", ()))
+    if not ({"agent", "feature", "lower", "upper"} <= columns and {"ratio", "coef"} & columns):
+        raise ValueError("hazard_ratios needs the table from model.hazard_ratios(X, y) or from model.inference")
+    figures = np.array([table[name] for name in ("ratio" if "ratio" in columns else "coef", "lower", "upper")])
+    (ratio, lower, upper), ax = figures if "ratio" in columns else np.exp(figures), _axes(ax)
+    agents = list(dict.fromkeys(table["agent"]))
+    for at, agent in enumerate(agents):
+        own = np.flatnonzero([name == agent for name in table["agent"]])
+        reach = [ratio[own] - lower[own], upper[own] - ratio[own]]
+        ax.errorbar(ratio[own], own, xerr=reach, fmt="o", color=_colour(at), label=_plain(agent))
+    if len(ratio) <= _MOST_LABELS:
+        ax.set_yticks(range(len(ratio)), map(_plain, table["feature"]))
+    ax.axvline(1, color="black", linewidth=0.6)
+    ax.set(xlabel="hazard ratio", xscale="log", ylim=(len(ratio) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_formatter(FormatStrFormatter("%g" if upper.max() < 10 * lower.min() else "%.0s"))
+    return _with_legend(ax, len(agents))
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -16,12 +16,12 @@ from fdadmm._files import columns, matching, rows
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import DataWarning, require_none
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting, recipes
+from fdadmm._workflow import fitting
 from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
-from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.settings import Settings, task_of
 from fdadmm._workflow.stored import Missing, Task
 
 __all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "fit", "read"]
@@ -88,7 +88,7 @@ def fit(
     target: str | Mapping[str, str] | None = None,
     *,
     by_position: bool = False,
-    task: Literal["regression", "classification"] | None = None,
+    task: Task | None = None,
     loss: str | None = None,
     penalty: str | Mapping[str, str] | None = None,
     alpha: float | Literal["cv"] | None = None,
@@ -98,6 +98,9 @@ def fit(
     weight: str | None = None,
     offset: str | None = None,
     exposure: str | None = None,
+    event: str | None = None,
+    entry: str | None = None,
+    strata: str | None = None,
     class_weight: Any = None,
     inference: bool = False,
     robust: bool = False,
@@ -122,8 +125,8 @@ def fit(
         ``penalty``, ``dialect`` and the lists of columns below may also be dicts by agent name.
     by_position : bool, default=False
         Match the rows by their order, with no id. The files must be equally long.
-    task : "regression", "classification" or None, default=None
-        None is classification if the target is text or the loss is a classifier's.
+    task : "regression", "classification", "survival" or None, default=None
+        None is classification if the target is text or the loss is a classifier's, and survival for ``"cox"``.
     loss, penalty : str or None, default=None
         A name, perhaps with parameters: ``"quantile(0.9)"``, ``"l1(0.5) + non_negative"``. None is the estimator's.
     alpha, l1_ratio : float
@@ -134,6 +137,8 @@ def fit(
         The share of the rows to hold out, and to measure the model on.
     weight, offset, exposure : str or None, default=None
         Columns in the file of the target. An exposure is an offset of its logarithm. Predicting needs the last two too.
+    event, entry, strata : str or None, default=None
+        More columns in that file, for the loss ``"cox"`` or ``"cox(breslow)"``. Its target is the time.
     class_weight : "balanced", dict or None, default=None
     inference, robust : bool, default=False
         Compute standard errors, classical or robust, for :meth:`Model.inference`. There must be no penalty.
@@ -161,9 +166,9 @@ def fit(
     given = dict(locals())
     require_policy(missing)
     if task not in (None, *get_args(Task)):
-        raise ValueError(f"--task must be 'regression' or 'classification'; got {task!r}")
-    task = task or ("classification" if loss and recipes.parse_loss(loss)._of_classes else None)
-    texts = [categorical, keep_blank, () if task == "regression" else target]
+        raise ValueError(f"--task must be 'regression' or 'classification', or 'survival'; got {task!r}")
+    task = task_of(task, loss)
+    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata]
     tables = read_files(files, id, by_position, texts, dialect, missing == "drop")
     holder, column = _find_target(target, tables)
     named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}

@@ -70,6 +70,8 @@ pub struct Segment {
     landmark: Buffer,
     /// `z` at the last [milestone](super::escape), for a loss that fades.
     milestone: Buffer,
+    /// The way from there so far, for a loss that can judge it only on all rows together.
+    steps: Vec<f64>,
     pub(super) window: Window,
     change: Vec<f64>,
     scratch: Vec<f64>,
@@ -118,6 +120,7 @@ impl Segment {
             store: Store { values: zeros(Store::difference(memory) * parts * count)?, parts, rows },
             landmark: zeros(2 * (parts - 1) * count)?,
             milestone: zeros(if fades { count } else { 0 })?,
+            steps: Vec::new(),
             window: Window {
                 rows: 0..0,
                 state: zeros(parts * window)?,
@@ -277,12 +280,21 @@ impl Segment {
             let old = &mut self.milestone[tile.start - self.store.rows.start..][..length];
             for (row, (&z, old)) in tile.clone().zip(z.iter().zip(old)) {
                 let step = z - std::mem::replace(old, z);
-                if labels.fades_along(row, step) {
+                if labels.loss().risk_sets().is_some() {
+                    self.steps.push(step);
+                } else if labels.fades_along(row, step) {
                     report.travel += share * step * step;
                     report.runaways += f64::from(runs_away(z, step, labels.rows().roots()[row]));
                 } else {
                     report.resistance += share * step * step;
                 }
+            }
+            if let Some(sets) = labels.loss().risk_sets().filter(|_| self.steps.len() == labels.rows().count()) {
+                labels.rows().unscale(0, &mut self.steps);
+                let (ahead, behind) = sets.parting(&std::mem::take(&mut self.steps));
+                (report.travel, report.resistance) =
+                    (report.travel + share * ahead, report.resistance + share * behind);
+                report.runaways += f64::from(runs_away(0.0, ahead.sqrt(), 1.0));
             }
         }
 

@@ -20,4 +20,4 @@ pub use roots::{LANES, exp, find_roots, water_level};
 pub use small::{pack_lower, product, symmetric, times, transposed_times};
 pub use symmetric::{LIFTS, Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};
-pub use vector::{axpy, dot, prefetch, squared_norm, sum_over, vectorized};
+pub use vector::{axpy, dot, extent, prefetch, squared_norm, sum_over, vectorized};

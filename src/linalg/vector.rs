@@ -27,6 +27,19 @@ pub fn squared_norm(a: &[f64]) -> f64 {
     dot(a, a)
 }
 
+/// The least and the largest value.
+pub fn extent(values: &[f64]) -> (f64, f64) {
+    let ((runs, rest), mut lows, mut highs) = (values.as_chunks::<8>(), [f64::MAX; 8], [f64::MIN; 8]);
+    for run in runs {
+        lows.iter_mut().zip(run).for_each(|(low, &value)| *low = if value < *low { value } else { *low });
+        highs.iter_mut().zip(run).for_each(|(high, &value)| *high = if value > *high { value } else { *high });
+    }
+    (
+        lows.iter().chain(rest).copied().fold(f64::MAX, f64::min),
+        highs.iter().chain(rest).copied().fold(f64::MIN, f64::max),
+    )
+}
+
 /// `y += factor · x`.
 pub fn axpy(factor: f64, x: &[f64], y: &mut [f64]) {
     debug_assert_eq!(x.len(), y.len());

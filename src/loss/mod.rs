@@ -1,5 +1,6 @@
 //! Losses, each known only by its value and its proximal map.
 
+mod cox;
 mod derivatives;
 mod epsilon_insensitive;
 mod equality;
@@ -20,6 +21,7 @@ mod tweedie;
 use std::fmt::Debug;
 use std::sync::Arc;
 
+pub use cox::{Cox, FollowUp, RiskSets, Risks};
 use derivatives::derive_by_prox;
 pub use derivatives::{Derivatives, Smoothed};
 pub use labels::{Labels, Response};
@@ -194,6 +196,11 @@ pub trait Loss: Debug + Send + Sync {
     /// Writes each row's first and second derivative, without its weight. Only a sum over rows has them.
     fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
         derive_by_prox(self, at, batch, out)
+    }
+
+    /// Those that couple its rows, if it is a partial likelihood.
+    fn risk_sets(&self) -> Option<&Arc<RiskSets>> {
+        None
     }
 
     /// A good prediction for a target.

@@ -10,6 +10,7 @@ mod pool;
 mod shares;
 mod steps;
 mod supervise;
+mod survival;
 mod values;
 mod watch;
 
@@ -100,6 +101,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
+    module.add_class::<survival::Risks>()?;
+    module.add_function(wrap_pyfunction!(survival::concordance, module)?)?;
     module.add_function(wrap_pyfunction!(pool::pool, module)?)?;
     module.add_function(wrap_pyfunction!(fit::fit, module)?)
 }

@@ -16,7 +16,7 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedRegressor, _host
+from fdadmm.dask import FeaturePartitionedClassifier, FeaturePartitionedCox, FeaturePartitionedRegressor, _host
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
@@ -135,6 +135,20 @@ def test_callbacks_and_warm_starts(client):
     assert_allclose([[*r.coef, r.intercept] for r in seen], [[*r.coef, r.intercept] for r in expected[:5]], atol=1e-9)
     assert_same(model.set_params(callback=None, verbose=1).fit(lazy, y), local)
     assert model.set_params(tol=1e-4).fit(lazy, y).n_iter_ < 10
+
+
+@pytest.mark.parametrize("holder", [None, 3])
+def test_a_cox_model_is_that_of_one_process(client, solver, holder):
+    frame = pd.DataFrame({"event": y < 8, "time": np.ceil(np.exp(y / 9) * 5 + np.arange(400) % 11)})
+    more = {"strata": np.arange(400) % 2, "entry": frame.time // 2}
+    options = TIGHT | {"solver": solver, "label_holder": holder}
+    model = FeaturePartitionedCox(**options).fit(lazy, dd.from_pandas(frame, 3), **more)
+    expected = fdadmm.FeaturePartitionedCox(partition=PARTITION, **options).fit(X, frame, **more)
+    assert_allclose(model.predict(lazy).compute(), expected.predict(X), atol=1e-7)
+    assert_allclose(
+        model.predict_survival_function(lazy, strata=1), expected.predict_survival_function(X, strata=1), atol=1e-7
+    )
+    assert model.score(lazy, dd.from_pandas(frame, 3)) == pytest.approx(expected.score(X, frame))
 
 
 def test_bad_input_is_named(client):

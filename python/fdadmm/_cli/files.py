@@ -17,6 +17,7 @@ Losses:
   for counts   poisson
   for amounts  gamma, tweedie(power=1.5)
   for classes  log_loss, multinomial, hinge, squared_hinge
+  for times    cox, cox(breslow), with --event
 
 \b
 Penalties, which may be added:
@@ -42,6 +43,9 @@ _PASSED_ON = (
     "weight",
     "offset",
     "exposure",
+    "event",
+    "entry",
+    "strata",
     "class_weight",
     "tol",
     "max_iter",
@@ -73,7 +77,7 @@ def fit(
         list[str] | None, Option(metavar="NAME", help="Such as l1, none or 'l1(0.5) + non_negative'.")
     ] = None,
     alpha: Annotated[
-        str | None, Option(metavar="NUMBER|cv", help="The penalty's factor: 1, or 0.001 for classes.")
+        str | None, Option(metavar="NUMBER|cv", help="The penalty's factor: 1, or 0.001 for classes and cox.")
     ] = None,
     folds: Annotated[int | None, Option(metavar="N", help="The folds of --alpha cv: 5.")] = None,
     test_size: Annotated[float | None, Option(metavar="SHARE", help="Hold these rows out, and score them.")] = None,
@@ -82,6 +86,9 @@ def fit(
     weight: options.Weight = None,
     offset: options.Offset = None,
     exposure: options.Exposure = None,
+    event: options.Event = None,
+    entry: options.Entry = None,
+    strata: options.Strata = None,
     class_weight: Annotated[str | None, Option(metavar="balanced", help="Give each class equal weight.")] = None,
     l1_ratio: Annotated[float, Option(metavar="NUMBER", help="The L1 share of the elastic net.")] = 0.5,
     graph: Annotated[
@@ -167,6 +174,7 @@ def predict(
     id: options.Id = None,
     by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
+    at: options.At = None,
     unpredicted: options.Unpredicted = None,
     flags: options.Flags = False,
     missing: options.PredictMissing = None,
@@ -189,5 +197,6 @@ def predict(
 
         each = _name(files)
         require_outputs([out, unpredicted], [model, *each.named.values()])
-        arguments = each.nearest(id), by_position, missing and missing.value, probabilities, each.dialects(given)
-        summary |= write_prediction(tables.Model.load(model)._predict(each.named, *arguments), out, unpredicted, flags)
+        given |= {"files": each.named, "id": each.nearest(id), "dialect": each.dialects(given)}
+        prediction = tables.Model.load(model)._predict(given | {"missing": missing and missing.value})
+        summary |= write_prediction(prediction, out, unpredicted, flags)

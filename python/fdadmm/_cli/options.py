@@ -35,6 +35,7 @@ class Command(TyperCommand):
 class Task(str, Enum):
     regression = "regression"
     classification = "classification"
+    survival = "survival"
 
 
 class Missing(str, Enum):
@@ -77,6 +78,10 @@ Sheet = Annotated[list[str] | None, _repeatable("--sheet", "NAME", "The sheet of
 Weight = Annotated[str | None, Option(metavar="COLUMN", help="How many times each row counts.")]
 Offset = Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")]
 Exposure = Annotated[str | None, Option(metavar="COLUMN", help="Its logarithm is an offset.")]
+Event = Annotated[str | None, Option(metavar="COLUMN", help="For cox: 1 if the time ended in the event, 0 if not.")]
+Entry = Annotated[str | None, Option(metavar="COLUMN", help="For cox: the time after which a row is at risk.")]
+Strata = Annotated[str | None, Option(metavar="COLUMN", help="For cox: each value has its own baseline hazard.")]
+At = Annotated[list[float] | None, _repeatable("--at", "TIME", "For cox: add the survival at that time. Repeatable.")]
 Standardize = Annotated[bool, Option("--standardize", help="Give numeric columns mean 0 and variance 1.")]
 FitMissing = Annotated[Missing, Option(help="Stop at a missing value, drop its row, or fill in the mean or the mode.")]
 PredictMissing = Annotated[Missing | None, Option(help="The rule for missing values. By default, that of the fit.")]

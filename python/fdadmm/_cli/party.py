@@ -32,9 +32,9 @@ _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is a
 def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments, those of `Party.fit` that say how to read and prepare the file."""
     name, each = given["name"], options.Files({given["name"]: given["data"]})
-    plain = ("data", "by_position", "target", "weight", "offset", "exposure", "checkpoint", "standardize")
+    plain = ("data", "by_position", "target", "weight", "offset", "exposure", "event", "entry", "strata")
     return {
-        **{option: given[option] for option in (*plain, "drop_rare_columns")},
+        **{option: given[option] for option in (*plain, "checkpoint", "standardize", "drop_rare_columns")},
         **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
         "id": each.nearest(given["id"])[name] or None,
         "missing": given["missing"].value,
@@ -70,6 +70,9 @@ def fit(
     weight: options.Weight = None,
     offset: options.Offset = None,
     exposure: options.Exposure = None,
+    event: options.Event = None,
+    entry: options.Entry = None,
+    strata: options.Strata = None,
     checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
     listen: _Listen = None,
     log: _Log = None,
@@ -119,6 +122,7 @@ def predict(
     id: options.Id = None,
     by_position: options.ByPosition = False,
     probabilities: options.Probabilities = False,
+    at: options.At = None,
     unpredicted: options.Unpredicted = None,
     flags: options.Flags = False,
     listen: _Listen = None,
@@ -149,12 +153,12 @@ def predict(
         if (holds_labels := name == party._config.label_holder) and out is None:
             raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
         require_outputs([out if holds_labels else None, unpredicted, log], [network, key, data, model])
-        arguments = by_position, missing and missing.value, probabilities, each.dialects(given)[name]
+        given |= {"id": each.nearest(id)[name] or None, "dialect": each.dialects(given)[name]}
 
         def keep(prediction: Any) -> None:
             summary.update(write_prediction(prediction, out, unpredicted, flags))
 
-        party._predict(model, data, each.nearest(id)[name] or None, *arguments, keep)
+        party._predict(given | {"missing": missing and missing.value}, keep)
 
 
 @app.command(cls=options.Command)
@@ -171,6 +175,9 @@ def check(
     weight: options.Weight = None,
     offset: options.Offset = None,
     exposure: options.Exposure = None,
+    event: options.Event = None,
+    entry: options.Entry = None,
+    strata: options.Strata = None,
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,

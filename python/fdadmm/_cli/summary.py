@@ -8,6 +8,7 @@ from typing import Any
 from fdadmm._files.storage import STANDARD_STREAM
 
 _MOST_SHOWN = 12
+_ROLES = ("weight", "offset", "exposure", "event", "entry", "strata")
 _MEASURES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC", "empty_log_loss": "against the empty model's"}
 
 
@@ -52,7 +53,7 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
     terms = ", ".join(dict.fromkeys(summary["penalty"].values()))
     alpha = "" if terms == "none" else f", alpha {summary['alpha']:g}"
     alpha += f" (chosen on {summary['cv']['folds']} folds)" if summary["cv"] else ""
-    extras = "".join(f", {role} {summary[role]}" for role in ("weight", "offset", "exposure") if role in summary)
+    extras = "".join(f", {role} {summary[role]}" for role in _ROLES if role in summary)
     yield f"{summary['task'].capitalize()}: loss {summary['loss']}, penalty {terms}{alpha}{extras}"
     if summary["classes"]:
         yield f"Classes: {', '.join(summary['classes'])}"

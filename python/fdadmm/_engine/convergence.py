@@ -4,17 +4,28 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from fdadmm._engine.options import MAX_ITER, Options
+from fdadmm._engine.options import MAX_ITER, Options, Problem
 from fdadmm._engine.salvage import falls_short
+from fdadmm._problem.blocks import Blocks
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
 
+#: Hazards whose logarithms are this far apart are no longer those of a finite model.
+_FAR = 8.0
 
-def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> None:
-    """Say why the first fit that fell short did so, unless that is what the caller asked for."""
+
+def warn_unless_converged(
+    outcomes: "Sequence[_Outcome]", options: Options, problem: Problem | None = None, blocks: Blocks | None = None
+) -> None:
+    """Say why the first fit that fell short did so, unless that is what the caller asked for.
+
+    With the problem, and the `blocks` that are in this process, the cause may be told more exactly.
+    """
     expected = ("converged", "stopped", "max_iter") if options.tol == 0 else ("converged", "stopped")
     short = [outcome for outcome in outcomes if outcome["status"] not in expected]
     if not short:
@@ -45,5 +56,24 @@ def warn_unless_converged(outcomes: "Sequence[_Outcome]", options: Options) -> N
         f"going on{left}, with tol={options.tol:g}.{best}{cancelling} If the residual is small enough, raise tol.",
         "diverged": f"The fit diverged after {rounds} rounds.{best}{other}{cancelling}",
     }
+    if status == "unbounded" and problem and problem.is_cox:
+        reasons[status] = (
+            f"The problem is unbounded: a coefficient runs to infinity{_suspects(short[0], blocks)}. Some columns put "
+            "every event ahead of the other rows at risk, or level with them, as when a category has no events. Add a "
+            "penalty, raise alpha above 0, merge that category, or leave the column out."
+        )
     share = f" This happened in {len(short)} of {len(outcomes)} fits." if len(outcomes) > 1 else ""
     warnings.warn(reasons[status] + share, ConvergenceWarning, stacklevel=3)
+
+
+def _suspects(outcome: "_Outcome", blocks: Blocks | None) -> str:
+    """The columns that set the rows' scores farthest apart."""
+    if blocks is None:
+        return ""
+    reaches: dict[str, float] = {}
+    for agent, (matrix, x) in enumerate(zip(blocks.matrices, outcome["coef"], strict=True)):
+        ranges = matrix.max(axis=0) - matrix.min(axis=0)
+        own = np.abs(x) * np.ravel(ranges.toarray() if sparse.issparse(ranges) else ranges)
+        reaches |= {blocks.layout.describe(agent, int(at)): own[at] for at in np.flatnonzero(own > _FAR)}
+    found = sorted(reaches, key=reaches.__getitem__, reverse=True)[:3]
+    return f", probably that of {' or '.join(found)}" * bool(found)

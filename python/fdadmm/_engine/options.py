@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from scipy.sparse import issparse
 
+from fdadmm import _core
 from fdadmm._engine.automatic import Columns, Task, strictness
 from fdadmm._engine.results import Round
 from fdadmm._engine.solver import Solver, SolverChoice, choose_solver, newton_obstacle, read_solver
@@ -69,7 +71,7 @@ class Options:
             accelerate=accelerate,
             tol=checks.number("tol", given["tol"]),
             max_iter=checks.count("max_iter", given["max_iter"]),
-            precompute=optional("precompute", checks.flag),
+            precompute=optional("precompute", checks.flag) if "precompute" in given else None,
             threads=checks.threads(given["n_jobs"]),
             verbose=bool(verbose if isinstance(verbose, bool) else checks.count("verbose", verbose, 0)),
             callback=callback,
@@ -82,7 +84,11 @@ class Options:
         obstacle = newton_obstacle(problem.loss, blocks.rows, zip(layout.agents, widths, terms, strict=True))
         columns, is_sparse = Columns.of(zip(widths, terms, strict=True)), any(map(issparse, blocks.matrices))
         task = Task(problem.loss, blocks.rows, columns, is_sparse, len(problem.stages) > 1, in_process)
-        return self.chosen(problem, obstacle, task.first(), task.forecasts())
+        own = self.chosen(problem, obstacle, task.first(), task.forecasts())
+        if problem.is_cox and self.label_holder is None:
+            # Its prox is dear, so one agent takes it although all could.
+            return replace(own, label_holder=_core.spanning_tree(len(self.graph), self.graph._links, None)[0])
+        return own
 
     def chosen(
         self, problem: "Problem", obstacle: str | None, first: Solver, forecasts: Mapping[str, int]
@@ -133,6 +139,15 @@ class Problem:
     def of(cls, response: Response, loss: "_Spec", stages: Any, intercept: bool, alphas: Any) -> "Problem":
         """That of an estimator, which averages the loss."""
         return cls(response.target, response.weights, loss, stages, True, intercept, alphas, response.offset)
+
+    def unlabelled(self) -> "Problem":
+        """What an agent without the labels gets."""
+        loss = ("cox", {}) if self.is_cox else self.loss
+        return replace(self, target=np.empty(0), offset=None, loss=loss)
+
+    @property
+    def is_cox(self) -> bool:
+        return self.loss[0] == "cox"
 
     @property
     def scores(self) -> int:

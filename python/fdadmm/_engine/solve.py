@@ -42,7 +42,7 @@ class Statement:
 
     def result(self, x: Floats, converged: bool, history: History) -> Result:
         parts, problem = self.blocks.layout.split(x), self.problem
-        objective = self.loss._total(self.blocks.product(x), problem.target, problem.weights)
+        objective = self.loss._total(self.blocks.product(x), Response(problem.target, problem.weights))
         objective += sum(map(_core.penalty_value, problem.stages[0], parts))
         x_blocks = dict(zip(self.blocks.layout.agents, parts, strict=True)) if self.named else parts
         return Result(x, x_blocks, objective, len(history["bytes"]), converged, history)

@@ -1,5 +1,6 @@
 """What the estimators have in common."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from fdadmm._engine.results import make_history, solutions
 from fdadmm._estimators import docstrings, inference, pickles
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict
-from fdadmm._problem.checks import Floats
+from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout, read_partition
 from fdadmm._problem.response import ONE_SCORE, Response
@@ -74,7 +75,7 @@ class Estimator(BaseEstimator):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__doc__:
-            cls.__doc__ = docstrings.completed(cls.__doc__)
+            cls.__doc__ = docstrings.completed(cls.__doc__, inspect.signature(cls.__init__).parameters)
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are."""
@@ -116,16 +117,19 @@ class Estimator(BaseEstimator):
         -------
         self
         """
-        data = self._read(X, y, sample_weight, offset)
+        return self._fit(self._read(X, y, sample_weight, offset))
+
+    def _fit(self: _Self, data: Data) -> _Self:
         layout = data.blocks.layout
         options = Options.read(layout, vars(self))
         problems = self._problems(layout, data.responses, [checks.number("alpha", self.alpha)], self.l1_ratio)
         options = options.settled(data.blocks, problems[0], in_process=self._in_process)
         outcomes = self._run(data.blocks, problems, options, self._starts(layout, problems))
-        warn_unless_converged(outcomes, options)
+        warn_unless_converged(outcomes, options, problems[0], data.blocks if self._in_process else None)
         self._resume = problems[0].loss[0], options.graph, [(outcome["steps"], outcome["dual"]) for outcome in outcomes]
         self._record(layout, options, outcomes)
         self._set_model(*solutions(layout, outcomes), data)
+        self._complete(data, None, outcomes)
         self._fitted_with_offset = data.has_offset
         return self
 
@@ -158,6 +162,9 @@ class Estimator(BaseEstimator):
             ``agent``, ``feature``, ``coef``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``. The
             intercept is its first row.
         """
+        return self._inference(X, (y, sample_weight, offset), robust, level)
+
+    def _inference(self, X: Any, vectors: Sequence[Any], robust: bool, level: float) -> "pl.DataFrame":
         check_is_fitted(self)
         layout, loss, (alpha, l1_ratio) = self._layout, losses._resolve(self.loss), self._strength()
         inference.require_free(loss, self._terms(layout, l1_ratio)(alpha), "penalty=None")
@@ -168,10 +175,7 @@ class Estimator(BaseEstimator):
             raise ValueError(f"standard errors need {needed}, and there are {len(coefficients)}")
         if not self.converged_:
             raise ValueError("standard errors need a fit that has converged, and this one has not")
-        data, intercept = (
-            self._data(self._fitted_blocks(X, y, sample_weight, offset), y, sample_weight, offset),
-            float(np.ravel(self.intercept_)[0]),
-        )
+        data, intercept = self._data(self._fitted_blocks(X, *vectors), *vectors), float(np.ravel(self._intercept)[0])
         (problem,) = self._problems(layout, data.responses, [0.0], l1_ratio)
         model, robust = (coefficients[0], intercept), checks.flag("robust", robust)
         errors = inference.standard_errors(data.blocks, problem, loss, model, robust, Exchange())
@@ -180,29 +184,35 @@ class Estimator(BaseEstimator):
             for at, column in enumerate(columns):
                 labels[column] = str(agent), str(names[at]) if names else f"x{column}"
         rows = [(None, "intercept"), *labels], np.r_[intercept, model[0]], np.r_[errors.intercept, errors.coefficients]
-        first = int(not problem.intercept)
+        first = int(problem.is_cox or not problem.intercept)
         return inference.table(rows[0][first:], rows[1][first:], rows[2][first:], errors.freedom, level)
 
     def _strength(self) -> tuple[float, float]:
         """The fitted model's alpha and L1 share."""
         return self.alpha, self.l1_ratio
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        if y is None:
+    @property
+    def _intercept(self) -> Any:
+        return getattr(self, "intercept_", 0.0)
+
+    def _read(self, X: Any, *vectors: Any) -> Data:
+        """The vectors are the first few of `VECTORS`."""
+        if vectors[0] is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if is_dict(X := unwrapped(X)) and self.partition is not None:
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
-        return self._load(X, y, sample_weight, offset)
+        return self._load(X, *vectors)
 
-    def _load(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+    def _load(self, X: Any, *vectors: Any) -> Data:
         if is_dict(X):
-            blocks = Blocks.from_mapping(X, y, sample_weight, offset)
+            blocks = Blocks.from_mapping(X, *vectors)
         else:
             matrix = as_matrix(X, "X", self)
             blocks = Blocks.cut(matrix, read_partition(self.partition, matrix.shape[1], column_names(X)))
-        return self._data(blocks, y, sample_weight, offset)
+        return self._data(blocks, *vectors)
 
-    def _data(self, blocks: Blocks, y: Any, sample_weight: Any, offset: Any) -> Data:
+    def _data(self, blocks: Blocks, *vectors: Any) -> Data:
+        y, sample_weight, offset = vectors
         if np.ma.is_masked(y):
             raise ValueError("y has masked (missing) values: drop those rows")
         y, weights = self._targets(y), as_weights(sample_weight, blocks.rows)
@@ -220,6 +230,9 @@ class Estimator(BaseEstimator):
     def _set_model(self, coefficients: Floats, intercepts: Floats, data: Data) -> None:
         """Keep one row of coefficients and one intercept for each score."""
         raise NotImplementedError
+
+    def _complete(self, data: Data, rows: Indices | None, outcomes: "Sequence[_Outcome]") -> None:
+        """Keep what follows from the model and the rows that it was fitted on, where None is all."""
 
     def _terms(self, layout: Layout, l1_ratio: float) -> "Callable[[float], list[list[_Spec]]]":
         """Each agent's penalty, as a function of alpha."""
@@ -274,7 +287,7 @@ class Estimator(BaseEstimator):
         old_loss, old_graph, states = getattr(self, "_resume", (None, None, []))
         if old_loss != loss or old_graph is None or old_graph.agents != layout.agents:
             states = [(None, None)] * count
-        intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), count)
+        intercepts = np.broadcast_to(self._intercept, count)
         return [
             (layout.split(x), float(b), *state) for x, b, state in zip(coefficients, intercepts, states, strict=True)
         ]
@@ -323,6 +336,6 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         self._require_one_score(offset)
         blocks = self._fitted_blocks(X, None, None, offset)
-        scores = np.asarray(blocks.product(self.coef_) + self.intercept_)
+        scores = np.asarray(blocks.product(self.coef_) + self._intercept)
         offset = as_offset(self._offset if offset is None else offset, blocks.rows)
         return finish(scores if offset is None else (scores.T + offset).T)

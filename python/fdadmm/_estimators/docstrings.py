@@ -1,5 +1,8 @@
 """What the estimators' docstrings have in common."""
 
+import re
+from collections.abc import Container
+
 _PARAMETERS = """
     l1_ratio : float, default=0.5
         The L1 share of the penalty named ``"elasticnet"``.
@@ -59,5 +62,8 @@ _ATTRIBUTES = """
 """.strip()
 
 
-def completed(docstring: str) -> str:
-    return docstring.replace("{parameters}", _PARAMETERS).replace("{attributes}", _ATTRIBUTES)
+def completed(docstring: str, names: Container[str]) -> str:
+    """With those of the common parameters that are among the `names`."""
+    entries = re.split(r"\n    (?=\w)", _PARAMETERS)
+    own = "\n    ".join(entry for entry in entries if entry.split()[0] in names)
+    return docstring.replace("{parameters}", own).replace("{attributes}", _ATTRIBUTES)

@@ -70,7 +70,7 @@ def mean_losses(
             for at, own in enumerate(
                 linear.reshape(-1, response.scores * blocks.rows) if exchange.holds_labels else ()
             ):
-                total = loss._total(response.shifted(own), response.target, response.weights, classifying)
+                total = loss._total(response.shifted(own), response, classifying)
                 sums[first + at] += total / (response.total if loss._summed else 1.0)
     return sums
 

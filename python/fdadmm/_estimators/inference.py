@@ -15,6 +15,7 @@ from scipy import linalg, sparse, special
 from fdadmm import losses
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Problem
+from fdadmm._estimators.curvature import sums_for
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, listing
@@ -43,9 +44,9 @@ class Errors:
 
 def require_free(loss: losses.Loss, terms: "Sequence[Sequence[_Spec]]", remedy: str) -> None:
     """`terms` are each agent's penalty."""
-    if loss._power is None and not isinstance(loss, losses.LogLoss):
+    if loss._power is None and not isinstance(loss, losses.LogLoss | losses._Cox):
         raise ValueError(
-            f"standard errors need the squared, logistic, Poisson, Gamma or Tweedie loss, and not {loss!r}"
+            f"standard errors need the squared, logistic, Poisson, Gamma, Tweedie or Cox loss, and not {loss!r}"
         )
     for name, given in (term for own in terms for term in own):
         if name == "box" and np.isfinite([given["lower"], given["upper"]]).any():
@@ -100,27 +101,16 @@ class _Basis:
         return np.linalg.norm(np.hstack([self.nulls, self.scales[:, None] * self.turn @ nulls]), axis=1) > _INVOLVED
 
 
-def _row_terms(loss: losses.Loss, linear: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-    """The loss's slope, and its expected and observed curvature."""
-    if loss._power is None:
-        wrong = special.expit(-y * linear)
-        return -y * wrong, wrong * (1 - wrong), wrong * (1 - wrong)
-    if loss._power == 0:
-        return linear - y, np.ones(len(y)), np.ones(len(y))
-    rising, falling = np.exp((2 - loss._power) * linear), y * np.exp((1 - loss._power) * linear)
-    return rising - falling, rising, (2 - loss._power) * rising + (loss._power - 1) * falling
-
-
 def standard_errors(
     blocks: Blocks, problem: Problem, loss: losses.Loss, model: tuple[Floats, float], robust: bool, exchange: Exchange
 ) -> Errors:
-    """`model` has this process's coefficients and its part of the intercept. A weight counts as copies of the row."""
-    if problem.weights is not None and not problem.weights.all():
+    """`model` has this process's coefficients and its part of the intercept."""
+    if problem.weights is not None and not problem.weights.all() and not problem.is_cox:
         # The fit has not seen the rows without weight, whose predictions may overflow.
         kept = np.flatnonzero(problem.weights)
         blocks, offset = blocks.take(kept), None if problem.offset is None else problem.offset[kept]
         problem = replace(problem, target=problem.target[kept], weights=problem.weights[kept], offset=offset)
-    layout, level = blocks.layout, int(problem.intercept)
+    layout, level = blocks.layout, int(problem.intercept and not problem.is_cox)
     weights = np.ones(blocks.rows) if problem.weights is None else problem.weights
     shares, pairs = weights / weights.sum(), zip(blocks.matrices, layout.features, strict=True)
     bases = [
@@ -132,44 +122,38 @@ def standard_errors(
     places = everyone[sum(map(len, widths[: exchange.index])) :][: len(bases)]
 
     linear = exchange.collect(blocks.product(model[0]) + model[1])
-    if exchange.holds_labels:
-        slope, expected, observed = _row_terms(
-            loss, linear + (0 if problem.offset is None else problem.offset), problem.target
-        )
-        factors = [shares, weights * (observed if robust else expected), *[weights * slope**2] * robust]
-    grams, gradient, centre = np.zeros((3, size, size)), np.zeros(size), np.zeros(size)
+    sums = sums_for(problem, loss, linear, weights, size, robust) if exchange.holds_labels else None
+    centre = np.zeros(size)
     for rows in _stretches(blocks.rows, size or 1):
         turned = np.zeros((rows.stop - rows.start, size))
         for basis, place in zip(bases, places, strict=True):
             turned[:, place], centre[place] = basis.rows(rows), -basis.means @ basis.turn
         turned = exchange.collect(turned)
-        if exchange.holds_labels:
+        if sums:
             turned[:, :level] = 1
-            gradient += (weights * slope)[rows] @ turned
-            for gram, factor in zip(grams, factors, strict=False):
-                gram += turned.T @ (factor[rows, None] * turned)
+            sums.add(rows, turned)
     centre = exchange.collect(centre)
     centre[:level] = 1
 
     exchange.doing("")  # all find out what follows by themselves
-    _require_independent(blocks, bases, places, grams[0], exchange)
-    if (freedom := weights.sum() - size) <= 0:
+    gram, constant = sums.grams[0] if sums else np.zeros((size, size)), " within every risk set" * problem.is_cox
+    _require_independent(blocks, bases, places, gram, exchange, f"constant{constant}")
+    if (freedom := weights.sum() - size) <= 0 and not problem.is_cox:
         raise ValueError(
             f"standard errors need more rows than the {size} coefficients, and there are {weights.sum():g}. A weight "
             "counts as that many copies of its row"
         )
     exchange.doing("computing the standard errors")
     covariance = np.zeros((size, size))
-    if exchange.holds_labels:
-        inverse = linalg.pinvh(grams[1], atol=0, rtol=0)
-        dispersion = 1.0 if loss._power in (None, 1) else weights @ (slope**2 / expected) / freedom
-        noise = np.finfo(float).eps * weights @ (expected * (1 + linear**2))
-        if gradient @ inverse @ gradient > dispersion * max(_MISFIT[0], _MISFIT[1] * weights.sum()) + noise:
+    if sums:
+        inverse, dispersion = linalg.pinvh(sums.grams[1], atol=0, rtol=0), sums.dispersion(freedom)
+        bearable = dispersion * max(_MISFIT[0], _MISFIT[1] * weights.sum()) + sums.noise
+        if sums.gradient @ inverse @ sums.gradient > bearable:
             raise ValueError(
                 "the coefficients are not the best for these data, so standard errors would be wrong: give the data, "
                 "weights and offset of the fit, or fit with a smaller tol"
             )
-        covariance = inverse @ grams[2] @ inverse if robust else dispersion * inverse
+        covariance = inverse @ sums.grams[2] @ inverse if robust else dispersion * inverse
     own = [exchange.announce(covariance[place, place]).reshape(covariance[place, place].shape) for place in everyone]
     variances = np.zeros(layout.width)
     for basis, columns, block in zip(
@@ -183,7 +167,7 @@ def standard_errors(
 
 
 def _require_independent(
-    blocks: Blocks, bases: Sequence[_Basis], places: Sequence[slice], gram: Floats, exchange: Exchange
+    blocks: Blocks, bases: Sequence[_Basis], places: Sequence[slice], gram: Floats, exchange: Exchange, constant: str
 ) -> None:
     values, vectors = np.linalg.eigh(gram)
     count = int(exchange.announce(np.count_nonzero(values < _DEPENDENT))[0])
@@ -200,7 +184,7 @@ def _require_independent(
         + [f"columns of {listing(others)}"] * bool(others)
     ):
         raise ValueError(
-            "there are no standard errors for columns that depend on each other or are constant: "
+            f"there are no standard errors for columns that depend on each other or are {constant}: "
             f"{', '.join(shown)}. Leave one of each such group out"
         )
 

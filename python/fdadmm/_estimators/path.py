@@ -77,16 +77,19 @@ class CrossValidating(Estimator):
         -------
         self
         """
-        data, is_list = self._read(X, y, sample_weight, offset), np.ndim(self.l1_ratio) > 0
+        return self._choose(X, self._read(X, y, sample_weight, offset), groups)
+
+    def _choose(self: _Self, X: Any, data: Data, groups: Any) -> _Self:
+        is_list = np.ndim(self.l1_ratio) > 0
         if not (ratios := list(self.l1_ratio) if is_list else [self.l1_ratio]):
             raise ValueError("l1_ratio is empty: give a number, or a list of them")
         layout = data.blocks.layout
         options = Options.read(layout, vars(self))
-        options = options.settled(data.blocks, self._problems(layout, data.responses, [1.0, 1.0], ratios[0])[0])
-        splits = folds.split(self.cv, data.y, data.weights, groups, self._classifies)
+        first = self._problems(layout, data.responses, [1.0, 1.0], ratios[0])[0]
+        options, splits = options.settled(data.blocks, first), self._splits(data, groups)
         searches = [self._search(X, data, splits, options, ratio) for ratio in ratios]
         outcomes = [outcome for search in searches for path in search.paths for own in path for outcome in own]
-        warn_unless_converged(outcomes, options)
+        warn_unless_converged(outcomes, options, first, data.blocks)
 
         chosen = int(np.argmax([folds.mean_scores(search.scores)[search.best] for search in searches]))
         search, kept = searches[chosen], slice(None) if is_list else 0
@@ -98,13 +101,18 @@ class CrossValidating(Estimator):
         coefficients, intercepts = map(np.array, zip(*(solutions(layout, own) for own in along), strict=True))
         self._record(layout, options, along[search.best])
         self._set_model(coefficients[search.best].copy(), intercepts[search.best].copy(), data)
+        self._complete(data, None, along[search.best])
         self._fitted_with_offset = data.has_offset
         problems = self._problems(layout, data.responses, [self.alpha_], self.l1_ratio_)
         self._certify(data.blocks, problems, along[search.best], [None] * len(problems))
         self.coef_path_ = coefficients.reshape(len(along), *self.coef_.shape)
-        self.intercept_path_ = intercepts.reshape(len(along), *np.shape(self.intercept_))
+        if hasattr(self, "intercept_"):
+            self.intercept_path_ = intercepts.reshape(len(along), *np.shape(self.intercept_))
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
         return self
+
+    def _splits(self, data: Data, groups: Any) -> list[tuple[Indices, Indices]]:
+        return folds.split(self.cv, data.y, data.weights, groups, self._classifies)
 
     def _strength(self) -> tuple[float, float]:
         return self.alpha_, self.l1_ratio_
@@ -122,13 +130,14 @@ class CrossValidating(Estimator):
             responses = [response.take(test) for response in data.responses]
             return folds.mean_losses(data.blocks.take(test), responses, path, loss, self._classifies, Exchange())
 
-        def scored(path: Path, test: Indices) -> list[float]:
-            models = partial(self._along, data, options, path)
+        def scored(path: Path, train: Indices, test: Indices) -> list[float]:
+            models = partial(self._along, data, options, path, train)
             return folds.scored(scorer, models, (X, data.blocks, data.y, data.weights), test, self._classifies)
 
         def judge(paths: Sequence[Path]) -> tuple[Floats, Any]:
             found = np.transpose(list(map(mean_losses, paths, tests))) if scorer is None or is_squared else None
-            return -np.asarray(found) if scorer is None else np.transpose(list(map(scored, paths, tests))), found
+            scores = -np.asarray(found) if scorer is None else np.transpose(list(map(scored, paths, trains, tests)))
+            return scores, found
 
         paths = self._paths(data, alphas, ratio, [None, *trains], options)
         scores, errors = judge(paths[1:])
@@ -187,11 +196,12 @@ class CrossValidating(Estimator):
                 abandoned.set()
         return paths
 
-    def _along(self, data: Data, options: Options, path: Path, rows: Indices) -> Iterator[Estimator]:
+    def _along(self, data: Data, options: Options, path: Path, train: Indices, rows: Indices) -> Iterator[Estimator]:
         """A copy of this estimator that predicts those rows, with each alpha's model in turn."""
         model, layout = copy.copy(self), data.blocks.layout
         model._record(layout, options, [own[0] for own in path])
         model._offset = data.responses[0].take(rows).offset
         for outcomes in zip(*path, strict=True):
             model._set_model(*solutions(layout, outcomes), data)
+            model._complete(data, train, outcomes)
             yield model

@@ -75,7 +75,8 @@ def data_fingerprint(design: Design, holds_labels: bool) -> str:
         arrays = [matrix.ravel(order="F")]
     first = design.responses[0]
     targets = [own.target for own in design.responses if holds_labels]
-    targets += [vector for vector in (first.weights, first.offset) if vector is not None]
+    more = (own.time, own.entry, own.strata) if (own := first.follow_up) else ()
+    targets += [vector for vector in (first.weights, first.offset, *more) if vector is not None]
     return fingerprint(ids_fingerprint(design.ids).encode(), "\0".join(labels).encode(), *arrays, *targets)
 
 

@@ -18,8 +18,7 @@ from fdadmm._party.keys import fingerprint
 from fdadmm._party.remedies import with_keys
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
-from fdadmm._workflow import recipes
-from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.settings import Settings, task_of
 from fdadmm._workflow.stored import Record, Task, explain
 
 if sys.version_info >= (3, 11):
@@ -167,9 +166,8 @@ class Config:
             raise ValueError(f"label_holder is {network.label_holder!r}, but the parties are {listing(names)}")
         if network.graph and network.edges is not None:
             raise ValueError("give either graph or edges, not both")
-        of_classes = model.loss is not None and recipes.parse_loss(model.loss)._of_classes
         penalty = {name: party.penalty or model.penalty for name, party in file.parties.items()}
-        task = model.task or ("classification" if of_classes else "regression")
+        task = task_of(model.task, model.loss) or "regression"
         settings = Settings.read(task, penalty, model.model_dump(exclude={"penalty"}))
         loss = settings.parsed_loss()
         hosts: dict[str, _Host] = {

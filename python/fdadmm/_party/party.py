@@ -85,6 +85,9 @@ class Party:
         weight: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        event: Any = None,
+        entry: Any = None,
+        strata: Any = None,
         out: AnyPath | None = None,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
@@ -109,6 +112,8 @@ class Party:
             The same for the target, at the label holder alone.
         weight, offset, exposure : str, array-like or None, default=None
             Likewise. An exposure is an offset of its logarithm. An array becomes a column of that name.
+        event, entry, strata : str, array-like or None, default=None
+            Likewise, for the loss ``"cox"``, whose target is the time.
         out : path or None, default=None
             Where to save this party's part. No party's call returns until every part with an ``out`` is on disk.
         checkpoint : path or None, default=None
@@ -162,6 +167,7 @@ class Party:
         probabilities: bool = False,
         unpredicted: bool = False,
         flags: bool = False,
+        at: float | Iterable[float] | None = None,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
         """Predict the rows whose id all parties have.
@@ -172,7 +178,7 @@ class Party:
             This party's part, from :meth:`fit`.
         data, id
             As in :meth:`fit`.
-        by_position, missing, probabilities, unpredicted, flags, dialect
+        by_position, missing, probabilities, unpredicted, flags, at, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
         Returns
@@ -180,29 +186,22 @@ class Party:
         Polars frame or None
             At the label holder the id column and ``prediction``, in the order of its rows. Elsewhere None.
         """
-        found = self._predict(model, data, id, by_position, missing, probabilities, dialect)
+        found = self._predict(locals())
         return (found.flagged() if flags else found).table(unpredicted)
 
     def _predict(
-        self,
-        model: Any,
-        data: Any,
-        id: Any,
-        by_position: bool,
-        missing: str | None,
-        probabilities: bool,
-        dialect: Any,
-        keep: Callable[[predicting.Prediction], object] = lambda _: None,
+        self, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object] = lambda _: None
     ) -> predicting.Prediction:
-        record = (model if isinstance(model, Model) else Model.load(model))._stored
+        """It takes the arguments of `predict`."""
+        record = (model if isinstance(model := given["model"], Model) else Model.load(model))._stored
         terms = {"the fit that the model part is from": str(record.joint_fit)[:64]}
         terms["round_scores"] = str(step := self._config.round_scores)
         with self._joining("predict", terms) as session:
             share, text = self._require_own(record).agents[0], predicting.text_columns(record)
-            given = {"data": data, "id": id, "by_position": by_position, "dialect": dialect}
-            own = reading.read_table(self._name, given, {}, text, missing or record.missing)
+            request = predicting.Request.read(record, given)
+            own = reading.read_table(self._name, given, {}, text, request.missing)
             group = PartyGroup(session, self._threads)
-            prediction = predicting.predict(group, record, {self._name: (own, share)}, missing, probabilities, step)
+            prediction = predicting.predict(group, record, {self._name: (own, share)}, request, step)
             session.doing("writing the predictions")
             keep(prediction)
             session.meet()  # no party reports success before the label holder has them

@@ -40,7 +40,7 @@ class PlainGroup(PartyGroup):
                 which = f" of class {at + 1}" * (len(problems) > 1)
                 self.session.tell(f"Resuming from round {checkpoints.before[0]:,}{which}")
             path.append(self._run(design, problem, options, checkpoints))
-        self._warn(path, options)
+        self._warn(path, options, problems[0], design.blocks)
         return path
 
     def _agree_on_solver(self, design: Design, problem: Problem) -> Options:

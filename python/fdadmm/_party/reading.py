@@ -9,7 +9,7 @@ from fdadmm._party.config import Config
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
 
-_ROLES = ("target", "weight", "offset", "exposure")
+_ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata")
 
 
 def read_table(name: str, given: Mapping[str, Any], added: dict[str, Any], text: list[str], missing: str) -> rows.Table:
@@ -45,6 +45,7 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     given = {**given, **{role: role for role in added}}
     named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
     text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
+    text += as_list(given["strata"])
     table = read_table(name, given, added, text, given["missing"])
     excluded, forced, blank, target = (
         find_columns(f"--{option.replace('_', '-')}", columns, {name: table})[name] for option, columns in named.items()

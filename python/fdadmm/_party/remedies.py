@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_FLAG = re.compile(r"--(task|loss|penalty|alpha|folds|test-size|class-weight)(?: (classification|poisson|none|cv)\b)?")
+_FLAG = re.compile(
+    r"--(task|loss|penalty|alpha|folds|test-size|class-weight)(?: (classification|poisson|cox|none|cv)\b)?"
+)
 
 
 def with_keys(message: str) -> str:

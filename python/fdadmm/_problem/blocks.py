@@ -13,6 +13,8 @@ from sklearn.utils import check_array
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
 
+#: What a fit takes beside X, in the order of the arguments.
+VECTORS = ("the target", "sample_weight", "offset", "strata", "entry")
 _ENCODE = "encode them, for named blocks with fdadmm.BlockTransformer"
 
 
@@ -50,7 +52,7 @@ class Blocks:
         matrices = {agent: as_matrix(as_table(table), f"agent {agent!r}") for agent, table in tables.items()}
         require_same_lengths(matrices)
         named = {f"agent {agent!r}": table for agent, table in tables.items()}
-        require_same_index(named | dict(zip(("the target", "sample_weight", "offset"), aligned, strict=False)))
+        require_same_index(named | dict(zip(VECTORS, aligned, strict=False)))
         widths = {agent: matrix.shape[1] for agent, matrix in matrices.items()}
         layout = Layout.side_by_side(widths, [names_in(tables, agent) for agent in tables])
         return cls(layout, [sparse.csc_array(m) if sparse.issparse(m) else m for m in matrices.values()])

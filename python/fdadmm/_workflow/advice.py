@@ -25,7 +25,11 @@ def on_zeros(settings: Settings, alpha: float, nonzero: float, count: float, row
 
 
 def on_target(settings: Settings, name: str, y: Floats) -> Iterator[str]:
-    if not {"task", "loss"} <= settings.defaulted or settings.classifying or len(np.unique(y[:1000])) > _FEW_VALUES:
+    if (
+        not {"task", "loss"} <= settings.defaulted
+        or settings.task != "regression"
+        or len(np.unique(y[:1000])) > _FEW_VALUES
+    ):
         return
     values = np.unique(y)
     if len(values) == 2 or (2 < len(values) <= min(_FEW_VALUES, len(y) / 4) and not (values % 1).any()):

@@ -12,6 +12,7 @@ from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
+from fdadmm._problem.survival import require_events
 from fdadmm._workflow import splitting
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.categories import MOST_CATEGORIES
@@ -45,7 +46,7 @@ class Dataset:
         return table.as_written(table.ids)
 
     def draw_folds(self, secret: bytes = b"") -> Indices:
-        strata = self.truth.target if self.classes else None
+        strata = self.truth.target if self.classes or self.truth.follow_up else None
         return splitting.assign(self.ids, strata, self.settings.test_size, self.settings.training_parts, secret)
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
@@ -56,6 +57,8 @@ class Dataset:
             own = class_responses(
                 truth.target.astype(np.intp), self.classes, truth, weights, settings.parsed_loss(), training
             )
+        if truth.follow_up:
+            require_events(truth if training is None else truth.take(training))
         if group.holds_labels:
             settings.parsed_loss()._check(own[0].target if training is None else own[0].target[training])
         count, scores, is_weighted = group.announce([len(own), own[0].scores, own[0].weights is not None]).astype(int)

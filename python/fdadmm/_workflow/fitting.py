@@ -13,6 +13,7 @@ from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, references
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
+from fdadmm._workflow.follow_up import stored_hazards
 from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
@@ -62,6 +63,9 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         group.advise(message)
 
     references.restate(group, data, features, coefficients, intercepts)
+    baseline = None
+    if settings.task == "survival":
+        baseline, intercepts = group.baseline(design, settings, coefficients), np.zeros(1)
     split = design.blocks.layout.split
     spreads = split(errors.coefficients) if errors else [None] * len(owners)
     inference = (
@@ -86,6 +90,7 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         scores=scores if target else None,
         search=search,
         inference=inference,
+        baseline=stored_hazards(baseline) if baseline else None,
         joint_fit=group.joint_mark(),
         agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, split(coefficients), spreads, strict=True)],
     )

@@ -14,6 +14,7 @@ from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.results import Path
 from fdadmm._estimators import folds, inference
+from fdadmm._estimators.baseline import Baseline
 from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.start import Starts, fit_in_process
 from fdadmm._files.matching import align, require_comparable
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from fdadmm._workflow.dataset import Dataset, Features
 
 #: The CV estimators' defaults: the alphas for each task, and the share of the first at which they end.
-GRID, EPS = {"regression": 100, "classification": 20}, 1e-3
+GRID, EPS = {"regression": 100, "classification": 20, "survival": 20}, 1e-3
 #: One row of this process's coefficients for each score, and its part of each intercept.
 Solution = tuple[Floats, Floats]
 
@@ -47,9 +48,7 @@ class Design:
 
     def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
         loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
-        return [
-            Problem.of(own, loss._named(own.scores), stages, settings.fit_intercept, alphas) for own in self.responses
-        ]
+        return [Problem.of(own, loss._posed(own), stages, settings.fit_intercept, alphas) for own in self.responses]
 
 
 class Group(Exchange):
@@ -105,14 +104,14 @@ class Group(Exchange):
         problems = design.problems(settings, alphas)
         options = self._options(design, problems[0])
         path = [process.run(design.blocks, problem, options) for problem in problems]
-        self._warn(path, options)
+        self._warn(path, options, problems[0], design.blocks)
         return path
 
     def _options(self, design: Design, problem: Problem) -> Options:
         return Options.read(design.blocks.layout, self._parameters).settled(design.blocks, problem)
 
-    def _warn(self, path: Path, options: Options) -> None:
-        warn_unless_converged([outcome for own in path for outcome in own], options)
+    def _warn(self, path: Path, options: Options, problem: Problem | None = None, blocks: Blocks | None = None) -> None:
+        warn_unless_converged([outcome for own in path for outcome in own], options, problem, blocks)
 
     def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
         """The mean loss at each alpha."""
@@ -127,6 +126,11 @@ class Group(Exchange):
     def errors(self, design: Design, settings: Settings, model: Solution) -> inference.Errors:
         (problem,), own = design.problems(settings, [0.0]), (model[0][0], model[1][0])
         return inference.standard_errors(design.blocks, problem, settings.parsed_loss(), own, settings.robust, self)
+
+    def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> Baseline | None:
+        """A Cox model's."""
+        linear = self.collect_scores(design.blocks.product(coefficients[0]))
+        return Baseline.of(settings.parsed_loss(), design.truth, linear) if self.holds_labels else None
 
     def collect_scores(self, scores: Floats) -> Floats:
         """As `collect`, for each row's part of a model's scores."""

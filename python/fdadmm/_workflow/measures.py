@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from fdadmm import losses
+from fdadmm import _core, losses
 from fdadmm._estimators.classifier import decisions, probabilities, winners
 from fdadmm._problem.checks import Floats
 from fdadmm._problem.response import Response
@@ -27,15 +27,19 @@ def measures(loss: losses.Loss, scores: Floats, truth: Response, classifying: bo
 
 def _of_numbers(loss: losses.Loss, linear: Floats, truth: Response) -> dict[str, float]:
     y, weights = truth.target, truth.weights
+    if truth.follow_up:
+        concordance = _core.concordance(loss._posed(truth), np.ascontiguousarray(linear))
+        fitted, empty = (loss._total(each, truth) / truth.total for each in (linear, truth.shifted(np.zeros(len(y)))))
+        return {"concordance": concordance, "partial_log_loss": fitted, "empty_log_loss": empty}
     if loss._power:
         offset, own = truth.shifted(np.zeros(len(y))), np.ones(len(y)) if weights is None else weights
         level = logsumexp((1 - loss._power) * offset, b=own * y) - logsumexp((2 - loss._power) * offset, b=own)
         least = own @ (y - xlogy(y, y)) if loss._power == 1 else 0.0
-        deviance, null = (2 * np.float64(loss._total(each, y, weights) - least) for each in (linear, offset + level))
+        deviance, null = (2 * np.float64(loss._total(each, truth) - least) for each in (linear, offset + level))
         return {"deviance_explained": 1 - deviance / null, "mean_deviance": deviance / truth.total}
     errors = linear - y
     if isinstance(loss, losses.Quantile):
-        return {"pinball_loss": loss._total(linear, y, weights) / truth.total}
+        return {"pinball_loss": loss._total(linear, truth) / truth.total}
     squared = np.average(errors**2, weights=weights)
     spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
     found = {"r2": 1 - squared / spread, "rmse": np.sqrt(squared)}

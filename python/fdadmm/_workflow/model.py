@@ -1,6 +1,6 @@
 """A model that was fitted to tables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import polars as pl
@@ -10,6 +10,7 @@ from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
 from fdadmm._workflow import predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, read_files
+from fdadmm._workflow.follow_up import baseline_of
 from fdadmm._workflow.group import Group
 
 
@@ -66,6 +67,11 @@ class Model:
         """A number or, with more than two classes, a list. Among parties it is 0 except at the label holder."""
         values = self._stored.intercept
         return values[0] if len(values) == 1 else list(values)
+
+    @property
+    def baseline_hazard(self) -> pl.DataFrame | None:
+        """That of a Cox model, as in :class:`fdadmm.FeaturePartitionedCox`. Only the label holder's part has it."""
+        return baseline_of(self._stored.baseline).table() if self._stored.baseline else None
 
     def inference(self, *, level: float = 0.95) -> pl.DataFrame:
         """Return the standard errors, tests and intervals of a fit with ``inference=True``, as the estimators do."""
@@ -132,6 +138,7 @@ class Model:
         probabilities: bool = False,
         unpredicted: bool = False,
         flags: bool = False,
+        at: float | Iterable[float] | None = None,
         dialect: Dialect | Mapping[str, Dialect] | None = None,
     ) -> pl.DataFrame:
         """Predict the rows whose id is in all files, in the order of the first file.
@@ -148,27 +155,28 @@ class Model:
             Add the rows that got no prediction at the end, with a column ``reason``.
         flags : bool, default=False
             Add the columns ``imputed`` and ``unseen``: each row's numbers of imputed values and of unseen categories.
+        at : float, list of float or None, default=None
+            For a Cox model, add ``survival_TIME`` for each of these times: the probability of no event by then.
 
         Returns
         -------
         Polars frame
-            The id column, and ``prediction``.
+            The id column, and ``prediction``. A Cox model's is the linear predictor.
         """
-        found = self._predict(files, id, by_position, missing, probabilities, dialect)
+        found = self._predict(locals())
         frame = (found.flagged() if flags else found).table(unpredicted)
         assert frame is not None
         return frame
 
-    def _predict(
-        self, files: Any, id: Any, by_position: bool, missing: str | None, probabilities: bool, dialect: Any
-    ) -> predicting.Prediction:
+    def _predict(self, given: Mapping[str, Any]) -> predicting.Prediction:
+        """It takes the arguments of `predict`."""
         record = self._stored
         if record.joint_fit:
             raise ValueError(
                 "this is one party's part of a model, which predicts with the others: fdadmm party predict"
             )
-        drop = (missing or record.missing) == "drop"
-        tables = read_files(files, id, by_position, [predicting.text_columns(record)], dialect, drop)
-        shares = match_files(predicting.needs(record), tables)
-        owners = {name: (table, shares[name]) for name, table in tables.items()}
-        return predicting.predict(Group(), record, owners, missing, probabilities)
+        request, texts = predicting.Request.read(record, given), [predicting.text_columns(record)]
+        drop = request.missing == "drop"
+        tables = read_files(given["files"], given["id"], given["by_position"], texts, given["dialect"], drop)
+        shares = match_files(predicting.needs(record, request), tables)
+        return predicting.predict(Group(), record, {name: (own, shares[name]) for name, own in tables.items()}, request)

@@ -11,7 +11,7 @@ from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, count, flag, listing
-from fdadmm._workflow import oddities
+from fdadmm._workflow import follow_up, oddities
 from fdadmm._workflow.agents import as_list, find_columns, for_each
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.sample import Sample, without_gaps
@@ -29,7 +29,7 @@ def require_policy(missing: Any) -> None:
 
 
 def find_extras(given: Mapping[str, Any], table: Table) -> dict[Extra, str]:
-    """The label holder's columns that `given` names as weight, offset and exposure."""
+    """The label holder's columns that `given` names as weight, offset and so on."""
     roles = (role for role in get_args(Extra) if given[role] is not None)
     return {role: table.names.require(str(given[role]), f"--{role} must be beside the target") for role in roles}
 
@@ -102,22 +102,31 @@ class Owner:
             [*filter(None, [roles.target]), *roles.extras.values()],
             {*roles.categorical, *roles.keep_blank},
         )
+        if any([*roles.extras.values()].count(roles.extras[role]) > 1 for role in {*follow_up.ROLES} & {*roles.extras}):
+            raise ValueError(f"{table.source}: --event, --entry and --strata each need a column of their own")
         if roles.target in roles.extras.values():
+            flag = next(f"--{role}" for role, column in roles.extras.items() if column == roles.target)
             raise ValueError(
-                f"{table.source}: the target {roles.target!r} cannot be a weight, an offset or an exposure too"
+                f"{table.source}: the target {roles.target!r} cannot be a weight or the like too: see {flag}"
             )
         unused = [*roles.exclude, *special]
         skipped = set(unused)
         wanted: dict[str, Wanted] = {n: "text" if n in forced else "any" for n in table.names.names if n not in skipped}
         if roles.target:
-            by_task: dict[Task | None, Wanted] = {"regression": "number", "classification": "text"}
-            wanted[roles.target] = by_task.get(task, "text" if roles.target in forced else "any")
-        found, problems = columns.interpret(table, wanted | dict.fromkeys(roles.extras.values(), "number"))
+            follow_up.require_roles(roles.extras, task)
+            is_text = task == "classification" or (task is None and roles.target in forced)
+            wanted[roles.target] = "text" if is_text else "number" if task else "any"
+        wanted |= {column: follow_up.ROLES.get(role, "number") for role, column in roles.extras.items()}
+        found, problems = columns.interpret(table, wanted)
         numeric = [column for column in found.values() if isinstance(column, Numbers)][:_MOST_SUMMED]
         if summaries.ends_in_sums(column.of(table) for column in numeric):
             row = table.row_numbers()[-1]
             note(f"{table.source}: the last row, {row}, holds the sums of the rows above. If it is a total, remove it")
-        extras = {role: (n, column) for role, n in roles.extras.items() if isinstance(column := found.get(n), Numbers)}
+        given = {role: (column, found[column]) for role, column in roles.extras.items() if column in found}
+        studied = {role: given.pop(role) for role in follow_up.ROLES if role in given}
+        study = follow_up.Study(studied) if "event" in studied else None
+        problems += study.coding_problems(table) if study else ()
+        extras = {role: (n, column) for role, (n, column) in given.items() if isinstance(column, Numbers)}
 
         def rule(name: str, texts: Texts) -> Rule:
             is_flag = missing == "impute" and len(texts.distinct) == 1  # imputing would leave one value
@@ -126,7 +135,7 @@ class Owner:
         named = (name for name in found if name in forced or name in table.cells.declared)
         rules = {name: rule(name, column) for name in named if isinstance(column := found[name], Texts)}
         own = roles.target if roles.target in found else None
-        target = Target(own, found[own], rules.pop(own, None), Extras(extras)) if own else None
+        target = Target(own, found[own], rules.pop(own, None), Extras(extras), study) if own else None
         table = replace(table, problems=[*table.problems, *problems])
         features = {name: column for name, column in found.items() if name not in special}
         return cls(name, len(table), table, features, rules, unused, target, missing, roles)
@@ -149,6 +158,7 @@ class Owner:
         if self.target:
             yield self.target.gaps(self.table)
             yield from self.target.extras.gaps(self.table)
+            yield from self.target.study.gaps(self.table) if self.target.study else ()
 
     def problems(self, sample: Sample) -> list[str]:
         impute = self.missing == "impute"

@@ -9,12 +9,13 @@ import polars as pl
 
 from fdadmm._estimators.classifier import decisions, probabilities, winners
 from fdadmm._files import columns
-from fdadmm._files.columns import Column, Numbers, Wanted
+from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.conventions import Convention
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
-from fdadmm._problem.checks import Floats
+from fdadmm._problem.checks import Floats, number
 from fdadmm._workflow import categories
+from fdadmm._workflow.follow_up import Strata, baseline_of
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import require_policy
 from fdadmm._workflow.recipes import parse_loss
@@ -23,6 +24,30 @@ from fdadmm._workflow.stored import Extra, ExtraColumn, Feature, Number, Share, 
 from fdadmm._workflow.target import Extras
 
 FLAGS = ("imputed", "unseen")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked options of a prediction."""
+
+    missing: str
+    probabilities: bool
+    #: The times of the survival probabilities.
+    at: tuple[float, ...]
+
+    @classmethod
+    def read(cls, record: Stored, given: Mapping[str, Any]) -> "Request":
+        require_policy(missing := given["missing"] or record.missing)
+        if given["probabilities"] and not parse_loss(record.loss)._has_probabilities:
+            raise ValueError(
+                f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}: leave "
+                "--probabilities out" + ", and use --at TIME" * (record.task == "survival")
+            )
+        times = () if given["at"] is None else given["at"] if np.iterable(given["at"]) else [given["at"]]
+        at = tuple(dict.fromkeys(number("--at", time) for time in times))
+        if at and record.task != "survival":
+            raise ValueError(f"only a Cox model gives survival probabilities, and not {record.loss!r}: leave --at out")
+        return cls(missing, given["probabilities"], at)
 
 
 @dataclass(frozen=True)
@@ -65,10 +90,11 @@ class _Rows:
     features: list[Feature]
     found: dict[str, Column]
     extras: Extras
+    strata: Strata | None
 
     @classmethod
-    def read(cls, table: Table, share: Share, offsets: Mapping[Extra, ExtraColumn], missing: str) -> "_Rows":
-        features, problems = list[Feature](), list(table.problems)
+    def read(cls, table: Table, share: Share, record: Stored, request: Request) -> "_Rows":
+        features, problems, offsets = list[Feature](), list(table.problems), _extras(record, share, request)
         for feature in share.features:
             try:
                 name = table.names.require(feature.column, f"the agent {share.name!r} had it in the fit")
@@ -83,7 +109,11 @@ class _Rows:
             role: table.names.require(own.column, f"it was the {role} in the fit") for role, own in offsets.items()
         }
         known |= {name: Convention(decimal=offsets[role].decimal) for role, name in named.items()}
-        found, unreadable = columns.interpret(table, wanted | dict.fromkeys(named.values(), "number"), known)
+        more: dict[str, Wanted] = {name: "text" if role == "strata" else "number" for role, name in named.items()}
+        found, unreadable = columns.interpret(table, wanted | more, known)
+        strata = None
+        if isinstance(texts := found.get(named.get("strata", "")), Texts):
+            strata = Strata(named["strata"], texts, [str(own.stratum) for own in record.baseline or ()])
         extras = {
             role: (name, column) for role, name in named.items() if isinstance(column := found.get(name), Numbers)
         }
@@ -96,15 +126,19 @@ class _Rows:
             [f for f in features if f.column in found],
             found,
             Extras(extras),
+            strata,
         )
-        return replace(own, table=without_gaps(own.table, own._gaps())) if missing == "drop" else own
+        return replace(own, table=without_gaps(own.table, own._gaps())) if request.missing == "drop" else own
 
     def problems(self, sample: Sample, missing: str) -> list[str]:
         faults = sample.stored_problems(self.features, missing == "impute")
-        return [*self.table.problems, *self.extras.problems(sample.table), *faults]
+        unknown = self.strata.problems(sample.table) if self.strata else ()
+        return [*self.table.problems, *self.extras.problems(sample.table), *unknown, *faults]
 
     def _gaps(self) -> Iterator[Any]:
         yield from self.extras.gaps(self.table)
+        if self.strata:
+            yield self.strata.codes(self.table) == categories.GAP
         for feature in self.features:
             if isinstance(column := self.found[feature.column], Numbers):
                 yield columns.gaps(self.table, column, column.of(self.table))
@@ -121,37 +155,28 @@ def _changes(where: str, fitted: Convention, now: Convention) -> Iterator[str]:
         note(f"{where} has percent signs only {'now' if now.unit else 'in the fit'}; 5% is read as 0.05, and 5 as 5")
 
 
-def _offsets(record: Stored, share: Share) -> dict[Extra, ExtraColumn]:
-    return {role: own for role, own in record.extras.items() if role != "weight" and own.agent == share.name}
+def _extras(record: Stored, share: Share, request: Request) -> dict[Extra, ExtraColumn]:
+    """The columns that an agent needs beside its features."""
+    roles = ("offset", "exposure", *["strata"] * bool(request.at))
+    return {role: own for role, own in record.extras.items() if role in roles and own.agent == share.name}
 
 
-def needs(record: Stored) -> list[tuple[Share, list[str]]]:
+def needs(record: Stored, request: Request) -> list[tuple[Share, list[str]]]:
     """Each agent, with the columns that it needs to predict."""
-    return [(s, [each.column for each in (*s.features, *_offsets(record, s).values())]) for s in record.agents]
+    return [(s, [own.column for own in (*s.features, *_extras(record, s, request).values())]) for s in record.agents]
 
 
 def text_columns(record: Stored) -> list[str]:
-    return [feature.column for agent in record.agents for feature in agent.features if feature.kind == "category"]
+    strata = [own.column for role, own in record.extras.items() if role == "strata"]
+    return strata + [own.column for agent in record.agents for own in agent.features if own.kind == "category"]
 
 
 def predict(
-    group: Group,
-    record: Stored,
-    tables: Mapping[str, tuple[Table, Share]],
-    missing: str | None,
-    with_probabilities: bool,
-    step: float | None = None,
+    group: Group, record: Stored, tables: Mapping[str, tuple[Table, Share]], request: Request, step: float | None = None
 ) -> Prediction:
     """The predictions are in the order of the first table. Each owner rounds its part of a score to the `step`."""
-    require_policy(missing := missing or record.missing)
-    if with_probabilities and not parse_loss(record.loss)._has_probabilities:
-        raise ValueError(
-            f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}: leave "
-            "--probabilities out"
-        )
-    owners = {
-        name: _Rows.read(table, share, _offsets(record, share), missing) for name, (table, share) in tables.items()
-    }
+    owners = {name: _Rows.read(table, share, record, request) for name, (table, share) in tables.items()}
+    missing = request.missing
 
     def checked(matched: Mapping[str, Table]) -> dict[str, Sample]:
         samples = {name: Sample(matched[name], own.found) for name, own in owners.items()}
@@ -177,7 +202,8 @@ def predict(
     summed, order = group.collect_scores(np.c_[scores, made_up]), np.argsort(first.row_numbers())
     scores, made_up = np.hsplit(summed, [-len(FLAGS)])
     unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
-    frame = _frame(record, first.take(order), scores[order], with_probabilities) if group.holds_labels else None
+    strata = next((own.strata.codes(matched[name]) for name, own in owners.items() if own.strata), 0 * order)
+    frame = _frame(record, first.take(order), scores[order], strata[order], request) if group.holds_labels else None
     flags = (
         pl.DataFrame(dict(zip(FLAGS, made_up[order].T.astype(np.int64), strict=True))) if group.holds_labels else None
     )
@@ -221,14 +247,18 @@ def _id_frame(table: Table, ids: pl.Series) -> pl.DataFrame:
     return frame.rename({"prediction": "id", "reason": "reason id"}, strict=False)
 
 
-def _frame(stored: Stored, table: Table, scores: Floats, with_probabilities: bool) -> pl.DataFrame:
+def _frame(stored: Stored, table: Table, scores: Floats, strata: Any, request: Request) -> pl.DataFrame:
     """Turn the sum of the agents' scores into the id and `prediction`."""
     scores, added = decisions(scores + stored.intercept), dict[str, Any]()
     if stored.classes is None:
         added["prediction"] = parse_loss(stored.loss)._mean(scores)
+        if request.at:
+            curves = baseline_of(stored.baseline or ()).survival(scores, strata, np.array(request.at))
+            names = (f"survival_{np.format_float_positional(time, trim='-')}" for time in request.at)
+            added |= dict(zip(names, curves.T, strict=True))
     else:
         added["prediction"] = pl.Series(stored.classes).gather(winners(scores))
-        if with_probabilities:
+        if request.probabilities:
             added |= {
                 f"probability_{name}": p
                 for name, p in zip(stored.classes, probabilities(scores, parse_loss(stored.loss)).T, strict=True)

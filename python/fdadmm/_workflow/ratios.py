@@ -1,4 +1,4 @@
-"""The coefficients of a logistic or log-link model as ratios, each with what it compares."""
+"""The coefficients of a logistic, log-link or Cox model as ratios, each with what it compares."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,6 +43,8 @@ def describe(record: Stored, inference: Sequence[Mapping[str, Any]] | None) -> d
             of = "each class against the rest"
         elif classes:
             of = f"the class {classes[1]!r} against {classes[0]!r}"
+    elif record.task == "survival":
+        kind, of = "hazard ratio", repr(record.extras["event"].column) if record.target else "the event"
     elif loss._power and record.task == "regression":
         kind, of = (
             "rate ratio" if loss._power == 1 else "mean ratio",

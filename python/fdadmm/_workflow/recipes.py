@@ -11,6 +11,11 @@ _LONGEST = 100_000
 _PENALTIES: dict[str, Callable[..., Any]] = {**penalties._BY_NAME, "box": penalties.Box}
 
 
+def _value(node: ast.expr, function: str) -> Any:
+    """The rule for ties needs no quotes, which a shell would take away."""
+    return node.id if function == "cox" and isinstance(node, ast.Name) else ast.literal_eval(node)
+
+
 def _parse(kind: str, text: str, known: Mapping[str, Callable[..., Any]], l1_ratio: float) -> Any:
     def build(node: ast.expr) -> Any:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and kind == "penalty":
@@ -18,8 +23,8 @@ def _parse(kind: str, text: str, known: Mapping[str, Callable[..., Any]], l1_rat
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         if (name := ast.unparse(call.func).lower()) not in known:
             raise ValueError(f"choose from {listing(known, 20)}")
-        arguments = [ast.literal_eval(argument) for argument in call.args]
-        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        arguments = [_value(argument, name) for argument in call.args]
+        keywords = {str(keyword.arg): _value(keyword.value, name) for keyword in call.keywords}
         if name == "elasticnet" and not (arguments or keywords):
             arguments = [l1_ratio, 1 - l1_ratio]
         return known[name](*arguments, **keywords)

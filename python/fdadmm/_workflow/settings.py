@@ -22,7 +22,16 @@ FOLDS = 5
 _USUAL: dict[str, dict[str, Any]] = {
     "classification": {"loss": "log_loss", "penalty": "l2", "alpha": 1e-3},
     "regression": {"loss": "squared_error", "penalty": "elasticnet", "alpha": 1.0},
+    "survival": {"loss": "cox", "penalty": "l2", "alpha": 1e-3},
 }
+
+
+def task_of(task: Task | None, loss: str | None) -> Task | None:
+    """The one that is given, or else that the loss implies. Cox's loss is a regression too."""
+    parsed = None if loss is None else recipes.parse_loss(loss)
+    if isinstance(parsed, losses._Cox) and task != "classification":
+        return "survival"
+    return task or ("classification" if parsed and parsed._of_classes else None)
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,7 @@ class Settings:
     penalty: dict[str, str]
     alpha: float | Literal["cv"]
     l1_ratio: float
+    #: Under Cox's loss it only centres the columns.
     fit_intercept: bool
     class_weight: Any
     folds: int
@@ -57,7 +67,7 @@ class Settings:
             penalty={agent: text or _USUAL[task]["penalty"] for agent, text in penalty.items()},
             alpha="cv" if isinstance(alpha, str) else checks.number("alpha", alpha),
             l1_ratio=checks.number("l1_ratio", own["l1_ratio"], 0, 1),
-            fit_intercept=checks.flag("fit_intercept", own["fit_intercept"]),
+            fit_intercept=checks.flag("fit_intercept", own["fit_intercept"]) or task == "survival",
             class_weight=own.get("class_weight"),
             folds=checks.count("--folds", own.get("folds", FOLDS), 2),
             test_size=checks.number("--test-size", own["test_size"], 0, 1, strict=True) if "test_size" in own else None,
@@ -72,8 +82,10 @@ class Settings:
         loss, parsed = self.parsed_loss(), list(map(self.parsed_penalty, self.penalty))
         if loss._of_classes and not self.classifying:
             raise ValueError(f"the loss {loss._name!r} is for classification, but the task is {self.task}")
+        if isinstance(loss, losses._Cox) != (self.task == "survival"):
+            raise ValueError(f"the loss {loss._name!r} does not go with the task {self.task}: leave --task out")
         if self.class_weight is not None and not self.classifying:
-            raise ValueError("--class-weight is for classification, but the task is regression")
+            raise ValueError(f"--class-weight is for classification, but the task is {self.task}")
         if self.inference:
             terms = [_terms_of_any_width(penalty, self.alpha) for penalty in parsed]
             require_free(loss, terms, "--penalty none")

@@ -15,8 +15,8 @@ from fdadmm._files.storage import AnyPath, replacing, require_file
 VERSION = 3
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
-Task = Literal["regression", "classification"]
-Extra = Literal["weight", "offset", "exposure"]
+Task = Literal["regression", "classification", "survival"]
+Extra = Literal["weight", "offset", "exposure", "event", "entry", "strata"]
 #: How pydantic names one of a key's types, and what TOML and JSON write without quotes.
 _ALTERNATIVE = re.compile(r"constrained-\w+|(literal|dict)\[.*")
 _BARE = re.compile(r"true|false|[-+]?[0-9][0-9_.]*([eE][-+]?[0-9]+)?")
@@ -144,6 +144,20 @@ class Inference(Record):
     intercept: float
 
 
+class Hazard(Record):
+    """One stratum's baseline: the logarithm of the cumulative hazard at a score of 0, from each time of an event on."""
+
+    stratum: str | None
+    times: list[float]
+    log_hazards: list[float]
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> "Hazard":
+        if len(self.times) != len(self.log_hazards) or self.times != sorted(self.times):
+            raise ValueError("a baseline needs one hazard for each time, in rising order")
+        return self
+
+
 class Stored(Record):
     format: Literal["fdadmm model"] = "fdadmm model"
     version: int = VERSION
@@ -167,6 +181,8 @@ class Stored(Record):
     scores: dict[str, dict[str, float]] | None = None
     search: Search | None = None
     inference: Inference | None = None
+    #: A Cox model's, at the label holder.
+    baseline: list[Hazard] | None = None
     #: Set in one party's part of a model, and the same in all parts of one fit.
     joint_fit: str | None = None
     agents: Annotated[list[Share], Field(min_length=1)]
@@ -176,7 +192,7 @@ class Stored(Record):
         scores, classes = len(self.intercept), len(self.classes or ())
         if self.classes is not None and (classes < 2 or scores not in (classes, 1 if classes == 2 else classes)):
             raise ValueError(f"{classes} classes do not go with {scores} intercepts")
-        if self.joint_fit is None and (self.classes is None) != (self.task == "regression" and scores == 1):
+        if self.joint_fit is None and (self.classes is None) != (self.task != "classification" and scores == 1):
             raise ValueError(f"the classes and the intercept do not fit a {self.task}")
         for feature in (feature for agent in self.agents for feature in agent.features):
             if [len(row) for row in feature.coefficients] != [scores] * len(set(feature.labels)) or (

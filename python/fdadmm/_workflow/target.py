@@ -14,9 +14,8 @@ from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.response import Response
 from fdadmm._workflow import categories
 from fdadmm._workflow.categories import Rule
+from fdadmm._workflow.follow_up import IS_MISSING, Study
 from fdadmm._workflow.stored import Extra, ExtraColumn
-
-_IS_MISSING = "is missing. Fill it in, or use --missing drop"
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Extras:
         for (role, (name, column)), gaps in zip(self.found.items(), self.gaps(table), strict=True):
             yield from columns.flaws(table, name, column, values := column.of(table))
             if gaps.any():
-                yield table.fault(name, gaps, _IS_MISSING)
+                yield table.fault(name, gaps, IS_MISSING)
             if role == "exposure" and (values <= 0).any():
                 yield table.fault(name, values <= 0, "is no exposure, which must be above 0")
             if role == "weight" and ((values < 0).any() or not values.any()):
@@ -58,12 +57,13 @@ class Target:
     #: Set if the user has said that they are.
     rule: Rule | None
     extras: Extras
+    #: Set if the column is the time to an event.
+    study: Study | None = None
 
     def extra_columns(self, agent: str) -> dict[Extra, ExtraColumn]:
-        found = self.extras.found.items()
-        return {
-            role: ExtraColumn(agent=agent, column=name, decimal=own.convention.decimal) for role, (name, own) in found
-        }
+        found = {**self.extras.found, **(self.study.found if self.study else {})}.items()
+        marks = {role: own.convention.decimal for role, (_, own) in found if isinstance(own, Numbers)}
+        return {role: ExtraColumn(agent=agent, column=name, decimal=marks.get(role)) for role, (name, _) in found}
 
     def _texts(self, table: Table) -> Texts:
         assert isinstance(self.column, Texts)
@@ -86,11 +86,11 @@ class Target:
         where, is_numeric = f"{table.source}, column {self.name!r}", isinstance(self.column, Numbers)
         yield from self.extras.problems(table)
         if (gaps := self.gaps(table)).any():
-            yield table.fault(self.name, gaps, _IS_MISSING + ". With --categorical it is a class" * (not is_numeric))
+            yield table.fault(self.name, gaps, IS_MISSING + ". With --categorical it is a class" * (not is_numeric))
         if isinstance(self.column, Numbers):
-            yield from columns.flaws(
-                table, self.name, self.column, self.column.of(table), ", or use --task classification"
-            )
+            hint = ", or use --task classification" * (not self.study)
+            yield from columns.flaws(table, self.name, self.column, self.column.of(table), hint)
+            yield from self.study.problems(table, self.name, self.column) if self.study else ()
             return
         classes, are_words = self._classes(table)
         if len(classes) < 2 or categories.is_crowded(len(classes), len(table)):
@@ -107,9 +107,12 @@ class Target:
             categories.note_lookalikes(where, classes)
 
     def values(self, table: Table) -> tuple[Response, list[str] | None]:
-        """The targets or, for classes, each row's position in the list of classes."""
+        """The targets, the events or, for classes, each row's position in the list of classes."""
         if isinstance(self.column, Numbers):
             y, classes = self.column.of(table), None
         else:
             y = categories.encode(self._texts(table), classes := self._classes(table)[0]).astype(np.float64)
-        return Response(np.array(y), self.extras.weights(table), self.extras.offset(table)), classes
+        weights, offset = self.extras.weights(table), self.extras.offset(table)
+        if self.study:
+            return Response(self.study.events(table), weights, offset, 1, self.study.follow_up(table, y)), None
+        return Response(np.array(y), weights, offset), classes

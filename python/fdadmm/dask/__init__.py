@@ -8,6 +8,6 @@ except ImportError as error:
         f"fdadmm.dask needs the extra fdadmm[dask]: pip install 'dask[array,distributed]' ({error})"
     ) from error
 
-from fdadmm.dask._estimators import FeaturePartitionedClassifier, FeaturePartitionedRegressor
+from fdadmm.dask._estimators import FeaturePartitionedClassifier, FeaturePartitionedCox, FeaturePartitionedRegressor
 
-__all__ = ["FeaturePartitionedClassifier", "FeaturePartitionedRegressor"]
+__all__ = ["FeaturePartitionedClassifier", "FeaturePartitionedCox", "FeaturePartitionedRegressor"]

@@ -117,9 +117,7 @@ class _Fit:
             self.timeout,
             self.ports,
         )
-        unlabelled = replace(
-            brief, problems=[replace(problem, target=np.empty(0), offset=None) for problem in problems]
-        )
+        unlabelled = replace(brief, problems=[problem.unlabelled() for problem in problems])
         for address, agents in self.placed.items():
             own = brief if options.label_holder in (None, *agents) else unlabelled
             sent = self._await(partial(self.client.scatter, own, [address], hash=False))
@@ -272,7 +270,7 @@ def fit(blocks: LazyBlocks, problems: list[Problem], options: Options, starts: l
             job.stop()
         raise
     return [
-        parts[0]
+        next((own for own in parts if "linear" in own), parts[0])
         | {
             "coef": [own["coef"][0] for own in parts],
             "intercept": sum(own["intercept"] for own in parts),

@@ -13,7 +13,7 @@ import fdadmm
 from fdadmm._engine.options import MAX_ITER, TOL, Options, Problem
 from fdadmm._engine.results import Round
 from fdadmm._estimators.base import Data, Estimator
-from fdadmm._problem.blocks import Blocks, as_offset
+from fdadmm._problem.blocks import VECTORS, Blocks, as_offset
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout
@@ -53,8 +53,8 @@ class _OnCluster(Estimator):
             super().fit(X, y, sample_weight, offset)
         return self
 
-    def _load(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        vectors, held = {"the target": y, "sample_weight": sample_weight, "offset": offset}, list[Any]()
+    def _load(self, X: Any, *given: Any) -> Data:
+        vectors, held = dict(zip(VECTORS, given, strict=False)), list[Any]()
         cut = partial(_collections.layout_of, X, self.partition)
         blocks, in_memory = _collections.read_blocks(X, cut, Client.current(), vectors, held)
         return self._data(_cluster.LazyBlocks(blocks.layout, blocks.matrices, held), *in_memory)
@@ -76,7 +76,7 @@ class _OnCluster(Estimator):
         blocks, (offset,) = _collections.read_blocks(X, self._require_columns, client, {"offset": offset}, None)
         blocks = blocks.matching(self._layout)
         self._require_one_score(offset)
-        return _collections.predict(blocks, self.coef_, self.intercept_, as_offset(offset, blocks.rows), finish)
+        return _collections.predict(blocks, self.coef_, self._intercept, as_offset(offset, blocks.rows), finish)
 
     def _require_columns(self, array: Any, names: Any) -> Layout:
         if array.shape[1] != self.n_features_in_:
@@ -167,3 +167,58 @@ class FeaturePartitionedClassifier(_OnCluster, fdadmm.FeaturePartitionedClassifi
         client: Any = None,
     ) -> None:
         self._keep(locals())
+
+
+class FeaturePartitionedCox(_OnCluster, fdadmm.FeaturePartitionedCox):
+    """:class:`fdadmm.FeaturePartitionedCox` on a Dask cluster, with the same parameters and one more.
+
+    ``X`` is a Dask array, each column chunk of which is an agent, or a dict of Dask collections by agent name.
+    ``predict`` is lazy for such input, and survival curves are not. ``n_jobs`` has no effect.
+
+    Parameters
+    ----------
+    client : distributed.Client or None, default=None
+        None is the current client or, if there is none, a local cluster that lasts for the fit. It is not pickled.
+    """
+
+    def __init__(
+        self,
+        penalty: Any = "l2",
+        *,
+        alpha: float = 1e-3,
+        ties: str = "efron",
+        l1_ratio: float = 0.5,
+        partition: Any = None,
+        graph: Any = "complete",
+        label_holder: Hashable | None = None,
+        solver: str = "auto",
+        rho: float | str = "auto",
+        bcd_iter: int | str = "auto",
+        accelerate: bool = True,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        callback: Callable[[Round], object] | None = None,
+        random_state: Any = None,
+        client: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, strata: Any = None, entry: Any = None
+    ) -> "FeaturePartitionedCox":
+        """Fit the model. All but ``X`` pass through the client, and may be Dask collections too."""
+        with _cluster.connected(self.client):
+            return self._fit(self._read(X, y, sample_weight, offset, strata, entry))
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, strata: Any = None, entry: Any = None
+    ) -> float:
+        """Return Harrell's concordance. The predictions and all but ``X`` pass through the client."""
+        y, sample_weight, offset, strata, entry = dask.compute(y, sample_weight, offset, strata, entry, traverse=False)
+        return super().score(X, y, sample_weight, offset, strata=strata, entry=entry)
+
+    def _linear(self, data: Data, outcome: "_Outcome") -> Floats:
+        return outcome["linear"]

@@ -170,24 +170,26 @@ class _Host:
             seat.round = round
             return self.stopped.is_set() or seat.verdicts.get()
 
-        def origin(start: Any) -> Any:
-            return start and (start[0][at], start[1], start[2])
+        def solve(node: _core.Node, blocks: Blocks, problem: Problem, start: Any) -> "_Outcome":
+            (outcome,) = links.run(
+                node,
+                blocks,
+                at,
+                problem,
+                brief.options,
+                origin=start and (start[0][at], start[1], start[2]),
+                callback=callback if brief.lockstep else None,
+                progress=(lambda *news: setattr(self, "progress", news)) if brief.options.verbose else None,
+            )
+            if problem.is_cox:
+                root = brief.options.label_holder or 0
+                linear = node.sum(blocks.matrices[at] @ outcome["coef"][0], root, shared=False)
+                outcome.update({"linear": linear} if at == root else {})
+            return outcome
 
         try:
             blocks = Blocks(brief.layout, [seat.take_block()] * len(brief.layout.agents))
-            return [
-                links.run(
-                    seat.node,
-                    blocks,
-                    at,
-                    problem,
-                    brief.options,
-                    origin=origin(start),
-                    callback=callback if brief.lockstep else None,
-                    progress=(lambda *news: setattr(self, "progress", news)) if brief.options.verbose else None,
-                )[0]
-                for problem, start in zip(brief.problems, brief.starts, strict=True)
-            ]
+            return [solve(seat.node, blocks, *own) for own in zip(brief.problems, brief.starts, strict=True)]
         except BaseException as error:
             seat.node.stop(f"{seat.contact[0]} failed: {error!r}")
             raise

@@ -52,19 +52,27 @@ impl Escape {
         }
         self.is_striding = way.iter().enumerate().any(|(m, way)| (distance * way).abs() > STRIDE && counted(m));
         self.resisted += distance * resisted * (rows.count() as f64 / rows.total()).sqrt();
-        let (mut outward, mut other) = (0.0, 0.0);
-        for (m, (now, then)) in
-            scores.predictions().iter().zip(&self.landmark).enumerate().filter(|pair| counted(pair.0))
-        {
-            if scores.curvatures()[m] > FADED * reference {
-                other += (now - then) * (now - then);
-            } else if (now - then) * scores.slopes()[m] <= 0.0 {
-                outward += (now - then) * (now - then);
-            }
-        }
+        let moves: Vec<f64> = scores.predictions().iter().zip(&self.landmark).map(|(now, then)| now - then).collect();
+        let (outward, other) = match scores.labels.loss().risk_sets() {
+            Some(sets) if !moves.is_empty() => sets.parting(&moves),
+            _ => parting(scores, reference, &moves),
+        };
         self.is_escaping = outward >= FAR && other.sqrt() + self.resisted <= STILL * outward.sqrt();
         if outward >= FAR || self.landmark.is_empty() {
             (self.landmark, self.resisted) = (scores.predictions().to_vec(), 0.0);
         }
     }
+}
+
+/// The squared ways of the faded rows that have gone outward, and of the rows that have not faded.
+fn parting(scores: &Scores, reference: f64, moves: &[f64]) -> (f64, f64) {
+    let (mut outward, mut other) = (0.0, 0.0);
+    for (m, way) in moves.iter().enumerate().filter(|pair| scores.labels.rows().roots()[pair.0] > 0.0) {
+        if scores.curvatures()[m] > FADED * reference {
+            other += way * way;
+        } else if way * scores.slopes()[m] <= 0.0 {
+            outward += way * way;
+        }
+    }
+    (outward, other)
 }

@@ -5,11 +5,15 @@
 
 use std::sync::Arc;
 
-use faer::Mat;
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, Mat, Par};
 
+use super::model::LossModel;
 use super::system::Solution;
 use crate::block::{RowValues, Rows};
-use crate::linalg::{LIFTS, axpy, dot, factor_in_place, solve_factored, squared_norm};
+use crate::linalg::{
+    LIFTS, axpy, dot, factor_in_place, solve_factored, squared_norm, symmetric, times, transposed_times,
+};
 use crate::loss::{Labels, Shape};
 use crate::newton::messages::{Census, KernelOrder};
 
@@ -45,8 +49,16 @@ pub(super) struct Kernel {
     damping: f64,
     /// The lower triangle of `S`, column after column.
     packed: Vec<f64>,
-    /// The curvatures that the factor of `I + RᵀSR` was made for.
-    factor: Option<(Arc<RowValues>, Mat<f64>)>,
+    factor: Option<Factor>,
+}
+
+/// That of `I + RᵀSR`.
+#[derive(Debug)]
+struct Factor {
+    made_for: Arc<RowValues>,
+    lower: Mat<f64>,
+    /// `R`, if the loss couples the rows.
+    coupled: Option<Mat<f64>>,
 }
 
 /// Whether the penalties are quadratic and firm enough for one `S` to serve in all rounds.
@@ -58,7 +70,7 @@ pub(super) fn is_constant(labels: &Labels, census: Census) -> bool {
 /// bases get as long as it would take, and are often done by then.
 pub(super) fn first_round(labels: &Labels, census: Census) -> Option<usize> {
     let (loss, rows, Census { columns, entries, .. }) = (labels.loss().profile(), labels.rows().count() as f64, census);
-    if loss.scores > 1 || census.coupled > 0.0 || !loss.by_rows {
+    if loss.scores > 1 || census.coupled > 0.0 || !(loss.by_rows || labels.loss().risk_sets().is_some()) {
         return None;
     } else if labels.loss().smoothing(labels.scale()) > 0.0 {
         return (rows <= (TALLEST.0 * columns).min(MOST_ROWS)).then_some(0);
@@ -77,6 +89,18 @@ pub(super) fn first_round(labels: &Labels, census: Census) -> Option<usize> {
     };
     let rounds = (summing + factors * rows.powi(3) / 6.0) / (PRODUCTS_PER_ENTRY * entries).max(LEAST_ROUND);
     Some(if rounds <= expected { 0 } else { rounds as usize })
+}
+
+/// A lower triangular `R` for a `W` that is singular, given the roots of its diagonal part.
+fn root_of(whole: &Mat<f64>, roots: &[f64]) -> Option<Mat<f64>> {
+    LIFTS[1..].iter().find_map(|lift| {
+        let mut root = whole.clone();
+        roots.iter().enumerate().for_each(|(j, own)| root[(j, j)] += lift * own * own);
+        factor_in_place(root.as_mut()).then(|| {
+            (0..roots.len()).for_each(|j| root.col_as_slice_mut(j)[..j].fill(0.0));
+            root
+        })
+    })
 }
 
 impl Kernel {
@@ -114,9 +138,15 @@ impl Kernel {
         }
     }
 
-    /// Takes in the sums, one over the intercept's curvature, and `gᵀE⁻¹g`.
-    pub fn solve(&mut self, sums: &[f64], curvatures: &Arc<RowValues>, share: f64, own_gain: f64) -> Solution {
-        let (image, triangle) = sums.split_at(self.rows.count());
+    /// Takes in the sums, the loss's curvature, and `gᵀE⁻¹g`.
+    pub fn solve(
+        &mut self,
+        sums: &[f64],
+        curvatures: &Arc<RowValues>,
+        model: &dyn LossModel,
+        own_gain: f64,
+    ) -> Solution {
+        let ((image, triangle), share) = (sums.split_at(self.rows.count()), model.intercept_share());
         if !(self.is_constant && triangle.is_empty()) {
             (self.packed, self.factor) = (triangle.to_vec(), None);
         }
@@ -126,15 +156,23 @@ impl Kernel {
         let ones: Vec<f64> = rows.iter().zip(&roots).map(|(&m, root)| root * self.rows.roots()[m]).collect();
         let shrink = share / (1.0 + (1.0 - share * squared_norm(&ones)).max(0.0).sqrt());
         let project = |vector: &mut [f64]| axpy(-shrink * dot(&ones, vector), &ones, vector);
-        if !self.factor.as_ref().is_some_and(|(made_for, _)| Arc::ptr_eq(made_for, curvatures)) {
-            let factor = LIFTS.iter().find_map(|&lift| self.factorize(&rows, &roots, (&ones, shrink), lift));
-            self.factor = factor.map(|factor| (curvatures.clone(), factor));
+        if !self.factor.as_ref().is_some_and(|factor| Arc::ptr_eq(&factor.made_for, curvatures)) {
+            let coupled = model.matrix(&rows).and_then(|whole| root_of(&whole, &roots));
+            let lower = LIFTS.iter().find_map(|&lift| match &coupled {
+                Some(root) => self.factorize_coupled(&rows, root, lift),
+                None => self.factorize(&rows, &roots, (&ones, shrink), lift),
+            });
+            self.factor = lower.map(|lower| Factor { made_for: curvatures.clone(), lower, coupled });
         }
         let mut correction = vec![0.0; image.len()];
-        if let Some((_, factor)) = &self.factor {
+        if let Some(Factor { lower, coupled: Some(root), .. }) = &self.factor {
+            let mut step = transposed_times(root, &rows.iter().map(|&m| -image[m]).collect::<Vec<_>>());
+            solve_factored(lower.as_ref(), &mut step);
+            rows.iter().zip(times(root, &step)).for_each(|(&m, step)| correction[m] = step);
+        } else if let Some(Factor { lower, .. }) = &self.factor {
             let mut step: Vec<f64> = rows.iter().zip(&roots).map(|(&m, root)| -root * image[m]).collect();
             project(&mut step);
-            solve_factored(factor.as_ref(), &mut step);
+            solve_factored(lower.as_ref(), &mut step);
             project(&mut step);
             rows.iter().zip(&roots).zip(step).for_each(|((&m, root), step)| correction[m] = root * step);
         }
@@ -142,17 +180,44 @@ impl Kernel {
         Solution { correction, projection: Vec::new(), gain, damping: self.damping }
     }
 
-    fn factorize(&self, rows: &[usize], roots: &[f64], (ones, shrink): (&[f64], f64), lift: f64) -> Option<Mat<f64>> {
+    /// Writes column `j` of `S` on these rows, from the diagonal down.
+    fn unpack(&self, rows: &[usize], j: usize, column: &mut [f64]) {
         let (size, stored) = (rows.len(), if self.is_constant { self.rows.count() } else { rows.len() });
+        let first = if size < stored { rows[j] } else { j };
+        let given = &self.packed[first * (2 * stored - first + 1) / 2..][..stored - first];
+        if size < stored {
+            column.iter_mut().zip(&rows[j..]).for_each(|(out, &m)| *out = given[m - first]);
+        } else {
+            column.copy_from_slice(given);
+        }
+    }
+
+    fn factorize_coupled(&self, rows: &[usize], root: &Mat<f64>, lift: f64) -> Option<Mat<f64>> {
+        use BlockStructure::{Rectangular, TriangularLower, TriangularUpper};
+        let mut matrix = symmetric(rows.len(), |j, column| self.unpack(rows, j, column));
+        let (mut half, left) = (Mat::zeros(rows.len(), rows.len()), root.transpose());
+        matmul(&mut half, TriangularLower, Accum::Replace, &matrix, Rectangular, root, TriangularLower, 1.0, Par::Seq);
+        matmul(
+            &mut matrix,
+            TriangularLower,
+            Accum::Replace,
+            left,
+            TriangularUpper,
+            &half,
+            TriangularLower,
+            1.0,
+            Par::Seq,
+        );
+        (0..rows.len()).for_each(|j| matrix[(j, j)] += 1.0 + lift * matrix[(j, j)]);
+        factor_in_place(matrix.as_mut()).then_some(matrix)
+    }
+
+    fn factorize(&self, rows: &[usize], roots: &[f64], (ones, shrink): (&[f64], f64), lift: f64) -> Option<Mat<f64>> {
+        let size = rows.len();
         let (mut matrix, mut crossed) = (Mat::zeros(size, size), vec![0.0; size]);
         for j in 0..size {
-            let (first, column) = (if size < stored { rows[j] } else { j }, &mut matrix.col_as_slice_mut(j)[j..]);
-            let given = &self.packed[first * (2 * stored - first + 1) / 2..][..stored - first];
-            if size < stored {
-                column.iter_mut().zip(&rows[j..]).for_each(|(out, &m)| *out = given[m - first]);
-            } else {
-                column.copy_from_slice(given);
-            }
+            let column = &mut matrix.col_as_slice_mut(j)[j..];
+            self.unpack(rows, j, column);
             column.iter_mut().zip(&roots[j..]).for_each(|(entry, root)| *entry *= roots[j] * root);
             crossed[j] += dot(column, &ones[j..]);
             axpy(ones[j], &column[1..], &mut crossed[j + 1..]);

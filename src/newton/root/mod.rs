@@ -163,7 +163,7 @@ impl Root {
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
                 let (share, gain) = (self.loss_model.intercept_share(), self.model.0.gain);
                 if let Some(kernel) = &mut self.kernel {
-                    let solution = kernel.solve(sums, &self.weights.values, share, gain);
+                    let solution = kernel.solve(sums, &self.weights.values, &*self.loss_model, gain);
                     return self.direct(solution, vec![true]);
                 }
                 let parts = self.subspace.extend(&order.joinings, sums, &images);
@@ -296,7 +296,7 @@ impl Root {
         let intercept_step = self.loss_model.complete(&self.scores, line.level, &mut way);
         let descent = line.descent + self.loss_model.intercept_gain(&self.scores);
         // Longer steps after rows that run away would keep the others from coming to rest.
-        let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST };
+        let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST }.min(self.loss_model.reach(&way));
         let profile = Profile { descent, curvature: line.curvature, is_foreseen: line.foreseen > 0.0, farthest, ramps };
         let distance = if descent.is_normal() && descent > 0.0 { self.scores.advance(&way, profile)? } else { 0.0 };
         self.loss_model.advance(distance, &intercept_step);
@@ -327,6 +327,9 @@ impl Root {
         }
         let is_cautious = is_blocked || self.smoothing.has_relented;
         self.weights.review(&self.scores, &way, shift);
+        // Where scores part widely, risk sets lose their curvature while its diagonal part stays.
+        self.weights.is_stale |=
+            (self.escape.is_striding || self.kernel.is_some()) && self.labels.loss().risk_sets().is_some();
         Ok(Step { distance, shift, is_cautious, joinings: Vec::new() })
     }
 }

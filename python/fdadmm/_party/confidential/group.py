@@ -52,7 +52,7 @@ class _OnStandIn(Group):
     def _options(self, design: Design, problem: Any) -> Options:
         return for_stand_in(self._given, design.blocks, problem)
 
-    def _warn(self, path: Path, options: Options) -> None:
+    def _warn(self, path: Path, options: Options, problem: Any = None, blocks: Any = None) -> None:
         """All parties do that together."""
 
 

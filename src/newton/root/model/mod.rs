@@ -3,12 +3,14 @@
 //! This is all that differs between a sum over the rows and a loss that couples rows or scores.
 
 mod classes;
+mod cox;
 mod separable;
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
 use classes::Classes;
+use cox::Cox;
 use faer::Mat;
 use separable::Separable;
 
@@ -30,15 +32,18 @@ pub(super) struct Images<'q> {
     pub are_shared: bool,
 }
 
+/// The defaults are those of a loss without intercepts.
 pub(super) trait LossModel: Debug + Send + Sync {
     /// One for each score. They go with centred columns and targets.
     fn intercepts(&self) -> &[f64];
 
     /// Adds the intercepts to the first predictions. A warm start has the agents' part of a single one.
-    fn begin(&mut self, given: f64, predictions: &mut [f64]);
+    fn begin(&mut self, _given: f64, _predictions: &mut [f64]) {}
 
     /// Moves the intercepts alone near their optimum.
-    fn fit_intercepts(&mut self, scores: &mut Scores) -> Result<()>;
+    fn fit_intercepts(&mut self, _: &mut Scores) -> Result<()> {
+        Ok(())
+    }
 
     /// Builds the model at the present scores, given the Hessian's diagonal and what the agents would hear of that.
     /// Returns what they hear.
@@ -48,16 +53,28 @@ pub(super) trait LossModel: Debug + Send + Sync {
     fn slopes(&self, scores: &mut Scores) -> (RowValues, f64);
 
     /// What the Newton step of the intercepts alone gains.
-    fn intercept_gain(&self, scores: &Scores) -> f64;
+    fn intercept_gain(&self, _: &Scores) -> f64 {
+        0.0
+    }
 
     /// Adds the intercepts' step to a direction's image, and returns that step. The agents have summed `1ᵀ·W·image`.
     fn complete(&self, scores: &Scores, weighted_sum: f64, image: &mut [f64]) -> Vec<f64>;
 
+    /// The longest distance that a step along this image may have.
+    fn reach(&mut self, _image: &[f64]) -> f64 {
+        f64::INFINITY
+    }
+
     /// Goes some way along such a step.
-    fn advance(&mut self, distance: f64, step: &[f64]);
+    fn advance(&mut self, _distance: f64, _step: &[f64]) {}
 
     /// Extends the lower triangle of `[1, Q]ᵀ·W·[1, Q]` to all images.
     fn weigh(&self, images: Images, curvature: &mut Mat<f64>, interrupt: &Interrupt) -> Result<()>;
+
+    /// `W` on some rows, in the iteration's scale, unless it is diagonal.
+    fn matrix(&self, _rows: &[usize]) -> Option<Mat<f64>> {
+        None
+    }
 
     /// One over the intercept's curvature, or 0 if [`Self::weigh`] has solved for it already.
     fn intercept_share(&self) -> f64 {
@@ -66,6 +83,9 @@ pub(super) trait LossModel: Debug + Send + Sync {
 }
 
 pub(super) fn of(labels: &Labels, has_intercept: bool, is_warm: bool) -> Box<dyn LossModel> {
+    if let Some(sets) = labels.loss().risk_sets() {
+        return Box::new(Cox::new(labels.rows().clone(), sets.clone()));
+    }
     match labels.loss().profile().scores {
         1 => Box::new(Separable::new(labels, has_intercept, is_warm)),
         classes => Box::new(Classes::new(labels.rows().clone(), classes, has_intercept)),
