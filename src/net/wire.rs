@@ -97,6 +97,7 @@ pub enum Topic {
     Dealt = 14,
     Aggregate = 15,
     Coefficients = 16,
+    Shuffle = 17,
 }
 
 /// Why the run is over.

@@ -116,7 +116,7 @@ impl<'py> Spec<'py> {
     /// Those of the loss `"cox"`, which has the follow-up only where the labels are.
     pub fn risk_sets(&self) -> PyResult<Arc<RiskSets>> {
         let (times, events): (Floats, Floats) = (self.get("time")?.extract()?, self.get("event")?.extract()?);
-        let maybe = |key| self.get(key)?.extract::<Option<Floats>>().map_err(Into::<PyErr>::into);
+        let maybe = |key| self.get(key)?.extract::<Option<Floats>>();
         let (entries, strata, weights) = (maybe("entry")?, maybe("strata")?, maybe("weights")?);
         let follow_up = FollowUp {
             times: times.as_slice()?,

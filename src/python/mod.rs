@@ -7,12 +7,14 @@ mod listener;
 mod node;
 mod outcome;
 mod pool;
+mod sealed;
 mod shares;
 mod steps;
 mod supervise;
 mod survival;
 mod values;
 mod watch;
+mod words;
 
 use pyo3::exceptions::{PyConnectionError, PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -95,6 +97,10 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("LARGEST_SCORE", crate::shares::LARGEST_SCORE)?;
     module.add_class::<shares::Shares>()?;
     module.add_function(wrap_pyfunction!(shares::deal, module)?)?;
+    module.add_class::<sealed::Sealed>()?;
+    module.add_class::<sealed::Table>()?;
+    module.add_class::<sealed::Order>()?;
+    module.add_class::<words::Ring>()?;
     module.add_class::<steps::Steps>()?;
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(spanning_tree, module)?)?;

@@ -65,6 +65,29 @@ impl Node {
         supervise(py, threads, work, |_, ()| Ok(false))
     }
 
+    /// The same on this thread, for work that is too short to be worth another. Signals are seen while it waits.
+    pub fn run_here<T: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl AsyncFnOnce(&mut Post, &Interrupt) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let interrupt = Interrupt::default();
+        let watched = async |post: &mut Post| {
+            let signalled = async {
+                loop {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    Python::attach(|py| py.check_signals())?;
+                }
+            };
+            tokio::select! {
+                biased;
+                outcome = work(post, &interrupt) => outcome,
+                error = signalled => error,
+            }
+        };
+        Ok(py.detach(|| self.links.run(&interrupt, watched))?)
+    }
+
     fn tree(&self, root: usize) -> Result<SpanningTree> {
         require(root < self.parties, "the root", "one of the parties", root as f64)?;
         let graph = &self.links.roll.graph;

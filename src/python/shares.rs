@@ -14,7 +14,7 @@ use crate::shares::{self, Cast, Columns, Party, Shape};
 
 type Vector<'py> = Bound<'py, PyArray1<f64>>;
 
-fn cast(node: &Node, holder: usize) -> Result<Cast> {
+pub fn cast(node: &Node, holder: usize) -> Result<Cast> {
     let roll = &node.links.roll;
     let is_whole = node.parties + 1 == roll.names.len() && roll.graph.neighbours(roll.index).len() == node.parties;
     require(

@@ -20,6 +20,7 @@ fn topic(kind: Kind) -> Topic {
         Kind::Masked => Topic::Masked,
         Kind::Dealt => Topic::Dealt,
         Kind::Aggregate => Topic::Aggregate,
+        Kind::Shuffle => Topic::Shuffle,
     }
 }
 

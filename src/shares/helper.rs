@@ -18,16 +18,17 @@ struct Helper {
     column_seeds: Vec<Seed>,
 }
 
-fn fresh_seed() -> Result<Seed> {
-    let mut seed = Seed::default();
-    getrandom::fill(bytemuck::cast_slice_mut(&mut seed))
+/// One for each party.
+pub fn fresh_seeds(cast: Cast) -> Result<Vec<Seed>> {
+    let mut seeds = vec![Seed::default(); cast.parties];
+    getrandom::fill(bytemuck::cast_slice_mut(&mut seeds))
         .map_err(|error| Error::Invalid(format!("the system gives no random numbers: {error}")))?;
-    Ok(seed)
+    Ok(seeds)
 }
 
 /// Serves one fit, and returns the number of its steps.
 pub async fn deal(wire: &mut impl Wire, cast: Cast) -> Result<usize> {
-    deal_from(wire, cast, (0..cast.parties).map(|_| fresh_seed()).collect::<Result<_>>()?).await
+    deal_from(wire, cast, fresh_seeds(cast)?).await
 }
 
 /// The same with each party's seed, which must be secret and new.

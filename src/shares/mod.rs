@@ -3,17 +3,20 @@
 //! All numbers are integers modulo 2⁶⁴. Whatever belongs to a row travels under a uniformly random mask. Each [`Party`]
 //! draws its masks from a seed that the helper gave it, so the helper can [`deal`] what makes them cancel. The label
 //! holder tells the helper each [`Task`], and learns the results. `docs/methods/confidential-protocol.md` has the formulas.
+//!
+//! The [`sealed`] mode has the same cast, wire and streams.
 
 mod columns;
 mod helper;
 mod logistic;
 mod party;
 mod ring;
+pub mod sealed;
 mod series;
 mod task;
 
 pub use columns::Columns;
-pub use helper::{deal, deal_from};
+pub use helper::{deal, deal_from, fresh_seeds};
 pub use logistic::Evaluation;
 pub use party::{Moments, Party};
 #[cfg(test)]
@@ -52,6 +55,8 @@ pub enum Kind {
     Dealt,
     /// Sums over all rows.
     Aggregate,
+    /// The way from a random order to a secret one.
+    Shuffle,
 }
 
 /// Ordered messages between any two.

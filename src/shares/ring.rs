@@ -1,6 +1,7 @@
 //! Vectors of integers modulo 2⁶⁴.
 
 use chacha20::ChaCha12Rng;
+use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::linalg::vectorized;
@@ -53,14 +54,26 @@ impl Stream {
     }
 
     pub fn words(&mut self, count: usize) -> Vec<u64> {
-        let mut words = vec![0u64; count];
+        let mut words: Vec<u64> = self.draw(count);
+        words.iter_mut().for_each(|word| *word = u64::from_le(*word));
+        words
+    }
+
+    pub fn draw<T: bytemuck::Pod>(&mut self, count: usize) -> Vec<T> {
+        let mut words = vec![T::zeroed(); count];
         #[cfg(test)]
         if self.0.get_seed() == tampering::OMITTED {
             return words;
         }
         self.0.fill_bytes(bytemuck::cast_slice_mut(&mut words));
-        words.iter_mut().for_each(|word| *word = u64::from_le(*word));
         words
+    }
+
+    /// The numbers below `count`, in a uniformly random order.
+    pub fn shuffled(&mut self, count: usize) -> Vec<u64> {
+        let mut places: Vec<u64> = (0..count as u64).collect();
+        places.shuffle(&mut self.0);
+        places
     }
 }
 

@@ -7,7 +7,7 @@
 //! log(2·cosh(p/2))  = log 2 + Σ wₖ·(h/πk)·(1 − cos(πkp/h))
 //! ```
 //!
-//! One period `2h` is the whole ring.
+//! One period `2h` is the whole ring. All parties must round the public factors alike, so no system's library computes them.
 
 use std::f64::consts::{LN_2, PI, TAU};
 use std::ops::Range;
@@ -40,7 +40,8 @@ pub(super) struct Series {
 /// Calls `visit` with the cosines and sines of 1, 3, 5, ... times the angles.
 fn harmonics(angles: &[u64], count: usize, mut visit: impl FnMut(usize, &[f64], &[f64])) {
     let radians = |angle: &u64| *angle as i64 as f64 * (TAU / 2f64.powi(64));
-    let (mut sines, mut cosines): (Vec<f64>, Vec<f64>) = angles.iter().map(|angle| radians(angle).sin_cos()).unzip();
+    let (mut sines, mut cosines): (Vec<f64>, Vec<f64>) =
+        angles.iter().map(|angle| libm::sincos(radians(angle))).unzip();
     let doubled = cosines.iter().zip(&sines).map(|(c, s)| (c * c - s * s, 2.0 * c * s));
     let (along, across): (Vec<f64>, Vec<f64>) = doubled.unzip();
     for term in 0..count {
@@ -63,7 +64,7 @@ impl Series {
 
     pub fn new(bound: u64, rows: usize) -> Self {
         let half = bound as f64 + MARGIN;
-        let factors = |k: f64| TAU / half / (PI * PI * k / half).sinh();
+        let factors = |k: f64| TAU / half / libm::sinh(PI * PI * k / half);
         let orders = (1..=(CUTOFF * half / PI) as u32 + 2).step_by(2).map(f64::from);
         Self { half, weights: orders.map(|k| [factors(k), factors(k) / (PI * k)]).collect(), rows }
     }

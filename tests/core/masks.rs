@@ -6,18 +6,20 @@
 #[allow(dead_code, unused_imports)]
 #[path = "../../src/shares/mod.rs"]
 mod shares;
+mod wire;
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashSet, VecDeque};
 use std::rc::Rc;
 
-use error::{Error, Result};
+use error::Result;
 use fdadmm::{block, error, linalg};
 use ndarray::Array2;
 use rand::{RngExt, SeedableRng};
 use shares::tampering::TAMPERED;
-use shares::{Cast, Columns, Kind, Mask, Party, Shape, Wire};
-use tokio::task::{LocalSet, spawn_local, yield_now};
+use shares::{Cast, Columns, Kind, Mask, Party, Shape};
+use tokio::task::{LocalSet, spawn_local};
+use wire::{End, Message, Network};
 
 const CAST: Cast = Cast { parties: 3, holder: 1 };
 const HELPER: usize = 3;
@@ -33,50 +35,6 @@ const MASKS: [Mask; 8] = [
     Mask::Dealt,
     Mask::Sums,
 ];
-
-#[derive(Clone)]
-struct Message {
-    to: Vec<usize>,
-    kind: Kind,
-    words: Vec<u64>,
-}
-
-#[derive(Default)]
-struct Network {
-    queues: HashMap<(usize, usize), VecDeque<Message>>,
-    /// All that each has sent, whether it was read or not.
-    sent: [Vec<Message>; 4],
-}
-
-struct End(usize, Rc<RefCell<Network>>);
-
-impl Wire for End {
-    fn send(&mut self, to: &[usize], kind: Kind, words: &[u64]) {
-        let (message, mut network) = (Message { to: to.to_vec(), kind, words: words.to_vec() }, self.1.borrow_mut());
-        to.iter().for_each(|&to| network.queues.entry((self.0, to)).or_default().push_back(message.clone()));
-        network.sent[self.0].push(message);
-    }
-
-    async fn receive(&mut self, from: usize, kind: Kind, count: usize) -> Result<Vec<u64>> {
-        for _ in 0..100_000 {
-            let next = self.1.borrow_mut().queues.entry((from, self.0)).or_default().pop_front();
-            if let Some(message) = next {
-                assert_eq!((message.kind, message.words.len()), (kind, count));
-                return Ok(message.words);
-            }
-            yield_now().await;
-        }
-        panic!("{} waits for {from} in vain", self.0)
-    }
-
-    fn blame(&self, _: usize, flaw: &'static str) -> Error {
-        Error::Party(flaw.into())
-    }
-
-    fn check(&self) -> Result<()> {
-        Ok(())
-    }
-}
 
 /// Exchanges all rows, in two chunks, and a fold. It evaluates the loss on the fold, and then twice on all rows again.
 /// Returns what the label holder learns.
@@ -103,7 +61,7 @@ async fn take_part(mut wire: End, reach: f64) -> Result<Vec<f64>> {
     Ok(learned)
 }
 
-async fn run(redrawn: Option<Mask>, omitted: Option<Mask>, reach: f64) -> ([Vec<Message>; 4], Vec<f64>) {
+async fn run(redrawn: Option<Mask>, omitted: Option<Mask>, reach: f64) -> ([Vec<Message>; 6], Vec<f64>) {
     TAMPERED.set((redrawn, omitted));
     let network = Rc::new(RefCell::new(Network::default()));
     let all = async {
@@ -156,6 +114,7 @@ fn secrets(sender: usize, messages: &[Message]) -> Vec<(Mask, u64)> {
             }
             Kind::Aggregate if sender == HELPER || std::mem::take(&mut awaits_sums) => (Mask::Sums, words.clone()),
             Kind::Aggregate => (Mask::Bounds, words.clone()),
+            Kind::Shuffle => unreachable!("only the sealed mode reorders"),
         };
         assert!(*kind == Kind::Masked || to == &[CAST.holder]);
         found.extend(secret.into_iter().map(|word| (mask, word)));

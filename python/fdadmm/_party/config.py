@@ -16,6 +16,7 @@ from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
 from fdadmm._party.remedies import with_keys
+from fdadmm._party.sealed.offer import require_offered
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
 from fdadmm._workflow.settings import Settings, task_of
@@ -39,6 +40,7 @@ _NO_FACING_LIMIT = 1e9
 MOST_IDS = 100_000_000
 #: People start the parties, in different organisations.
 START_TIMEOUT = 3600.0
+TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
 
@@ -77,7 +79,7 @@ class _Network(Record):
     alignment: Literal["private", "plain"] = "private"
     max_ids: Annotated[int, Field(ge=1, le=MOST_IDS)] = MOST_IDS
     min_rows: _Count | None = None
-    confidential: bool | None = None
+    confidential: bool | Literal["sealed"] | None = None
     min_count: _Count = MIN_COUNT
     max_row_share: Annotated[float, Field(gt=0, le=1)] | None = None
     max_facing: Annotated[float, Field(gt=0)] | None = None
@@ -140,6 +142,7 @@ class Config:
     min_rows: int | None
     #: Set in the confidential mode.
     helper: Member | None
+    is_sealed: bool
     guards: Guards
     round_scores: float | None
 
@@ -221,6 +224,7 @@ class Config:
             network.max_ids,
             network.min_rows,
             helper,
+            network.confidential == "sealed",
             Guards.read(network),
             network.round_scores,
         )
@@ -246,7 +250,8 @@ class Config:
         """What parties must agree on in any run. Addresses, timeouts and limits may differ."""
         pins = {f"the certificate of {name}": fingerprint(each.certificate)[:16] for name, each in self.members.items()}
         if self.helper:
-            pins |= {"confidential": "true", "the helper's certificate": fingerprint(self.helper.certificate)[:16]}
+            pins["confidential"] = "sealed" if self.is_sealed else "true"
+            pins["the helper's certificate"] = fingerprint(self.helper.certificate)[:16]
         return _brief({"alignment": self.alignment} | pins) | self._graph_terms()
 
     def _graph_terms(self) -> dict[str, str]:
@@ -277,6 +282,9 @@ def _helper_of(file: _File, settings: Settings) -> _Host:
             f"the confidential mode needs a [helper] with an address and a certificate, and no party {HELPER!r}"
         )
     loss = settings.parsed_loss()
+    if file.network.confidential == "sealed":
+        require_offered(settings, len(file.parties), file.model.solver == "admm" or _tunes_admm(file.model))
+        return file.helper
     is_logistic = isinstance(loss, losses.LogLoss)
     obstacles = {
         f"the loss {settings.loss!r}, but only the squared one and log_loss": not is_logistic and loss._power != 0,
@@ -285,8 +293,12 @@ def _helper_of(file: _File, settings: Settings) -> _Host:
         "standard errors for log_loss, whose curvature can rest on a few rows": settings.inference and is_logistic,
     }
     if refused := [what for what, holds in obstacles.items() if holds]:
-        raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}")
+        raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}. {TRY_SEALED}")
     return file.helper
+
+
+def _tunes_admm(model: _Model) -> bool:
+    return (model.rho, model.bcd_iter, model.accelerate) != ("auto", "auto", True)
 
 
 def _brief(terms: dict[str, Any]) -> dict[str, str]:

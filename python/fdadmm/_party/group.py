@@ -1,4 +1,4 @@
-"""One party's side of the workflow: the steps that both modes have in common."""
+"""One party's side of the workflow: the steps that all modes have in common."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,7 +40,13 @@ class PartyGroup(Group):
         self.session, self._threads = session, threads
         self.index, self.holds_labels = list(session.config.members).index(session.name), session.holds_labels
 
+    def finish(self) -> None:
+        """Let the helper go, if there is one."""
+
     def doing(self, activity: str) -> None:
+        """With none, all parties are about to stop for the same reason. A helper left waiting would blame one first."""
+        if not activity:
+            self.finish()
         self.session.doing(activity)
 
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:

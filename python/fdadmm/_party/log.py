@@ -23,7 +23,8 @@ _KINDS = {
     "Task": "shapes and steps",
     "Masked": "masked columns, scores and shares",
     "Dealt": "dealt random numbers",
-    "Aggregate": "sums over all rows",
+    "Aggregate": "shares of what is opened",
+    "Shuffle": "a random order",
     "Coefficients": "the receiver's own coefficients",
 }
 

@@ -20,6 +20,7 @@ from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
 from fdadmm._party.remedies import naming_keys
+from fdadmm._party.sealed.group import SealedGroup
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
@@ -140,13 +141,9 @@ class Party:
             if folder:
                 require_folder(folder)
             owner = reading.read_owner(config, name, given)
-            if config.helper:
-                secret = ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
-                model = fitting.fit(secret, [owner], config.settings, standardize)
-                secret.finish()
-            else:
-                group = PlainGroup(session, self._threads, folder, self._verbose > 1)
-                model = fitting.fit(group, [owner], config.settings, standardize)
+            group = self._group(session, folder)
+            model = fitting.fit(group, [owner], config.settings, standardize)
+            group.finish()
             # No part replaces an older one until all are written, and no party is done until all are in place.
             session.doing("saving its part of the model")
             if out is None:
@@ -155,6 +152,13 @@ class Party:
                 stored.save(model._stored, out, session.meet)
             session.meet()
         return model
+
+    def _group(self, session: Session, checkpoints: Path | None) -> PartyGroup:
+        if self._config.is_sealed:
+            return SealedGroup(session, self._threads, self._verbose > 1)
+        if self._config.helper:
+            return ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
+        return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
 
     def predict(
         self,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fdadmm._files import rows
-from fdadmm._party.config import Config
+from fdadmm._party.config import TRY_SEALED, Config
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
 
@@ -26,12 +26,14 @@ def read_table(name: str, given: Mapping[str, Any], added: dict[str, Any], text:
 
 def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
     """The flags that were given although the mode lacks them."""
-    return [f"--{role}" for role in ("checkpoint", *_ROLES[1:]) if given[role] is not None and config.helper]
+    lacking = ["checkpoint", *_ROLES[1:] * (not config.is_sealed)] if config.helper else []
+    return [f"--{role}" for role in lacking if given[role] is not None]
 
 
 def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None:
     if refused := unoffered(config, given):
-        raise ValueError(f"the confidential mode does not offer {' nor '.join(refused)}: leave that out")
+        mode, hint = "sealed" if config.is_sealed else "confidential", f". {TRY_SEALED}" * (refused != ["--checkpoint"])
+        raise ValueError(f"the {mode} mode does not offer {' nor '.join(refused)}: leave that out{hint}")
     require_policy(given["missing"])
     if (given["target"] is not None) != (holds_labels := name == config.label_holder):
         raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")

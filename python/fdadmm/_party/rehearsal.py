@@ -133,7 +133,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
         return [f"{table.source} has {len(table):,} rows, and min_rows is {least:,}: bring more, or lower it"]
     truth, classes = owner.target.values(table) if owner.target else (Response(np.zeros(len(table))), None)
     data = Dataset(settings, [owner], {owner.name: sample}, options["standardize"], truth, classes)
-    folds = data.draw_folds() if settings.splits else np.empty(0, np.intp)
+    folds = data.draw_folds(by_labels=not config.is_sealed) if settings.splits else np.empty(0, np.intp)
     train = np.flatnonzero(folds >= 0) if settings.test_size else None
     if owner.target:
         data.with_responses(Group(), train)
@@ -141,12 +141,8 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
     spreads = {(owner.name, column): spread for column, spread in sample.spreads().items()}
     options["standardize"] |= not settings.is_free(owner.name) and any(advice.on_scales(spreads, True))
     if config.helper:
-        sets, learned = guards.parts(folds, settings.alpha == "cv"), own
-        own = guards.adapted(data, own, train, sets, 0, config.guards)
-        problems += guards.exposed_columns(data, {owner.name: own}, sets, 0, config.guards)
-        width = sum(len(feature.labels) for feature in own) + 1
-        problems += filter(None, [guards.too_few_rows(data, sets, width, config.guards.min_count)])
-        guards.note_dropped(table.source, learned, own)
+        sets = guards.fitted_rows(train) if config.is_sealed else guards.parts(folds, settings.alpha == "cv")
+        own, problems = guards.alone(data, train, sets, config.guards)
         # The real rows, folds and others' columns are not known yet, and may stop a column that passes here.
         options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)
     note_pooled(table.source, own)

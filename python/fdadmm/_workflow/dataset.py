@@ -45,17 +45,17 @@ class Dataset:
         table = self.samples[self.owners[0].name].table
         return table.as_written(table.ids)
 
-    def draw_folds(self, secret: bytes = b"") -> Indices:
-        strata = self.truth.target if self.classes or self.truth.follow_up else None
+    def draw_folds(self, secret: bytes = b"", by_labels: bool = True) -> Indices:
+        strata = self.truth.target if by_labels and (self.classes or self.truth.follow_up) else None
         return splitting.assign(self.ids, strata, self.settings.test_size, self.settings.training_parts, secret)
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
         """Class weights are balanced on the training rows."""
         settings, truth, own = self.settings, self.truth, [self.truth]
         if self.classes is not None:
-            weights = _class_weights(settings.class_weight, self.classes)
+            by_class = _class_weights(settings.class_weight, self.classes)
             own = class_responses(
-                truth.target.astype(np.intp), self.classes, truth, weights, settings.parsed_loss(), training
+                truth.target.astype(np.intp), self.classes, truth, by_class, settings.parsed_loss(), training
             )
         if truth.follow_up:
             require_events(truth if training is None else truth.take(training))
@@ -67,7 +67,8 @@ class Dataset:
         if settings.inference and count > 1:
             group.doing("")
             raise ValueError(f"standard errors need two classes, and there are {count}")
-        shared = group.announce(truth.target if own[0].weights is None else own[0].weights) if is_weighted else None
+        weights = truth.target if own[0].weights is None else own[0].weights
+        shared = group.announce(weights) if is_weighted and not group.is_sealed else None
         return replace(
             self, responses=own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
         )

@@ -125,10 +125,10 @@ def _split(group: Group, data: Dataset) -> Indices:
     settings, ids, count = data.settings, data.ids, data.settings.training_parts
     if not settings.splits:
         return np.empty(0, np.intp)
-    if group.hides_labels:
+    if group.hides_labels and not group.is_sealed:
         group.guard(data, None, np.empty(0, np.intp), is_final=False)
-    folds = data.draw_folds(group.split_key) if group.holds_labels else np.zeros(len(ids), np.intp)
-    if data.classes and count > 1:
+    folds = data.draw_folds(group.split_key, not group.is_sealed) if group.holds_labels else np.zeros(len(ids), np.intp)
+    if data.classes and count > 1 and not group.is_sealed:
         folds = _with_every_class(group, data.truth, data.classes, folds, count)
     group.guard_split(data, folds)
     folds = group.announce(folds).astype(np.intp)
@@ -164,7 +164,7 @@ def _choose_alpha(
     alphas = group.alphas(design, settings)
     for fold in range(settings.folds):
         train, test = np.flatnonzero((folds >= 0) & (folds != fold)), np.flatnonzero(folds == fold)
-        if all(data.responses[0].take(rows).total for rows in (train, test)):
+        if group.is_sealed or all(data.responses[0].take(rows).total for rows in (train, test)):
             own = data.relearn(features, train, keep_fills=group.hides_labels)
             path = group.train(data.design(own, train), settings, alphas)
             scores.append(-group.losses(data.design(own, test), settings, path))
@@ -184,9 +184,10 @@ def _advice(group: Group, data: Dataset, alpha: float, design: Design, coefficie
         owner for owner, own in zip(data.owners, terms, strict=True) if any(np.any(t.get("weight")) for _, t in own)
     ]
     width = sum(len(labels or ()) for labels in layout.features)
-    nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
+    counts = np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64)
+    nonzero, count = counts if group.is_sealed else group.collect(counts)
     for target in filter(None, (owner.target for owner in data.owners)):
-        yield from advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
+        yield from () if group.is_sealed else advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
         yield from advice.on_target(settings, target.name, data.truth.target)
     if not data.standardize:
         spreads = {

@@ -56,6 +56,8 @@ class Group(Exchange):
 
     #: Whether the other agents must not learn any row's class.
     hides_labels = False
+    #: Whether nobody may learn more than its part of the answer: no weight, no count and no split by the labels.
+    is_sealed = False
     #: A secret of the label holder, without which a split by classes cannot be replayed.
     split_key = b""
 

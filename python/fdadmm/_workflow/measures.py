@@ -26,26 +26,31 @@ def measures(loss: losses.Loss, scores: Floats, truth: Response, classifying: bo
 
 
 def _of_numbers(loss: losses.Loss, linear: Floats, truth: Response) -> dict[str, float]:
-    y, weights = truth.target, truth.weights
+    mean = loss._total(linear, truth) / truth.total
+    found = of_sums(loss, truth, mean, np.average((linear - truth.target) ** 2, weights=truth.weights))
     if truth.follow_up:
-        concordance = _core.concordance(loss._posed(truth), np.ascontiguousarray(linear))
-        fitted, empty = (loss._total(each, truth) / truth.total for each in (linear, truth.shifted(np.zeros(len(y)))))
-        return {"concordance": concordance, "partial_log_loss": fitted, "empty_log_loss": empty}
+        return {"concordance": _core.concordance(loss._posed(truth), np.ascontiguousarray(linear))} | found
+    return found
+
+
+def of_sums(loss: losses.Loss, truth: Response, mean: float, squared: float) -> dict[str, float]:
+    """The measures that follow from the mean loss and the mean squared error."""
+    y, weights, offset = truth.target, truth.weights, truth.shifted(np.zeros(len(truth.target)))
+    if truth.follow_up:
+        return {"partial_log_loss": mean, "empty_log_loss": np.float64(loss._total(offset, truth)) / truth.total}
     if loss._power:
-        offset, own = truth.shifted(np.zeros(len(y))), np.ones(len(y)) if weights is None else weights
+        own = np.ones(len(y)) if weights is None else weights
         level = logsumexp((1 - loss._power) * offset, b=own * y) - logsumexp((2 - loss._power) * offset, b=own)
         least = own @ (y - xlogy(y, y)) if loss._power == 1 else 0.0
-        deviance, null = (2 * np.float64(loss._total(each, truth) - least) for each in (linear, offset + level))
+        deviance, null = (
+            2 * np.float64(each - least) for each in (mean * truth.total, loss._total(offset + level, truth))
+        )
         return {"deviance_explained": 1 - deviance / null, "mean_deviance": deviance / truth.total}
-    errors = linear - y
     if isinstance(loss, losses.Quantile):
-        return {"pinball_loss": loss._total(linear, truth) / truth.total}
-    squared = np.average(errors**2, weights=weights)
+        return {"pinball_loss": mean}
     spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
     found = {"r2": 1 - squared / spread, "rmse": np.sqrt(squared)}
-    if isinstance(loss, losses.AbsoluteError):
-        found = {"pinball_loss": np.average(np.abs(errors), weights=weights) / 2} | found
-    return found
+    return {"pinball_loss": mean / 2} | found if isinstance(loss, losses.AbsoluteError) else found
 
 
 def _auc(scores: Floats, is_positive: Floats, weights: Floats) -> float:

@@ -47,6 +47,10 @@ class Request:
         at = tuple(dict.fromkeys(number("--at", time) for time in times))
         if at and record.task != "survival":
             raise ValueError(f"only a Cox model gives survival probabilities, and not {record.loss!r}: leave --at out")
+        if at and record.target and record.baseline is None:
+            raise ValueError(
+                "a sealed fit opens no baseline hazard, so this model gives no survival probabilities: leave --at out"
+            )
         return cls(missing, given["probabilities"], at)
 
 

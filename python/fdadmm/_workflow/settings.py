@@ -121,6 +121,11 @@ class Settings:
         terms = _terms_of_any_width(self.parsed_penalty(agent), self.alpha)
         return not any(kind == "box" or np.any(given["weight"]) for kind, given in terms)
 
+    def weighted_terms(self) -> set[str]:
+        """The kinds of terms that alpha acts on, at any agent."""
+        each = (_terms_of_any_width(self.parsed_penalty(agent), 1.0) for agent in self.penalty)
+        return {kind for terms in each for kind, given in terms if np.any(given.get("weight", 0))}
+
     def stages(self, layout: Layout, alphas: Sequence[float]) -> "list[list[list[_Spec]]]":
         """For each alpha, each agent's terms. One that has no features has no penalty."""
         pairs = zip(layout.agents, layout.features, strict=True)

@@ -81,12 +81,6 @@ class ConfidentialGroup(PartyGroup):
     def finish(self) -> None:
         self._shares.finish()
 
-    def doing(self, activity: str) -> None:
-        """With none, all parties are about to stop for the same reason. A helper left waiting would blame one first."""
-        if not activity:
-            self.finish()
-        super().doing(activity)
-
     def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
         """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
         sets = guards.parts(folds, data.settings.alpha == "cv")

@@ -38,6 +38,11 @@ def parts(folds: Indices, has_folds: bool) -> Sets:
     return {name: np.flatnonzero(folds == fold) for fold, name in names.items()}
 
 
+def fitted_rows(train: Indices | None) -> Sets:
+    """A sealed fit opens only coefficients, which are about these."""
+    return {"the matched set" if train is None else "the training set": train}
+
+
 def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | None:
     sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
     name, needed = min(sizes, key=sizes.__getitem__), int(ROWS_PER_COLUMN * columns) + least
@@ -45,7 +50,7 @@ def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | N
     if sizes[name] >= needed:
         return None
     return (
-        f"too few rows for the confidential mode: the covariances of {columns:,} columns need {needed:,}, or they "
+        f"too few rows for the confidential mode: {columns:,} columns need {needed:,}, or what is opened about them "
         f"would give rows away, and there are {sizes[name]:,} in {name}: {remedy}"
     )
 
@@ -117,13 +122,13 @@ def _fault(column: _Column, rows: int, where: str, foreign: int, guards: Guards)
     """What is wrong with a column, and the setting that would let it pass."""
     if 0 < column.count < guards.min_count:
         return (
-            f"rests on {column.count} of the rows in {where}, and min_count is {guards.min_count}, as its covariances "
+            f"rests on {column.count} of the rows in {where}, and min_count is {guards.min_count}, as what is opened "
             "would give those rows away",
             "lower min_count",
         )
     if column.values is not None and column.count and (heavy := _heavy_rows(column.values, guards)):
         return (
-            f"has {heavy[1]:.1%} of its sum of squares in {heavy[0]} of the rows in {where}, so that its covariances "
+            f"has {heavy[1]:.1%} of its sum of squares in {heavy[0]} of the rows in {where}, so that what is opened "
             "would give those rows away",
             "raise max_row_share",
         )
@@ -177,6 +182,16 @@ def adapted(
             # A category of most rows fails only with the few others, and passes once they have joined it.
             needed = max([needed, *(int(counts[at]) + 1 for at in faulty(feature) if 2 * counts[at] <= counts.sum())])
     return pooled
+
+
+def alone(data: Dataset, train: Indices | None, sets: Sets, guards: Guards) -> tuple[list[Feature], list[str]]:
+    """One party's features, and what stops them whatever the others' columns are."""
+    (owner,) = data.owners
+    learned = data.learn(train)[owner.name]
+    own = adapted(data, learned, train, sets, 0, guards)
+    note_dropped(data.samples[owner.name].table.source, learned, own)
+    shortage = too_few_rows(data, sets, sum(len(feature.labels) for feature in own) + 1, guards.min_count)
+    return own, [*exposed_columns(data, {owner.name: own}, sets, 0, guards), *filter(None, [shortage])]
 
 
 def note_dropped(source: str, learned: Sequence[Feature], kept: Sequence[Feature]) -> None:

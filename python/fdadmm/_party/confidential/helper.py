@@ -8,6 +8,8 @@ from fdadmm import _core
 from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
 from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
+from fdadmm._party.sealed.circuit import Circuit
+from fdadmm._party.sealed.program import Program
 
 #: The seconds that a helper of several fits waits for the next: about four months.
 _UNATTENDED = 1e7
@@ -16,13 +18,16 @@ _UNATTENDED = 1e7
 def serve(
     config: Config, key: Path, listen: str | None, tell: Callable[[str], None], log: Log | None, is_open: bool = False
 ) -> int:
-    """Serve one fit, and return the number of its logistic steps. If it `is_open`, the fit may be of any model."""
+    """Serve one fit, and return the number of its steps. If it `is_open`, the fit may be of any model."""
     if config.helper is None:
-        raise ValueError("only a confidential fit has a helper: set confidential = true, and add [helper]")
+        raise ValueError("only a confidential fit has a helper: set confidential, and add [helper]")
     terms = {COMMAND: "fit", ANY_MODEL: "yes"} if is_open else config.fit_terms(False)
     with joining(config, HELPER, key, listen, terms, tell, log) as session:
         session.doing("dealing")
-        return _core.deal(session.node, list(config.members).index(config.label_holder))
+        holder = list(config.members).index(config.label_holder)
+        if config.is_sealed:
+            return Program(Circuit.start(session.node, holder)).help()
+        return _core.deal(session.node, holder)
 
 
 def serve_several(

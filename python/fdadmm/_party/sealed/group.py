@@ -1,0 +1,177 @@
+"""One party's side of the workflow in the sealed mode."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from fdadmm._core import PartyError
+from fdadmm._engine.progress import progress_bar
+from fdadmm._engine.results import Path
+from fdadmm._estimators.inference import Errors
+from fdadmm._files.rows import Table
+from fdadmm._files.storage import note, require_none
+from fdadmm._party.confidential import guards
+from fdadmm._party.group import PartyGroup
+from fdadmm._party.sealed import grid
+from fdadmm._party.sealed.circuit import Circuit
+from fdadmm._party.sealed.program import Inputs, Program
+from fdadmm._party.sealed.rows import ColumnError
+from fdadmm._party.sealed.task import MOST_COLUMNS, Task
+from fdadmm._party.session import Session
+from fdadmm._problem.checks import Floats, Indices, listing
+from fdadmm._workflow.dataset import Dataset, Features
+from fdadmm._workflow.group import Design, Solution
+from fdadmm._workflow.settings import Settings
+
+_MOST_STEPS = 200
+#: The seconds between two lines about the progress.
+_QUIET = 10.0
+_STALLED = (
+    "The fit did not converge: after {steps} steps, it needs more digits or a wider range than the sealed mode has. "
+    "The usual causes are columns that nearly cancel, such as a copy of one in other units or with fewer digits; "
+    "classes or events that some columns separate; and extreme values in a column, the target or a bound. Leave the "
+    "copy out, cap the values, or strengthen the penalty."
+)
+
+
+class SealedGroup(PartyGroup):
+    hides_labels = is_sealed = True
+
+    def __init__(self, session: Session, threads: int, bar: bool) -> None:
+        super().__init__(session, threads)
+        self._bar = bar
+        #: The rows of the last fit, and what its task has in common with the later ones.
+        self._trained: Design | None = None
+        self._last: dict[str, Any] = {}
+
+    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+        config = self.session.config
+        self._program = Program(Circuit.start(self.session.node, list(config.members).index(config.label_holder)))
+        return super().align(tables, whole)
+
+    def finish(self) -> None:
+        self._program.tell_helper(None)
+
+    def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
+        limits = guards.strictest(self.gather(self.session.config.guards))
+        self.doing("checking that no column could give rows away")
+        own, problems = guards.alone(data, train, guards.fitted_rows(train), limits)
+        require_none(problems)
+        self.session.meet()
+        return {self.session.name: own}
+
+    def _task(self, action: Any, design: Design, settings: Settings, alphas: Sequence[float]) -> Task:
+        config, width = self.session.config, len(design.blocks.layout.features[0] or ())
+        if action == "fit":
+            widths = [int(each[0]) for each in self.gather(width)]
+            if sum(widths) > MOST_COLUMNS:
+                raise PartyError(
+                    f"the sealed mode takes up to {MOST_COLUMNS:,} columns, and there are {sum(widths):,}: leave some "
+                    "out with --exclude, or merge categories with --pool-rare"
+                )
+            self._trained, self._last = design, {"widths": widths, "alphas": len(alphas)}
+            self._last["is_penalized"] = len(alphas) > 1 or alphas[0] > 0
+            self._last["is_weighted"] = bool(self.announce(design.responses[0].weights is not None)[0])
+        return Task(
+            action=action,
+            rows=len(design.ids),
+            is_training=design is self._trained,
+            loss=settings.loss,
+            penalties=[settings.penalty[name] for name in config.members],
+            l1_ratio=settings.l1_ratio,
+            centred=settings.fit_intercept,
+            has_level=settings.fit_intercept and settings.task != "survival",
+            classifying=settings.classifying,
+            problems=len(design.responses),
+            is_reweighted=settings.class_weight is not None,
+            robust=settings.robust,
+            tol=config.options.tol / (100 if settings.parsed_loss()._kinked else 1),
+            most_steps=min(config.options.max_iter, _MOST_STEPS),
+            **self._last,
+        )
+
+    def _run(self, action: str, design: Design, settings: Settings, alphas: Sequence[float] = ()) -> Any:
+        task, labels = self._task(action, design, settings, alphas), design.blocks.layout.features[0] or ()
+        block = design.blocks.matrices[0][:, : len(labels)]
+        given = Inputs(block.toarray(order="F") if sparse.issparse(block) else block)
+        if self.holds_labels:
+            given = replace(given, responses=design.responses, truth=design.truth, alphas=list(alphas))
+        self._program.tell_helper(task)
+        try:
+            return self._program.run(task, given)
+        except ColumnError as error:
+            raise ValueError(f"the column {labels[error.args[0]]!r} {error.args[1]}") from None
+
+    def _reporter(self, show: Callable[..., None] | None) -> Callable[[], None]:
+        steps, said = 0, time.monotonic()
+
+        def report() -> None:
+            nonlocal steps, said
+            steps += 1
+            if show:
+                show(steps)
+            elif time.monotonic() - said > _QUIET:
+                said = time.monotonic()
+                self.session.tell(f"Step {steps} is done")
+
+        return report
+
+    def alphas(self, design: Design, settings: Settings) -> Floats:
+        """They follow the target's scale, so the other parties get only their number."""
+        self._grid = grid.alphas(settings, design.responses[0]) if self.holds_labels else np.full(grid.COUNT, np.nan)
+        return self._grid
+
+    def train(self, design: Design, settings: Settings, alphas: Any) -> Path:
+        self.doing("fitting")
+        self.session.tell(f"Fitting {len(design.ids):,} rows{f' at {len(alphas)} alphas' * (len(alphas) > 1)}, sealed")
+        with progress_bar(self._bar, unit="steps") as show:
+            self._program.progress = self._reporter(show)
+            path: Path = self._run("fit", design, settings, alphas)
+        outcomes = [outcome for own in path for outcome in own]
+        for outcome in outcomes:
+            outcome["coef"] = [
+                np.r_[outcome["coef"][0], np.zeros(design.blocks.layout.width)][: design.blocks.layout.width]
+            ]
+        if len(alphas) == 1:
+            outcomes[0]["history"] = {"bytes": self.session.total(self._program.circuit.core.take_bytes())}
+            if settings.alpha == "cv" and alphas[0] == self._grid[-1]:
+                note("the smallest alpha of the grid was the best: pass --standardize, or try a smaller one")
+        if short := next((own for own in outcomes if own["status"] != "converged"), None):
+            if short["status"] == "stalled" or short["n_iter"] == _MOST_STEPS:
+                warnings.warn(_STALLED.format(steps=short["n_iter"]), ConvergenceWarning, stacklevel=2)
+            else:
+                self._warn(path, self.session.config.options, design.problems(settings, [1.0])[0], design.blocks)
+        return path
+
+    def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
+        found: Floats = self._run("losses", design, settings)
+        return found if self.holds_labels else np.zeros(len(found))
+
+    def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
+        found: dict[str, float] = self._run("measures", design, settings)
+        return found if self.holds_labels else {}
+
+    def errors(self, design: Design, settings: Settings, model: Solution) -> Errors:
+        found: Errors = self._run("errors", design, settings)
+        labels = design.blocks.layout.features[0] or ()
+        own = [label for label, error in zip(labels, found.coefficients, strict=True) if error == np.inf]
+        if (others := self.others(bool(own))) or own:
+            self.doing("")
+            named = [f"this party's {listing(own, 20)}"] * bool(own) + [f"columns of {listing(others)}"] * bool(others)
+            raise ValueError(
+                "there are no standard errors for columns that depend on each other, or nearly so, or are constant: "
+                f"{', and '.join(named)}. Leave one of each such group out"
+            )
+        return found
+
+    def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> None:
+        """Its steps would tell the label holder single rows' risks."""
+
+    def collect_scores(self, scores: Floats) -> Floats:
+        raise AssertionError("a sealed fit never sums the rows' scores")

@@ -1,0 +1,15 @@
+"""`functools.cached_property` has one lock for all objects before Python 3.12, on which parties in threads would hang."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+_Value = TypeVar("_Value")
+
+
+class lazy(Generic[_Value]):
+    def __init__(self, make: Callable[[Any], _Value]) -> None:
+        self._make = make
+
+    def __get__(self, owner: Any, _: Any = None) -> _Value:
+        value = vars(owner)[self._make.__name__] = self._make(owner)
+        return value

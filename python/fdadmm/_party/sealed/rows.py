@@ -1,0 +1,114 @@
+"""All parties' standardized columns on some rows, and their products with shared numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fdadmm._party.sealed.circuit import Circuit
+from fdadmm._party.sealed.lazy import lazy
+from fdadmm._party.sealed.numbers import PLACES, Shared, flat
+from fdadmm._party.sealed.task import Task
+from fdadmm._problem.checks import Floats, Indices
+
+#: Those of the columns, of their copy for Hessians, and of exact sums over the rows.
+_FINE, _ROUGH, SUM_PLACES = 40, 24, 56
+#: A held-out value that is more deviations from the mean is out of range.
+_FARTHEST = 2.0**11
+
+
+class ColumnError(ValueError):
+    """Its arguments are a column's place among this party's, and what is wrong with it."""
+
+
+@dataclass(frozen=True)
+class Standard:
+    """How a party's columns are centred and scaled. A constant one becomes zeros."""
+
+    centres: Floats
+    scales: Floats
+    is_constant: Any
+
+    @classmethod
+    def of(cls, block: Floats, centred: bool) -> "Standard":
+        centres, scales = np.zeros((2, block.shape[1]))
+        with np.errstate(all="ignore"):
+            for at, column in enumerate(block.T):
+                low, high = column.min(), column.max()
+                centres[at] = centred * (low if low == high else column.mean())
+                rest = column - centres[at]
+                scales[at] = np.sqrt(rest @ rest / len(rest))
+                if not (1e-150 < scales[at] < np.inf or low == high == centres[at]):
+                    raise ColumnError(at, "holds values too large or too small to square: rescale it")
+        return cls(centres, np.where(scales > 0, scales, 1.0), scales == 0)
+
+
+class Rows:
+    """A mean over the rows is taken as the sum over `span`, the next power of two."""
+
+    def __init__(self, circuit: Circuit, task: Task, block: Floats, standard: Standard) -> None:
+        self.circuit, self.task, self.standard, self._block = circuit, task, standard, block
+        self.count, self.exponent = task.rows, (task.rows - 1).bit_length()
+        self.span = 2**self.exponent
+        self._widths = [own + task.has_level * (at == circuit.holder) for at, own in enumerate(task.widths)]
+        starts = np.cumsum([0, *self._widths])
+        #: Each party's columns among all, without that of ones.
+        self.columns: list[Indices] = [start + np.arange(own) for start, own in zip(starts, task.widths, strict=False)]
+        self.level = int(starts[circuit.holder + 1]) - 1 if task.has_level else None
+        self._factors = ~standard.is_constant / standard.scales
+        is_far = not task.is_training and (np.abs(block - standard.centres) * self._factors > _FARTHEST).any()
+        self.faults = circuit.summed(is_far, 0)
+        self._fine = self._table(_FINE)
+
+    def owned(self, values: Floats, places: int = PLACES) -> Shared:
+        """One number for each column, from its owner."""
+        spread = np.zeros(self.task.size)
+        if len(values):
+            spread[self.columns[self.circuit.index]] = values
+        return self.circuit.summed(spread, places)
+
+    def _table(self, places: int) -> Any:
+        block, centres, factors = self._block, self.standard.centres, self._factors
+        if self.task.has_level and self.circuit.leads:
+            block = np.concatenate([block.T, np.ones((1, self.count))]).T
+            centres, factors = np.r_[centres, 0.0], np.r_[factors, 1.0]
+        return self.circuit.core.table(block, centres, factors, self._widths, places)
+
+    @lazy
+    def _rough(self) -> Any:
+        return self._table(_ROUGH)
+
+    def mean(self, values: Shared) -> Shared:
+        return values.sum().halved(self.exponent)
+
+    def scores(self, z: Shared) -> Shared:
+        return z.like(z.core.scores(self._fine, flat(z.words), z.places + _FINE - PLACES), self.count, PLACES)
+
+    def correlate(self, values: Shared) -> Shared:
+        """Each column's mean product with them."""
+        shift = values.places + _FINE + self.exponent - SUM_PLACES
+        return values.like(values.core.correlate(self._fine, flat(values.words), shift), self.task.size, SUM_PLACES)
+
+    def weighted(self, weights: Shared, first: int, end: int) -> Shared:
+        """Some columns times the weights, each as a row."""
+        words = weights.core.weighted(self._rough, flat(weights.words), first, end, _ROUGH)
+        return weights.like(words, (end - first, self.count))
+
+    def gram(self, weights: Shared, largest: int = 0) -> Shared:
+        """Of the rough columns, with weights whose mean is at most about 2 to the `largest`."""
+        weights = weights.at(min(weights.places, 124 - 2 * _ROUGH - 3 * self.exponent // 2 - largest))
+        places = weights.places + 2 * _ROUGH + self.exponent
+        words = weights.core.gram(self._rough, flat(weights.words), [0, places - PLACES])
+        return weights.like(words, (self.task.size,) * 2, PLACES)
+
+    def exact_gram(self, weights: Shared) -> Shared:
+        shifts = [weights.places, 2 * _FINE + self.exponent - SUM_PLACES]
+        return weights.like(
+            weights.core.gram(self._fine, flat(weights.words), shifts), (self.task.size,) * 2, SUM_PLACES
+        )
+
+    @lazy
+    def moments(self) -> Shared:
+        """The exact Gram matrix without weights, for which no row travels again."""
+        words = self.circuit.core.moments(self._fine, self._widths, 2 * _FINE + self.exponent - SUM_PLACES)
+        return self.faults.like(words, (self.task.size,) * 2, SUM_PLACES)
