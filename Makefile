@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= race sweep targets survival scaling files network confidential guards cluster
+BENCHMARKS ?= race sweep targets survival scaling files network confidential sealed guards cluster
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
@@ -67,7 +67,7 @@ lint: build .venv/.group-test .venv/.group-lint
 	touch $@
 
 # Two variables that some machines set would slow the peers down.
-bench: build .venv/.group-bench .venv/.mvlearn $(if $(filter confidential,$(BENCHMARKS)),.venv/spu)
+bench: build .venv/.group-bench .venv/.mvlearn $(if $(filter confidential sealed,$(BENCHMARKS)),.venv/spu)
 	for name in $(BENCHMARKS); do env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: build .venv/.group-figures

@@ -24,6 +24,7 @@ from fdadmm._party.session import Session
 from harness import measure_row, peak, reset_peak, write_table
 from loopback import Relays, write_network
 
+SPU = str(Path(sys.prefix, "spu", "bin", "python"))
 SQUARED, LOGISTIC = {"alpha": 0.01}, {"loss": "log_loss", "alpha": 0.001}
 
 
@@ -47,7 +48,7 @@ def take_part(network: Path, name: str) -> Cost:
     start, unwatched, Session.align = [], Session.align, align
     party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
     idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
-    summary = party.fit(data["X"], data["ids"], data.get("y")).summary()
+    summary = party.fit(data["X"], data["ids"], data.get("y"), event=data.get("event")).summary()
     memory = (peak() - idle) / sum(array.nbytes for array in data.values())
     return Cost(time.perf_counter() - start[0], time.process_time() - start[1], memory, summary)
 
@@ -58,13 +59,15 @@ def help_out(network: Path) -> float:
     return time.process_time() - start
 
 
-def together(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool = True, delay: float = 0) -> Cost:
+def together(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool | str = True, delay: float = 0) -> Cost:
+    """`y` may be a dict of the target and the event."""
+    held = y if isinstance(y, dict) else {"y": y}
     names, relays = [f"p{at}" for at in range(parties)], Relays(delay) if delay else None
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(parties + 1, context) as pool:
         path = write_network(Path(folder), names, model, relays, alignment="plain", confidential=secret)
-        for name, block in zip(names, np.split(X, parties, axis=1), strict=True):
-            np.savez(Path(folder, name), X=block, ids=np.arange(len(X)), **({"y": y} if name == names[0] else {}))
+        for name, block in zip(names, np.array_split(X, parties, axis=1), strict=True):
+            np.savez(Path(folder, name), X=block, ids=np.arange(len(X)), **(held if name == names[0] else {}))
         helper = pool.submit(help_out, path) if secret else pool.submit(float)
         costs = list(pool.map(take_part, [path] * parties, names))
     if relays:
@@ -95,13 +98,17 @@ def against_plain() -> Iterator[list[str]]:
     yield ["MB sent", f"{own.summary['bytes'] / 1e6:.0f}"]
 
 
+def spu_costs(python: str, X: Any, labels: Any, *names: str) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "data"), X=X, y=labels.astype(float), x=np.full(X.shape[1], 0.1))
+        command = [python, Path(__file__).with_name("secretflow.py"), Path(folder, "data.npz"), *names]
+        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+
+
 def against_spu(python: str) -> Iterator[list[str]]:
     X, y, labels = data(100_000, 40)
     squared, logistic = best(X, y, SQUARED), best(X, labels, LOGISTIC)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "data"), X=X, y=labels.astype(float), x=np.full(X.shape[1], 0.1))
-        command = [python, Path(__file__).with_name("secretflow.py"), Path(folder, "data.npz")]
-        peer = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+    peer = spu_costs(python, X, labels, "gram", "gradient")
     gram, steps = peer["gram"]["cpu"], logistic.summary["rounds"]
     what = f"100,000 × 40, CPU time: a whole elastic net ({squared.cpu:.2f} s) / `spu`'s Gram matrix ({gram:.1f} s)"
     yield [what, f"{squared.cpu / gram:.3f}"]
@@ -120,7 +127,7 @@ def slow_links() -> Iterator[list[str]]:
             yield [f"`{loss}`", f"{rows:,} × 40", parties, *counts, f"{near.seconds:.1f}", f"{far.seconds:.1f}"]
 
 
-def main(python: str = str(Path(sys.prefix, "spu", "bin", "python"))) -> None:
+def main(python: str = SPU) -> None:
     """`python` is that of an environment with spu."""
     write_table("confidential-protocol.md", "peers", ["measure", "value"], [*against_plain(), *against_spu(python)])
     header = ["loss", "shape", "parties", "steps", "MB", "seconds", "with 50 ms of latency"]

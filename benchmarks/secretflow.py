@@ -1,4 +1,4 @@
-"""The peer of the confidential mode, which runs in an environment of its own: SecretFlow's spu with semi2k.
+"""The peer of the confidential and sealed modes, which runs in an environment of its own: SecretFlow's spu with semi2k.
 
 Its two parties and its dealer are simulated in one process, with all inputs shared. Prints the seconds as JSON.
 """
@@ -29,12 +29,25 @@ def cost(function: Callable[..., Any], *inputs: Any) -> dict[str, float]:
     return {"wall": wall, "cpu": cpu}
 
 
-def main(path: str) -> None:
+def gradient(X: Any, y: Any, x: Any) -> Any:
+    return X.T @ (jax.nn.sigmoid(X @ x) - y)
+
+
+def newton(X: Any, y: Any, x: Any) -> Any:
+    """A logistic step, with as short an inverse as these data allow, and no search along it."""
+    chances, eye = jax.nn.sigmoid(X @ x), np.eye(len(x))
+    hessian = X.T @ ((chances * (1 - chances))[:, None] * X) * (1 / len(X))
+    inverse = eye
+    for _ in range(10):
+        inverse = inverse @ (2 * eye - hessian @ inverse)
+    return x - inverse @ (X.T @ (chances - y) * (1 / len(X)))
+
+
+def main(path: str, *names: str) -> None:
     X, y, x = (np.load(path)[name] for name in ("X", "y", "x"))
-    gram = cost(lambda X: X.T @ X, X)
-    gradient = cost(lambda X, y, x: X.T @ (jax.nn.sigmoid(X @ x) - y), X, y, x)
-    print(json.dumps({"gram": gram, "gradient": gradient}))
+    work = {"gram": (lambda X: X.T @ X, X), "gradient": (gradient, X, y, x), "newton": (newton, X, y, x)}
+    print(json.dumps({name: cost(*work[name]) for name in names}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -113,14 +113,14 @@ async fn products_are_exact_among_few_parties_and_many() {
         assert!(found.iter().enumerate().all(|(at, &word)| word as i128 == values[at] * values[at % 90]));
         let found = among(parties, &given, async |circuit, x| circuit.multiply(&x, &x, 44).await).await;
         assert!(found.iter().zip(&values).all(|(&word, x)| (0..=1).contains(&(word as i128 - ((x * x) >> 44)))));
-        let found = among(parties, &given, async |circuit, x| circuit.cross(&x, &x[..600], 300, 0).await).await;
+        let found = among(parties, &given, async |circuit, x| circuit.cross(&x, &x[..675], 225, 0).await).await;
         let inner =
             |a: &[u128], b: &[u128]| a.iter().zip(b).fold(0u128, |sum, (a, b)| sum.wrapping_add(a.wrapping_mul(*b)));
         assert!(
             found
                 .iter()
                 .enumerate()
-                .all(|(at, &word)| word == inner(&given[at / 2 * 300..], &given[at % 2 * 300..][..300]))
+                .all(|(at, &word)| word == inner(&given[at / 3 * 225..], &given[at % 3 * 225..][..225]))
         );
     }
 }

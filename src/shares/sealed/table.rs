@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::shares::{Kind, Wire};
 
 /// The entries of `W·A` that are in memory together.
-const MOST_WEIGHTED: usize = 1 << 18;
+const MOST_WEIGHTED: usize = 1 << 17;
 
 pub struct Table {
     pub rows: usize,

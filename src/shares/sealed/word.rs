@@ -4,6 +4,8 @@ use std::ops::{BitAnd, BitOr, BitXor, Not};
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::block::chunks;
+
 /// The nearest number with that many binary places.
 pub fn encode(value: f64, places: u32) -> u128 {
     let scaled = value * power_of_two(places as i32);
@@ -106,7 +108,14 @@ pub(super) fn add_products(sums: &mut [u128], left: &[u128], right: &[u128]) {
     sums.iter_mut().zip(left.iter().zip(right)).for_each(|(sum, (a, b))| *sum = sum.wrapping_add(a.wrapping_mul(*b)));
 }
 
+#[inline(always)]
+fn sum_of(terms: impl Iterator<Item = u128>) -> u128 {
+    terms.fold(0, u128::wrapping_add)
+}
+
 /// Adds the inner product of each of the `left` vectors with each `right` one whose place is `wanted`, row after row.
+///
+/// Winograd's identity halves the multiplications: `a₀b₀ + a₁b₁ = (a₀ + b₁)(a₁ + b₀) − a₀a₁ − b₀b₁`.
 pub(super) fn add_inner_products(
     out: &mut [u128],
     left: &[&[u128]],
@@ -114,13 +123,26 @@ pub(super) fn add_inner_products(
     wanted: impl Fn(usize, usize) -> bool,
 ) {
     /// The entries that stay in the cache together.
-    const RUN: usize = 256;
-    for run in crate::block::chunks(0..left.first().map_or(0, |own| own.len()), RUN) {
-        for (i, (own, sums)) in left.iter().zip(out.chunks_mut(right.len().max(1))).enumerate() {
-            for (_, (other, sum)) in right.iter().zip(sums).enumerate().filter(|&(j, _)| wanted(i, j)) {
-                let pairs = own[run.clone()].iter().zip(&other[run.clone()]);
-                *sum = pairs.fold(*sum, |sum, (a, b)| sum.wrapping_add(a.wrapping_mul(*b)));
+    const RUN: usize = 128;
+    let (length, mut spares) = (left.first().map_or(0, |own| own.len()), vec![0; right.len()]);
+    let paired = if left.len().min(right.len()) > 2 { length & !1 } else { 0 };
+    let spare = |own: &[u128]| sum_of(own.as_chunks().0.iter().map(|&[a, b]: &[u128; 2]| a.wrapping_mul(b)));
+    for run in chunks(0..paired, RUN) {
+        spares.iter_mut().zip(right).for_each(|(out, other)| *out = spare(&other[run.clone()]));
+        for (i, (own, sums)) in left.iter().zip(out.chunks_mut(right.len())).enumerate() {
+            let (pairs, own_spare) = (own[run.clone()].as_chunks::<2>().0, spare(&own[run.clone()]));
+            for (j, (other, sum)) in right.iter().zip(sums).enumerate().filter(|&(j, _)| wanted(i, j)) {
+                let both = pairs.iter().zip(other[run.clone()].as_chunks::<2>().0);
+                let terms = both.map(|(a, b)| a[0].wrapping_add(b[1]).wrapping_mul(a[1].wrapping_add(b[0])));
+                *sum = sum.wrapping_add(sum_of(terms)).wrapping_sub(own_spare).wrapping_sub(spares[j]);
             }
+        }
+    }
+    for (i, (own, sums)) in left.iter().zip(out.chunks_mut(right.len().max(1))).enumerate().filter(|_| paired < length)
+    {
+        for (_, (other, sum)) in right.iter().zip(sums).enumerate().filter(|&(j, _)| wanted(i, j)) {
+            *sum =
+                sum.wrapping_add(sum_of(own[paired..].iter().zip(&other[paired..]).map(|(a, b)| a.wrapping_mul(*b))));
         }
     }
 }

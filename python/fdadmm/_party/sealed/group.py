@@ -77,7 +77,8 @@ class SealedGroup(PartyGroup):
                 )
             self._trained, self._last = design, {"widths": widths, "alphas": len(alphas)}
             self._last["is_penalized"] = len(alphas) > 1 or alphas[0] > 0
-            self._last["is_weighted"] = bool(self.announce(design.responses[0].weights is not None)[0])
+            flags = self.announce([own is not None for own in (design.responses[0].weights, design.truth.offset)])
+            self._last |= {"is_weighted": bool(flags[0]), "has_offset": bool(flags[1])}
         return Task(
             action=action,
             rows=len(design.ids),

@@ -28,10 +28,12 @@ def mean_loss(fits: Sequence[tuple[Loss, Shared]]) -> float:
     first, circuit = fits[0][0], fits[0][0].rows.circuit
     value, faults = circuit.held(0), circuit.held(0, 0)
     for loss, z in fits:
-        point = loss.at(z, SHARPEST)
-        own = point.value.at()
+        if loss.settled is None:
+            point = loss.at(z, SHARPEST)
+            own, faults = point.value.at(), faults + point.faults + loss.faults_at_the_end(z)
+        else:
+            own = loss.settled.at()
         value += own * circuit.held(loss.scale.unit / first.scale.unit) if len(fits) > 1 else own
-        faults += point.faults + loss.faults_at_the_end(z)
     opened = float(circuit.open("mean loss", _known(first, value, faults), circuit.holder))
     if not first.response.total:
         return np.nan

@@ -1,7 +1,7 @@
 """`functools.cached_property` has one lock for all objects before Python 3.12, on which parties in threads would hang."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 _Value = TypeVar("_Value")
 
@@ -13,3 +13,7 @@ class lazy(Generic[_Value]):
     def __get__(self, owner: Any, _: Any = None) -> _Value:
         value = vars(owner)[self._make.__name__] = self._make(owner)
         return value
+
+    if TYPE_CHECKING:
+
+        def __set__(self, owner: Any, value: _Value) -> None: ...

@@ -30,6 +30,8 @@ class Solution:
     on_bound: Shared
     #: The loss's by z, at most one step before.
     gradient: Shared
+    #: The loss's, where that is known to within the goal.
+    value: Shared | None
 
 
 @dataclass(frozen=True)
@@ -98,11 +100,20 @@ class Newton:
     def run(self, start: Shared | None, most: int) -> Solution:
         """A `start` is the solution at the last alpha."""
         penalty, self._sharpness = self._penalty, BLUNTEST if start is None else BLUNTEST + 3
-        place, inverse, escapes, steps = self._at(penalty.zero if start is None else start), None, 0, 0
+        if start is None:
+            zero = penalty.zero
+            place = _Place(zero, self._loss.at_zero(zero, self._sharpness), penalty.at(zero, self._sharpness))
+        else:
+            place = self._at(start)
+        inverse, escapes, steps = None, 0, 0
 
         def ended(status: Status, y: Shared) -> Solution:
             sharpness = self._sharpness if status == "converged" else SHARPEST
-            return Solution(status, steps, penalty, *penalty.snap(y, sharpness), slope)
+            y, on_bound = penalty.snap(y, sharpness)
+            value = None
+            if status == "converged" and not self._is_kinked:
+                value = place.loss.value + slope.cross(penalty.standardized(y - place.y))
+            return Solution(status, steps, penalty, y, on_bound, slope, value)
 
         while True:
             slope, goal = place.loss.gradient(), self._goal(place)
@@ -129,6 +140,8 @@ class Newton:
             if self._is_kinked:
                 place.loss.follow(penalty.standardized(way))
                 place.penalty.follow(way)
+            elif steps == 1 and start is None:
+                way = self._loss.first_step(way, gain)
             found = self._search(place, way, gain)
             if not (found or is_near or is_blunt):
                 return ended("stalled", place.y)

@@ -94,5 +94,6 @@ class Program:
         if len(path) == 1:
             if path[0].status == "converged" and not is_sound(loss, path[0]):
                 path[0] = replace(path[0], status="stalled")
+            loss.settled = path[0].value if loss.fades else None
             x, level = answer.coefficients(loss, form, path[0])
         return [bare_outcome(x, level, each.status, each.steps, 0) for each in path]

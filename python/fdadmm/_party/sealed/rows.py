@@ -15,6 +15,7 @@ from fdadmm._problem.checks import Floats, Indices
 _FINE, _ROUGH, SUM_PLACES = 40, 24, 56
 #: A held-out value that is more deviations from the mean is out of range.
 _FARTHEST = 2.0**11
+_CELLS_AT_ONCE = 1 << 19
 
 
 class ColumnError(ValueError):
@@ -58,7 +59,6 @@ class Rows:
         self._factors = ~standard.is_constant / standard.scales
         is_far = not task.is_training and (np.abs(block - standard.centres) * self._factors > _FARTHEST).any()
         self.faults = circuit.summed(is_far, 0)
-        self._fine = self._table(_FINE)
 
     def owned(self, values: Floats, places: int = PLACES) -> Shared:
         """One number for each column, from its owner."""
@@ -67,12 +67,16 @@ class Rows:
             spread[self.columns[self.circuit.index]] = values
         return self.circuit.summed(spread, places)
 
-    def _table(self, places: int) -> Any:
-        block, centres, factors = self._block, self.standard.centres, self._factors
+    def _table(self, places: int, rows: slice = slice(None)) -> Any:
+        block, centres, factors = self._block[rows], self.standard.centres, self._factors
         if self.task.has_level and self.circuit.leads:
-            block = np.concatenate([block.T, np.ones((1, self.count))]).T
+            block = np.concatenate([block.T, np.ones((1, len(block)))]).T
             centres, factors = np.r_[centres, 0.0], np.r_[factors, 1.0]
         return self.circuit.core.table(block, centres, factors, self._widths, places)
+
+    @lazy
+    def _fine(self) -> Any:
+        return self._table(_FINE)
 
     @lazy
     def _rough(self) -> Any:
@@ -101,14 +105,23 @@ class Rows:
         words = weights.core.gram(self._rough, flat(weights.words), [0, places - PLACES])
         return weights.like(words, (self.task.size,) * 2, PLACES)
 
-    def exact_gram(self, weights: Shared) -> Shared:
-        shifts = [weights.places, 2 * _FINE + self.exponent - SUM_PLACES]
-        return weights.like(
-            weights.core.gram(self._fine, flat(weights.words), shifts), (self.task.size,) * 2, SUM_PLACES
-        )
-
     @lazy
     def moments(self) -> Shared:
         """The exact Gram matrix without weights, for which no row travels again."""
         words = self.circuit.core.moments(self._fine, self._widths, 2 * _FINE + self.exponent - SUM_PLACES)
         return self.faults.like(words, (self.task.size,) * 2, SUM_PLACES)
+
+    def in_one_pass(self, weights: Shared | None, values: Shared) -> tuple[Shared, Shared]:
+        """The exact Gram matrix, and as `correlate`. Only a stretch of the rows is in memory at a time."""
+        core, size, like = self.circuit.core, self.task.size, values.like
+        moments = gram = pull = self.circuit.held(0)
+        height = max(_CELLS_AT_ONCE // size, 8 * size)
+        for rows in (slice(first, first + height) for first in range(0, self.count, height)):
+            table = self._table(_FINE, rows)
+            moments += like(core.moments(table, self._widths, 0), (size, size), 2 * _FINE)
+            pull += like(core.correlate(table, flat(values[rows].words), 0), size, values.places + _FINE)
+            if weights is not None:
+                gram += like(core.gram(table, flat(weights[rows].words), [weights.places, 0]), (size, size), 2 * _FINE)
+        self.moments = moments.halved(self.exponent).at(SUM_PLACES)
+        gram = self.moments if weights is None else gram.halved(self.exponent).at(SUM_PLACES)
+        return gram, pull.halved(self.exponent).at(SUM_PLACES)

@@ -29,11 +29,16 @@ class Task(Record):
     #: One against the rest has several.
     problems: int
     is_weighted: bool
+    has_offset: bool
     #: Whether the loss has class weights, which the measures have not.
     is_reweighted: bool
     robust: bool
     tol: float
     most_steps: int
+
+    @property
+    def is_even(self) -> bool:
+        return not (self.is_weighted or self.has_offset)
 
     @property
     def size(self) -> int:

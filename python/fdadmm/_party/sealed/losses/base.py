@@ -86,6 +86,8 @@ class Loss:
         self._weights = self.held(self.weights, WEIGHT_PLACES) if rows.task.is_weighted else None
         #: The loss's linear part, in each row's score, and what its mean has beyond `value`.
         self._slopes, self._constants, self._rest = np.zeros(rows.count), np.zeros(rows.count), 0.0
+        #: The value at the solution, if the fit has found that on its way.
+        self.settled: Shared | None = None
         with np.errstate(all="ignore"):
             self.scale = scale or self._scale()
             self._prepare()
@@ -98,6 +100,13 @@ class Loss:
 
     def at(self, z: Shared, sharpness: int) -> Point:
         raise NotImplementedError
+
+    def at_zero(self, z: Shared, sharpness: int) -> Point:
+        return self.at(z, sharpness)
+
+    def first_step(self, way: Shared, gain: Shared) -> Shared:
+        """Newton's step from zero, or a better one."""
+        return way
 
     def information(self, z: Shared, robust: bool) -> Information:
         return Information(self.at(z, 0).hessian())

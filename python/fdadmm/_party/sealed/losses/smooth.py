@@ -1,7 +1,7 @@
 """The losses that are smooth sums over the rows."""
 
 import numpy as np
-from scipy.special import logsumexp, xlogy
+from scipy.special import expit, logsumexp, xlogy
 
 from fdadmm import losses
 from fdadmm._party.sealed.lazy import lazy
@@ -27,10 +27,7 @@ class Squared(Loss):
         self._is_far = np.abs(self.targets).max() > 2.0**LONGEST
         self.targets = self.targets.clip(-(2.0**LONGEST), 2.0**LONGEST)
         self._slopes, self._constants = -self.weights * self.targets, self.weights * self.targets**2 / 2
-
-    @lazy
-    def _gram(self) -> Shared:
-        return self.rows.moments if self._weights is None else self.rows.exact_gram(self._weights)
+        self._gram, self.pull = self.rows.in_one_pass(self._weights, self.held(self._slopes))
 
     def at(self, z: Shared, sharpness: int) -> Point:
         product = self._gram.cross(z, SUM_PLACES)
@@ -54,6 +51,25 @@ class Logistic(Loss):
     def _prepare(self) -> None:
         self._shift, self._slopes = self.held(self.shift()), -self.weights * (self.target > 0)
         self._constants = self._slopes * self.shift()
+
+    def at_zero(self, z: Shared, sharpness: int) -> Point:
+        """There the label holder knows the scores."""
+        rows, chances = self.rows, expit(self.shift())
+        curvatures = self.weights * (chances * (1 - chances) + 2.0**-31)
+        return Point(
+            self.held((self.weights @ np.logaddexp(0, self.shift()) + self._constants.sum()) / rows.span),
+            self.held(0, 0),
+            lambda: rows.correlate(self.held(self.weights * chances + self._slopes)),
+            lambda: rows.moments * self.held(curvatures[0]) if rows.task.is_even else rows.gram(self.held(curvatures)),
+        )
+
+    def first_step(self, way: Shared, gain: Shared) -> Shared:
+        """Newton's is that of least squares, and gains R². For normal classes of equal size it is short by 1 − R²."""
+        if not self.rows.task.is_even:
+            return way
+        chance = expit(self.scale.level)
+        share = gain.at() * self.held(4 * chance * (1 - chance) * self.rows.span / self.rows.count)
+        return way * (1 + share + share * share)
 
     def at(self, z: Shared, sharpness: int) -> Point:
         values, chances, curvatures = (self.rows.scores(z) + self._shift).logistic()

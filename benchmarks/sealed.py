@@ -1,0 +1,61 @@
+"""The sealed mode in processes of its own: against the other modes and spu, at ten times the rows, and over slow links."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from confidential import LOGISTIC, SPU, SQUARED, Cost, data, spu_costs, together
+from harness import measure_row, write_table
+from studies import made_up
+
+MEDIAN, COX = {"loss": "absolute_error", "penalty": "none"}, {"loss": "cox", "penalty": "none"}
+
+
+def least(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool | str = "sealed") -> Cost:
+    return min((together(X, y, model, parties, secret) for _ in range(2)), key=lambda cost: cost.cpu)
+
+
+def study(rows: int, columns: int) -> tuple[Any, Any]:
+    own = made_up(rows, columns, columns // 2)
+    return own.X, {"y": own.time, "event": 1 * own.event}
+
+
+def ratio(what: str, own: float, against: str, theirs: float) -> list[str]:
+    return measure_row(f"{what} ({own:.2f} s) / {against} ({theirs:.2f} s)", own / theirs)
+
+
+def costs(python: str) -> Iterator[list[str]]:
+    X, y, _ = data(1_000_000, 40)
+    own, plain = least(X, y, SQUARED), least(X, y, SQUARED, secret=False)
+    yield ratio("elastic net, 1,000,000 × 20 each", own.cpu, "the plain mode", plain.cpu)
+    X, _, labels = data(100_000, 40)
+    large, weaker = least(X, labels, LOGISTIC), least(X, labels, LOGISTIC, secret=True)
+    yield ratio("logistic, 100,000 × 40", large.cpu, "`confidential = true`", weaker.cpu)
+    X, _, labels = data(10_000, 40)
+    small, step = least(X, labels, LOGISTIC), spu_costs(python, X, labels, "newton")["newton"]["cpu"]
+    steps = small.summary["rounds"]
+    yield ratio("logistic, 10,000 × 40", small.cpu, f"{steps} Newton steps of `spu`", steps * step)
+    yield measure_row("seconds for Cox, 1,000 × 5, between three parties", least(*study(1000, 5), COX, 3).cpu)
+    yield measure_row("logistic, 100,000 rows / 10,000: time", large.cpu / small.cpu)
+    yield measure_row("the same for a party's peak memory", 10 * large.memory / small.memory)
+    for what, cost in (("logistic, 100,000 × 40", large), ("elastic net, 1,000,000 × 40", own)):
+        yield measure_row(f"a party's peak memory / the pooled data: {what}", cost.memory / 2)
+
+
+def slow_links() -> Iterator[list[Any]]:
+    X, y, labels = data(10_000, 20)
+    for given, model in (((X, y), SQUARED), ((X, labels), LOGISTIC), (study(10_000, 20), COX), ((X, y), MEDIAN)):
+        near, far = (together(*given, model, 3, "sealed", delay) for delay in (0, 0.05))
+        counts = near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
+        yield [f"`{model.get('loss', 'squared_error')}`", *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
+
+
+def main(python: str = SPU) -> None:
+    """`python` is that of an environment with spu."""
+    write_table("sealed-protocol.md", "costs", ["measure", "value"], list(costs(python)))
+    header = ["loss", "steps", "MB", "seconds", "with 50 ms of latency"]
+    write_table("sealed-protocol.md", "latency", header, list(slow_links()))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
