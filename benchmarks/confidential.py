@@ -59,7 +59,9 @@ def help_out(network: Path) -> float:
     return time.process_time() - start
 
 
-def together(X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool | str = True, delay: float = 0) -> Cost:
+def together(
+    X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool | str = True, delay: float = 0
+) -> Cost:
     """`y` may be a dict of the target and the event."""
     held = y if isinstance(y, dict) else {"y": y}
     names, relays = [f"p{at}" for at in range(parties)], Relays(delay) if delay else None

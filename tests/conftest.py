@@ -1,3 +1,4 @@
+import itertools
 from collections import defaultdict
 
 import pytest
@@ -52,3 +53,22 @@ def transcripts(monkeypatch):
     monkeypatch.setattr(Log, "is_transcript", True)
     monkeypatch.setattr(Log, "record", lambda log, entries, activity: found.add(log._path.stem, entries))
     return found
+
+
+@pytest.fixture
+def record(tmp_path, transcripts):
+    """Runs a fit, and returns the messages to each process, whether it has read them or not."""
+    runs = itertools.count()
+
+    def record(data, model, confidential, **roles):
+        transcripts.sent.clear()
+        (folder := tmp_path / str(next(runs))).mkdir()
+        with Venture(folder) as venture:
+            venture.set_up(data, model, **{"confidential": confidential} if confidential else {})
+            parts = venture.in_threads(
+                lambda name: venture.fit(name, log=True, **roles if name == "p0" else {}), helper=confidential
+            )
+        assert all(part.summary()["converged"] for part in parts)
+        return dict(transcripts.sent)
+
+    return record

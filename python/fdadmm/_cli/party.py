@@ -223,7 +223,7 @@ def check(
 
             rehearsal = rehearse(config, name, _fit_options(given))
             findings, summary["flags"] = chain(rehearsal.findings(), findings), rehearsal.flags()
-            summary["advice"] = f"\n{rehearsal.advice()}"
+            summary["advice"], summary["bytes"] = f"\n{rehearsal.advice()}", rehearsal.traffic
         for is_good, text in findings:
             summary["findings"].append(text)
             if is_good:
@@ -242,7 +242,7 @@ def helper(
     fits: Annotated[int, Option(metavar="N", min=1, help="Serve this many fits, of any model, one after another.")] = 1,
     json: options.Json = False,
 ) -> None:
-    """Serve confidential fits of NETWORK.toml. The helper has no data, and must not pool its view with a party's."""
+    """Serve sealed or confidential fits of NETWORK.toml. The helper has no data, and must collude with no party."""
     ending = "The helper has served " + ("the fit" if fits == 1 else f"{{fits}} of {fits} fits")
     with reporting(json, ending) as summary:
         from fdadmm._party.confidential.helper import serve, serve_several

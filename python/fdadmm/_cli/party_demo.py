@@ -44,6 +44,7 @@ _PORTS = range(2_000, 10_000)
 def demo(
     dir: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the files in this new or empty folder.")] = None,
     confidential: Annotated[bool, Option("--confidential", help="Keep each row secret, with a helper.")] = False,
+    sealed: Annotated[bool, Option("--sealed", help="Open nothing but the answer, with a helper.")] = False,
 ) -> None:
     """Run three parties on this machine: fit the diabetes data, predict, and compare with scikit-learn."""
     import polars as pl
@@ -57,9 +58,10 @@ def demo(
             raise ValueError(f"{folder} is not empty")
         folder.mkdir(parents=True, exist_ok=True)
         table = pl.DataFrame(data.data, schema=data.feature_names).with_columns(progression=data.target)
-        _set_up(folder, table.with_row_index("id"), confidential)
+        mode = '"sealed"' if sealed else "true" if confidential else None
+        _set_up(folder, table.with_row_index("id"), mode)
         fit = {name: f"--out {name}.json" + " --target progression" * (name == "clinic") for name in _COLUMNS}
-        helper = ["fdadmm party helper network.toml --key keys/helper.key"] * confidential
+        helper = ["fdadmm party helper network.toml --key keys/helper.key"] * bool(mode)
         _together(folder, _commands("fit", fit) + helper)
         predict = {name: f"--model {name}.json" + " --out predictions.csv" * (name == "clinic") for name in _COLUMNS}
         _together(folder, _commands("predict", predict))
@@ -68,12 +70,12 @@ def demo(
         summary |= {"rows": len(rows), "gap": abs(found - reference.predict(data.data[rows])).max()}
 
 
-def _set_up(folder: Path, table: "pl.DataFrame", confidential: bool) -> None:
-    network = _NETWORK.format(mode="confidential = true" if confidential else 'graph = "line"')
+def _set_up(folder: Path, table: "pl.DataFrame", confidential: str | None) -> None:
+    network = _NETWORK.format(mode=f"confidential = {confidential}" if confidential else 'graph = "line"')
     for seed, (name, columns) in enumerate(_COLUMNS.items()):
         table.select("id", *columns).sample(fraction=0.95, shuffle=True, seed=seed).write_csv(folder / f"{name}.csv")
     ports = _free_ports()
-    for name in [*_COLUMNS, *["helper"] * confidential]:
+    for name in [*_COLUMNS, *["helper"] * bool(confidential)]:
         keys.generate(name, folder / "keys")
         title = f"parties.{name}" if name in _COLUMNS else name
         network += f'\n[{title}]\naddress = "127.0.0.1:{next(ports)}"\ncertificate = "keys/{name}.crt"\n'

@@ -140,7 +140,7 @@ class Config:
     alignment: str
     max_ids: int
     min_rows: int | None
-    #: Set in the confidential mode.
+    #: Set in the sealed and the confidential mode.
     helper: Member | None
     is_sealed: bool
     guards: Guards

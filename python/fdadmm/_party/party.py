@@ -120,9 +120,9 @@ class Party:
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
         pool_rare : int or None, default=None
-            Categories of fewer training rows become one. In a confidential fit, None is the count that the guards need.
+            Categories of fewer training rows become one. In a fit with a helper, None is the count that the guards need.
         drop_rare_columns : bool, default=False
-            Leave out the number columns that a guard of the confidential mode would stop.
+            Leave out the number columns that a guard of the sealed or the confidential mode would stop.
         by_position, standardize, missing, exclude, categorical, keep_blank, reference, dialect
             As in :func:`fdadmm.tables.fit`, for this party's columns.
 

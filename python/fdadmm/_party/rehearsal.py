@@ -15,6 +15,7 @@ from fdadmm._party import reading
 from fdadmm._party.confidential import guards
 from fdadmm._party.config import Config
 from fdadmm._party.remedies import with_keys
+from fdadmm._party.sealed import traffic
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, references
@@ -52,6 +53,8 @@ class Rehearsal:
     #: The arguments of `Party.fit`, with the remedies that have been found.
     options: dict[str, Any]
     rows: int = 0
+    #: The bytes of a sealed fit, if each party has as many columns.
+    traffic: float | None = None
     #: What stops the fit with the arguments as they were given, and the part of it that no flag mends.
     problems: list[str] = field(default_factory=list)
     unmended: list[str] = field(default_factory=list)
@@ -59,7 +62,11 @@ class Rehearsal:
     def findings(self) -> list[tuple[bool, str]]:
         """Each with whether it is in order."""
         ready = f"{self.options['data']} has {self.rows:,} rows, and nothing in it alone would stop the fit"
-        return [(False, text) for text in self.problems] or [(True, ready)]
+        cost = [
+            (True, f"if each party has as many columns, the sealed fit sends about {_size(count)} over all links")
+            for count in filter(None, [self.traffic])
+        ]
+        return ([(False, text) for text in self.problems] or [(True, ready)]) + cost
 
     def advice(self) -> str:
         if self.unmended:
@@ -96,6 +103,11 @@ class Rehearsal:
         return True
 
 
+def _size(count: float) -> str:
+    unit, factor = ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
+    return f"{float(f'{count / factor:.2g}'):,g} {unit}"
+
+
 def rehearse(config: Config, name: str, given: Mapping[str, Any]) -> Rehearsal:
     """Warnings are those of the last pass, in which the remedies are in force."""
     found = Rehearsal(dict(given))
@@ -119,14 +131,14 @@ def _attempt(config: Config, name: str, found: Rehearsal) -> tuple[Owner | None,
         reading.require_options(config, name, found.options)
         owner = reading.read_owner(config, name, found.options).complete()
         sample, found.rows = Sample(owner.table, owner.features), len(owner.table)
-        return owner, owner.problems(sample) or _prepare(config, owner, sample, found.options)
+        return owner, owner.problems(sample) or _prepare(config, owner, sample, found)
     except ValueError as error:
         return owner, [str(error)]
 
 
-def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, Any]) -> list[str]:
+def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> list[str]:
     """The problems of a file that can be read. Flags that the fit would only advise are set too."""
-    settings, table = config.settings, sample.table
+    settings, table, options = config.settings, sample.table, found.options
     for oddity in owner.oddities(sample):
         note(oddity)
     if len(table) < (least := config.least_rows("fit")):
@@ -145,6 +157,10 @@ def _prepare(config: Config, owner: Owner, sample: Sample, options: dict[str, An
         own, problems = guards.alone(data, train, sets, config.guards)
         # The real rows, folds and others' columns are not known yet, and may stop a column that passes here.
         options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)
+    if config.is_sealed:
+        parties, count = len(config.members), len(classes or ())
+        columns = 1 + parties * max(1, sum(len(feature.labels) for feature in own))
+        found.traffic = traffic.estimate(settings, len(table), columns, parties, count if count > 2 else 1)
     note_pooled(table.source, own)
     references.choose(Group(), data, {owner.name: own})
     return problems + (_dependent(sample, own, train, settings.fit_intercept) if settings.inference else [])

@@ -50,7 +50,7 @@ def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | N
     if sizes[name] >= needed:
         return None
     return (
-        f"too few rows for the confidential mode: {columns:,} columns need {needed:,}, or what is opened about them "
+        f"too few rows for this mode: {columns:,} columns need {needed:,}, or what is opened about them "
         f"would give rows away, and there are {sizes[name]:,} in {name}: {remedy}"
     )
 

@@ -146,6 +146,9 @@ class SealedGroup(PartyGroup):
         if short := next((own for own in outcomes if own["status"] != "converged"), None):
             if short["status"] == "stalled" or short["n_iter"] == _MOST_STEPS:
                 warnings.warn(_STALLED.format(steps=short["n_iter"]), ConvergenceWarning, stacklevel=2)
+            elif short["status"] == "max_iter":
+                message = f"The fit did not converge in max_iter={short['n_iter']} steps. Raise max_iter or tol."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
             else:
                 self._warn(path, self.session.config.options, design.problems(settings, [1.0])[0], design.blocks)
         return path

@@ -19,7 +19,7 @@ class Inverse:
         given += floor * np.eye(size)
         self.scales = given.diagonal().powers(-40, 40, "inverse_root")[0]
         scaled = given.times(self.scales, 56).T.times(self.scales, Sealed.inverse_places(size))
-        scaled += 2.0**-Sealed.RIDGE_PLACES * np.eye(size)
+        scaled += scaled.public(2.0**-Sealed.RIDGE_PLACES * np.eye(size), scaled.places)
         self.matrix = given.like(given.core.invert(flat(scaled.words)), given.shape, Sealed.RIDGE_PLACES)
         #: r times it. That keeps the directions whose curvature is well below r, and removes those well above.
         self.flat = self.matrix.halved(Sealed.RIDGE_PLACES).at()

@@ -169,6 +169,6 @@ def is_sound(loss: Loss, solution: Solution) -> bool:
     rows, penalty = loss.rows, solution.penalty
     held = penalty.grip + solution.on_bound * solution.on_bound + rows.owned(1.0 * rows.standard.is_constant)
     hidden = Inverse(rows.moments + held.as_diagonal(), 0.0).hidden_part(solution.gradient.at())
-    square, most = hidden.cross(hidden, 88), max(1e-17 / rows.count, 1e-21)
+    square, most = hidden.cross(hidden, 88), max(1e-19 / rows.count, 4e-22 if loss.is_kinked else 4e-24)
     faults = penalty.faults + loss.faults_at_the_end(penalty.standardized(solution.y))
     return rows.circuit.holds("stop", square, most - square, -faults)

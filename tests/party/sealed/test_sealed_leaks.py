@@ -1,0 +1,132 @@
+"""What a sealed fit opens, against its guarantee, and that all else is uniform."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import fdadmm
+import numpy as np
+import pytest
+from fdadmm._party.sealed.circuit import Circuit
+from leaks import ROWS, WIDTHS, after_matching, least_p_value, secrets
+
+pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
+BITS = {"accept", "sharpen", "stop"}
+STUDY = {"event": "event", "entry": "entry", "strata": "strata", "weight": "weight"}
+
+
+def study(seed):
+    data, rng = secrets(seed)[2], np.random.default_rng(seed)
+    time = 1 + rng.integers(10 ** (1 + seed), size=ROWS)
+    more = {"entry": time * rng.random(ROWS) * seed, "strata": rng.integers(1 + 3 * seed, size=ROWS)}
+    own = data["p0"].assign(event=data["p0"]["y"], y=time, weight=rng.random(ROWS), **more)
+    return data | {"p0": own}
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """By process: the name and the values of all that it has got, in the order of the calls."""
+    found, unwatched = defaultdict(list), Circuit.open
+
+    def watched(circuit, what, values, to):
+        result = unwatched(circuit, what, values, to)
+        if to in (None, circuit.index):
+            found[circuit.index].append((what, result))
+        else:
+            assert not result.any()
+        return result
+
+    monkeypatch.setattr(Circuit, "open", watched)
+    return found
+
+
+def test_one_place_opens_values():
+    sources = (
+        path for path in Path(fdadmm.__file__).parent.rglob("*.py") for _ in range(path.read_text().count(".reveal("))
+    )
+    assert [path.name for path in sources] == ["circuit.py"]
+
+
+@pytest.mark.parametrize(
+    ("model", "classes", "at_holder"),
+    [
+        ({"loss": "quantile(0.3)", "penalty": "l1", "alpha": 0.01}, 2, {"intercept": 1, "mean loss": 1}),
+        (
+            {"loss": "log_loss", "penalty": "none", "robust": True},
+            2,
+            {"intercept": 1, "mean loss": 1, "score": 1, "standard errors": 1},
+        ),
+        ({"loss": "log_loss", "test_size": 0.2}, 3, {"intercept": 3, "score": 2 + 3}),
+        ({"penalty": "l2", "alpha": "cv", "folds": 2}, 2, {"intercept": 1, "mean loss": 2 * 13 + 1}),
+    ],
+    ids=["kinks", "standard errors", "classes", "folds"],
+)
+def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opened, model, classes, at_holder):
+    sent = record(secrets(0, classes)[2], model, "sealed")
+    for index, width in enumerate([*WIDTHS.values(), 0]):
+        counts = Counter()
+        for what, values in opened[index]:
+            if what in (*BITS, "shuffled order"):
+                assert set(values.ravel()) <= {0, 1} and (values.size == 1 or "test_size" in model)
+            else:
+                counts[what] += values.shape[-1] if values.ndim else 1
+            if what == "coefficients":
+                # The sign, the logarithm and the bound are all functions of the coefficient.
+                assert set(values[[0, 2]].ravel()) <= {-1, 0, 1} and not values[1, values[0] == 0].any()
+        own = Counter(
+            {"coefficients": width * (classes if classes > 2 else 1), "standard errors": width * ("robust" in model)}
+        )
+        assert counts == own + Counter(at_holder if index == 0 else {})
+    assert_uniform(sent)
+
+
+def assert_uniform(sent):
+    for name, messages in sent.items():
+        for sender, topic, own in after_matching(messages):
+            numbers = np.frombuffer(own, "<f8")
+            if topic == "Sum":
+                # Counts, flags, folds and checks are whole. The others are the guards' limits, and alpha.
+                assert np.count_nonzero(numbers % 1) <= 6, (sender, name)
+            elif topic == "Shuffle":
+                assert sorted(np.frombuffer(own, "<u8")) == list(range(len(numbers)))
+            elif name == "helper":
+                assert (sender, topic) == ("p0", "Task") or topic == "Goodbye"
+            else:
+                assert topic in ("Masked", "Dealt", "Aggregate", "Seed", "Goodbye") or not any(own)
+    for coalition in (["p0"], ["p1", "p2"]):
+        heard = {each for name in coalition for each in after_matching(sent[name]) if each[0] not in coalition}
+        words = [
+            np.frombuffer(own, "<u8") for _, topic, own in sorted(heard) if topic in ("Masked", "Dealt", "Aggregate")
+        ]
+        long = [own[:4000] for own in words if len(own) >= 200]
+        assert least_p_value([own for own in words if len(own) < 200] + long[:: 1 + len(long) // 150]) > 1e-8
+
+
+def test_a_study_and_its_order_travel_under_masks(record):
+    sent = record(study(0), {"loss": "cox"}, "sealed", **STUDY)
+    assert_uniform(sent)
+    orders = [np.frombuffer(own, "<u8") for _, topic, own in sent["p1"] if topic == "Shuffle"]
+    assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)
+
+
+@pytest.mark.parametrize("loss", ["cox", "hinge"])
+def test_the_sizes_of_all_messages_follow_from_the_shape_and_the_bits(record, monkeypatch, loss):
+    bits, unwatched = defaultdict(list), Circuit.holds
+
+    def recording(circuit, *arguments):
+        bits[circuit.index].append(unwatched(circuit, *arguments))
+        return bits[circuit.index][-1]
+
+    def replaying(circuit, *arguments):
+        unwatched(circuit, *arguments)
+        return bits[circuit.index].pop(0)
+
+    sizes = []
+    for seed, holds in enumerate([recording, replaying]):
+        monkeypatch.setattr(Circuit, "holds", holds)
+        data, roles = (study(seed), STUDY) if loss == "cox" else (secrets(seed)[2], {})
+        sent = record(data, {"loss": loss}, "sealed", **roles)
+        own = ((name, each) for name in sent for each in after_matching(sent[name]))
+        sizes.append(
+            sorted(((name, sender, topic, len(data)) for name, (sender, topic, data) in own), key=lambda each: each[:2])
+        )
+    assert sizes[0] == sizes[1] and not any(bits.values())
