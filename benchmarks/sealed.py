@@ -1,4 +1,4 @@
-"""The sealed mode in processes of its own: against the other modes and spu, at ten times the rows, and over slow links."""
+"""The sealed mode as processes: against the other modes and spu, at ten times the rows, and over slow links."""
 
 import sys
 from collections.abc import Iterator

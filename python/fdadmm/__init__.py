@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fdadmm._estimators.regressor import FeaturePartitionedRegressor
     from fdadmm._estimators.transformer import BlockTransformer
     from fdadmm._party.party import Party
+    from fdadmm._party.serving.scorer import Scorer
     from fdadmm._problem.graph import Graph
     from fdadmm._problem.named_blocks import NamedBlocks
 
@@ -35,6 +36,7 @@ __all__ = [
     "PartyError",
     "Result",
     "Round",
+    "Scorer",
     "__version__",
     "baselines",
     "datasets",
@@ -60,6 +62,7 @@ _HOMES = {
     "Party": "_party.party",
     "Result": "_engine.results",
     "Round": "_engine.results",
+    "Scorer": "_party.serving.scorer",
     "solve": "_engine.solve",
 }
 

@@ -9,6 +9,7 @@ from typing_extensions import NotRequired
 __version__: str
 NEWTON_MOST_COLUMNS: int
 LARGEST_SCORE: int
+SERVING: str  # why a run cannot reach a party that serves
 
 _Floats: TypeAlias = NDArray[np.float64]
 # An aligned 2-D array with any strides, or (rows, indptr, indices, data) of a CSC matrix without duplicates.
@@ -100,7 +101,7 @@ class Node:
     def absent(self) -> dict[str, str]: ...  # the neighbours without a connection, and why
     def fault(self) -> str | None: ...
     def stop(self, reason: str) -> None: ...  # ends the run at all parties; any thread may call it
-    def close(self) -> None: ...
+    def close(self, at_once: bool = False) -> None: ...
 
     # The sum over all parties: at the root alone, or if it is shared at all of them.
     @property
@@ -199,6 +200,49 @@ class Sealed:
     def weighted(self, table: Table, weights: _Words, first: int, end: int, shift: int) -> _Words: ...
     def gram(self, table: Table, weights: _Words, shifts: list[int]) -> _Words: ...
     def moments(self, table: Table, widths: list[int], shift: int) -> _Words: ...
+
+class Reply:
+    def send(self, head: Mapping[str, str], body: bytes) -> None: ...
+
+class Desk:
+    """A serving party's port. It takes questions from the `holder` alone, and tells any party's check its `terms`."""
+
+    def __init__(
+        self,
+        listener: Listener,
+        index: int,
+        parties: Sequence[tuple[str, str, bytes]],
+        terms: Mapping[str, str],
+        holder: int,
+    ) -> None: ...
+    def next(self) -> tuple[dict[str, str], bytes, Reply] | None: ...  # waits; None once it is closed
+    def journal(self) -> list[_Entry]: ...
+    def close(self) -> None: ...
+
+class Caller:
+    def __init__(self, key: bytes, certificate: bytes, servers: Sequence[tuple[str, str, bytes]]) -> None: ...
+
+    # One head for each server. Gives each one's head and body, or the trouble.
+    def ask(
+        self, heads: Sequence[Mapping[str, str]], body: bytes, seconds: float
+    ) -> list[tuple[dict[str, str], bytes] | str]: ...
+
+class Shelf:
+    """See src/runtime/serving.rs, also for Query."""
+
+    public_key: bytes
+
+    def __init__(self, ids: Sequence[str], values: _Floats, width: int, threads: int) -> None: ...
+    def records(self, keys: bytes, first: int, most: int) -> bytes: ...
+    def evaluate(self, blinded: bytes) -> bytes: ...
+
+class Query:
+    blinded: bytes
+
+    def __init__(self, ids: Sequence[str]) -> None: ...
+    def add(self, answer: bytes, table: bytes, sums: _Words) -> tuple[list[bool], _Words]: ...
+    @staticmethod
+    def total(sums: _Words, own: _Floats) -> _Floats: ...
 
 def deal(node: Node, holder: int) -> int: ...  # the helper's whole work; the number of steps
 def generate_key(name: str) -> tuple[str, str]: ...  # a key and its certificate, as PEM

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::error::Error;
 use std::future::ready;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,10 +21,11 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
-use tonic::transport::{Endpoint, Server};
+use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Code, Request, Response, Status, Streaming};
 use tower::service_fn;
 
+use super::desk::{self, Counter};
 use super::dialing::{Failure, first_to_answer};
 use super::identity::SERVER_NAME;
 use super::wire::{Body, Frame, Hello, LARGEST_FRAME, VERSION, Violation};
@@ -33,6 +35,7 @@ const PATH: &str = "/fdadmm.Link/Talk";
 /// Answers any party with one greeting, and joins nothing.
 const CHECK_PATH: &str = "/fdadmm.Link/Check";
 const CHECKING: &str = "it is only checking its links";
+pub const SERVING: &str = "it is serving a model";
 /// The bytes in flight on a connection: enough for a gigabit a second across an ocean.
 const WINDOW: u32 = 16 << 20;
 const HTTP_FRAME: u32 = 1 << 17;
@@ -41,35 +44,35 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Beyond this many unfinished handshakes the oldest is dropped, so that idle strangers cannot shut a neighbour out.
 const MOST_HANDSHAKES: usize = 256;
 
-/// Writes frames, and hands on the bytes that it reads for [`Frame::parse`].
-struct Frames;
+/// Writes messages, and hands on the bytes that it reads, as for [`Frame::parse`].
+pub(super) struct Frames<T>(pub PhantomData<T>);
 
-impl Codec for Frames {
-    type Encode = Frame;
+impl<T: Message + 'static> Codec for Frames<T> {
+    type Encode = T;
     type Decode = Bytes;
     type Encoder = Self;
     type Decoder = Self;
 
     fn encoder(&mut self) -> Self {
-        Self
+        Self(PhantomData)
     }
 
     fn decoder(&mut self) -> Self {
-        Self
+        Self(PhantomData)
     }
 }
 
-impl Encoder for Frames {
-    type Item = Frame;
+impl<T: Message> Encoder for Frames<T> {
+    type Item = T;
     type Error = Status;
 
-    fn encode(&mut self, frame: Frame, buffer: &mut EncodeBuf) -> Result<(), Status> {
+    fn encode(&mut self, frame: T, buffer: &mut EncodeBuf) -> Result<(), Status> {
         buffer.reserve(frame.encoded_len());
         frame.encode(buffer).map_err(|error| Status::internal(error.to_string()))
     }
 }
 
-impl Decoder for Frames {
+impl<T> Decoder for Frames<T> {
     type Item = Bytes;
     type Error = Status;
 
@@ -89,23 +92,40 @@ fn pipe(outgoing: mpsc::Sender<Frame>, stream: Streaming<Bytes>) -> Offer {
 /// Who may call.
 pub(super) struct Guests {
     certificates: Vec<CertificateDer<'static>>,
-    /// The neighbours', unless this party is only checking its links.
+    /// The neighbours', unless this party is serving, or only checking its links.
     doors: Option<BTreeMap<usize, Door>>,
+    /// That of a serving party.
+    pub counter: Option<Counter>,
     roll: Arc<Roll>,
 }
 
 impl Guests {
     pub fn new(contacts: &[Contact], doors: Option<BTreeMap<usize, Door>>, roll: Arc<Roll>) -> Self {
-        Self { certificates: contacts.iter().map(|contact| contact.certificate.clone()).collect(), doors, roll }
+        let certificates = contacts.iter().map(|contact| contact.certificate.clone()).collect();
+        Self { certificates, doors, counter: None, roll }
     }
 
-    fn admit(&self, is_check: bool, request: Request<Streaming<Bytes>>) -> Result<ReceiverStream<Frame>, Status> {
+    fn recognize<T>(&self, request: &Request<T>) -> Result<usize, Status> {
         let shown = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>().and_then(TlsConnectInfo::peer_certs);
         let guest = self
             .certificates
             .iter()
             .position(|pinned| shown.as_ref().is_some_and(|shown| shown.first() == Some(pinned)));
-        let guest = guest.ok_or_else(|| Status::permission_denied("no party"))?;
+        guest.ok_or_else(|| Status::permission_denied("no party"))
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Bytes>) -> Result<Response<desk::Letter>, Status> {
+        let (guest, counter) = (self.recognize(&request)?, self.counter.as_ref());
+        let counter = counter.ok_or_else(|| Status::unavailable(desk::NOT_SERVING))?;
+        if guest != counter.customer {
+            self.roll.journal.note(&self.roll.names[guest], Event::Refused);
+            return Err(Status::permission_denied(desk::NO_CUSTOMER));
+        }
+        counter.answer(request.into_inner()).await.map(Response::new)
+    }
+
+    fn admit(&self, is_check: bool, request: Request<Streaming<Bytes>>) -> Result<ReceiverStream<Frame>, Status> {
+        let guest = self.recognize(&request)?;
         let ((outgoing, frames), name) = (mpsc::channel(QUEUED_FRAMES), &self.roll.names[guest]);
         if is_check {
             self.roll.journal.note(name, Event::Checked);
@@ -113,7 +133,9 @@ impl Guests {
             outgoing.try_send(Frame { version: VERSION, body: Some(Body::Hello(hello)), ..Frame::default() }).ok();
             return Ok(ReceiverStream::new(frames));
         }
-        let doors = self.doors.as_ref().ok_or_else(|| Status::unavailable(CHECKING))?;
+        let doors = self.doors.as_ref();
+        let doors =
+            doors.ok_or_else(|| Status::unavailable(if self.counter.is_some() { SERVING } else { CHECKING }))?;
         let Some(door) = doors.get(&guest) else {
             self.roll.journal.note(name, Event::Refused);
             return Err(Status::permission_denied("no neighbour"));
@@ -131,14 +153,24 @@ pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc
         secured,
         guests.roll.clone(),
     ));
+    let streams = if guests.counter.is_some() { desk::MOST_CALLS } else { 4 };
     let service = service_fn(move |request: http::Request<tonic::body::Body>| {
-        let (guests, is_check) = (guests.clone(), request.uri().path() == CHECK_PATH);
+        let (guests, hosts, is_check) = (guests.clone(), guests.clone(), request.uri().path() == CHECK_PATH);
+        let ask = service_fn(move |request| hosts.clone().answer(request));
         let talk = service_fn(move |request| {
             ready(guests.admit(is_check, request).map(|frames| Response::new(frames.map(Ok))))
         });
         async move {
             Ok::<_, Infallible>(if is_check || request.uri().path() == PATH {
-                tonic::server::Grpc::new(Frames).max_decoding_message_size(LARGEST_FRAME).streaming(talk, request).await
+                tonic::server::Grpc::new(Frames(PhantomData))
+                    .max_decoding_message_size(LARGEST_FRAME)
+                    .streaming(talk, request)
+                    .await
+            } else if request.uri().path() == desk::PATH {
+                tonic::server::Grpc::new(Frames(PhantomData))
+                    .max_decoding_message_size(LARGEST_FRAME)
+                    .unary(ask, request)
+                    .await
             } else {
                 Status::unimplemented("no such method").into_http()
             })
@@ -148,7 +180,7 @@ pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(HTTP_FRAME)
-        .max_concurrent_streams(4);
+        .max_concurrent_streams(streams);
     server.serve_with_incoming(service, ReceiverStream::new(connections).map(Ok::<_, Infallible>)).await.ok();
 }
 
@@ -216,7 +248,15 @@ pub(super) async fn ask_terms(contact: Contact, identity: Identity) -> Result<BT
     }
 }
 
-async fn call(address: &str, tls: &TlsConnector, path: &'static str) -> Result<Offer, Failure> {
+pub(super) fn endpoint() -> Endpoint {
+    Endpoint::from_static("http://fdadmm")
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW)
+        .max_frame_size(HTTP_FRAME)
+}
+
+/// One connection, which is not dialled again.
+pub(super) async fn connect(address: &str, tls: &TlsConnector, endpoint: Endpoint) -> Result<Channel, Failure> {
     let secure = |address| {
         let tls = tls.clone();
         async move {
@@ -227,24 +267,24 @@ async fn call(address: &str, tls: &TlsConnector, path: &'static str) -> Result<O
     };
     let addresses: Vec<_> = lookup_host(address).await?.collect();
     let mut stream = Some(TokioIo::new(first_to_answer(addresses, secure).await?));
-    let channel = Endpoint::from_static("http://fdadmm")
-        .initial_stream_window_size(WINDOW)
-        .initial_connection_window_size(WINDOW)
-        .max_frame_size(HTTP_FRAME)
-        .connect_with_connector(service_fn(move |_| ready(stream.take().ok_or("the connection was closed"))))
-        .await?;
+    let once = service_fn(move |_| ready(stream.take().ok_or("the connection was closed")));
+    Ok(endpoint.connect_with_connector(once).await?)
+}
+
+async fn call(address: &str, tls: &TlsConnector, path: &'static str) -> Result<Offer, Failure> {
+    let channel = connect(address, tls, endpoint()).await?;
     let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(LARGEST_FRAME);
     client.ready().await?;
     let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);
     let path = http::uri::PathAndQuery::from_static(path);
-    match client.streaming(Request::new(ReceiverStream::new(frames)), path, Frames).await {
+    match client.streaming(Request::new(ReceiverStream::new(frames)), path, Frames(PhantomData)).await {
         Ok(response) => Ok(pipe(outgoing, response.into_inner())),
         Err(status) if status.code() == Code::PermissionDenied => Ok(Offer::Disowned),
         Err(status) => Err(status.into()),
     }
 }
 
-fn describe(error: &(dyn Error + 'static)) -> String {
+pub(super) fn describe(error: &(dyn Error + 'static)) -> String {
     let causes: Vec<_> = std::iter::successors(Some(error), |&error| error.source()).collect();
     let details = format!("{causes:?}");
     if details.contains("ApplicationVerificationFailure") {
@@ -253,8 +293,10 @@ fn describe(error: &(dyn Error + 'static)) -> String {
         "it refuses its neighbour's certificate".into()
     } else if details.contains("Unimplemented") {
         "its fdadmm has no check".into()
-    } else if details.contains(CHECKING) {
-        CHECKING.into()
+    } else if let Some(&own) =
+        [CHECKING, SERVING, desk::NOT_SERVING, desk::NO_CUSTOMER].iter().find(|&own| details.contains(own))
+    {
+        own.into()
     } else if details.contains("ConnectionRefused") {
         "nothing listens".into()
     } else {

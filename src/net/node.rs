@@ -27,11 +27,18 @@ pub struct Node {
     running: Mutex<Option<(Post, Runtime)>>,
 }
 
-/// A thread for the connections, and the listener on it.
+fn failed(error: std::io::Error) -> Error {
+    Error::Party(format!("cannot start the network: {error}"))
+}
+
+/// A thread for the connections.
+pub(super) fn runtime() -> Result<Runtime> {
+    Builder::new_multi_thread().worker_threads(1).thread_name("fdadmm-net").enable_all().build().map_err(failed)
+}
+
+/// With the listener on it.
 pub(super) fn runtime_for(listener: TcpListener) -> Result<(Runtime, tokio::net::TcpListener)> {
-    let failed = |error| Error::Party(format!("cannot start the network: {error}"));
-    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("fdadmm-net").enable_all().build();
-    let runtime = runtime.map_err(failed)?;
+    let runtime = runtime()?;
     listener.set_nonblocking(true).map_err(failed)?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) }).map_err(failed)?;
     Ok((runtime, listener))

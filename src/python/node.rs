@@ -10,7 +10,7 @@ use pyo3::types::PyDict;
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::listener::{Listener, Parties, Terms, roll};
 use super::outcome::Outcome;
-use super::supervise::{Line, supervise};
+use super::supervise::{Line, signalled, supervise};
 use super::watch::{Event, Listeners};
 use crate::admm::Steps;
 use crate::error::{Result, require};
@@ -44,7 +44,26 @@ impl OriginSpec<'_> {
     }
 }
 
-type Entry = (f64, String, String, Option<String>, usize, Option<Vec<u8>>);
+pub type Entry = (f64, String, String, Option<String>, usize, Option<Vec<u8>>);
+
+pub fn described(journal: &Journal) -> Vec<Entry> {
+    let describe = |net::Entry { time, who, event, bytes, data }| {
+        let (event, topic) = match event {
+            net::Event::Sent(topic) => ("Sent".to_owned(), Some(format!("{topic:?}"))),
+            net::Event::Received(topic) => ("Received".to_owned(), Some(format!("{topic:?}"))),
+            other => (format!("{other:?}"), None),
+        };
+        (
+            time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
+            who,
+            event,
+            topic,
+            bytes,
+            data.map(Vec::from),
+        )
+    };
+    journal.take().into_iter().map(describe).collect()
+}
 
 #[pyclass(frozen)]
 pub struct Node {
@@ -73,16 +92,10 @@ impl Node {
     ) -> PyResult<T> {
         let interrupt = Interrupt::default();
         let watched = async |post: &mut Post| {
-            let signalled = async {
-                loop {
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                    Python::attach(|py| py.check_signals())?;
-                }
-            };
             tokio::select! {
                 biased;
                 outcome = work(post, &interrupt) => outcome,
-                error = signalled => error,
+                error = signalled() => Err(error),
             }
         };
         Ok(py.detach(|| self.links.run(&interrupt, watched))?)
@@ -120,22 +133,7 @@ impl Node {
     }
 
     fn journal(&self) -> Vec<Entry> {
-        let describe = |net::Entry { time, who, event, bytes, data }| {
-            let (event, topic) = match event {
-                net::Event::Sent(topic) => ("Sent".to_owned(), Some(format!("{topic:?}"))),
-                net::Event::Received(topic) => ("Received".to_owned(), Some(format!("{topic:?}"))),
-                other => (format!("{other:?}"), None),
-            };
-            (
-                time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
-                who,
-                event,
-                topic,
-                bytes,
-                data.map(Vec::from),
-            )
-        };
-        self.links.roll.journal.take().into_iter().map(describe).collect()
+        described(&self.links.roll.journal)
     }
 
     fn absent(&self) -> BTreeMap<String, String> {
@@ -151,8 +149,10 @@ impl Node {
         self.links.alarm.raise(reason, false);
     }
 
-    fn close(&self, py: Python<'_>) -> PyResult<()> {
+    #[pyo3(signature = (at_once = false))]
+    fn close(&self, py: Python<'_>, at_once: bool) -> PyResult<()> {
         let work = |interrupt: Interrupt, _: &Line<()>| {
+            at_once.then(|| interrupt.raise());
             self.links.close(&interrupt);
             Ok(())
         };

@@ -11,6 +11,16 @@ use crate::interrupt::Interrupt;
 
 const PATIENCE: Duration = Duration::from_millis(50);
 
+/// Ends when the handler of a signal raises an exception.
+pub async fn signalled() -> Error {
+    loop {
+        tokio::time::sleep(PATIENCE).await;
+        if let Err(raised) = Python::attach(|py| py.check_signals()) {
+            return raised.into();
+        }
+    }
+}
+
 /// The working thread's line to the calling one.
 pub struct Line<Q> {
     questions: SyncSender<Q>,

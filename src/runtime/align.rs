@@ -9,19 +9,16 @@
 
 use std::collections::HashMap;
 
-use curve25519_dalek::ristretto::CompressedRistretto;
-use curve25519_dalek::{RistrettoPoint, Scalar};
+use curve25519_dalek::Scalar;
 use rayon::prelude::*;
-use sha2::{Digest, Sha256, Sha512};
+use sha2::{Digest, Sha256};
 
+use super::curve::{Point, decompressed, multiply, on_curve, secret};
 use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::net::wire::{Topic, Violation};
 use crate::net::{Post, fill_random};
-
-/// Points that are compressed together share one inversion.
-const BATCH: usize = 512;
 
 /// One party's own rules.
 #[derive(Clone, Copy, Debug)]
@@ -40,22 +37,7 @@ enum Count {
     AtMost(usize),
 }
 
-type Point = [u8; 32];
 type Tag = [u8; 16];
-
-pub(super) fn secret() -> Result<Scalar> {
-    let mut bytes = [0; 64];
-    fill_random(&mut bytes)?;
-    Ok(Scalar::from_bytes_mod_order_wide(&bytes))
-}
-
-fn on_curve(id: &String) -> Option<RistrettoPoint> {
-    Some(RistrettoPoint::from_hash(Sha512::new_with_prefix("fdadmm id 1 ").chain_update(id)))
-}
-
-pub(super) fn decompressed(point: &Point) -> Option<RistrettoPoint> {
-    CompressedRistretto(*point).decompress().filter(|_| *point != [0; 32])
-}
 
 fn tag(id: &str, point: &[u8]) -> Tag {
     let digest = Sha256::new_with_prefix(point).chain_update(id).finalize();
@@ -65,24 +47,6 @@ fn tag(id: &str, point: &[u8]) -> Tag {
 fn tags(ids: &[String], points: Option<Vec<Point>>) -> Vec<Tag> {
     let point = |k: usize| points.as_ref().map_or(&[][..], |points| &points[k]);
     ids.par_iter().enumerate().map(|(k, id)| tag(id, point(k))).collect()
-}
-
-/// Multiplies each item's point by `factor`. An item without a point is [`Error::Invalid`].
-fn multiply<T: Sync>(
-    items: &[T],
-    point: fn(&T) -> Option<RistrettoPoint>,
-    factor: Scalar,
-    interrupt: &Interrupt,
-) -> Result<Vec<Point>> {
-    let (half, mut products) = (factor * Scalar::from(2u8).invert(), vec![[0; 32]; items.len()]);
-    products.par_chunks_mut(BATCH).zip(items.par_chunks(BATCH)).try_for_each(|(products, items)| {
-        interrupt.check()?;
-        let halves: Option<Vec<_>> = items.iter().map(|item| Some(point(item)? * half)).collect();
-        let halves = halves.ok_or_else(|| Error::Invalid("a point is not on the curve".into()))?;
-        products.iter_mut().zip(RistrettoPoint::double_and_compress_batch(&halves)).for_each(|(out, p)| *out = p.0);
-        Ok::<_, Error>(())
-    })?;
-    Ok(products)
 }
 
 /// Receives a list, of a known length or not.

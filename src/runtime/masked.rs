@@ -9,7 +9,7 @@ use curve25519_dalek::RistrettoPoint;
 use rand::{RngExt, SeedableRng};
 use sha2::{Digest, Sha256};
 
-use super::align::{decompressed, secret};
+use super::curve::{decompressed, secret};
 use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
@@ -19,6 +19,25 @@ use crate::net::wire::{Topic, Violation};
 const ONE: f64 = (1u128 << 64) as f64;
 /// The sum of 256 such numbers still fits.
 const LARGEST: f64 = (1u64 << 54) as f64;
+
+pub(super) fn encoded(values: &[f64]) -> Result<Vec<u128>> {
+    if let Some(value) = values.iter().find(|value| value.is_nan() || value.abs() >= LARGEST) {
+        return Err(Error::Invalid(format!(
+            "a score of {value:e} is beyond the {LARGEST:.1e} that can be masked: rescale the target"
+        )));
+    }
+    Ok(values.iter().map(|value| (value * ONE).round() as i128 as u128).collect())
+}
+
+pub(super) fn decoded(sums: &[u128]) -> Vec<f64> {
+    sums.iter().map(|&sum| sum as i128 as f64 / ONE).collect()
+}
+
+/// Adds or subtracts the stream of a digest.
+pub(super) fn add_stream(sums: &mut [u128], seed: Sha256, is_added: bool) {
+    let (mut stream, sign) = (ChaCha12Rng::from_seed(seed.finalize().into()), if is_added { 1 } else { u128::MAX });
+    sums.iter_mut().for_each(|sum| *sum = sum.wrapping_add(sign.wrapping_mul(stream.random())));
+}
 
 /// Adds the children's numbers to this party's, and sends them on to the parent.
 async fn gather(post: &mut Post, tree: &SpanningTree, topic: Topic, sums: &mut [u128]) -> Result<()> {
@@ -61,22 +80,14 @@ pub async fn masked_sum(
     values: &[f64],
     interrupt: &Interrupt,
 ) -> Result<Option<Vec<f64>>> {
-    if let Some(value) = values.iter().find(|value| value.is_nan() || value.abs() >= LARGEST) {
-        return Err(Error::Invalid(format!(
-            "a score of {value:e} is beyond the {LARGEST:.1e} that can be masked: rescale the target"
-        )));
-    }
-    let (index, key) = (post.roll().index, secret()?);
-    let mut sums: Vec<u128> = values.iter().map(|value| (value * ONE).round() as i128 as u128).collect();
+    let (index, key, mut sums) = (post.roll().index, secret()?, encoded(values)?);
     for (other, public) in public_keys(post, tree, RistrettoPoint::mul_base(&key)).await?.iter().enumerate() {
         interrupt.check()?;
         if other != index {
-            let seed = Sha256::new_with_prefix("fdadmm mask 1 ").chain_update((public * key).compress().0).finalize();
-            let mut stream = ChaCha12Rng::from_seed(seed.into());
-            let sign = if other > index { 1 } else { u128::MAX };
-            sums.iter_mut().for_each(|sum| *sum = sum.wrapping_add(sign.wrapping_mul(stream.random())));
+            let seed = Sha256::new_with_prefix("fdadmm mask 1 ").chain_update((public * key).compress().0);
+            add_stream(&mut sums, seed, other > index);
         }
     }
     gather(post, tree, Topic::Scores, &mut sums).await?;
-    Ok(tree.parent[index].is_none().then(|| sums.iter().map(|&sum| sum as i128 as f64 / ONE).collect()))
+    Ok(tree.parent[index].is_none().then(|| decoded(&sums)))
 }

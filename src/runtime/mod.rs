@@ -3,9 +3,11 @@
 mod align;
 mod axes;
 mod confidential;
+mod curve;
 mod masked;
 mod process;
 mod remote;
+pub mod serving;
 
 pub use align::{Matching, align};
 pub use confidential::Links;

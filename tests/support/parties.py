@@ -59,6 +59,12 @@ class Venture(ExitStack):
         common = ["--name", name, "--key", f"keys/{name}.key", "--data", f"{name}.csv", "--id", "id"]
         return self.launch(name, "party", command, network or self.network, *common, *own, *more)
 
+    def serve(self, name, *more, network=None):
+        """Returns once it answers."""
+        process = self.start(name, *more, command="serve", network=network)
+        self.wait_for(lambda: "is serving" in self.log(name) or process.poll() is not None)
+        return process
+
     def launch(self, name, *words):
         process = Command(list(map(str, words)), self.folder, self.folder / f"{name}.log")
         self.callback(process.wait)

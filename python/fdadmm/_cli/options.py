@@ -23,7 +23,7 @@ class Command(TyperCommand):
             if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
                 raise BadParameter(f"it is given {count} times, but takes one value", ctx, option)
         rest: list[str] = super().parse_args(ctx, args)
-        reads = "id" in ctx.params and ctx.params.get("data", True) is not None
+        reads = "by_position" in ctx.params and ctx.params.get("data", True) is not None
         if reads and bool(ctx.params["id"]) == ctx.params["by_position"]:
             raise BadParameter("give either --id COLUMN or, for files without ids, --by-position", ctx)
         return rest

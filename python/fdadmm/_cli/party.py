@@ -11,6 +11,7 @@ from typer import Argument, Option
 from fdadmm._cli import options
 from fdadmm._cli.output import reporting, require_outputs, say, wants_bar, write_prediction
 from fdadmm._cli.party_demo import demo
+from fdadmm._cli.signals import until_stopped
 from fdadmm._files.storage import require_none
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
@@ -21,6 +22,7 @@ _Network = Annotated[Path, Argument(metavar="NETWORK.toml", hidden=True)]
 _Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name in that file.")]
 _Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
 _Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet, Feather or xlsx.")]
+_Part = Annotated[Path, Option(metavar="FILE", help="This party's part of the model.")]
 _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
 _Log = Annotated[Path | None, Option(metavar="FILE", help="Append who connected, and what was sent to whom.")]
 _Target = Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")]
@@ -117,7 +119,7 @@ def predict(
     name: _Name,
     key: _Key,
     data: _Data,
-    model: Annotated[Path, Option(metavar="FILE", help="This party's part of the model.")],
+    model: _Part,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where the label holder writes the predictions.")] = None,
     id: options.Id = None,
     by_position: options.ByPosition = False,
@@ -139,6 +141,8 @@ def predict(
 ) -> None:
     """Predict the rows whose id all parties have. Only the label holder receives the result.
 
+    The others run this command too, or they all run `fdadmm party serve`.
+
     \b
     Example, at the label holder. The others give no --out:
       fdadmm party predict network.toml --name bank --key keys/bank.key \\
@@ -159,6 +163,57 @@ def predict(
             summary.update(write_prediction(prediction, out, unpredicted, flags))
 
         party._predict(given | {"missing": missing and missing.value}, keep)
+
+
+@app.command(cls=options.Command)
+def serve(
+    network: _Network,
+    name: _Name,
+    key: _Key,
+    data: _Data,
+    model: _Part,
+    id: options.Id = None,
+    listen: _Listen = None,
+    log: Annotated[
+        Path | None, Option(metavar="FILE", help="Append the numbers of queries, and who was refused.")
+    ] = None,
+    missing: options.PredictMissing = None,
+    jobs: Annotated[int, Option(metavar="N", help="Threads that prepare the ids; -1 is all.")] = -1,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    header_row: options.HeaderRow = None,
+    sheet: options.Sheet = None,
+    date_order: options.DateOrder = None,
+    json: options.Json = False,
+) -> None:
+    """Keep running, and answer the label holder's predictions without learning which ids they are about.
+
+    SIGHUP reads the file and the model again, and SIGTERM ends it.
+
+    \b
+    Example:
+      fdadmm party serve network.toml --name shop --key keys/shop.key \\
+        --data shop.csv --id customer --model shop.json
+    """
+    given, each = dict(locals()), options.Files({name: data})
+    with reporting(json, "Answered {queries:,} queries about {ids:,} ids, and refused {refused:,}") as summary:
+        summary |= {"queries": 0, "ids": 0, "refused": 0}
+        with until_stopped() as wants_reload:
+            from fdadmm import Party
+            from fdadmm._party.serving.server import Server
+
+            require_outputs([log], [network, key, data, model])
+            if not (ids := each.nearest(id)[name]):
+                raise ValueError("a serving party finds rows by their ids: give --id")
+            party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log)
+            given |= {"id": ids, "dialect": each.dialects(given)[name], "missing": missing and missing.value}
+            given |= {"by_position": False, "probabilities": False, "at": None}
+            server = Server(party._config, name, given, party._threads, party._log)
+            try:
+                server.run(key, party._listen, party._tell, wants_reload)
+            finally:
+                summary |= server.counts
 
 
 @app.command(cls=options.Command)

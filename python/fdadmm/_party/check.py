@@ -6,6 +6,7 @@ from pathlib import Path
 from fdadmm._engine import links
 from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
 from fdadmm._party.joining import contacts, listen_as
+from fdadmm._party.serving.terms import differences
 
 #: The most seconds to wait for the neighbours, unless the user says otherwise.
 PATIENCE = 30.0
@@ -32,13 +33,13 @@ def check(config: Config, name: str, key: Path, listen: str | None, wait: float 
     names, edges = list(hosts), graph._links
     for other, theirs, has_called in listener.check(names.index(name), contacts(hosts), edges, terms, COMMAND, seconds):
         if not isinstance(theirs, str):
-            differences = list(_differences(terms, theirs, other))
+            differing = list(_differences(terms, theirs, other))
             yield (
-                not differences,
+                not differing,
                 f"{other} answers with its pinned certificate, and "
                 + (
-                    f"{'; '.join(differences)}: use the same network.toml and fdadmm"
-                    if differences
+                    f"{'; '.join(differing)}: use the same network.toml and fdadmm"
+                    if differing
                     else "agrees on the settings"
                 ),
             )
@@ -52,9 +53,10 @@ def check(config: Config, name: str, key: Path, listen: str | None, wait: float 
 
 
 def _differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:
-    """A party that predicts states no model, and neither does a helper of several fits."""
+    """A party that predicts or serves states no model, and neither does a helper of several fits."""
     is_open = theirs.get(COMMAND) == "predict" or ANY_MODEL in theirs
     names = own.keys() & theirs.keys() if is_open else own.keys() | theirs.keys()
-    for name in sorted(names - {COMMAND, "--checkpoint"}):
-        if own.get(name) != theirs.get(name):
-            yield f"{name} is {own.get(name, 'not set')} here, but {theirs.get(name, 'not set')} at {other}"
+    return differences(
+        *({name: each[name] for name in each.keys() & names - {COMMAND, "--checkpoint"}} for each in (own, theirs)),
+        other,
+    )

@@ -37,7 +37,7 @@ ANY_MODEL = "any model"
 MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING = 100, 10, 0.8, 0.8
 #: No fit has that many columns.
 _NO_FACING_LIMIT = 1e9
-MOST_IDS = 100_000_000
+MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 #: People start the parties, in different organisations.
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
@@ -84,6 +84,7 @@ class _Network(Record):
     max_row_share: Annotated[float, Field(gt=0, le=1)] | None = None
     max_facing: Annotated[float, Field(gt=0)] | None = None
     round_scores: Annotated[float, Field(gt=0)] | None = None
+    max_queries: _Count = MAX_QUERIES
 
 
 class _Host(Record):
@@ -145,6 +146,7 @@ class Config:
     is_sealed: bool
     guards: Guards
     round_scores: float | None
+    max_queries: int
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -227,6 +229,7 @@ class Config:
             network.confidential == "sealed",
             Guards.read(network),
             network.round_scores,
+            network.max_queries,
         )
 
     def hosts(self, command: str) -> tuple[dict[str, Member], Graph]:
@@ -241,6 +244,9 @@ class Config:
     def fit_terms(self, has_checkpoints: bool) -> dict[str, str]:
         given = {COMMAND: "fit", "--checkpoint": "given" if has_checkpoints else "not given"}
         return self.model_terms() | self.solving_terms() | given
+
+    def predict_terms(self, joint_fit: str | None) -> dict[str, str]:
+        return {"the fit that the model part is from": str(joint_fit)[:64], "round_scores": str(self.round_scores)}
 
     def require_member(self, name: str, path: AnyPath) -> None:
         if name not in self.members:

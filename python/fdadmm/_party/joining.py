@@ -38,6 +38,10 @@ class Terminated(SystemExit):
     """SIGTERM, raised so that the others are told before the process ends."""
 
 
+class Serving(Exception):
+    """The others serve, and so will not join."""
+
+
 @contextmanager
 def _catching_sigterm() -> Iterator[None]:
     """Unless the program has a handler of its own, or this is not its main thread."""
@@ -86,6 +90,10 @@ def joining(
     except (KeyboardInterrupt, Terminated) as signalled:
         ending = "was interrupted" if isinstance(signalled, KeyboardInterrupt) else "was terminated (SIGTERM)"
         node.stop(f"{name} {ending}")
+        raise
+    except Serving:
+        ending = "turns to the parties that serve"
+        node.close(at_once=True)
         raise
     except _core.PartyError as error:
         ending = f"failed: {error}"

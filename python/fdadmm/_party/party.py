@@ -2,30 +2,36 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import AnyPath, require_writable
+from fdadmm._files.storage import AnyPath, note, require_writable
 from fdadmm._party import keys, reading
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
 from fdadmm._party.confidential.group import ConfidentialGroup
 from fdadmm._party.config import COMMAND, Config
 from fdadmm._party.group import PartyGroup
-from fdadmm._party.joining import joining
+from fdadmm._party.joining import Serving, joining
 from fdadmm._party.log import Log
 from fdadmm._party.plain import PlainGroup
 from fdadmm._party.remedies import naming_keys
 from fdadmm._party.sealed.group import SealedGroup
+from fdadmm._party.serving.client import Client, Unreachable
+from fdadmm._party.serving.scorer import Scorer
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting, predicting, stored
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.stored import Missing, Stored
+
+
+def _record_of(model: Model | AnyPath) -> Stored:
+    return (model if isinstance(model, Model) else Model.load(model))._stored
 
 
 class Party:
@@ -120,7 +126,7 @@ class Party:
         checkpoint : path or None, default=None
             A folder to save rounds in and to resume from. Either all parties give one, or none.
         pool_rare : int or None, default=None
-            Categories of fewer training rows become one. In a fit with a helper, None is the count that the guards need.
+            Categories of fewer training rows become one. With a helper, None is the count that the guards need.
         drop_rare_columns : bool, default=False
             Leave out the number columns that a guard of the sealed or the confidential mode would stop.
         by_position, standardize, missing, exclude, categorical, keep_blank, reference, dialect
@@ -174,7 +180,7 @@ class Party:
         at: float | Iterable[float] | None = None,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
-        """Predict the rows whose id all parties have.
+        """Predict the rows whose id all parties have. The others make the same call, or they all serve.
 
         Parameters
         ----------
@@ -197,31 +203,72 @@ class Party:
         self, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object] = lambda _: None
     ) -> predicting.Prediction:
         """It takes the arguments of `predict`."""
-        record = (model if isinstance(model := given["model"], Model) else Model.load(model))._stored
-        terms = {"the fit that the model part is from": str(record.joint_fit)[:64]}
-        terms["round_scores"] = str(step := self._config.round_scores)
-        with self._joining("predict", terms) as session:
-            share, text = self._require_own(record).agents[0], predicting.text_columns(record)
+        record, config = _record_of(given["model"]), self._config
+        if self._name == config.label_holder:
+            with closing(Client(config, self._key, self._threads)) as client, suppress(Serving):
+                if not client.is_anyone_serving():
+                    client.close()
+                    return self._predict_together(record, given, keep)
+            with self._scorer(record) as scorer:
+                self._tell(f"Asking the serving parties: {', '.join(client.names)}")
+                scorer._prepare()
+                keep(prediction := scorer._predict(given))
+                return prediction
+        return self._predict_together(record, given, keep)
+
+    def _predict_together(
+        self, record: Stored, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object]
+    ) -> predicting.Prediction:
+        with self._joining("predict", self._config.predict_terms(record.joint_fit)) as session:
+            share, text = (
+                reading.require_own(self._config, self._name, record).agents[0],
+                predicting.text_columns(record),
+            )
             request = predicting.Request.read(record, given)
             own = reading.read_table(self._name, given, {}, text, request.missing)
+            if session.holds_labels and session.finds_servers():
+                raise Serving
             group = PartyGroup(session, self._threads)
-            prediction = predicting.predict(group, record, {self._name: (own, share)}, request, step)
+            prediction = predicting.predict(
+                group, record, {self._name: (own, share)}, request, self._config.round_scores
+            )
             session.doing("writing the predictions")
             keep(prediction)
             session.meet()  # no party reports success before the label holder has them
         return prediction
 
-    def _require_own(self, record: Stored) -> Stored:
-        config, owner = self._config, record.agents[0].name
-        if record.joint_fit is None:
-            raise ValueError("this is a whole model and no party's part: use fdadmm predict")
-        if owner != self._name:
-            raise ValueError(f"this part of the model belongs to {owner}, not to {self._name}")
-        if set(record.penalty) != set(config.members):
-            raise ValueError(f"the model needs exactly the parties that fitted it: {checks.listing(record.penalty)}")
-        if (record.target is not None) != (self._name == config.label_holder):
-            raise ValueError(f"the model was fitted with another label holder than {config.label_holder}")
-        return record
+    def connect(self, model: Model | AnyPath) -> Scorer:
+        """At the label holder, return a scorer that asks the parties which run ``fdadmm party serve``.
+
+        It waits for them up to ``timeout``, and fetches their tables. If one is still down it warns, and each query
+        tries again. Parts of different fits are a :class:`PartyError`.
+
+        Parameters
+        ----------
+        model : Model or path
+            The label holder's part, from :meth:`fit`.
+
+        Returns
+        -------
+        fdadmm.Scorer
+            Close it, or use it in a ``with`` block.
+        """
+        scorer = self._scorer(_record_of(model))
+        try:
+            scorer._prepare()
+        except Unreachable as error:
+            note(f"{error}. Until then, each query fails")
+        except BaseException:
+            scorer.close()
+            raise
+        return scorer
+
+    def _scorer(self, record: Stored) -> Scorer:
+        config = self._config
+        if self._name != config.label_holder:
+            raise ValueError(f"only the label holder, {config.label_holder}, gets predictions: run fdadmm party serve")
+        record = reading.require_own(config, self._name, record)
+        return Scorer(config, Client(config, self._key, self._threads), record, self._log)
 
     def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
         terms = {COMMAND: command, **terms}

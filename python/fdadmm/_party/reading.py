@@ -6,8 +6,10 @@ from typing import Any
 
 from fdadmm._files import rows
 from fdadmm._party.config import TRY_SEALED, Config
+from fdadmm._problem.checks import listing
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
+from fdadmm._workflow.stored import Stored
 
 _ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata")
 
@@ -63,3 +65,16 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
         given["drop_rare_columns"],
     )
     return Owner.read(name, table, roles, config.settings.task, given["missing"])
+
+
+def require_own(config: Config, name: str, record: Stored) -> Stored:
+    """That party's part of a model."""
+    if record.joint_fit is None:
+        raise ValueError("this is a whole model and no party's part: use fdadmm predict")
+    if (owner := record.agents[0].name) != name:
+        raise ValueError(f"this part of the model belongs to {owner}, not to {name}")
+    if set(record.penalty) != set(config.members):
+        raise ValueError(f"the model needs exactly the parties that fitted it: {listing(record.penalty)}")
+    if (record.target is not None) != (name == config.label_holder):
+        raise ValueError(f"the model was fitted with another label holder than {config.label_holder}")
+    return record

@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -41,6 +42,14 @@ class Session:
         if self._log:
             with self._flushing:
                 self._log.record(self.node.journal(), self.activity)
+
+    def finds_servers(self) -> bool:
+        """Wait until all neighbours are here, or the run has failed, or one turns out to serve."""
+        while (absent := self.node.absent()) and not self.node.fault():
+            if any(_core.SERVING in why for why in absent.values()):
+                return True
+            time.sleep(0.01)
+        return False
 
     def meet(self) -> None:
         """Return once all parties have come this far."""

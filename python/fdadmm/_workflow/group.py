@@ -82,6 +82,10 @@ class Group(Exchange):
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
         return dict(zip(tables, aligned, strict=True))
 
+    def absences(self) -> Mapping[str, str]:
+        """By id, why it has not matched, where that is known of other processes' rows."""
+        return {}
+
     def guard(self, data: "Dataset", train: Indices | None, folds: Indices, is_final: bool = True) -> "Features":
         """Learn the features from the training rows, and refuse what would reveal too much before any data is used."""
         return data.learn(train)

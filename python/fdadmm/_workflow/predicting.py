@@ -139,6 +139,15 @@ class _Rows:
         unknown = self.strata.problems(sample.table) if self.strata else ()
         return [*self.table.problems, *self.extras.problems(sample.table), *unknown, *faults]
 
+    def parts(self, sample: Sample, count: int, step: float | None) -> Floats:
+        """Each row's part of that many scores, rounded to the `step`, and then its `FLAGS`."""
+        scores = np.zeros((len(sample.table), count))
+        if rows := [row for feature in self.features for row in feature.coefficients]:
+            part = _product(sample.encode(self.features), np.array(rows))
+            scores += part if step is None else _rounded(part, step)
+        note_imputed(sample.table.source, list(sample.gap_counts(self.features)), False)
+        return np.hstack([scores, sample.made_up(self.features)])
+
     def _gaps(self) -> Iterator[Any]:
         yield from self.extras.gaps(self.table)
         if self.strata:
@@ -193,19 +202,17 @@ def predict(
     matched = group.align(complete, [table for table, _ in tables.values()])
     group.doing("scoring its rows")
     samples, first = checked(matched), next(iter(matched.values()))
-    scores, names = np.zeros((len(first), len(record.intercept))), {share.name: n for n, (_, share) in tables.items()}
-    made_up = np.zeros((len(first), len(FLAGS)))
+    parts, names = (
+        np.zeros((len(first), len(record.intercept) + len(FLAGS))),
+        {share.name: n for n, (_, share) in tables.items()},
+    )
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
-        if rows := [row for feature in own.features for row in feature.coefficients]:
-            part = _product(sample.encode(own.features), np.array(rows))
-            scores += part if step is None else _rounded(part, step)
+        parts += own.parts(sample, len(record.intercept), step)
         if (offset := own.extras.offset(sample.table)) is not None:
-            scores += offset[:, None]
-        made_up += sample.made_up(own.features)
-        note_imputed(sample.table.source, list(sample.gap_counts(own.features)), False)
-    summed, order = group.collect_scores(np.c_[scores, made_up]), np.argsort(first.row_numbers())
+            parts[:, : -len(FLAGS)] += offset[:, None]
+    summed, order = group.collect_scores(parts), np.argsort(first.row_numbers())
     scores, made_up = np.hsplit(summed, [-len(FLAGS)])
-    unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()])
+    unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()], group.absences())
     strata = next((own.strata.codes(matched[name]) for name, own in owners.items() if own.strata), 0 * order)
     frame = _frame(record, first.take(order), scores[order], strata[order], request) if group.holds_labels else None
     flags = (
@@ -218,6 +225,14 @@ def predict(
             "unseen in the fit. --flags says which"
         )
     return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first), flags)
+
+
+def parts_of_all(record: Stored, table: Table, request: Request, step: float | None) -> tuple[pl.Series, Floats]:
+    """For a party that serves: the ids that it can score, and its parts."""
+    own = _Rows.read(table, record.agents[0], record, request)
+    sample = Sample(own.table, own.found)
+    require_none(own.problems(sample, request.missing))
+    return own.table.ids, own.parts(sample, len(record.intercept), step)
 
 
 def _product(block: Any, coefficients: Floats) -> Any:
@@ -233,13 +248,15 @@ def _rounded(scores: Floats, step: float) -> Floats:
         return np.where(np.isfinite(counts := np.rint(scores / step)), counts * step, scores)
 
 
-def _unpredicted(matched: Table, tables: list[tuple[Table, Table]]) -> pl.DataFrame:
-    """`tables` are each owner's, before and after rows were dropped."""
+def _unpredicted(matched: Table, tables: list[tuple[Table, Table]], known: Mapping[str, str]) -> pl.DataFrame:
+    """`tables` are each owner's, before and after rows were dropped. Some ids' reasons may be `known`."""
     ids = pl.concat([whole.ids.alias("id") for whole, _ in tables if len(whole) > len(matched)] or [matched.ids[:0]])
     if len(ids):
         ids = ids.unique(maintain_order=True).filter(~ids.unique(maintain_order=True).is_in(matched.ids.implode()))
         note(f"{len(ids):,} rows got no prediction; --unpredicted lists them")
     reasons = np.full(len(ids), "not at every party", object)
+    if known:
+        reasons[:] = [known.get(id) for id in ids]
     for whole, complete in reversed(tables) if len(ids) else ():
         reasons[~ids.is_in(complete.ids.implode()).to_numpy()] = f"a missing value in {whole.source}"
         reasons[~ids.is_in(whole.ids.implode()).to_numpy()] = f"not in {whole.source}"

@@ -42,7 +42,7 @@ def coefficients(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, fl
     own = [*rows.columns, np.empty(0, np.intp)][rows.circuit.index]
     lower, upper = form.lower[own], form.upper[own]
     with np.errstate(over="ignore"):
-        x = np.select([side > 0, side < 0], [lower, upper], sign * np.exp(log) / rows.standard.scales).clip(
+        x = np.select([side > 0, side < 0], [lower, upper], rows.standard.coefficients(sign * np.exp(log))).clip(
             lower, upper
         )
     if rows.level is None:

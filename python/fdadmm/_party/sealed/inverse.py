@@ -17,7 +17,8 @@ class Inverse:
     def __init__(self, given: Shared, floor: float = _FLOOR) -> None:
         size = len(given)
         given += floor * np.eye(size)
-        self.scales = given.diagonal().powers(-40, 40, "inverse_root")[0]
+        self._diagonal = given.diagonal()
+        self.scales = self._diagonal.powers(-40, 40, "inverse_root")[0]
         scaled = given.times(self.scales, 56).T.times(self.scales, Sealed.inverse_places(size))
         scaled += scaled.public(2.0**-Sealed.RIDGE_PLACES * np.eye(size), scaled.places)
         self.matrix = given.like(given.core.invert(flat(scaled.words)), given.shape, Sealed.RIDGE_PLACES)
@@ -29,7 +30,12 @@ class Inverse:
         for _ in range(_CORRECTIONS):
             term = self.flat.cross(term)
             found += term
+        self._last = term
         return found * self.scales
+
+    def shortfall(self) -> Shared:
+        """The part of the last vector that the ridge has kept its solution from making up."""
+        return self._last.halved(Sealed.RIDGE_PLACES).at(50).times(self._diagonal * self.scales, 50)
 
     def hidden_part(self, vector: Shared) -> Shared:
         """The scaled vector's part in the directions that have less than about a hundredth of r."""

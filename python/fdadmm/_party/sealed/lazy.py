@@ -1,4 +1,4 @@
-"""`functools.cached_property` has one lock for all objects before Python 3.12, on which parties in threads would hang."""
+"""`functools.cached_property` has one lock for all objects before Python 3.12, which would hang parties in threads."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar

@@ -18,6 +18,8 @@ _TRIALS, _DECREASE, _ROUNDING = 16, 13, 2.0**-32
 _FLOOR, _FLOOR_IF_FREE = 2.0**-42, 2.0**-27
 #: They do if scores still move, by this sum of fourth powers, in that many steps that gain nothing.
 _STILL, _ESCAPES = 2.0**-10, 3
+#: The mean square by which the rows' slopes may have to change, for the gradient to vanish.
+_MOST_UNBALANCED = 1e-7
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Solution:
     gradient: Shared
     #: The loss's, where that is known to within the goal.
     value: Shared | None
+    #: That of the last step.
+    inverse: Inverse | None
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ class Newton:
             value = None
             if status == "converged" and not self._is_kinked:
                 value = place.loss.value + slope.cross(penalty.standardized(y - place.y))
-            return Solution(status, steps, penalty, y, on_bound, slope, value)
+            return Solution(status, steps, penalty, y, on_bound, slope, value, inverse)
 
         while True:
             slope, goal = place.loss.gradient(), self._goal(place)
@@ -168,7 +172,13 @@ def is_sound(loss: Loss, solution: Solution) -> bool:
     """Whether the steps have missed nothing. They are blind where columns cancel in their first six digits."""
     rows, penalty = loss.rows, solution.penalty
     held = penalty.grip + solution.on_bound * solution.on_bound + rows.owned(1.0 * rows.standard.is_constant)
-    hidden = Inverse(rows.moments + held.as_diagonal(), 0.0).hidden_part(solution.gradient.at())
+    inverse = Inverse(rows.moments + held.as_diagonal(), 0.0)
+    hidden, margins = inverse.hidden_part(solution.gradient.at()), []
+    if loss.is_kinked and solution.inverse:
+        # The few rows on a kink outweigh all others, and so hide more directions.
+        left = solution.inverse.shortfall().at()
+        pull = left.cross(inverse.solve(left), 60)
+        margins = [pull + _ROUNDING, _MOST_UNBALANCED - pull]
     square, most = hidden.cross(hidden, 88), max(1e-19 / rows.count, 4e-22 if loss.is_kinked else 4e-24)
     faults = penalty.faults + loss.faults_at_the_end(penalty.standardized(solution.y))
-    return rows.circuit.holds("stop", square, most - square, -faults)
+    return rows.circuit.holds("stop", square, most - square, -faults, *margins)

@@ -10,14 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdadmm import penalties
 from fdadmm._party.sealed.kinks import Norms
 from fdadmm._party.sealed.lazy import lazy
 from fdadmm._party.sealed.losses.base import NOTHING, Point, Scale, logarithm
 from fdadmm._party.sealed.numbers import Shared, join, stack
 from fdadmm._party.sealed.rows import Rows
-from fdadmm._problem.partition import Layout
-from fdadmm._workflow.recipes import parse_penalty
 
 #: The variables' length may be 2 to this power. A bound is moved in to twice that.
 LONGEST = 15
@@ -41,9 +38,8 @@ class Form:
         task, size = rows.task, rows.task.size
         self.l2, self.lower, self.upper = np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf)
         kinks: list[_Kink] = []
-        for text, own in ((text, own) for text, own in zip(task.penalties, rows.columns, strict=True) if len(own)):
-            resolved = penalties._resolve([parse_penalty(text, task.l1_ratio)], Layout.side_by_side({0: len(own)}), 0.5)
-            for name, given in resolved(1.0 * task.is_penalized)[0]:
+        for party, own in enumerate(rows.columns):
+            for name, given in task.terms(party):
                 if name == "box":
                     self.lower[own] = np.maximum(self.lower[own], given["lower"])
                     self.upper[own] = np.minimum(self.upper[own], given["upper"])

@@ -63,7 +63,11 @@ class Program:
         responses = given.responses or [blank] * task.problems
         if task.action == "fit":
             self._fits = []
-            rows = Rows(self.circuit, task, given.block, Standard.of(given.block, task.centred))
+            standard = Standard.of(given.block, task.centred)
+            # Sharp kinks leave few digits for columns that nearly cancel.
+            if OFFERED[type(parse_loss(task.loss))].is_kinked and given.block.size and task.is_free(self.circuit.index):
+                standard = standard.whitened(given.block)
+            rows = Rows(self.circuit, task, given.block, standard)
             return [self._fit(loss_of(rows, own, None), given.alphas or [1.0] * task.alphas) for own in responses]
         if not self._fits:
             raise _core.PartyError("the label holder asks about a fit that was not made")

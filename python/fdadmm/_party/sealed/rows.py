@@ -1,6 +1,6 @@
 """All parties' standardized columns on some rows, and their products with shared numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from fdadmm._problem.checks import Floats, Indices
 _FINE, _ROUGH, SUM_PLACES = 40, 24, 56
 #: A held-out value that is more deviations from the mean is out of range.
 _FARTHEST = 2.0**11
+#: Standardized columns that differ by less count as equal.
+_EQUAL = 1e-10
 _CELLS_AT_ONCE = 1 << 19
 
 
@@ -29,6 +31,8 @@ class Standard:
     centres: Floats
     scales: Floats
     is_constant: Any
+    #: If set, the standardized columns times this take their place.
+    turn: Floats | None = None
 
     @classmethod
     def of(cls, block: Floats, centred: bool) -> "Standard":
@@ -43,12 +47,29 @@ class Standard:
                     raise ColumnError(at, "holds values too large or too small to square: rescale it")
         return cls(centres, np.where(scales > 0, scales, 1.0), scales == 0)
 
+    def whitened(self, block: Floats) -> "Standard":
+        """Orthonormal columns with the same span, where no penalty minds the basis."""
+        _, sizes, axes = np.linalg.svd(np.linalg.qr((block - self.centres) / self.scales, mode="r"))
+        sizes = np.r_[sizes, np.zeros(len(axes) - len(sizes))] / np.sqrt(len(block))
+        is_null = sizes < _EQUAL
+        return replace(self, is_constant=is_null, turn=axes.T / np.where(is_null, np.inf, sizes))
+
+    def for_table(self, block: Floats) -> tuple[Floats, Floats, Floats]:
+        """Columns, and the centre and factor of each."""
+        if self.turn is None:
+            return block, self.centres, ~self.is_constant / self.scales
+        turned = (self.turn.T @ ((block - self.centres) / self.scales).T).T
+        return turned, np.zeros(len(self.turn)), np.ones(len(self.turn))
+
+    def coefficients(self, values: Floats) -> Floats:
+        return (values if self.turn is None else self.turn @ values) / self.scales
+
 
 class Rows:
     """A mean over the rows is taken as the sum over `span`, the next power of two."""
 
     def __init__(self, circuit: Circuit, task: Task, block: Floats, standard: Standard) -> None:
-        self.circuit, self.task, self.standard, self._block = circuit, task, standard, block
+        self.circuit, self.task, self.standard = circuit, task, standard
         self.count, self.exponent = task.rows, (task.rows - 1).bit_length()
         self.span = 2**self.exponent
         self._widths = [own + task.has_level * (at == circuit.holder) for at, own in enumerate(task.widths)]
@@ -56,8 +77,8 @@ class Rows:
         #: Each party's columns among all, without that of ones.
         self.columns: list[Indices] = [start + np.arange(own) for start, own in zip(starts, task.widths, strict=False)]
         self.level = int(starts[circuit.holder + 1]) - 1 if task.has_level else None
-        self._factors = ~standard.is_constant / standard.scales
-        is_far = not task.is_training and (np.abs(block - standard.centres) * self._factors > _FARTHEST).any()
+        self._block, self._centres, self._factors = standard.for_table(block)
+        is_far = not task.is_training and (np.abs(self._block - self._centres) * self._factors > _FARTHEST).any()
         self.faults = circuit.summed(is_far, 0)
 
     def owned(self, values: Floats, places: int = PLACES) -> Shared:
@@ -68,7 +89,7 @@ class Rows:
         return self.circuit.summed(spread, places)
 
     def _table(self, places: int, rows: slice = slice(None)) -> Any:
-        block, centres, factors = self._block[rows], self.standard.centres, self._factors
+        block, centres, factors = self._block[rows], self._centres, self._factors
         if self.task.has_level and self.circuit.leads:
             block = np.concatenate([block.T, np.ones((1, len(block)))]).T
             centres, factors = np.r_[centres, 0.0], np.r_[factors, 1.0]

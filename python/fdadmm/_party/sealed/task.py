@@ -1,10 +1,17 @@
 """What the parties are about to do. It is all public, and the label holder tells it to the helper."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
+from fdadmm import penalties
+from fdadmm._problem.partition import Layout
+from fdadmm._workflow.recipes import parse_penalty
 from fdadmm._workflow.stored import Record
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Spec
 
 MOST_PARTIES, MOST_COLUMNS = 8, 1000
 
@@ -35,6 +42,16 @@ class Task(Record):
     robust: bool
     tol: float
     most_steps: int
+
+    def terms(self, party: int) -> "list[_Spec]":
+        """Its penalty at an alpha of 1. The helper, and a party without columns, have none."""
+        if not (width := [*self.widths, 0][party]):
+            return []
+        penalty, layout = parse_penalty(self.penalties[party], self.l1_ratio), Layout.side_by_side({0: width})
+        return penalties._resolve([penalty], layout, self.l1_ratio)(1.0 * self.is_penalized)[0]
+
+    def is_free(self, party: int) -> bool:
+        return not any(kind == "box" or np.any(given["weight"]) for kind, given in self.terms(party))
 
     @property
     def is_even(self) -> bool:

@@ -82,9 +82,6 @@ class Logistic(Loss):
 
 
 class SquaredHinge(Loss):
-    #: The curvature that a row keeps beyond its margin, so that the matrix has an inverse.
-    _LEAST = 2.0**-30
-
     def _prepare(self) -> None:
         self._targets, self._labels = self.held(self.target - self.shift()), self.held(self.target, 0)
 
@@ -93,7 +90,7 @@ class SquaredHinge(Loss):
         errors = scores - self._targets
         is_short = (errors * self._labels).is_negative()
         errors, faults = errors * is_short, scores.is_longer_than(LONGEST)
-        return self.by_rows(z, self.total(errors * errors), faults, errors * 2, is_short * 2 + self._LEAST)
+        return self.by_rows(z, self.total(errors * errors), faults, errors * 2, is_short * 2)
 
 
 class Tweedie(Loss):

@@ -1,0 +1,193 @@
+"""The label holder's questions to the servers."""
+
+import os
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdadmm import _core
+from fdadmm._core import PartyError
+from fdadmm._party import keys
+from fdadmm._party.config import Config
+from fdadmm._party.joining import contacts
+from fdadmm._party.serving import terms
+
+_PAUSE = 0.05
+#: The seconds to wait for a sign that the others serve.
+_GLANCE = 1.0
+_Answer = tuple[dict[str, str], bytes]
+
+
+class Unreachable(PartyError):
+    pass
+
+
+class _NotYet(Exception):
+    """Its argument says which server is starting, or has new keys."""
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """One of each server. The masks cancel only among these."""
+
+    keys: list[str]
+    records: list[bytes]
+    #: The strictest min_rows, and whose it is.
+    least: tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Found:
+    #: For each server and id, whether it has it.
+    has: Any
+    #: For each id, the servers' sums as the core's words. They mean nothing unless all have it.
+    sums: Any
+    least: tuple[int, str]
+
+
+class Client:
+    """It is safe to use from several threads, and in a forked process."""
+
+    def __init__(self, config: Config, key: Path, threads: int) -> None:
+        self._config, self._pem, self._key, self._threads = config, keys.read_key(key), key, threads
+        self._servers = {name: own for name, own in config.members.items() if name != config.label_holder}
+        self.names, self._patience = list(self._servers), 0.9 * config.timeout
+        self._tables: _Tables | None = None
+        #: By process. A forked one has none of its parent's threads, and must neither use nor drop their connections.
+        self._lines: dict[int, tuple[_core.Caller, threading.Lock]] = {}
+        self._line()
+
+    def _line(self) -> tuple[_core.Caller, threading.Lock]:
+        if (line := self._lines.get(os.getpid())) is None:
+            holder = self._config.label_holder
+            try:
+                caller = _core.Caller(self._pem, self._config.members[holder].certificate, contacts(self._servers))
+            except ValueError as error:
+                raise ValueError(f"{self._key} is not the key of {holder}: {error}") from None
+            line = self._lines.setdefault(os.getpid(), (caller, threading.Lock()))
+        return line
+
+    def close(self) -> None:
+        self._tables = None
+        self._lines.pop(os.getpid(), None)
+
+    def is_anyone_serving(self) -> bool:
+        answers = self._line()[0].ask([{"asks": "greeting"}] * len(self.names), b"", min(_GLANCE, self._patience))
+        return not all(isinstance(own, str) for own in answers)
+
+    def _ask(
+        self, heads: Sequence[Mapping[str, str]], body: bytes = b"", seconds: float | None = None
+    ) -> list[_Answer]:
+        answers = self._line()[0].ask(heads, body, self._patience if seconds is None else seconds)
+        pairs = zip(self._servers.items(), answers, strict=True)
+        if down := [
+            f"{name} cannot be reached at {at.address}, as {own}" for (name, at), own in pairs if isinstance(own, str)
+        ]:
+            raise Unreachable("; ".join(down) + ". Each party but the label holder must run fdadmm party serve")
+        given = [own for own in answers if not isinstance(own, str)]
+        named = [(name, head) for name, (head, _) in zip(self.names, given, strict=True)]
+        if refusals := [f"{name} refuses: {head['error']}" for name, head in named if "error" in head]:
+            raise PartyError("; ".join(refusals))
+        if states := [f"{name} is {head[terms.STATE]}" for name, head in named if terms.STATE in head]:
+            raise _NotYet("; ".join(states))
+        return given
+
+    def _current(self, agreed: Mapping[str, str], width: int, seconds: float) -> _Tables:
+        """The tables, which are fetched unless they are at hand."""
+        if tables := self._tables:
+            return tables
+        start = time.monotonic()
+        greetings = [head for head, _ in self._ask([{"asks": "greeting"}] * len(self.names), b"", seconds)]
+        for name, head in zip(self.names, greetings, strict=True):
+            theirs = {term.removeprefix("term "): value for term, value in head.items() if term.startswith("term ")}
+            if differing := list(terms.differences(agreed, theirs, name)):
+                raise PartyError(f"{'; '.join(differing)}: use parts of one fit, and the same network.toml and fdadmm")
+        if not (lock := self._line()[1]).acquire(timeout=max(0.0, start + seconds - time.monotonic())):
+            raise Unreachable(f"the tables of {', '.join(self.names)} are still on their way")
+        try:
+            tables = self._tables = self._tables or self._fetch(greetings, terms.WORD * (1 + width))
+            return tables
+        finally:
+            lock.release()
+
+    def _fetch(self, greetings: Sequence[Mapping[str, str]], size: int) -> _Tables:
+        own, rows = [head["key"] for head in greetings], [int(head["rows"]) for head in greetings]
+        for name, count in zip(self.names, rows, strict=True):
+            if count > self._config.max_ids:
+                raise PartyError(f"{name} offers more than the {self._config.max_ids} ids that max_ids allows")
+        pages, height = [list[bytes]() for _ in own], terms.PAGE // size
+        for first in range(0, max(rows), height):
+            heads = [{"asks": "table", "key": key, "first": str(first)} for key in own]
+            for at, (_, page) in enumerate(self._ask(heads, bytes.fromhex("".join(own)))):
+                if len(page) != size * min(height, max(0, rows[at] - first)):
+                    raise PartyError(f"{self.names[at]} sent a malformed message (a page has the wrong length)")
+                pages[at].append(page)
+        limits = [(int(head["min_rows"]), name) for head, name in zip(greetings, self.names, strict=True)]
+        least = max([(self._config.least_rows("predict"), self._config.label_holder), *limits])
+        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least)
+
+    def prepare(self, agreed: Mapping[str, str], width: int) -> None:
+        """Wait for the servers up to the timeout, or while all are loading up to the start's."""
+        start = time.monotonic()
+        while True:
+            try:
+                self._current(
+                    agreed, width, max(start + self._patience - time.monotonic(), min(_GLANCE, self._patience))
+                )
+                return
+            except (Unreachable, _NotYet) as error:
+                limit = self._patience - _GLANCE if isinstance(error, Unreachable) else self._config.start_timeout
+                if time.monotonic() - start > limit:
+                    raise Unreachable(str(error)) from None
+                time.sleep(_PAUSE)
+
+    def look_up(self, ids: list[str], agreed: Mapping[str, str], width: int) -> Found:
+        """The first question tells the servers the whole number, so that a batch is refused before any of it counts."""
+
+        def page(first: int) -> Found:
+            head = {
+                "asks": "answers",
+                "batch": str(len(ids)),
+                "left": str(min(len(ids) - first, terms.IDS_AT_ONCE) if first else len(ids)),
+            }
+            return self._page(ids[first : first + terms.IDS_AT_ONCE], head, agreed, width)
+
+        found = [page(0)]
+        if len(ids) <= terms.IDS_AT_ONCE:
+            return found[0]
+        pool = ThreadPoolExecutor(self._threads + 1)
+        try:
+            found += pool.map(page, range(terms.IDS_AT_ONCE, len(ids), terms.IDS_AT_ONCE))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return Found(np.hstack([own.has for own in found]), np.vstack([own.sums for own in found]), found[0].least)
+
+    def _page(self, ids: list[str], head: dict[str, str], agreed: Mapping[str, str], width: int) -> Found:
+        deadline = time.monotonic() + self._patience
+        while True:
+            tables, query = None, _core.Query(ids)
+            try:
+                tables = self._current(agreed, width, max(deadline - time.monotonic(), _PAUSE))
+                answers = self._ask([head | {"key": key} for key in tables.keys], query.blinded)
+                break
+            except _NotYet as error:
+                if time.monotonic() > deadline:
+                    raise Unreachable(f"{error}: ask again later") from None
+                if tables is None:
+                    time.sleep(_PAUSE)
+                elif self._tables is tables:
+                    self._tables = None
+        sums, has = np.zeros(2 * width * len(ids), np.uint64), []
+        for name, (_, answer), records in zip(self.names, answers, tables.records, strict=True):
+            try:
+                own, sums = query.add(answer, records, sums)
+            except ValueError as error:
+                raise PartyError(f"{name} sent a malformed message ({error})") from None
+            has.append(own)
+        return Found(np.array(has, bool), sums.reshape(len(ids), -1), tables.least)

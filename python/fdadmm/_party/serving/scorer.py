@@ -1,0 +1,125 @@
+"""The label holder's predictions from parties that serve."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fdadmm import _core
+from fdadmm._files.headers import Dialect
+from fdadmm._files.rows import Table
+from fdadmm._party import reading
+from fdadmm._party.config import Config
+from fdadmm._party.log import Log
+from fdadmm._party.serving import terms
+from fdadmm._party.serving.client import Client
+from fdadmm._problem.checks import Floats
+from fdadmm._workflow import predicting
+from fdadmm._workflow.group import Group
+from fdadmm._workflow.stored import Missing, Stored
+
+
+class _Servers(Group):
+    """The other parties of one prediction."""
+
+    is_remote = True
+
+    def __init__(self, client: Client, agreed: Mapping[str, str], width: int) -> None:
+        super().__init__()
+        self._client, self._agreed, self._width = client, agreed, width
+
+    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+        ((name, own),) = tables.items()
+        self._ids, found = own.ids, self._client.look_up(own.ids.to_list(), self._agreed, self._width)
+        self._has, rows, (least, whose) = found.has, np.flatnonzero(found.has.all(axis=0)), found.least
+        if len(rows) < least:
+            raise _core.PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")
+        self._sums = found.sums[rows].ravel()
+        return {name: own if len(rows) == len(own) else own.take(rows)}
+
+    def absences(self) -> dict[str, str]:
+        rows, names = np.flatnonzero(~self._has.all(axis=0)), np.array(self._client.names)
+        return {
+            id: f"not at {', '.join(names[~self._has[:, at]])}"
+            for id, at in zip(self._ids.gather(rows), rows, strict=True)
+        }
+
+    def collect_scores(self, scores: Floats) -> Floats:
+        return terms.unpacked(_core.Query.total(self._sums, terms.packed(scores).ravel()).reshape(-1, self._width))
+
+
+class Scorer:
+    """Predictions from the parties that run ``fdadmm party serve``. It comes from :meth:`Party.connect`.
+
+    Several threads may use it at once. It dials again, and fetches new tables, whenever a server restarts or reloads.
+    """
+
+    def __init__(self, config: Config, client: Client, record: Stored, log: Log | None) -> None:
+        self._config, self._client, self._record, self._log = config, client, record, log
+        self._agreed, self._width, self._is_closed = terms.agreed(config, record), len(record.intercept) + 1, False
+
+    def __repr__(self) -> str:
+        return f"<Scorer of {self._config.label_holder!r}, served by {', '.join(self._client.names)}>"
+
+    def __enter__(self) -> "Scorer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Hang up, and free the servers' tables. Leaving a ``with`` block does so too."""
+        self._is_closed = True
+        self._client.close()
+
+    def predict(
+        self,
+        data: Any,
+        id: Any = None,
+        *,
+        missing: Missing | None = None,
+        probabilities: bool = False,
+        unpredicted: bool = False,
+        flags: bool = False,
+        at: float | Iterable[float] | None = None,
+        dialect: Dialect | None = None,
+    ) -> pl.DataFrame:
+        """Predict the rows whose id all parties have. Raises :class:`PartyError` if a server is down or refuses.
+
+        Parameters
+        ----------
+        data, id, missing, probabilities, unpredicted, flags, at, dialect
+            As in :meth:`Party.predict`. With ``unpredicted``, the reason names the parties that lack an id.
+
+        Returns
+        -------
+        Polars frame
+            The id column and ``prediction``, in the order of the rows. It is empty if no id is at all parties.
+        """
+        found = self._predict(locals() | {"by_position": False})
+        frame = (found.flagged() if flags else found).table(unpredicted)
+        assert frame is not None
+        return frame
+
+    def _prepare(self) -> None:
+        self._client.prepare(self._agreed, self._width)
+
+    def _predict(self, given: Mapping[str, Any]) -> predicting.Prediction:
+        if self._is_closed:
+            raise ValueError("this scorer is closed: call Party.connect again")
+        if given["by_position"]:
+            raise ValueError("serving parties find rows by their ids: give --id in place of --by-position")
+        record, name, servers = (
+            self._record,
+            self._config.label_holder,
+            _Servers(self._client, self._agreed, self._width),
+        )
+        request = predicting.Request.read(record, given)
+        own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing)
+        found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request, self._config.round_scores)
+        if self._log:
+            self._log.write(
+                f"asked {', '.join(self._client.names)} about {len(own)} ids, of which {found.rows_matched} matched"
+            )
+        return found

@@ -1,0 +1,146 @@
+"""A party that keeps running, and answers the label holder."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fdadmm import _core
+from fdadmm._engine.links import with_version
+from fdadmm._party import reading
+from fdadmm._party.config import COMMAND, Config
+from fdadmm._party.joining import contacts, listen_as
+from fdadmm._party.log import Log
+from fdadmm._party.serving import terms
+from fdadmm._party.serving.quota import Quota
+from fdadmm._workflow import predicting
+from fdadmm._workflow.model import Model
+
+_WORKERS = 4
+#: The seconds between two looks at the signals, and between two lines of the log.
+_TICK, _TALLY = 0.05, 1.0
+_Answer = tuple[dict[str, str], bytes]
+
+
+@dataclass(frozen=True)
+class _Stock:
+    """One file under one model."""
+
+    shelf: _core.Shelf
+    key: str
+    rows: int
+    width: int
+    terms: dict[str, str]
+
+
+class Server:
+    def __init__(self, config: Config, name: str, given: Mapping[str, Any], threads: int, log: Log | None) -> None:
+        """`given` has the arguments of `Party.predict`."""
+        if name == config.label_holder:
+            raise ValueError(f"{name} is the label holder, which asks and does not serve: use fdadmm party predict")
+        self._config, self._name, self._given, self._threads, self._log = config, name, given, threads, log
+        self._stock: _Stock | None = None
+        self._quota, self._lock, self._recent = Quota(config.max_queries), threading.Lock(), Counter[str]()
+        self.counts = Counter(queries=0, ids=0, refused=0)
+
+    def run(self, key: Path, listen: str | None, tell: Callable[[str], None], wants_reload: Callable[[], bool]) -> None:
+        """Until an exception arrives, as from a signal's handler. This thread loads, and others answer."""
+        config, names = self._config, list(self._config.members)
+        listener, address = listen_as(config.members[self._name], self._name, key, listen)
+        known = with_version(config.network_terms() | {COMMAND: "predict"})
+        desk = _core.Desk(
+            listener, names.index(self._name), contacts(config.members), known, names.index(config.label_holder)
+        )
+        done = threading.Event()
+        threads = [threading.Thread(target=self._work, args=(desk,)) for _ in range(_WORKERS)]
+        threads.append(threading.Thread(target=self._keep_log, args=(desk, done)))
+
+        def say(news: str, cause: str = "") -> None:
+            """The cause may quote the data."""
+            tell(news + cause)
+            if self._log:
+                self._log.write(news)
+
+        try:
+            for thread in threads:
+                thread.start()
+            self._stock = self._load()
+            say(f"{self._name} is serving {self._stock.rows:,} ids to {config.label_holder}, and listens on {address}")
+            while True:
+                time.sleep(_TICK)
+                if wants_reload():
+                    self._reload(say)
+        finally:
+            desk.close()
+            done.set()
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join()
+            say(f"{self._name} has stopped")
+
+    def _load(self) -> _Stock:
+        record = reading.require_own(self._config, self._name, Model.load(self._given["model"])._stored)
+        request = predicting.Request.read(record, self._given)
+        table = reading.read_table(self._name, self._given, {}, predicting.text_columns(record), request.missing)
+        ids, parts = predicting.parts_of_all(record, table, request, self._config.round_scores)
+        numbers = terms.packed(parts)
+        shelf = _core.Shelf(ids.to_list(), numbers.ravel(), numbers.shape[1], self._threads)
+        return _Stock(shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record))
+
+    def _reload(self, say: Callable[..., None]) -> None:
+        try:
+            self._stock = self._load()
+            say(f"{self._name} has reloaded, and is serving {self._stock.rows:,} ids")
+        except Exception as error:
+            say(f"{self._name} keeps its old file and model, as the new ones are faulty", f": {error}")
+
+    def _work(self, desk: _core.Desk) -> None:
+        while call := desk.next():
+            head, body, reply = call
+            try:
+                reply.send(*self._answer(head, body))
+            except Exception as error:
+                self._count(refused=1)
+                reply.send({"error": f"it cannot read the question ({error})"}, b"")
+
+    def _answer(self, head: Mapping[str, str], body: bytes) -> _Answer:
+        if (stock := self._stock) is None:
+            return {terms.STATE: terms.STARTING}, b""
+        if head["asks"] == "greeting":
+            facts = {"key": stock.key, "rows": str(stock.rows), "min_rows": str(self._config.least_rows("predict"))}
+            return facts | {f"term {name}": value for name, value in stock.terms.items()}, b""
+        if head["key"] != stock.key:
+            return {terms.STATE: terms.RENEWED}, b""
+        if head["asks"] == "table":
+            if len(body) != terms.POINT * (len(self._config.members) - 1):
+                raise ValueError("it lacks some server's key")
+            return {}, stock.shelf.records(body, int(head["first"]), terms.PAGE // (terms.WORD * (1 + stock.width)))
+        count, batch, left = len(body) // terms.POINT, int(head["batch"]), int(head["left"])
+        if batch < (least := self._config.least_rows("predict")):
+            refusal: str | None = f"its min_rows asks for {least:,} ids in a query, and this one has {batch:,}"
+        elif not (refusal := self._quota.take(count, left)):
+            self._count(queries=batch == left, ids=count)
+            return {}, stock.shelf.evaluate(body)
+        self._count(refused=1)
+        return {"error": str(refusal)}, b""
+
+    def _count(self, **counts: int) -> None:
+        with self._lock:
+            self.counts.update(counts)
+            self._recent.update(counts)
+
+    def _keep_log(self, desk: _core.Desk, done: threading.Event) -> None:
+        is_last = False
+        while not is_last:
+            is_last = done.wait(_TALLY)
+            with self._lock:
+                own, self._recent, entries = self._recent, Counter(), desk.journal()
+            if self._log:
+                self._log.record(entries, "")
+            if self._log and own:
+                self._log.write(
+                    f"answered {own['queries']} queries about {own['ids']} ids, and refused {own['refused']}. "
+                    f"{self._quota.used} of max_queries {self._config.max_queries} are used"
+                )
