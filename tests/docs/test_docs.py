@@ -1,15 +1,19 @@
 """The manual as a new user follows it: each page's commands, settings and examples, in order, from an empty folder."""
 
 import inspect
+import io
+import json
 import re
 import runpy
 import shlex
+import signal
 from collections import defaultdict
 from pathlib import Path
 
 import fdadmm
 import matplotlib
 import nbformat
+import polars as pl
 import pytest
 from loopback import free_address
 from nbclient import NotebookClient
@@ -21,36 +25,52 @@ BLOCK = re.compile(r"^ *```(python|sh|toml)\n(.*?)^ *```", re.DOTALL | re.MULTIL
 INSTALLERS = ("make", "pip", "maturin")
 
 
-def run_shell(text, venture, done):
+def run_shell(text, venture, done, running):
     """`done` holds the demos that need not run again, since other tests have them."""
-    running = {}
-    for at, line in enumerate(text.splitlines()):
+    for line in text.splitlines():
+        at = len(list(venture.folder.glob("line-*.log")))
         program, *words = shlex.split(line, comments=True)
-        assert program in ("fdadmm", "wait", *INSTALLERS), line
+        assert program in ("fdadmm", "wait", "kill", *INSTALLERS), line
         if program == "wait":
             venture.finish(running)
-            running = {}
+            running.clear()
+        elif program == "kill":
+            next(iter(running.values())).send_signal(signal.SIGTERM)
         elif program == "fdadmm" and words not in done:
-            running[f"line-{at}"] = process = venture.launch(f"line-{at}", *words[: -1 if words[-1] == "&" else None])
+            running[f"line-{at}"] = venture.launch(f"line-{at}", *words[: -1 if words[-1] == "&" else None])
             if words[-1] != "&":
-                venture.finish({f"line-{at}": process})
-    assert all(process.poll() == 0 for process in running.values()), "a command is left in the background"
+                venture.finish({f"line-{at}": running.pop(f"line-{at}")})
+
+
+def post(application, scorer):
+    body, statuses = json.dumps(pl.read_csv("new-bank.csv").row(0, named=True)).encode(), []
+    with scorer:
+        answer = application(
+            {"wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": len(body)}, lambda own, _: statuses.append(own)
+        )
+    assert (
+        statuses == ["200 OK"]
+        and json.loads(answer[0])[0]["prediction"] == pl.read_csv("predictions.csv")["prediction"][0]
+    )
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_a_page_can_be_followed(page, venture, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(venture.folder)
-    names, addresses = {"__name__": "__main__"}, defaultdict(free_address)
+    names, addresses, running = {"__name__": "__main__"}, defaultdict(free_address), {}
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
         elif language == "sh":
-            run_shell(text, venture, [["party", "demo", "--sealed"]] * (page.name == "README.md"))
+            run_shell(text, venture, [["party", "demo", "--sealed"]] * (page.name == "README.md"), running)
         else:
             assert set(re.findall(r'^(?:address|listen) = "(.*):', text, re.MULTILINE)) == {"127.0.0.1"}
             name = text.splitlines()[0].removeprefix("# ")
             Path(name).write_text(re.sub(r"127\.0\.0\.1:\d+", lambda found: addresses[found[0]], text))
+        if "application" in names:
+            post(names.pop("application"), names["scorer"])
+    assert not running, "a command is left in the background"
 
 
 def anchors(page):

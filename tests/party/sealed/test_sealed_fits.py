@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from parties import coefficients
 from problems import real
+from stress_draw import draw
 from studies import STUDIES
-from trials import UNGUARDED, Trial
+from trials import UNGUARDED, Trial, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
 
@@ -132,3 +133,11 @@ def test_real_processes_do_the_same(venture, fit):
     processes["helper"] = venture.launch("helper", "party", "helper", venture.network, "--key", "keys/helper.key")
     venture.finish(processes)
     assert_optimal(own, venture, venture.parts())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("seed", "expected"), [(263, "converged"), (323, "converged"), (416, "converged"), (302, "not converged")]
+)
+def test_kinks_on_nearly_dependent_columns_end_at_the_optimum_or_say_so(venture, seed, expected):
+    assert verdict(draw(seed), venture)[0] in ("converged", expected)

@@ -66,9 +66,9 @@ def standard_errors(loss: Loss, solution: Solution) -> Errors:
         )
     found, copies = loss.information(solution.y, task.robust), total * rows.span / rows.count
     inverse = Inverse(found.hessian, 2.0**-39)
-    is_dependent = stack([_DEPENDENT - inverse.flat.diagonal(), 2.0**14 - inverse.scales]).is_negative()
+    is_dependent = stack([_DEPENDENT - inverse.flat().diagonal(), 2.0**14 - inverse.scales]).is_negative()
     is_fine = (1 - is_dependent[0]) * (1 - is_dependent[1])
-    corrected = inverse.matrix + inverse.matrix.cross(inverse.flat)
+    corrected = inverse.matrix + inverse.matrix.cross(inverse.flat())
     covariance, dispersion = (corrected * inverse.scales).T * inverse.scales, found.pearson
     if found.slopes is not None:
         with np.errstate(divide="ignore"):

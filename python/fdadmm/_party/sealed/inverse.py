@@ -7,8 +7,8 @@ from fdadmm._party.sealed.numbers import Shared, flat
 
 #: Added to the diagonal, this outweighs the entries' rounding.
 _FLOOR = 2.0**-38
-#: Each takes some of the ridge's effect back.
-_CORRECTIONS = 3
+#: This many squarings keep only the directions that have less than about a hundredth of r.
+_SQUARINGS = 8
 
 
 class Inverse:
@@ -22,24 +22,26 @@ class Inverse:
         scaled = given.times(self.scales, 56).T.times(self.scales, Sealed.inverse_places(size))
         scaled += scaled.public(2.0**-Sealed.RIDGE_PLACES * np.eye(size), scaled.places)
         self.matrix = given.like(given.core.invert(flat(scaled.words)), given.shape, Sealed.RIDGE_PLACES)
-        #: r times it. That keeps the directions whose curvature is well below r, and removes those well above.
-        self.flat = self.matrix.halved(Sealed.RIDGE_PLACES).at()
+        self._powers = [self.matrix.halved(Sealed.RIDGE_PLACES).at()]
 
-    def solve(self, vector: Shared) -> Shared:
-        found = term = self.matrix.cross(vector * self.scales)
-        for _ in range(_CORRECTIONS):
-            term = self.flat.cross(term)
-            found += term
-        self._last = term
+    def flat(self, squarings: int = 0) -> Shared:
+        """A power of r times it. That keeps the directions whose curvature is well below r, and removes the others."""
+        while len(self._powers) <= squarings:
+            self._powers.append(self._powers[-1].cross(self._powers[-1]))
+        return self._powers[squarings]
+
+    def solve(self, vector: Shared, halvings: int = 2) -> Shared:
+        """Each halves the ridge's effect."""
+        self._first = found = self.matrix.cross(vector * self.scales)
+        for squarings in range(halvings):
+            found += self.flat(squarings).cross(found)
         return found * self.scales
 
     def shortfall(self) -> Shared:
         """The part of the last vector that the ridge has kept its solution from making up."""
-        return self._last.halved(Sealed.RIDGE_PLACES).at(50).times(self._diagonal * self.scales, 50)
+        left = self._powers[-1].cross(self._powers[-1].cross(self._first))
+        return left.halved(Sealed.RIDGE_PLACES).at(50).times(self._diagonal * self.scales, 50)
 
     def hidden_part(self, vector: Shared) -> Shared:
-        """The scaled vector's part in the directions that have less than about a hundredth of r."""
-        kept = self.flat
-        for _ in range(8):
-            kept = kept.cross(kept)
-        return kept.cross(vector * self.scales)
+        """The scaled vector's part in the directions that the ridge hides."""
+        return self.flat(_SQUARINGS).cross(vector * self.scales)

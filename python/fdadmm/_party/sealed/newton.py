@@ -18,6 +18,8 @@ _TRIALS, _DECREASE, _ROUNDING = 16, 13, 2.0**-32
 _FLOOR, _FLOOR_IF_FREE = 2.0**-42, 2.0**-27
 #: They do if scores still move, by this sum of fourth powers, in that many steps that gain nothing.
 _STILL, _ESCAPES = 2.0**-10, 3
+#: The few rows on a kink outweigh all others, and so leave more directions under the inverse's ridge.
+_HALVINGS_AMONG_KINKS = 7
 #: The mean square by which the rows' slopes may have to change, for the gradient to vanish.
 _MOST_UNBALANCED = 1e-7
 
@@ -109,7 +111,7 @@ class Newton:
             place = _Place(zero, self._loss.at_zero(zero, self._sharpness), penalty.at(zero, self._sharpness))
         else:
             place = self._at(start)
-        inverse, escapes, steps = None, 0, 0
+        inverse, escapes, steps, was_near = None, 0, 0, False
 
         def ended(status: Status, y: Shared) -> Solution:
             sharpness = self._sharpness if status == "converged" else SHARPEST
@@ -122,7 +124,7 @@ class Newton:
         while True:
             slope, goal = place.loss.gradient(), self._goal(place)
             gradient = (penalty.standardized(slope) + place.penalty.gradient()).at()
-            if inverse and not self._is_kinked:
+            if inverse and not (self._is_kinked or self._loss.jumps):
                 # The last inverse can tell that no further one is needed.
                 gain = gradient.cross(back := inverse.solve(gradient), 60)
                 if self._is_near(goal, gain, gain * 8) and self._is_still(back):
@@ -130,10 +132,12 @@ class Newton:
             if steps == most:
                 return ended("max_iter", place.y)
             inverse, steps = Inverse(self._hessian(place)), steps + 1
-            way = -inverse.solve(gradient)
+            way = -inverse.solve(gradient, _HALVINGS_AMONG_KINKS if self._loss.is_kinked else 2)
             gain, gap = -gradient.cross(way, 60), penalty.zero[0] + place.loss.gap + place.penalty.gap
             self._progress()
             is_near = self._is_near(goal, gain, gain + gap)
+            if self._loss.jumps:
+                is_near, was_near = is_near and was_near, is_near
             if is_near and not self._is_still(way):
                 is_near, escapes = False, escapes + 1
                 if escapes == _ESCAPES:
@@ -175,7 +179,6 @@ def is_sound(loss: Loss, solution: Solution) -> bool:
     inverse = Inverse(rows.moments + held.as_diagonal(), 0.0)
     hidden, margins = inverse.hidden_part(solution.gradient.at()), []
     if loss.is_kinked and solution.inverse:
-        # The few rows on a kink outweigh all others, and so hide more directions.
         left = solution.inverse.shortfall().at()
         pull = left.cross(inverse.solve(left), 60)
         margins = [pull + _ROUNDING, _MOST_UNBALANCED - pull]

@@ -75,6 +75,8 @@ class Loss:
     is_kinked: ClassVar[bool] = False
     #: Its curvature fades, so that the optimum can be at infinity.
     fades: ClassVar[bool] = False
+    #: Its curvature jumps, so that a step which gains nothing can still free the way for the next.
+    jumps: ClassVar[bool] = False
 
     def __init__(self, rows: Rows, loss: losses.Loss, response: Response, scale: Scale | None) -> None:
         """Held-out rows take the `scale` of the fit."""

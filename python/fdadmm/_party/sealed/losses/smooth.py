@@ -82,6 +82,8 @@ class Logistic(Loss):
 
 
 class SquaredHinge(Loss):
+    jumps = True
+
     def _prepare(self) -> None:
         self._targets, self._labels = self.held(self.target - self.shift()), self.held(self.target, 0)
 
