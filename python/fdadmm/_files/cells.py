@@ -11,6 +11,8 @@ from fdadmm._problem.checks import Floats
 
 #: In lower case, these stand for a missing value in any column.
 MISSING = frozenset(["na", "n/a", "nan", "null", "#n/a", "<na>"])
+#: So few cells are looked at sooner one by one, as each call of Polars takes a while.
+_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ def _spelled_bytes(values: pl.Series) -> pl.Series:
 
 def trimmed(texts: pl.Series) -> pl.Series:
     """With one way to write a letter or a space, and null for a blank."""
+    if len(texts) <= _FEW and all(own and own.isascii() and own == own.strip() for own in texts.to_list()):
+        return texts
     texts = texts.str.strip_chars()
     if texts.str.len_bytes().sum() != texts.str.len_chars().sum():
         texts = texts.str.normalize("NFC").str.replace_all(r"\p{Zs}", " ")

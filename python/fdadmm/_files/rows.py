@@ -182,6 +182,8 @@ def _labels(table: Table) -> pl.Series:
 
 def _without_summaries(table: Table) -> Table:
     """Leave out the totals, averages and remarks at the end, and then any subtotals above them."""
+    if table.id_columns and len(table) and (id := table.ids[-1]) and not summaries.may_be_one(id.split(_JOINT)[0]):
+        return table
     end = table.take(np.arange(max(0, len(table) - summaries.MOST), len(table)))
     if not (count := summaries.count_at_end(last := _labels(end), table.id_columns is not None)):
         return table

@@ -1,5 +1,6 @@
 """Tells a table's totals, averages and remarks from its rows."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -24,6 +25,11 @@ _FEWEST_TERMS, _ROUNDING = 5, 1e-3
 
 def _matching(texts: pl.Series, form: str) -> NDArray[np.bool_]:
     return texts.str.contains(form).fill_null(False).to_numpy()
+
+
+def may_be_one(label: str) -> bool:
+    """A quick test, which passes all that `count_at_end` could count."""
+    return bool(re.match(f"{_LABELS}|{_FURTHER_LABELS}|{REMARK}", label.lower()))
 
 
 def count_at_end(labels: pl.Series, are_ids: bool) -> int:

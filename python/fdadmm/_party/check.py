@@ -56,7 +56,6 @@ def _differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) 
     """A party that predicts or serves states no model, and neither does a helper of several fits."""
     is_open = theirs.get(COMMAND) == "predict" or ANY_MODEL in theirs
     names = own.keys() & theirs.keys() if is_open else own.keys() | theirs.keys()
-    return differences(
-        *({name: each[name] for name in each.keys() & names - {COMMAND, "--checkpoint"}} for each in (own, theirs)),
-        other,
-    )
+    names -= {COMMAND, "--checkpoint"}
+    own, theirs = ({name: each[name] for name in names & each.keys()} for each in (own, theirs))
+    return differences(own, theirs, other)

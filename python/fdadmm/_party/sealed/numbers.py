@@ -182,7 +182,7 @@ class Shared:
     def is_longer_than(self, exponent: int) -> "Shared":
         """Whether a vector's length is above 2 to that power. No entry is too large for this."""
         rough = self.at(4)
-        return (4**exponent - rough.cross(rough)).is_negative()
+        return ((1 << 2 * exponent) - rough.cross(rough)).is_negative()
 
 
 def join(parts: Sequence[Shared], axis: int = -1) -> Shared:

@@ -71,7 +71,7 @@ class Rows:
     def __init__(self, circuit: Circuit, task: Task, block: Floats, standard: Standard) -> None:
         self.circuit, self.task, self.standard = circuit, task, standard
         self.count, self.exponent = task.rows, (task.rows - 1).bit_length()
-        self.span = 2**self.exponent
+        self.span = 1 << self.exponent
         self._widths = [own + task.has_level * (at == circuit.holder) for at, own in enumerate(task.widths)]
         starts = np.cumsum([0, *self._widths])
         #: Each party's columns among all, without that of ones.

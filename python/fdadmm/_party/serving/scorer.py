@@ -40,6 +40,8 @@ class _Servers(Group):
 
     def absences(self) -> dict[str, str]:
         rows, names = np.flatnonzero(~self._has.all(axis=0)), np.array(self._client.names)
+        if not len(rows):
+            return {}
         return {
             id: f"not at {', '.join(names[~self._has[:, at]])}"
             for id, at in zip(self._ids.gather(rows), rows, strict=True)

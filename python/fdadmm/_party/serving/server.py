@@ -121,7 +121,7 @@ class Server:
         if batch < (least := self._config.least_rows("predict")):
             refusal: str | None = f"its min_rows asks for {least:,} ids in a query, and this one has {batch:,}"
         elif not (refusal := self._quota.take(count, left)):
-            self._count(queries=batch == left, ids=count)
+            self._count(queries=int(batch == left), ids=count)
             return {}, stock.shelf.evaluate(body)
         self._count(refused=1)
         return {"error": str(refusal)}, b""
