@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -78,18 +79,21 @@ class Service(ExitStack):
         return np.array([timed(lambda row=row: self.ask(scorer, row))[0] for row in range(count)])
 
 
-def at_size(ids: int) -> dict[str, float]:
-    with Service(ids) as service:
-        seconds, server = timed(lambda: service.serve(NAMES[1]))
-        service.serve(NAMES[2])
-        fetching, scorer = timed(service.connect)
-        return {
-            "a server's start, s": seconds,
-            "its peak memory, MB": megabytes(server.pid, "VmHWM"),
-            "its memory while serving, MB": megabytes(server.pid),
-            "`connect`, s": fetching,
-            "one row, median ms": 1e3 * float(np.median(service.times(scorer, 1000))),
-        }
+def sizes() -> None:
+    """The two sizes take turns at the queries, so that the machine's changes of pace meet both."""
+    with Service(100_000) as small, Service(1_000_000) as large:
+        figures, scorers = [], []
+        for service in (small, large):
+            seconds, server = timed(partial(service.serve, NAMES[1]))
+            service.serve(NAMES[2])
+            fetching, scorer = timed(service.connect)
+            figures.append([seconds, megabytes(server.pid, "VmHWM"), megabytes(server.pid), fetching])
+            scorers.append(scorer)
+        times = [[small.times(scorers[0], 50), large.times(scorers[1], 50)] for _ in range(20)]
+        columns = np.c_[figures, 1e3 * np.median(times, axis=(0, 2))].T
+    names = ["a server's start, s", "its peak memory, MB", "its memory, MB", "`connect`, s", "one row, median ms"]
+    rows = ([name, *(f"{value:.1f}" for value in own)] for name, own in zip(names, columns, strict=True))
+    write_table("serving-protocol.md", "sizes", ["measure", "100,000 ids", "1,000,000 ids"], rows)
 
 
 def under_load() -> Iterator[list[str]]:
@@ -140,9 +144,7 @@ def over_slow_links() -> list[str]:
 
 def main() -> None:
     write_table("serving-protocol.md", "load", ["measure", "value"], [*under_load(), over_slow_links()])
-    small, large = at_size(100_000), at_size(1_000_000)
-    rows = ([what, f"{small[what]:.1f}", f"{large[what]:.1f}"] for what in small)
-    write_table("serving-protocol.md", "sizes", ["measure", "100,000 ids", "1,000,000 ids"], rows)
+    sizes()
 
 
 if __name__ == "__main__":

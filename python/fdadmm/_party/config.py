@@ -33,7 +33,7 @@ HELPER = "helper"
 COMMAND = "the command"
 #: Who has this term agrees with a neighbour on the terms that both have.
 ANY_MODEL = "any model"
-#: The confidential mode's defaults.
+#: The guards' defaults.
 MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING = 100, 10, 0.8, 0.8
 #: No fit has that many columns.
 _NO_FACING_LIMIT = 1e9
@@ -86,6 +86,10 @@ class _Network(Record):
     round_scores: Annotated[float, Field(gt=0)] | None = None
     max_queries: _Count = MAX_QUERIES
 
+    @property
+    def mode(self) -> str:
+        return "sealed" if self.confidential == "sealed" else "confidential" if self.confidential else "plain"
+
 
 class _Host(Record):
     address: _Address
@@ -113,7 +117,7 @@ class Member:
 
 
 class Guards(NamedTuple):
-    """The limits of the confidential mode's guards. Each party has its own, and the strictest hold for all."""
+    """The limits of the guards. Each party has its own, and the strictest hold for all."""
 
     min_count: int
     #: The most of a column's sum of squares that one row may hold.
@@ -180,7 +184,9 @@ class Config:
             **({HELPER: _helper_of(file, settings)} if network.confidential else {}),
         }
         if file.helper and network.confidential is None:
-            raise ValueError("there is a [helper], which only the confidential mode uses: set network.confidential")
+            raise ValueError(
+                "there is a [helper], which only the sealed and the confidential mode use: set network.confidential"
+            )
         members = {
             name: Member(
                 party.address,
@@ -213,7 +219,7 @@ class Config:
             solver=solver,
         )
         if network.confidential and 2 * len(options.graph.edges) < len(names) * (len(names) - 1):
-            raise ValueError("the confidential mode needs the complete graph, which is the default")
+            raise ValueError(f"the {network.mode} mode needs the complete graph, which is the default")
         helper = members.pop(HELPER) if network.confidential else None
         return cls(
             members,
@@ -282,10 +288,10 @@ class Config:
 
 
 def _helper_of(file: _File, settings: Settings) -> _Host:
-    """Refuse whatever the confidential mode cannot do under its guarantee."""
+    """Refuse whatever the mode cannot do under its guarantee."""
     if file.helper is None or HELPER in file.parties:
         raise ValueError(
-            f"the confidential mode needs a [helper] with an address and a certificate, and no party {HELPER!r}"
+            f"the {file.network.mode} mode needs a [helper] with an address and a certificate, and no party {HELPER!r}"
         )
     loss = settings.parsed_loss()
     if file.network.confidential == "sealed":

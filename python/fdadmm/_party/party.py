@@ -220,11 +220,8 @@ class Party:
         self, record: Stored, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object]
     ) -> predicting.Prediction:
         with self._joining("predict", self._config.predict_terms(record.joint_fit)) as session:
-            share, text = (
-                reading.require_own(self._config, self._name, record).agents[0],
-                predicting.text_columns(record),
-            )
-            request = predicting.Request.read(record, given)
+            share = reading.require_own(self._config, self._name, record).agents[0]
+            request, text = predicting.Request.read(record, given), predicting.text_columns(record)
             own = reading.read_table(self._name, given, {}, text, request.missing)
             if session.holds_labels and session.finds_servers():
                 raise Serving

@@ -18,7 +18,7 @@ Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification", "survival"]
 Extra = Literal["weight", "offset", "exposure", "event", "entry", "strata"]
 #: How pydantic names one of a key's types, and what TOML and JSON write without quotes.
-_ALTERNATIVE = re.compile(r"constrained-\w+|(literal|dict)\[.*")
+_ALTERNATIVE = re.compile(r"bool|constrained-\w+|(literal|dict)\[.*")
 _BARE = re.compile(r"true|false|[-+]?[0-9][0-9_.]*([eE][-+]?[0-9]+)?")
 
 

@@ -286,3 +286,17 @@ def test_one_helper_serves_fits_of_any_model(venture):
             part.summary()["converged"] for part in venture.in_threads(lambda name, own=network: venture.fit(name, own))
         )
     venture.finish({"helper": helper})
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "cox"])
+def test_the_label_holder_need_not_have_columns(venture, loss):
+    study, columns = made_up(200, 4, 2), np.arange(4)
+    y, roles = (study.time, {"event": 1 * study.event}) if loss == "cox" else (1.0 * (study.time > 0.5), {})
+    own = Trial(study.X, y, {"loss": loss, "penalty": "none", "inference": True}, roles, [columns[:0], columns])
+    found = pl.concat([part.inference() for part in own.fit(venture)])
+    assert_allclose(found["std_error"], own.plain(venture).inference()["std_error"], rtol=1e-4)
+
+
+def test_a_misspelt_mode_is_no_weaker_one(venture):
+    with pytest.raises(ValueError, match=r"network.confidential: .* or 'sealed'"):
+        venture.set_up(frames(2, 20), {}, confidential="Sealed").party("p0")

@@ -136,9 +136,7 @@ class SealedGroup(PartyGroup):
             path: Path = self._run("fit", design, settings, alphas)
         outcomes = [outcome for own in path for outcome in own]
         for outcome in outcomes:
-            outcome["coef"] = [
-                np.r_[outcome["coef"][0], np.zeros(design.blocks.layout.width)][: design.blocks.layout.width]
-            ]
+            outcome["coef"] = [own if len(own) else np.zeros(1) for own in outcome["coef"]]  # see Sample.encode
         if len(alphas) == 1:
             outcomes[0]["history"] = {"bytes": self.session.total(self._program.circuit.core.take_bytes())}
             if settings.alpha == "cv" and alphas[0] == self._grid[-1]:

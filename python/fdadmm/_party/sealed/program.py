@@ -91,7 +91,8 @@ class Program:
             penalty, start = Penalty(rows, form, loss.scale, alpha), None
             if path and path[-1].status == "converged":
                 start = path[-1].y * (path[-1].penalty.log_kappa - penalty.log_kappa).exp()[0]
-            path.append(Newton(loss, form, penalty, tol, self.progress).run(start, task.most_steps))
+            found = Newton(loss, form, penalty, tol, self.progress).run(start, task.most_steps)
+            path.append(found if len(alphas) == 1 else replace(found, inverse=None))
         self._fits.append((loss, path))
         self.steps += sum(each.steps for each in path)
         x, level = np.zeros(len(rows.standard.scales)), 0.0
