@@ -40,6 +40,11 @@ _STALLED = (
 )
 
 
+def _padded(values: Floats) -> Floats:
+    """In the workflow, a party without features has one column of zeros."""
+    return values if len(values) else np.zeros(1)
+
+
 class SealedGroup(PartyGroup):
     hides_labels = is_sealed = True
 
@@ -136,7 +141,7 @@ class SealedGroup(PartyGroup):
             path: Path = self._run("fit", design, settings, alphas)
         outcomes = [outcome for own in path for outcome in own]
         for outcome in outcomes:
-            outcome["coef"] = [own if len(own) else np.zeros(1) for own in outcome["coef"]]  # see Sample.encode
+            outcome["coef"] = list(map(_padded, outcome["coef"]))
         if len(alphas) == 1:
             outcomes[0]["history"] = {"bytes": self.session.total(self._program.circuit.core.take_bytes())}
             if settings.alpha == "cv" and alphas[0] == self._grid[-1]:
@@ -170,7 +175,7 @@ class SealedGroup(PartyGroup):
                 "there are no standard errors for columns that depend on each other, or nearly so, or are constant: "
                 f"{', and '.join(named)}. Leave one of each such group out"
             )
-        return found
+        return replace(found, coefficients=_padded(found.coefficients))
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> None:
         """Its steps would tell the label holder single rows' risks."""
