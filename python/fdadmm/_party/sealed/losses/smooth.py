@@ -45,7 +45,7 @@ class Logistic(Loss):
     fades = True
 
     def _scale(self) -> Scale:
-        share = np.clip(self._average(1.0 * (self.target > 0)), 1e-6, 1 - 1e-6)
+        share = np.clip(self._average(self.target.clip(0)), 1e-6, 1 - 1e-6)
         return Scale((np.log(share / (1 - share)) - self._average(self.offset)) * self.rows.task.has_level)
 
     def _prepare(self) -> None:
