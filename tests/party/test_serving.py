@@ -349,3 +349,11 @@ def test_only_the_sum_over_all_servers_of_an_asked_id_can_be_read():
     assert all(has) and (_core.Query.total(sums, np.full(len(ids), 8.0)) == 15).all()
     alone = shelves[0].records(shelves[0].public_key, 0, len(ids))
     assert least_p_value([np.frombuffer(alone, "<u8").reshape(-1, 4)[:, 1:].ravel()]) > 1e-8
+
+
+def test_a_series_or_a_row_without_an_id_is_refused(venture):
+    serve_all(fit(venture, frames(2)))
+    with pytest.raises(ValueError, match="not a Series"):
+        connect(venture).predict(venture.data["p0"].iloc[0], "id")
+    with pytest.raises(ValueError, match="name the id column"):
+        connect(venture).predict(venture.data["p0"])

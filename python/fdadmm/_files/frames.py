@@ -33,6 +33,8 @@ def _from_pandas(values: Any) -> Any:
 def from_memory(data: Any, source: str, dialect: Dialect) -> Cells:
     if isinstance(data, pl.DataFrame):
         return from_polars(data, source, dialect)
+    if hasattr(data, "iloc") and not hasattr(data, "columns"):
+        raise ValueError(f"{source} must be a frame, and not a Series: for one row, use frame.iloc[[row]]")
     if hasattr(data, "iloc"):
         levels = [name for name in data.index.names if name and name not in data.columns]
         data = data.reset_index(levels) if levels else data

@@ -36,5 +36,7 @@ class Quota:
         limit = f"its max_queries allows {self._most:,} ids in an hour"
         for end, own in self._seconds:
             if (excess := excess - own) <= 0:
-                return f"{limit}, and it has answered {self.used:,}. Ask again in {math.ceil(end - now):,} s"
+                return (
+                    f"{limit}, and it has answered {self.used:,}. Ask again in {min(math.ceil(end - now), _HOUR):,} s"
+                )
         return f"{limit}, and this query has {count:,}. Ask for fewer, or have it raise that limit"

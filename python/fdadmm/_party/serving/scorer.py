@@ -97,7 +97,7 @@ class Scorer:
         Returns
         -------
         Polars frame
-            The id column and ``prediction``, in the order of the rows. It is empty if no id is at all parties.
+            The ids as text and ``prediction``, in the order of the rows. It is empty if no id is at all parties.
         """
         found = self._predict(locals() | {"by_position": False})
         frame = (found.flagged() if flags else found).table(unpredicted)
@@ -110,8 +110,8 @@ class Scorer:
     def _predict(self, given: Mapping[str, Any]) -> predicting.Prediction:
         if self._is_closed:
             raise ValueError("this scorer is closed: call Party.connect again")
-        if given["by_position"]:
-            raise ValueError("serving parties find rows by their ids: give --id in place of --by-position")
+        if given["by_position"] or given["id"] is None:
+            raise ValueError("serving parties find rows by their ids, and not by position: name the id column")
         record, name, servers = (
             self._record,
             self._config.label_holder,
