@@ -143,7 +143,7 @@ class Newton:
                 if escapes == _ESCAPES:
                     return ended("unbounded", place.y)
             if is_near and not self._is_kinked:
-                return ended("converged", place.y + way)
+                return ended("converged", place.y if self._loss.jumps else place.y + way)
             is_blunt = self._is_kinked and not is_near and self._holds("sharpen", gain + _ROUNDING, gap - gain)
             if self._is_kinked:
                 place.loss.follow(penalty.standardized(way))
