@@ -18,6 +18,8 @@ _TRIALS, _DECREASE, _ROUNDING = 16, 13, 2.0**-32
 _FLOOR, _FLOOR_IF_FREE = 2.0**-42, 2.0**-27
 #: They do if scores still move, by this sum of fourth powers, in that many steps that gain nothing.
 _STILL, _ESCAPES = 2.0**-10, 3
+#: An objective this small has nothing left to gain.
+_NO_LOSS = 2.0**-35
 #: The few rows on a kink outweigh all others, and so leave more directions under the inverse's ridge.
 _HALVINGS_AMONG_KINKS = 7
 #: The mean square by which the rows' slopes may have to change, for the gradient to vanish.
@@ -137,7 +139,8 @@ class Newton:
             self._progress()
             is_near = self._is_near(goal, gain, gain + gap)
             if self._loss.jumps:
-                is_near, was_near = is_near and was_near, is_near
+                is_sure = was_near or (is_near and self._holds("stop", _NO_LOSS - place.unrounded))
+                is_near, was_near = is_near and is_sure, is_near
             if is_near and not self._is_still(way):
                 is_near, escapes = False, escapes + 1
                 if escapes == _ESCAPES:
