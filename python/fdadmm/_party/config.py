@@ -203,6 +203,8 @@ class Config:
         edges = (network.graph or "complete") if network.edges is None else network.edges
         rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
         solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
+        if network.confidential == "sealed":
+            require_offered(settings, len(names), solver == "admm")
         choose_solver(solver, loss._named(), newton_obstacle(loss._named(), 0, []))
         options = Options(
             graph=Graph(names, edges, random_state=0),
@@ -288,14 +290,13 @@ class Config:
 
 
 def _helper_of(file: _File, settings: Settings) -> _Host:
-    """Refuse whatever the mode cannot do under its guarantee."""
+    """Also refuse whatever `confidential = true` cannot do under its guarantee."""
     if file.helper is None or HELPER in file.parties:
         raise ValueError(
             f"the {file.network.mode} mode needs a [helper] with an address and a certificate, and no party {HELPER!r}"
         )
     loss = settings.parsed_loss()
     if file.network.confidential == "sealed":
-        require_offered(settings, len(file.parties), file.model.solver == "admm" or _tunes_admm(file.model))
         return file.helper
     is_logistic = isinstance(loss, losses.LogLoss)
     obstacles = {
@@ -307,10 +308,6 @@ def _helper_of(file: _File, settings: Settings) -> _Host:
     if refused := [what for what, holds in obstacles.items() if holds]:
         raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}. {TRY_SEALED}")
     return file.helper
-
-
-def _tunes_admm(model: _Model) -> bool:
-    return (model.rho, model.bcd_iter, model.accelerate) != ("auto", "auto", True)
 
 
 def _brief(terms: dict[str, Any]) -> dict[str, str]:

@@ -196,25 +196,24 @@ class Party:
         Polars frame or None
             At the label holder the id column and ``prediction``, in the order of its rows. Elsewhere None.
         """
-        found = self._predict(locals())
-        return (found.flagged() if flags else found).table(unpredicted)
+        return self._predict(locals()).table(unpredicted, flags)
 
     def _predict(
         self, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object] = lambda _: None
     ) -> predicting.Prediction:
         """It takes the arguments of `predict`."""
         record, config = _record_of(given["model"]), self._config
-        if self._name == config.label_holder:
-            with closing(Client(config, self._key, self._threads)) as client, suppress(Serving):
-                if not client.is_anyone_serving():
-                    client.close()
+        if self._name != config.label_holder:
+            return self._predict_together(record, given, keep)
+        with closing(Client(config, self._key, self._threads, record)) as client:
+            if not client.is_anyone_serving():
+                with suppress(Serving):
                     return self._predict_together(record, given, keep)
-            with self._scorer(record) as scorer:
-                self._tell(f"Asking the serving parties: {', '.join(client.names)}")
-                scorer._prepare()
-                keep(prediction := scorer._predict(given))
-                return prediction
-        return self._predict_together(record, given, keep)
+            scorer = Scorer(config, client, reading.require_own(config, self._name, record), self._log)
+            self._tell(f"Asking the serving parties: {', '.join(client.names)}")
+            client.prepare()
+            keep(prediction := scorer._predict(given))
+            return prediction
 
     def _predict_together(
         self, record: Stored, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object]
@@ -250,22 +249,18 @@ class Party:
         fdadmm.Scorer
             Close it, or use it in a ``with`` block.
         """
-        scorer = self._scorer(_record_of(model))
+        record, config = _record_of(model), self._config
+        if self._name != config.label_holder:
+            raise ValueError(f"only the label holder, {config.label_holder}, gets predictions: run fdadmm party serve")
+        client = Client(config, self._key, self._threads, reading.require_own(config, self._name, record))
         try:
-            scorer._prepare()
+            client.prepare()
         except Unreachable as error:
             note(f"{error}. Until then, each query fails")
         except BaseException:
-            scorer.close()
+            client.close()
             raise
-        return scorer
-
-    def _scorer(self, record: Stored) -> Scorer:
-        config = self._config
-        if self._name != config.label_holder:
-            raise ValueError(f"only the label holder, {config.label_holder}, gets predictions: run fdadmm party serve")
-        record = reading.require_own(config, self._name, record)
-        return Scorer(config, Client(config, self._key, self._threads), record, self._log)
+        return Scorer(config, client, record, self._log)
 
     def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
         terms = {COMMAND: command, **terms}

@@ -149,7 +149,6 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     train = np.flatnonzero(folds >= 0) if settings.test_size else None
     if owner.target:
         data.with_responses(Group(), train)
-    own, problems = data.learn(train)[owner.name], list[str]()
     spreads = {(owner.name, column): spread for column, spread in sample.spreads().items()}
     options["standardize"] |= not settings.is_free(owner.name) and any(advice.on_scales(spreads, True))
     if config.helper:
@@ -157,6 +156,8 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
         own, problems = guards.alone(data, train, sets, config.guards)
         # The real rows, folds and others' columns are not known yet, and may stop a column that passes here.
         options["drop_rare_columns"] |= any(isinstance(feature, Number) for feature in own)
+    else:
+        own, problems = data.learn(train)[owner.name], []
     if config.is_sealed:
         parties, count = len(config.members), len(classes or ())
         columns = 1 + parties * max(1, sum(len(feature.labels) for feature in own))

@@ -183,11 +183,12 @@ def _advice(group: Group, data: Dataset, alpha: float, design: Design, coefficie
     penalized = [
         owner for owner, own in zip(data.owners, terms, strict=True) if any(np.any(t.get("weight")) for _, t in own)
     ]
-    width = sum(len(labels or ()) for labels in layout.features)
-    counts = np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64)
-    nonzero, count = counts if group.is_sealed else group.collect(counts)
+    if not group.is_sealed:
+        width = sum(len(labels or ()) for labels in layout.features)
+        nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
+        if group.holds_labels:
+            yield from advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
     for target in filter(None, (owner.target for owner in data.owners)):
-        yield from () if group.is_sealed else advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
         yield from advice.on_target(settings, target.name, data.truth.target)
     if not data.standardize:
         spreads = {

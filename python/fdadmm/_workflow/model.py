@@ -163,8 +163,7 @@ class Model:
         Polars frame
             The id column, and ``prediction``. A Cox model's is the linear predictor.
         """
-        found = self._predict(locals())
-        frame = (found.flagged() if flags else found).table(unpredicted)
+        frame = self._predict(locals()).table(unpredicted, flags)
         assert frame is not None
         return frame
 

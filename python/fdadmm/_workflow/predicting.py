@@ -80,10 +80,11 @@ class Prediction:
             "rows_unpredicted": len(self.unpredicted),
         } | {f"rows_{name}": None if self.flags is None else int((self.flags[name] > 0).sum()) for name in FLAGS}
 
-    def table(self, with_unpredicted: bool) -> pl.DataFrame | None:
-        if self.frame is None or not with_unpredicted:
-            return self.frame
-        return pl.concat([self.frame, self.unpredicted], how="diagonal")
+    def table(self, with_unpredicted: bool, with_flags: bool) -> pl.DataFrame | None:
+        frame = (self.flagged() if with_flags else self).frame
+        if frame is None or not with_unpredicted:
+            return frame
+        return pl.concat([frame, self.unpredicted], how="diagonal")
 
 
 @dataclass(frozen=True)

@@ -103,9 +103,6 @@ class Rows:
     def _rough(self) -> Any:
         return self._table(_ROUGH)
 
-    def mean(self, values: Shared) -> Shared:
-        return values.sum().halved(self.exponent)
-
     def scores(self, z: Shared) -> Shared:
         return z.like(z.core.scores(self._fine, flat(z.words), z.places + _FINE - PLACES), self.count, PLACES)
 

@@ -17,6 +17,7 @@ from fdadmm._party import keys
 from fdadmm._party.config import Config
 from fdadmm._party.joining import contacts
 from fdadmm._party.serving import terms
+from fdadmm._workflow.stored import Stored
 
 _PAUSE = 0.05
 #: The seconds to wait for a sign that the others serve.
@@ -54,10 +55,11 @@ class Found:
 class Client:
     """It is safe to use from several threads, and in a forked process."""
 
-    def __init__(self, config: Config, key: Path, threads: int) -> None:
+    def __init__(self, config: Config, key: Path, threads: int, record: Stored) -> None:
         self._config, self._pem, self._key, self._threads = config, keys.read_key(key), key, threads
         self._servers = {name: own for name, own in config.members.items() if name != config.label_holder}
         self.names, self._patience = list(self._servers), 0.9 * config.timeout
+        self._agreed, self.width = terms.agreed(config, record), len(record.intercept) + 1
         self._tables: _Tables | None = None
         #: By process. A forked one has none of its parent's threads, and must neither use nor drop their connections.
         self._lines: dict[int, tuple[_core.Caller, threading.Lock]] = {}
@@ -98,7 +100,7 @@ class Client:
             raise _NotYet("; ".join(states))
         return given
 
-    def _current(self, agreed: Mapping[str, str], width: int, seconds: float) -> _Tables:
+    def _current(self, seconds: float) -> _Tables:
         """The tables, which are fetched unless they are at hand."""
         if tables := self._tables:
             return tables
@@ -106,21 +108,22 @@ class Client:
         greetings = [head for head, _ in self._ask([{"asks": "greeting"}] * len(self.names), b"", seconds)]
         for name, head in zip(self.names, greetings, strict=True):
             theirs = {term.removeprefix("term "): value for term, value in head.items() if term.startswith("term ")}
-            if differing := list(terms.differences(agreed, theirs, name)):
+            if differing := list(terms.differences(self._agreed, theirs, name)):
                 raise PartyError(f"{'; '.join(differing)}: use parts of one fit, and the same network.toml and fdadmm")
         if not (lock := self._line()[1]).acquire(timeout=max(0.0, start + seconds - time.monotonic())):
             raise Unreachable(f"the tables of {', '.join(self.names)} are still on their way")
         try:
-            tables = self._tables = self._tables or self._fetch(greetings, terms.WORD * (1 + width))
+            tables = self._tables = self._tables or self._fetch(greetings)
             return tables
         finally:
             lock.release()
 
-    def _fetch(self, greetings: Sequence[Mapping[str, str]], size: int) -> _Tables:
+    def _fetch(self, greetings: Sequence[Mapping[str, str]]) -> _Tables:
         own, rows = [head["key"] for head in greetings], [int(head["rows"]) for head in greetings]
         for name, count in zip(self.names, rows, strict=True):
             if count > self._config.max_ids:
                 raise PartyError(f"{name} offers more than the {self._config.max_ids} ids that max_ids allows")
+        size = terms.WORD * (1 + self.width)
         pages, height = [list[bytes]() for _ in own], terms.PAGE // size
         for first in range(0, max(rows), height):
             heads = [{"asks": "table", "key": key, "first": str(first)} for key in own]
@@ -132,14 +135,12 @@ class Client:
         least = max([(self._config.least_rows("predict"), self._config.label_holder), *limits])
         return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least)
 
-    def prepare(self, agreed: Mapping[str, str], width: int) -> None:
+    def prepare(self) -> None:
         """Wait for the servers up to the timeout, or while all are loading up to the start's."""
         start = time.monotonic()
         while True:
             try:
-                self._current(
-                    agreed, width, max(start + self._patience - time.monotonic(), min(_GLANCE, self._patience))
-                )
+                self._current(max(start + self._patience - time.monotonic(), min(_GLANCE, self._patience)))
                 return
             except (Unreachable, _NotYet) as error:
                 limit = self._patience - _GLANCE if isinstance(error, Unreachable) else self._config.start_timeout
@@ -147,7 +148,7 @@ class Client:
                     raise Unreachable(str(error)) from None
                 time.sleep(_PAUSE)
 
-    def look_up(self, ids: list[str], agreed: Mapping[str, str], width: int) -> Found:
+    def look_up(self, ids: list[str]) -> Found:
         """The first question tells the servers the whole number, so that a batch is refused before any of it counts."""
 
         def page(first: int) -> Found:
@@ -156,7 +157,7 @@ class Client:
                 "batch": str(len(ids)),
                 "left": str(min(len(ids) - first, terms.IDS_AT_ONCE) if first else len(ids)),
             }
-            return self._page(ids[first : first + terms.IDS_AT_ONCE], head, agreed, width)
+            return self._page(ids[first : first + terms.IDS_AT_ONCE], head)
 
         found = [page(0)]
         if len(ids) <= terms.IDS_AT_ONCE:
@@ -168,12 +169,13 @@ class Client:
             pool.shutdown(cancel_futures=True)
         return Found(np.hstack([own.has for own in found]), np.vstack([own.sums for own in found]), found[0].least)
 
-    def _page(self, ids: list[str], head: dict[str, str], agreed: Mapping[str, str], width: int) -> Found:
+    def _page(self, ids: list[str], head: dict[str, str]) -> Found:
         deadline = time.monotonic() + self._patience
         while True:
-            tables, query = None, _core.Query(ids)
+            tables = None
             try:
-                tables = self._current(agreed, width, max(deadline - time.monotonic(), _PAUSE))
+                tables = self._current(max(deadline - time.monotonic(), _PAUSE))
+                query = _core.Query(ids)
                 answers = self._ask([head | {"key": key} for key in tables.keys], query.blinded)
                 break
             except _NotYet as error:
@@ -183,7 +185,7 @@ class Client:
                     time.sleep(_PAUSE)
                 elif self._tables is tables:
                     self._tables = None
-        sums, has = np.zeros(2 * width * len(ids), np.uint64), []
+        sums, has = np.zeros(2 * self.width * len(ids), np.uint64), []
         for name, (_, answer), records in zip(self.names, answers, tables.records, strict=True):
             try:
                 own, sums = query.add(answer, records, sums)

@@ -25,13 +25,13 @@ class _Servers(Group):
 
     is_remote = True
 
-    def __init__(self, client: Client, agreed: Mapping[str, str], width: int) -> None:
+    def __init__(self, client: Client) -> None:
         super().__init__()
-        self._client, self._agreed, self._width = client, agreed, width
+        self._client = client
 
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         ((name, own),) = tables.items()
-        self._ids, found = own.ids, self._client.look_up(own.ids.to_list(), self._agreed, self._width)
+        self._ids, found = own.ids, self._client.look_up(own.ids.to_list())
         self._has, rows, (least, whose) = found.has, np.flatnonzero(found.has.all(axis=0)), found.least
         if len(rows) < least:
             raise _core.PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")
@@ -48,7 +48,8 @@ class _Servers(Group):
         }
 
     def collect_scores(self, scores: Floats) -> Floats:
-        return terms.unpacked(_core.Query.total(self._sums, terms.packed(scores).ravel()).reshape(-1, self._width))
+        total = _core.Query.total(self._sums, terms.packed(scores).ravel())
+        return terms.unpacked(total.reshape(-1, self._client.width))
 
 
 class Scorer:
@@ -59,7 +60,7 @@ class Scorer:
 
     def __init__(self, config: Config, client: Client, record: Stored, log: Log | None) -> None:
         self._config, self._client, self._record, self._log = config, client, record, log
-        self._agreed, self._width, self._is_closed = terms.agreed(config, record), len(record.intercept) + 1, False
+        self._is_closed = False
 
     def __repr__(self) -> str:
         return f"<Scorer of {self._config.label_holder!r}, served by {', '.join(self._client.names)}>"
@@ -99,24 +100,16 @@ class Scorer:
         Polars frame
             The ids as text and ``prediction``, in the order of the rows. It is empty if no id is at all parties.
         """
-        found = self._predict(locals() | {"by_position": False})
-        frame = (found.flagged() if flags else found).table(unpredicted)
+        frame = self._predict(locals() | {"by_position": False}).table(unpredicted, flags)
         assert frame is not None
         return frame
-
-    def _prepare(self) -> None:
-        self._client.prepare(self._agreed, self._width)
 
     def _predict(self, given: Mapping[str, Any]) -> predicting.Prediction:
         if self._is_closed:
             raise ValueError("this scorer is closed: call Party.connect again")
         if given["by_position"] or given["id"] is None:
             raise ValueError("serving parties find rows by their ids, and not by position: name the id column")
-        record, name, servers = (
-            self._record,
-            self._config.label_holder,
-            _Servers(self._client, self._agreed, self._width),
-        )
+        record, name, servers = self._record, self._config.label_holder, _Servers(self._client)
         request = predicting.Request.read(record, given)
         own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing)
         found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request, self._config.round_scores)

@@ -49,7 +49,7 @@ class Cox(Loss):
         events = np.flatnonzero(is_event)[np.argsort(ends[is_event], kind="stable")]
         _, starts, ties, sizes = np.unique(ends[events], return_index=True, return_inverse=True, return_counts=True)
         shares, fractions = self.weights * is_event / self.scale.unit, np.zeros(count)
-        self._slopes, self._is_efron = -shares.copy(), bool(self.loss._parameters()["efron"])
+        self._slopes, self._is_efron = -shares, bool(self.loss._parameters()["efron"])
         if self._is_efron:
             fractions[events] = (np.arange(len(events)) - starts[ties]) / sizes[ties]
             shares[events] = (np.bincount(ties, shares[events]) / sizes)[ties]

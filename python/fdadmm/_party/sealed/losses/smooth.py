@@ -140,7 +140,7 @@ class Tweedie(Loss):
     def at(self, z: Shared, sharpness: int) -> Point:
         terms, faults = self._terms(self.rows.scores(z))
         zero = self.held(0)
-        value = sum((self.rows.mean(own).at() * (1 / abs(rate)) for rate, own in terms), zero)
+        value = sum((self.total(own).at() * (1 / abs(rate)) for rate, own in terms), zero)
         slopes = sum((own if rate > 0 else -own for rate, own in terms), zero)
         return self.by_rows(z, value, faults, slopes, sum((own * abs(rate) for rate, own in terms), zero))
 
@@ -154,4 +154,4 @@ class Tweedie(Loss):
         if not self._rates[1]:
             return Information(hessian)
         ratios = (self.held(logarithm(self.target * (self.weights > 0)) - self.shift()) - scores).exp()[0]
-        return Information(hessian, None, self.rows.mean(slopes * (1 - ratios)))
+        return Information(hessian, None, self.total(slopes * (1 - ratios)))
