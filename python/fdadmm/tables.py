@@ -18,11 +18,12 @@ from fdadmm._files.storage import DataWarning, require_none
 from fdadmm._problem import checks
 from fdadmm._workflow import fitting
 from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
+from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
 from fdadmm._workflow.settings import Settings, task_of
-from fdadmm._workflow.stored import Missing, Task
+from fdadmm._workflow.stored import Extra, Missing, Task
 
 __all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "fit", "read"]
 
@@ -99,6 +100,7 @@ def fit(
     offset: str | None = None,
     exposure: str | None = None,
     event: str | None = None,
+    event_value: Any = None,
     entry: str | None = None,
     strata: str | None = None,
     class_weight: Any = None,
@@ -139,6 +141,8 @@ def fit(
         Columns in the file of the target. An exposure is an offset of its logarithm. Predicting needs the last two too.
     event, entry, strata : str or None, default=None
         More columns in that file, for the loss ``"cox"`` or ``"cox(breslow)"``. Its target is the time.
+    event_value : value, list of values or None, default=None
+        What stands in ``event`` for an event, such as ``2`` or ``"dead"``. All other values are then censored.
     class_weight : "balanced", dict or None, default=None
     inference, robust : bool, default=False
         Compute standard errors, classical or robust, for :meth:`Model.inference`. There must be no penalty.
@@ -170,7 +174,8 @@ def fit(
     task = task_of(task, loss)
     texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata]
     tables = read_files(files, id, by_position, texts, dialect, missing == "drop")
-    holder, column = _find_target(target, tables)
+    holder, column = _find_target(target, tables, event)
+    tables[holder] = tables[holder].with_id_parts([column, *(given[role] for role in get_args(Extra))])
     named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
     lists = [find_columns(option, own, tables) for option, own in named.items()]
     levels, least = find_references(reference, tables), for_each("--pool-rare", pool_rare, list(tables))
@@ -178,12 +183,13 @@ def fit(
     def owner(name: str) -> Owner:
         roles = Roles(lists[0][name], lists[1][name], lists[2][name], references=levels[name], pool_rare=least[name])
         if name == holder:
-            roles = replace(roles, target=column, extras=find_extras(given, tables[name]))
+            extras = find_extras(given, tables[name])
+            roles = replace(roles, target=column, extras=extras, event_values=event_values(event_value))
         return Owner.read(name, tables[name], roles, task, missing)
 
     owners = side_by_side(owner, tables)
     found = owners[holder].target
-    task = task or ("classification" if found and isinstance(found.column, columns.Texts) else "regression")
+    task = task or ("classification" if found and not isinstance(found.column, columns.Numbers) else "regression")
     given["fit_intercept"] = options.get("fit_intercept", True)
     settings = Settings.read(task, for_each("--penalty", penalty, list(tables)), given | {"penalty": None})
     kind = FeaturePartitionedClassifier if settings.classifying else FeaturePartitionedRegressor
@@ -196,7 +202,13 @@ def fit(
     return fitting.fit(Group(parameters), list(owners.values()), settings, standardize)
 
 
-def _find_target(target: Any, tables: Mapping[str, rows.Table]) -> tuple[str, str]:
+def _find_target(target: Any, tables: Mapping[str, rows.Table], event: str | None) -> tuple[str, str]:
+    """A time that is part of the id is in every file, and the label holder's is then the one with the event."""
+    named = for_each("--target", target, list(tables))
+    tables = {
+        name: own.with_id_parts(as_list(named[name])) if event and own.names.find(str(event)) else own
+        for name, own in tables.items()
+    }
     found = [(name, column) for name, own in find_columns("--target", target, tables).items() for column in own]
     if not found:
         raise ValueError("--target must name the column to predict")

@@ -2,17 +2,21 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from fdadmm import tables
+from fdadmm._cli import app
+from fdadmm._files.writing import write_table
 from owners import SAMPLES, failure, joined, run, split, write
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.linear_model import ElasticNet, LogisticRegression, QuantileRegressor
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import scale
+from typer.testing import CliRunner
 
 FIT = ["--id", "id", "--target", "y", "--out", "model.json"]
 PREDICT = ["--id", "id", "--out", "out.csv"]
@@ -153,3 +157,32 @@ def test_the_second_format_opens():
     linear = -12.832615293217183 - 4.129709361498238e-5 * 1200 + 7.196056014471187e-4 * 18263 + 0.1803529852952245
     assert model.predict({"shop": rows}, "id")["prediction"][0] == pytest.approx(2 * np.exp(linear), rel=1e-12)
     assert model.summary()["scores"]["test"]["mean_deviance"] == pytest.approx(1.2220540473113166)
+
+
+def test_control_characters_reach_a_terminal_escaped_and_a_file_unchanged(capsys, monkeypatch):
+    odd, shown = ["a\nb", "c\x1b[2Jd", "e\x9b1m\u202ef"], [r"a\nb", r"c\x1b[2Jd", r"e\x9b1m\u202ef"]
+    table = pd.DataFrame({"id": range(60), "kind": odd * 20, "y": np.repeat(odd, 20)})
+    files = list(map(str, write({"a": table}, Path())))
+    summary = CliRunner().invoke(app, ["fit", *files, *FIT]).stdout
+    assert f"Classes: {', '.join(shown)}\n" in summary and all(f"  kind={text}" in summary for text in shown)
+    model = CliRunner().invoke(app, ["fit", *files, *FIT[:-1], "-"]).stdout
+    assert model.isascii() and "\x1b" not in summary + model and json.loads(model)["classes"] == odd
+    assert list(predicted(files, "--probabilities").columns[1:]) == [f"probability_{text}" for text in odd]
+
+    frame = tables.read(table, "id").rename({"y": odd[1]})
+    write_table(frame, "-")
+    assert f'1,{odd[1]},"{odd[0]}"' in capsys.readouterr().out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    write_table(frame, "-")
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[:3] == [f"id,kind,{shown[1]}", f"0,{shown[0]},{shown[0]}", f"1,{shown[1]},{shown[0]}"]
+
+
+@pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
+def test_a_prediction_leaves_out_a_total_only_if_it_is_one():
+    table = pd.DataFrame({"id": list("abcdef"), "x": [1, 5, 2, 8, 3, 4], "z": [2, 1, 7, 3, 9, 4], "y": range(6)})
+    model, new = tables.fit({"a": table}, "id", "y", alpha=0.01), table.drop(columns="y")
+    for last, count in (([6, 5], 7), ([23, 26], 6), ([23 / 6, 26 / 6], 6), ([6, None], 6)):
+        own = pd.concat([new, pd.DataFrame([["Total", *last]], columns=new.columns)])
+        assert len(model.predict({"a": own}, "id")) == count
+    assert model.predict({"a": new[:1].assign(id="Total")}, "id")["id"].to_list() == ["Total"]

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import warnings
 import zipfile
 from decimal import Decimal
 
@@ -69,6 +70,20 @@ def read(folder, content, **options):
 def test_forms(form, tmp_path):
     frame = read(tmp_path, FORMS[form])
     assert frame.rows() == ROWS and frame.columns[1:] == ["size", "city"]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(("inner", "end"), [("\n", "\n"), ("\n", "\r\n"), ("\r\n", "\r\n"), ("\n\n", "\n")])
+@pytest.mark.parametrize("title", ["", '"An\nexport"\n'])
+def test_a_header_may_have_line_breaks_in_quotes(tmp_path, separator, inner, end, title):
+    header = separator.join([f'"client{inner}no"', f'"size,{inner}in m"', f'"home{inner}city"'])
+    text = title + CLEAN.replace(",", separator).replace("\n", end).replace(f"id{separator}size{separator}city", header)
+    for content in (text, text + "(3 rows)" + end):
+        (tmp_path / "t.csv").write_bytes(content.encode())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tables.DataWarning)
+            frame = tables.read(tmp_path / "t.csv", "client no")
+        assert frame.rows() == ROWS and frame.columns == ["client no", "size, in m", "home city"]
 
 
 def test_parquet_and_workbooks(tmp_path):

@@ -357,3 +357,17 @@ def test_a_series_or_a_row_without_an_id_is_refused(venture):
         connect(venture).predict(venture.data["p0"].iloc[0], "id")
     with pytest.raises(ValueError, match="name the id column"):
         connect(venture).predict(venture.data["p0"])
+
+
+def test_an_id_may_be_total(venture):
+    fit(venture)
+    id = min(set.intersection(*(set(own["id"]) for own in venture.data.values())))
+    renamed = {name: own.replace({"id": {id: "Total"}}).sort_values("id") for name, own in venture.data.items()}
+    expected = together(venture).filter(id=id)["prediction"].to_list()
+    write(renamed, venture.folder)
+    serve_all(venture)
+    scorer, own = connect(venture), renamed["p0"]
+    for asked in (own[-1:], own[-9:], venture.folder / "p0.csv"):
+        assert scorer.predict(asked, "id").filter(id="Total")["prediction"].to_list() == pytest.approx(expected)
+    asked = own[-3:].assign(id=["Mean", "Sum", "All"], x0=[1.0, 2.0, None])
+    assert scorer.predict(asked, "id", unpredicted=True)["id"].to_list() == ["Mean", "Sum", "All"]

@@ -79,6 +79,10 @@ Weight = Annotated[str | None, Option(metavar="COLUMN", help="How many times eac
 Offset = Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")]
 Exposure = Annotated[str | None, Option(metavar="COLUMN", help="Its logarithm is an offset.")]
 Event = Annotated[str | None, Option(metavar="COLUMN", help="For cox: 1 if the time ended in the event, 0 if not.")]
+EventValue = Annotated[
+    list[str] | None,
+    _repeatable("--event-value", "VALUE", "The value that is an event; others are censored. Repeatable."),
+]
 Entry = Annotated[str | None, Option(metavar="COLUMN", help="For cox: the time after which a row is at risk.")]
 Strata = Annotated[str | None, Option(metavar="COLUMN", help="For cox: each value has its own baseline hazard.")]
 At = Annotated[list[float] | None, _repeatable("--at", "TIME", "For cox: add the survival at that time. Repeatable.")]

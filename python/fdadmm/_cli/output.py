@@ -1,7 +1,6 @@
 """What a command prints."""
 
 import json
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from fdadmm._cli.summary import describe
-from fdadmm._files.storage import STANDARD_STREAM, require_writable
+from fdadmm._files.storage import STANDARD_STREAM, escaped, require_writable
 
 if TYPE_CHECKING:
     from fdadmm._workflow.predicting import Prediction
 
 
 def say(text: str, *, err: bool = False) -> None:
-    """Print text that may come from a file or a peer, without its control characters."""
+    """Print text that may come from a file or a peer, with all control characters but line breaks escaped."""
     stream = sys.stderr if err else sys.stdout
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    text = "\n".join(map(escaped, text.split("\n")))
     typer.echo(text.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"), err=err)
 
 
@@ -61,7 +60,7 @@ def reporting(as_json: bool, template: str | None = None, out: Path | None = Non
     if as_json:
         typer.echo(json.dumps(summary | {"warnings": notes}, indent=1), err=err)
     else:
-        say(template.format_map(summary) if template else "\n".join(describe(summary)), err=err)
+        say(template.format_map(summary) if template else "\n".join(map(escaped, describe(summary))), err=err)
 
 
 def require_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:

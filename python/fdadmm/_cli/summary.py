@@ -5,7 +5,7 @@ from itertools import groupby
 from math import inf
 from typing import Any
 
-from fdadmm._files.storage import STANDARD_STREAM
+from fdadmm._files.storage import STANDARD_STREAM, escaped
 
 _MOST_SHOWN = 12
 _ROLES = ("weight", "offset", "exposure", "event", "entry", "strata")
@@ -42,7 +42,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
         for column, merge in list(own.items())[:_MOST_SHOWN]:
             yield f"{agent}: pooled {_counted(len(merge['categories']), 'rare level')} of {column} into {merge['into']}"
     for agent, own in summary.get("dropped", {}).items():
-        yield f"{agent}: left out {', '.join(own)}, which a guard would have stopped"
+        why = "for the reason in the warning" if summary["task"] == "survival" else "which a guard would have stopped"
+        yield f"{agent}: left out {', '.join(own)}, {why}"
     for key, what in (("rows_imputed", "a value imputed"), ("rows_unseen", "a category unseen in the fit")):
         if summary.get(key):
             yield f"{_counted(summary[key], 'row')} had {what}"
@@ -112,4 +113,5 @@ def _listed(values: Any) -> list[float]:
 
 
 def _line(label: str, cells: Iterable[Any]) -> str:
-    return f"{label:<28}" + "".join(f" {c + 0.0:12.6g}" if isinstance(c, float) else f" {c or '':>12}" for c in cells)
+    shown = (f"{cell + 0.0:.6g}" if isinstance(cell, float) else escaped(str(cell or "")) for cell in cells)
+    return f"{escaped(label):<28}" + "".join(f" {cell:>12}" for cell in shown)

@@ -44,7 +44,7 @@ class Cells:
 
 
 def is_textless(values: pl.Series) -> bool:
-    return values.dtype.is_nested() or values.dtype in (pl.Object, pl.Duration)
+    return values.dtype.is_nested() or values.dtype == pl.Object
 
 
 def spelled(values: pl.Series) -> pl.Series:

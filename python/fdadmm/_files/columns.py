@@ -16,7 +16,8 @@ from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats
 
-#: "any" is numbers or dates if at least half of the cells that are not missing are, and else text.
+#: "any" is numbers or dates if at least half of the cells that are not missing are, and else text. "number" is never
+#: text: it is durations or dates by the same rule, and else numbers.
 Wanted: TypeAlias = Literal["any", "number", "date", "text"]
 
 #: Text is worked on for many columns at once, up to this many cells, since each call into Polars has its price.
@@ -73,7 +74,8 @@ def interpret(
     kinds: dict[str, Wanted] = {n: "text" if wanted[n] == "any" and n in cells.declared else wanted[n] for n in texts}
     found |= reader.read(kinds)
     # Numbers such as 20240131 are dates if the user says so, or the model.
-    maybe = (n for n, kind in wanted.items() if kind == "date" or (kind == "any" and cells.dialect.date_order == "ymd"))
+    is_ymd = cells.dialect.date_order == "ymd" and known is None
+    maybe = (name for name, kind in wanted.items() if kind == "date" or is_ymd)
     numeric = (name for name in maybe if isinstance(own := found.get(name), Numbers) and own.convention.form != "date")
     found |= reader.read({n: "date" for n in numeric if dates.are_compact(cast(Numbers, found[n]).of(table))})
     return {name: found[name] for name in wanted if name in found}, problems
@@ -98,16 +100,18 @@ class _Reader:
             )
 
     def read(self, wanted: Mapping[str, Wanted]) -> dict[str, Column]:
-        found, undecided = dict[str, Column](), dict[str, Numerals]()
+        found, undecided, unread = dict[str, Column](), dict[str, Numerals](), dict[str, Numerals]()
         for batch, texts in self._batches([name for name, kind in wanted.items() if kind in ("any", "number")]):
             for name, own in zip(batch, self._numerals(batch, texts), strict=True):
                 readable = np.count_nonzero(~np.isnan(np.fmax(own.point, own.comma)))
-                if wanted[name] == "number" or 2 * readable >= np.count_nonzero(~own.missing):
+                if 2 * readable >= np.count_nonzero(~own.missing):
                     if mark := self.cells.dialect.decimal or shown_mark(own.point, own.comma):
                         self.marks.add(mark)
                         found[name] = self._numbers(name, own, Verdict(mark))
                     else:
                         undecided[name] = own
+                elif wanted[name] == "number":
+                    unread[name] = own
         for name, own in undecided.items():
             verdict = settle_mark(own.point, own.comma, self.cells, self.marks, self.known.get(name))
             found[name] = self._numbers(name, own, verdict)
@@ -117,6 +121,8 @@ class _Reader:
             found[name] = column
             if wanted[name] != "text" and (read := self._days(name, column, wanted[name] == "date")):
                 days[name] = read
+            elif name in unread:
+                found[name] = _spans(column) or self._numbers(name, unread[name], Verdict(self.cells.dialect.decimal))
         self.orders = {orders[0] for readings, _ in days.values() if len(orders := possible_orders(readings)) == 1}
         return found | {name: self._dates(name, *read) for name, read in days.items()}
 
@@ -180,10 +186,8 @@ class _Reader:
         """If the column has dates: each cell's days in each order, and which cells are missing."""
         if not (is_required or any(map(dates.may_be_date, column.distinct[:50]))):
             return None
-        texts = pl.Series([*column.distinct, "na"], dtype=pl.String)  # the last stands for blanks
-        readings, has_short_years = dates.read_dates(texts, self.cells.dialect.date_order)
-        readings, missing = readings[:, column.codes], texts.str.to_lowercase().is_in([*NO_NUMBER, "nat"]).to_numpy()
-        missing = missing[column.codes]
+        readings, has_short_years = dates.read_dates(_with_blank(column), self.cells.dialect.date_order)
+        readings, missing = readings[:, column.codes], _lacks_time(column)
         if not is_required and 2 * np.count_nonzero(~np.isnan(readings).all(axis=0)) < np.count_nonzero(~missing):
             return None
         if has_short_years:
@@ -202,6 +206,24 @@ class _Reader:
             choices = " or ".join(possible)
             column.flaws.append((verdict.unsure, f"could be more than one date: give --date-order {choices}"))
         return column
+
+
+def _with_blank(column: Texts) -> pl.Series:
+    """The distinct texts, and last one that stands for blanks."""
+    return pl.Series([*column.distinct, "na"], dtype=pl.String)
+
+
+def _lacks_time(column: Texts) -> Mask:
+    return np.asarray(_with_blank(column).str.to_lowercase().is_in([*NO_NUMBER, "nat"]).to_numpy()[column.codes])
+
+
+def _spans(column: Texts) -> Numbers | None:
+    """The days, if the column has durations."""
+    values = dates.read_spans(_with_blank(column))[column.codes]
+    strays = np.isnan(values) > _lacks_time(column)
+    if np.count_nonzero(~np.isnan(values)) < max(1, int(strays.sum())):
+        return None
+    return Numbers(values, flaws=[(strays, "is not a duration like the rest of the column. Correct it{hint}")])
 
 
 def flaws(table: Table, name: str, column: Numbers, values: Floats, hint: str = "") -> list[str]:

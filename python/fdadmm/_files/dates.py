@@ -23,6 +23,8 @@ _TIME = (
     r"^(.{6,30}?)(?:(?:t|,? +)([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-6][0-9](?:\.[0-9]+)?))? ?(?:([ap])m)? ?"
     r"(?:z|utc|gmt|([+-])([01][0-9]):?([0-5][0-9])?)?)?$"
 )
+#: A duration, as pandas, Python and R print one.
+_SPAN = r"^(-?[0-9]+(?:\.[0-9]+)?) days?(?:,? \+?([0-9]{1,2}):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?))?$"
 
 
 def _days(year: str, month: int, day: str) -> float:
@@ -85,7 +87,18 @@ def read_dates(texts: pl.Series, given: str | None) -> tuple[Floats, bool]:
     return days[codes].T + (3600 * hours + 60 * minutes + seconds) / 86_400, bool(is_short.any())
 
 
+def read_spans(texts: pl.Series) -> Floats:
+    """The days in each text such as `3 days 12:00:00`, or NaN."""
+    days, *clock = texts.str.to_lowercase().str.extract_groups(_SPAN).struct.unnest().cast(pl.Float64)
+    hours, minutes, seconds = (part.fill_null(0).to_numpy() for part in clock)
+    return np.asarray(days.to_numpy() + (3600 * hours + 60 * minutes + seconds) / 86_400)
+
+
 def typed_days(values: pl.Series) -> Floats:
+    """The days in dates, timestamps or durations."""
+    if isinstance(kind := values.dtype, pl.Duration):
+        ticks = {"ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}[kind.time_unit]
+        return np.asarray(values.to_physical().cast(pl.Float64).to_numpy() / ticks)
     if values.dtype == pl.Date:
         return values.cast(pl.Float64).to_numpy()
     return np.asarray(values.dt.epoch("us").cast(pl.Float64).to_numpy() / 86_400e6)

@@ -65,8 +65,8 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
     return rows
 
 
-def _find_layout(source: str, data: bytes, ids: Sequence[str], dialect: Dialect) -> tuple[str, int, list[list[str]]]:
-    """Return the separator, the header's position, and the first rows."""
+def _find_layout(source: str, data: bytes, ids: Sequence[str], dialect: Dialect) -> tuple[str, range, list[list[str]]]:
+    """Return the separator, the positions of the header's lines, and the first rows."""
     lines = _head(data, dialect)
     separators = {None: ",;\t|", "tab": "\t", r"\t": "\t"}.get(dialect.separator, dialect.separator or "")
     readings = {s: _split(lines, s) for s in separators if s == separators[0] or any(s in line for line in lines)}
@@ -83,7 +83,18 @@ def _find_layout(source: str, data: bytes, ids: Sequence[str], dialect: Dialect)
         raise no_header(source, rows, ids, dialect, " If it was misread, give --separator, --header-row or --encoding")
     # Without an id to go by, a header that is the first line beats one that decimal commas make of a later line.
     separator = max(found, key=lambda s: (not ids and _is_even(readings[s], found[s]), len(readings[s][found[s]])))
-    return separator, found[separator], readings[separator]
+    top = found[separator]
+    return separator, range(top, top + _height(lines[top:], separator)), readings[separator]
+
+
+def _height(lines: list[str], separator: str) -> int:
+    """The number of lines of the first row, whose quoted cells may hold line breaks. A stray quote joins no lines."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        next(reader)
+    except csv.Error:
+        return 1
+    return reader.line_num
 
 
 def _is_even(rows: list[list[str]], top: int) -> tuple[bool, int]:
@@ -94,8 +105,9 @@ def read_delimited(source: str, content: bytes, ids: Sequence[str], text: Collec
     """The columns named in `ids` and `text` are not turned into numbers."""
     data = as_utf8(source, content, dialect.encoding)
     _require_short_lines(source, data)
-    separator, top, rows = _find_layout(source, data, ids, dialect)
-    names, sample = column_names(source, rows[top]), [row for row in rows[top + 1 :] if len(row) == len(rows[top])]
+    separator, header, rows = _find_layout(source, data, ids, dialect)
+    names, top = column_names(source, rows[header[0]]), header[-1]
+    sample = [row for row in rows[top + 1 :] if len(row) == len(names)]
     if not ids and not dialect.header_row and all(re.fullmatch(r"[-+0-9.,eE]+", name) for name in names):
         note(f"{source}: its first row, {listing(names, 4)}, was taken for the columns' names")
 
@@ -127,6 +139,7 @@ class _Body:
     source: str
     data: bytes
     separator: str
+    #: The position of the header's last line.
     top: int
     width: int
 

@@ -23,9 +23,24 @@ def from_polars(frame: pl.DataFrame, source: str, dialect: Dialect, categories: 
     return Cells(dict(zip(names, own, strict=True)), dialect, declared=declared)
 
 
+def _from_numpy(values: Any) -> pl.Series:
+    """Polars lacks the coarse units of time, such as seconds."""
+    is_coarse = values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] not in ("ms", "us", "ns")
+    return pl.Series(values.astype(f"{values.dtype.kind}8[ms]") if is_coarse else values)
+
+
+def from_vector(values: Any) -> pl.Series:
+    """One column from a series, an array or a list."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
+        return _from_numpy(values)
+    if hasattr(values, "notna"):
+        return pl.Series(_from_pandas(values))
+    return pl.Series(values.tolist() if hasattr(values, "tolist") else values, strict=False)
+
+
 def _from_pandas(values: Any) -> Any:
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufM":
-        return values.to_numpy() if values.dtype == np.float64 else pl.Series(values.to_numpy())
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+        return values.to_numpy() if values.dtype == np.float64 else _from_numpy(values.to_numpy())
     cells = values.astype(object).where(values.notna(), None).tolist()
     return pl.Series([str(cell) if isinstance(cell, UUID) else cell for cell in cells], strict=False)
 

@@ -1,6 +1,7 @@
 """Numbers as people write them: with either decimal mark, in groups, with a currency or as percentages."""
 
 import re
+import string
 import unicodedata
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ NO_NUMBER = (
     MISSING
     | {"none", "?", ".", r"\n", "n.a.", "#div/0!", "#value!", "#null!", "#num!", "#ref!"}
     | {"#name?", "#spill!", "#calc!"}
+    | {f".{letter}" for letter in string.ascii_lowercase}
 )
 
 _CODES = (

@@ -1,21 +1,22 @@
 """One owner's rows, each with an id."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fdadmm._files import instants, summaries
+from fdadmm._files import dates, instants, summaries
 from fdadmm._files.cells import Cells, is_textless, spelled, trimmed
 from fdadmm._files.forms import read_cells
+from fdadmm._files.frames import from_vector
 from fdadmm._files.headers import Dialect, Names
-from fdadmm._files.numerals import NO_NUMBER
+from fdadmm._files.numerals import NO_NUMBER, read_numerals
 from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Indices, listing
 
@@ -24,6 +25,8 @@ _JOINT = "\x1f"
 #: What a spreadsheet makes of a long id.
 ROUNDED_ID = r"^[0-9]([.,][0-9]{1,14})?E\+[0-9]{2}$"
 _NUMERAL = re.compile(r"\W{0,3}[0-9][0-9., ]*\W{0,2}$")
+#: Which rows with an id such as "Total" are left out: all at the end, those whose cells show it too, or none.
+Totals: TypeAlias = Literal["labelled", "evident", "none"]
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Table:
     problems: Sequence[str] = ()
     #: Ids that the file spells differently: as they are matched, and as they are written.
     spellings: tuple[pl.Series, pl.Series] | None = None
+    #: The columns of an id that has several. They are not among the `cells`, but may have a role too.
+    id_parts: Mapping[str, pl.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -56,6 +61,13 @@ class Table:
         positions = np.asarray(positions, np.intp)
         picked = positions if self.picked is None else self.picked[positions]
         return replace(self, ids=self.ids.gather(positions), picked=picked)
+
+    def with_id_parts(self, wanted: Iterable[object]) -> "Table":
+        """Put those parts of the id that are named in `wanted` back among the columns."""
+        parts = Names(self.source, self.id_parts)
+        named = (str(name) for name in wanted if name is not None and self.id_parts)
+        more = {part: self.id_parts[part] for name in named if not self.names.find(name) and (part := parts.find(name))}
+        return replace(self, cells=replace(self.cells, columns=self.cells.columns | more)) if more else self
 
     def row_numbers(self) -> Indices:
         return np.asarray(self.cells.first_row + self.pick(np.arange(len(self.cells))))
@@ -101,6 +113,7 @@ def read(
     dialect: Dialect | None = None,
     added: Mapping[str, Any] | None = None,
     drop: bool = False,
+    totals: Totals = "labelled",
 ) -> Table:
     """Read a file or a frame. `added` holds further columns, and with `drop` rows without an id are left out."""
     source, cells = read_cells(data, name, id_columns or (), text, dialect or Dialect())
@@ -109,11 +122,13 @@ def read(
             raise ValueError(f"{source} has {len(cells)} rows, but {column} has the shape {np.shape(values)}")
         if column in cells.columns:
             raise ValueError(f"{source} has a column {column!r} already: give its name in place of the values")
-        is_plain = np.asarray(values[:0]).dtype.kind in "iuf" and hasattr(values, "dtype")
-        given = np.asarray(values) if is_plain else values.tolist() if hasattr(values, "tolist") else list(values)
-        cells.columns[column] = pl.Series(column, given, strict=False)
+        cells.columns[column] = from_vector(values).alias(column)
+    for column, values in cells.columns.items():
+        if isinstance(values, pl.Series) and isinstance(values.dtype, pl.Duration):
+            cells.columns[column] = pl.Series(column, dates.typed_days(values), nan_to_null=True)
     table = _with_ids(Table(source, None, pl.Series(), cells, problems=cells.problems), id_columns)
-    table = _without_summaries(_without_blanks(table))
+    table = _without_blanks(table)
+    table = table if totals == "none" else _without_summaries(table, totals == "evident" and bool(id_columns))
     if table.id_columns:
         table = _with_sound_ids(table, drop)
     if not len(table):
@@ -121,7 +136,8 @@ def read(
         raise ValueError(f"{source} has no rows below its header: give a file with data, or another --header-row")
     unwanted = {*(table.id_columns or ()), *(column for column in cells.columns if _is_leftover(table, column))}
     kept = {column: values for column, values in cells.columns.items() if column not in unwanted}
-    return replace(table, cells=replace(cells, columns=kept, height=len(cells)))
+    parts = {column: cells.series(column) for column in table.id_columns or () if len(id_columns or ()) > 1}
+    return replace(table, cells=replace(cells, columns=kept, height=len(cells)), id_parts=parts)
 
 
 def _with_ids(table: Table, id_columns: Sequence[str] | None) -> Table:
@@ -180,12 +196,16 @@ def _labels(table: Table) -> pl.Series:
     return pl.select(pl.coalesce(blanks, *map(table.texts, columns))).to_series()
 
 
-def _without_summaries(table: Table) -> Table:
+def _without_summaries(table: Table, needs_evidence: bool) -> Table:
     """Leave out the totals, averages and remarks at the end, and then any subtotals above them."""
     if table.id_columns and len(table) and (id := table.ids[-1]) and not summaries.may_be_one(id.split(_JOINT)[0]):
         return table
     end = table.take(np.arange(max(0, len(table) - summaries.MOST), len(table)))
     if not (count := summaries.count_at_end(last := _labels(end), table.id_columns is not None)):
+        return table
+    found = summaries.subtotals(labels := _labels(table.take(np.arange(len(table) - count))))
+    kept = table.take(np.flatnonzero(~found))
+    if needs_evidence and not _summarizes(end.take(np.arange(len(end) - count, len(end))), kept):
         return table
     shown = listing(last[-count:])
     which = (
@@ -194,11 +214,24 @@ def _without_summaries(table: Table) -> Table:
         else f"{count} rows, {shown}, were taken for summaries"
     )
     note(f"{table.source}: the last {which} and left out")
-    kept = table.take(np.arange(len(table) - count))
-    if (found := summaries.subtotals(labels := _labels(kept))).any():
+    if found.any():
         note(f"{table.source}: the rows {listing(labels.filter(found))} were taken for subtotals and left out")
-        kept = kept.take(np.flatnonzero(~found))
     return kept if table.id_columns else _without_blanks(kept)
+
+
+def _summarizes(end: Table, data: Table) -> bool:
+    """Whether the rows at the `end` have a blank where the `data` have none, or hold the data's sums or means."""
+    if not len(data):
+        return False
+    numbers = []
+    for name in islice((name for name in data.cells.columns if not is_textless(data.cells.series(name))), 20):
+        above, own = data.texts(name), end.texts(name)
+        if own.null_count() and (not above.null_count() or name in (data.id_columns or ())):
+            return True
+        if name not in (data.id_columns or ()):
+            read = read_numerals(pl.concat([above, own]))
+            numbers.append(max(read.point, read.comma, key=lambda values: np.count_nonzero(~np.isnan(values))))
+    return summaries.has_sums_or_means(numbers, len(data))
 
 
 def _units(table: Table) -> list[str]:

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -20,6 +21,8 @@ _MOST_PROBLEMS = 30
 LARGEST_TABLE = 16 << 30
 MOST_COLUMNS = 100_000
 MOST_CELLS = 2_000_000_000
+#: The characters that a terminal obeys: control codes, line separators, and changes of the direction of writing.
+CONTROLS = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]"
 
 
 class DataWarning(UserWarning):
@@ -28,6 +31,11 @@ class DataWarning(UserWarning):
 
 def note(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def escaped(text: str) -> str:
+    """The text with its control characters written as Python writes them, so that a terminal shows them."""
+    return re.sub(CONTROLS, lambda found: ascii(found[0])[1:-1], text)
 
 
 def require_none(problems: Sequence[str], ending: str = "", most: int = _MOST_PROBLEMS) -> None:

@@ -53,6 +53,15 @@ def subtotals(labels: pl.Series) -> NDArray[np.bool_]:
     return found if 2 * found.sum() <= len(found) else np.zeros_like(found)
 
 
+def has_sums_or_means(columns: Iterable[Floats], count: int) -> bool:
+    """Whether a row below the first `count` has their sums or means, in most of the columns in which those vary."""
+    matches = []
+    for values in columns:
+        if len(above := values[:count][np.isfinite(values[:count])]) and np.ptp(above):
+            matches.append(np.isclose(values[count:, None], [above.sum(), above.mean()], rtol=_ROUNDING).any(axis=1))
+    return bool(matches and np.mean(matches, axis=0).max() >= 0.5)
+
+
 def ends_in_sums(columns: Iterable[Floats]) -> bool:
     """Whether most of the last row's numbers, and two if it has two, are the sums of those above."""
     telling = sums = 0

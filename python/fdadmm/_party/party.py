@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import AnyPath, note, require_writable
+from fdadmm._files.storage import AnyPath, escaped, note, require_writable
 from fdadmm._party import keys, reading
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
@@ -93,6 +93,7 @@ class Party:
         offset: Any = None,
         exposure: Any = None,
         event: Any = None,
+        event_value: Any = None,
         entry: Any = None,
         strata: Any = None,
         out: AnyPath | None = None,
@@ -129,7 +130,7 @@ class Party:
             Categories of fewer training rows become one. With a helper, None is the count that the guards need.
         drop_rare_columns : bool, default=False
             Leave out the number columns that a guard of the sealed or the confidential mode would stop.
-        by_position, standardize, missing, exclude, categorical, keep_blank, reference, dialect
+        by_position, event_value, standardize, missing, exclude, categorical, keep_blank, reference, dialect
             As in :func:`fdadmm.tables.fit`, for this party's columns.
 
         Returns
@@ -161,7 +162,7 @@ class Party:
 
     def _group(self, session: Session, checkpoints: Path | None) -> PartyGroup:
         if self._config.is_sealed:
-            return SealedGroup(session, self._threads, self._verbose > 1)
+            return SealedGroup(session, self._threads, self._verbose > 1, keys.derive_secret(self._key))
         if self._config.helper:
             return ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
         return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
@@ -268,4 +269,4 @@ class Party:
 
     def _tell(self, news: str) -> None:
         if self._verbose:
-            print("".join(letter if letter.isprintable() else "?" for letter in news), file=sys.stderr, flush=True)
+            print(escaped(news), file=sys.stderr, flush=True)

@@ -8,13 +8,21 @@ from fdadmm._files import rows
 from fdadmm._party.config import TRY_SEALED, Config
 from fdadmm._problem.checks import listing
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
+from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
 from fdadmm._workflow.stored import Stored
 
 _ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata")
 
 
-def read_table(name: str, given: Mapping[str, Any], added: dict[str, Any], text: list[str], missing: str) -> rows.Table:
+def read_table(
+    name: str,
+    given: Mapping[str, Any],
+    added: dict[str, Any],
+    text: list[str],
+    missing: str,
+    totals: rows.Totals = "evident",
+) -> rows.Table:
     """`given` has the arguments of `Party.fit` or `Party.predict`, and `added` the columns that came as arrays."""
     data, id = given["data"], given["id"]
     if isinstance(id, list | tuple) and id and all(isinstance(own, str) for own in id):
@@ -23,7 +31,7 @@ def read_table(name: str, given: Mapping[str, Any], added: dict[str, Any], text:
         are_names = id is None or isinstance(id, str)
     names, added = (id, added) if are_names else ("id", added | {"id": id})
     ids, drop = id_columns(names, given["by_position"]), missing == "drop"
-    return rows.read(data, ids, name=name, text=text, dialect=given["dialect"], added=added, drop=drop)
+    return rows.read(data, ids, name=name, text=text, dialect=given["dialect"], added=added, drop=drop, totals=totals)
 
 
 def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
@@ -39,8 +47,8 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
     require_policy(given["missing"])
     if (given["target"] is not None) != (holds_labels := name == config.label_holder):
         raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
-    if not holds_labels and (misplaced := [role for role in _ROLES if given[role] is not None]):
-        raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0]}")
+    if not holds_labels and (misplaced := [role for role in (*_ROLES, "event_value") if given[role] is not None]):
+        raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0].replace('_', '-')}")
 
 
 def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
@@ -50,7 +58,8 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
     text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
     text += as_list(given["strata"])
-    table = read_table(name, given, added, text, given["missing"])
+    table = read_table(name, given, added, text, given["missing"], "labelled")
+    table = table.with_id_parts(given[role] for role in _ROLES)
     excluded, forced, blank, target = (
         find_columns(f"--{option.replace('_', '-')}", columns, {name: table})[name] for option, columns in named.items()
     )
@@ -63,6 +72,7 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
         find_references(given["reference"], {name: table})[name],
         given["pool_rare"],
         given["drop_rare_columns"],
+        event_values(given["event_value"]),
     )
     return Owner.read(name, table, roles, config.settings.task, given["missing"])
 

@@ -18,7 +18,7 @@ from fdadmm._party.remedies import with_keys
 from fdadmm._party.sealed import traffic
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, references
+from fdadmm._workflow import advice, copies, estimable, references
 from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import Owner
@@ -36,6 +36,7 @@ _FLAGS = (
     "offset",
     "exposure",
     "event",
+    "event_value",
     "entry",
     "strata",
     "missing",
@@ -139,7 +140,7 @@ def _attempt(config: Config, name: str, found: Rehearsal) -> tuple[Owner | None,
 def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> list[str]:
     """The problems of a file that can be read. Flags that the fit would only advise are set too."""
     settings, table, options = config.settings, sample.table, found.options
-    for oddity in owner.oddities(sample):
+    for oddity in [*owner.oddities(sample), *copies.find([owner], {owner.name: sample}, settings.task)]:
         note(oddity)
     if len(table) < (least := config.least_rows("fit")):
         return [f"{table.source} has {len(table):,} rows, and min_rows is {least:,}: bring more, or lower it"]
@@ -163,7 +164,9 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
         columns = 1 + parties * max(1, sum(len(feature.labels) for feature in own))
         found.traffic = traffic.estimate(settings, len(table), columns, parties, count if count > 2 else 1)
     note_pooled(table.source, own)
-    references.choose(Group(), data, {owner.name: own})
+    references.choose(Group(), data, features := {owner.name: own})
+    if truth.follow_up:
+        own = estimable.features(Group(), data, features, data.design(features, train))[owner.name]
     return problems + (_dependent(sample, own, train, settings.fit_intercept) if settings.inference else [])
 
 

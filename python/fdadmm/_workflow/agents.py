@@ -81,7 +81,13 @@ def id_columns(id: Any, by_position: bool) -> list[str] | None:
 
 
 def read_files(
-    files: Any, id: Any, by_position: bool, texts: Sequence[Any], dialect: Any, drop: bool
+    files: Any,
+    id: Any,
+    by_position: bool,
+    texts: Sequence[Any],
+    dialect: Any,
+    drop: bool,
+    totals: rows.Totals = "labelled",
 ) -> dict[str, Table]:
     """Each of `texts` names columns that are no numbers, for all agents or in a dict for some."""
     named = name_files(files)
@@ -92,7 +98,7 @@ def read_files(
 
     def read(name: str) -> Table:
         text, own = [column for each in spread for column in as_list(each[name])], id_columns(ids[name], by_position)
-        return rows.read(named[name], own, name=name, text=text, dialect=dialects[name], drop=drop)
+        return rows.read(named[name], own, name=name, text=text, dialect=dialects[name], drop=drop, totals=totals)
 
     return side_by_side(read, named)
 
@@ -114,6 +120,7 @@ def _words(name: str) -> set[str]:
 
 def _likeness(share: Share, columns: Sequence[str], name: str, table: Table) -> float:
     needed, present = set(map(key, columns)), set(map(key, table.names.names))
+    present |= needed & set(map(key, table.id_parts))
     if not needed <= present:
         return -100.0 * len(needed - present) / len(needed) - 100
     same_columns = present - set(map(key, share.unused)) <= needed

@@ -64,7 +64,7 @@ def encode(texts: Texts, categories: Sequence[str]) -> NDArray[np.int32]:
     return np.array([*own, places.get(BLANK, GAP)], np.int32)[texts.codes]
 
 
-def _loosely(text: str) -> str:
+def loosely(text: str) -> str:
     return "".join(text.casefold().split())
 
 
@@ -76,9 +76,9 @@ def encode_feature(texts: Texts, feature: Category) -> NDArray[np.int32]:
     codes = np.array([*homes, UNSEEN, GAP], np.int32)[each]
     if len(unseen := np.flatnonzero(codes == UNSEEN)):
         alike: dict[str, int] = {}
-        for key, home in zip(map(_loosely, known), homes, strict=True):
+        for key, home in zip(map(loosely, known), homes, strict=True):
             alike[key] = home if alike.get(key, home) == home else UNSEEN
-        codes[unseen] = [alike.get(_loosely(texts.distinct[at]), UNSEEN) for at in unseen]
+        codes[unseen] = [alike.get(loosely(texts.distinct[at]), UNSEEN) for at in unseen]
     return np.asarray(codes[texts.codes])
 
 

@@ -46,8 +46,11 @@ class Dataset:
         return table.as_written(table.ids)
 
     def draw_folds(self, secret: bytes = b"", by_labels: bool = True) -> Indices:
-        strata = self.truth.target if by_labels and (self.classes or self.truth.follow_up) else None
-        return splitting.assign(self.ids, strata, self.settings.test_size, self.settings.training_parts, secret)
+        study, parts = self.truth.follow_up, (self.settings.test_size, self.settings.training_parts)
+        labels = self.truth.target if by_labels and (self.classes or study) else None
+        if study and study.strata is not None:
+            return splitting.assign_in_strata(self.ids, study.strata, labels, *parts, secret)
+        return splitting.assign(self.ids, labels, *parts, secret)
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
         """Class weights are balanced on the training rows."""

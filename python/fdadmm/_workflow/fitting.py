@@ -10,7 +10,7 @@ from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, references
+from fdadmm._workflow import advice, copies, estimable, references
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.follow_up import stored_hazards
@@ -25,6 +25,8 @@ from fdadmm._workflow.stored import Inference, Search, Stored
 def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool) -> Model:
     """`owners` are those in this process: all of them, or one party."""
     samples = _match(group, owners)
+    for message in copies.find(owners, samples, settings.task):
+        note(message)
     holder = next((owner for owner in owners if owner.target), owners[0])
     table, target = samples[holder.name].table, holder.target
     truth, classes = target.values(table) if target else (Response(np.zeros(len(table))), None)
@@ -41,6 +43,12 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         for feature, count in counts:
             feature.imputed = count
     design = data.design(features, train)
+    if settings.task == "survival":
+        kept = estimable.features(group, data, features, design)
+        if not group.anywhere(any(kept.values())):
+            group.doing("")
+            raise ValueError("no column has an estimate: add one that differs between the rows of a stratum")
+        features, design = kept, design if kept == features else data.design(kept, train)
 
     alpha, search = (
         _choose_alpha(group, data, features, design, folds) if settings.alpha == "cv" else (settings.alpha, None)
@@ -59,6 +67,8 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     scores = {"train": group.measures(design, settings, solution)}
     if test is not None:
         scores["test"] = group.measures(data.design(features, test), settings, solution)
+    for message in copies.suspected(scores["train"], len(design.ids)) if group.is_remote else ():
+        note(message)
     for message in _advice(group, data, alpha, design, coefficients):
         group.advise(message)
 
@@ -132,7 +142,8 @@ def _split(group: Group, data: Dataset) -> Indices:
         folds = _with_every_class(group, data.truth, data.classes, folds, count)
     group.guard_split(data, folds)
     folds = group.announce(folds).astype(np.intp)
-    if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(folds >= 0) < count:
+    units = np.unique(folds) if settings.task == "survival" else folds  # whole strata may leave a fold empty
+    if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(units >= 0) < count:
         group.doing("")
         raise ValueError(
             f"{len(ids):,} matched rows are too few for this --test-size or --folds: change those, or match more"

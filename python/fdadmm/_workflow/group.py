@@ -23,6 +23,7 @@ from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
+from fdadmm._workflow import estimable
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
 
@@ -92,6 +93,11 @@ class Group(Exchange):
 
     def guard_split(self, data: "Dataset", folds: Indices) -> None:
         """Refuse folds that would reveal too much about the target, before the label holder sends them."""
+
+    def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
+        """For each agent in this process, which columns have a product of zero with the label holder's `contrast`."""
+        contrast = self.announce(contrast)
+        return [estimable.are_flat(block, contrast) for block in design.blocks.matrices]
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
         return alpha_grid(self.starts(design, settings), GRID[settings.task], EPS)

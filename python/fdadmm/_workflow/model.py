@@ -176,6 +176,6 @@ class Model:
             )
         request, texts = predicting.Request.read(record, given), [predicting.text_columns(record)]
         drop = request.missing == "drop"
-        tables = read_files(given["files"], given["id"], given["by_position"], texts, given["dialect"], drop)
+        tables = read_files(given["files"], given["id"], given["by_position"], texts, given["dialect"], drop, "evident")
         shares = match_files(predicting.needs(record, request), tables)
         return predicting.predict(Group(), record, {name: (own, shares[name]) for name, own in tables.items()}, request)

@@ -18,6 +18,7 @@ _FAR, _FAR_DAYS = 2, 3650
 #: The rows of a first look, and the shares of a column's range within which a value is near an end without being it.
 _SAMPLE, _NEAR = 256, (0.03, 0.25)
 _EPOCH = date(1970, 1, 1)
+_OR_EXCLUDE = ", or --exclude the column"
 
 
 def _as_placeholder(value: float, is_date: bool) -> str | None:
@@ -44,6 +45,11 @@ def _placeholders(values: Floats, ends: Floats, is_date: bool) -> Iterator[tuple
                 yield text, int(np.count_nonzero(values == end))
 
 
+def in_role(source: str, name: str, column: Numbers, values: Floats) -> Iterator[str]:
+    """As `find`, for one column that is no feature and so cannot be excluded."""
+    return (text.removesuffix(_OR_EXCLUDE) for text in find(source, {name: column}, values[:, None]))
+
+
 def find(source: str, columns: Mapping[str, Numbers], table: Floats) -> Iterator[str]:
     """The `table` has the values of the `columns`."""
     if not table.size:
@@ -64,5 +70,5 @@ def find(source: str, columns: Mapping[str, Numbers], table: Floats) -> Iterator
         for text, count in _placeholders(values, ends, is_date):
             yield (
                 f"{where}: {text}, in {count:,} of the rows, is far from all other values and was fitted as one. If it "
-                "is a placeholder, empty those cells and use --missing impute or drop, or --exclude the column"
+                f"is a placeholder, empty those cells and use --missing impute or drop{_OR_EXCLUDE}"
             )

@@ -11,9 +11,10 @@ from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, count, flag, listing
-from fdadmm._workflow import follow_up, oddities
+from fdadmm._workflow import follow_up
 from fdadmm._workflow.agents import as_list, find_columns, for_each
 from fdadmm._workflow.categories import Rule
+from fdadmm._workflow.labels import Labels
 from fdadmm._workflow.sample import Sample, without_gaps
 from fdadmm._workflow.stored import Extra, Feature, Missing, Share, Task
 from fdadmm._workflow.target import Extras, Target
@@ -50,8 +51,12 @@ class Roles:
     pool_rare: int | None = None
     #: Number columns that a guard would stop are left out.
     drops_rare: bool = False
+    #: The values of the event's column that are events. With none, it holds truth values.
+    event_values: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        if self.event_values and "event" not in self.extras:
+            raise ValueError("--event-value names a value of the column --event: give that too, with --loss cox")
         flag("--drop-rare-columns", self.drops_rare)
         if self.pool_rare is not None:
             count("--pool-rare", self.pool_rare, 0)
@@ -122,11 +127,6 @@ class Owner:
         if summaries.ends_in_sums(column.of(table) for column in numeric):
             row = table.row_numbers()[-1]
             note(f"{table.source}: the last row, {row}, holds the sums of the rows above. If it is a total, remove it")
-        given = {role: (column, found[column]) for role, column in roles.extras.items() if column in found}
-        studied = {role: given.pop(role) for role in follow_up.ROLES if role in given}
-        study = follow_up.Study(studied) if "event" in studied else None
-        problems += study.coding_problems(table) if study else ()
-        extras = {role: (n, column) for role, (n, column) in given.items() if isinstance(column, Numbers)}
 
         def rule(name: str, texts: Texts) -> Rule:
             is_flag = missing == "impute" and len(texts.distinct) == 1  # imputing would leave one value
@@ -134,8 +134,17 @@ class Owner:
 
         named = (name for name in found if name in forced or name in table.cells.declared)
         rules = {name: rule(name, column) for name in named if isinstance(column := found[name], Texts)}
-        own = roles.target if roles.target in found else None
-        target = Target(own, found[own], rules.pop(own, None), Extras(extras), study) if own else None
+        kept = {
+            name: Labels.read(name, column, rules.pop(name, None)) if isinstance(column, Texts) else column
+            for name, column in found.items()
+            if name in special
+        }
+        given = {role: (column, kept[column]) for role, column in roles.extras.items() if column in kept}
+        studied = {role: given.pop(role) for role in follow_up.ROLES if role in given}
+        study = follow_up.Study.read(studied, roles.event_values) if "event" in studied else None
+        problems += study.coding_problems(table) if study else ()
+        extras = {role: (n, column) for role, (n, column) in given.items() if isinstance(column, Numbers)}
+        target = Target(roles.target, kept[roles.target], Extras(extras), study) if roles.target in kept else None
         table = replace(table, problems=[*table.problems, *problems])
         features = {name: column for name, column in found.items() if name not in special}
         return cls(name, len(table), table, features, rules, unused, target, missing, roles)
@@ -177,9 +186,7 @@ class Owner:
 
     def oddities(self, sample: Sample) -> Iterator[str]:
         yield from sample.oddities()
-        if self.target and isinstance(column := self.target.column, Numbers):
-            found = oddities.find(self.table.source, {self.target.name: column}, column.of(sample.table)[:, None])
-            yield from (text.removesuffix(", or --exclude the column") for text in found if "--date-order" not in text)
+        yield from self.target.oddities(sample.table) if self.target else ()
 
     def share(self, features: list[Feature], coefficients: Floats, errors: Floats | None) -> Share:
         """Give the features their coefficients, of which there is one row for each score."""

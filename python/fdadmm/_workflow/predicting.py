@@ -100,6 +100,7 @@ class _Rows:
     @classmethod
     def read(cls, table: Table, share: Share, record: Stored, request: Request) -> "_Rows":
         features, problems, offsets = list[Feature](), list(table.problems), _extras(record, share, request)
+        table = table.with_id_parts(own.column for own in offsets.values())
         for feature in share.features:
             try:
                 name = table.names.require(feature.column, f"the agent {share.name!r} had it in the fit")

@@ -119,6 +119,10 @@ class Sample:
         numeric = {name: column for name, column in self._found.items() if isinstance(column, Numbers)}
         return oddities.find(self.table.source, numeric, self._numbers)
 
+    def excerpt(self, rows: Indices) -> tuple[list[str], Floats, dict[str, Texts]]:
+        """On those rows: the number columns' names, their values, and the other columns by name."""
+        return list(self._values), self._numbers[rows], {name: self._own_texts(name, rows) for name in self._texts}
+
     def spreads(self) -> dict[str, float]:
         """The numeric columns' standard deviations, from some of the rows."""
         some = self._numbers[:: 1 + len(self.table) // 5000]

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fdadmm._problem.checks import Indices
+from fdadmm._problem.checks import Floats, Indices
 
 #: In place of a fold's number.
 HELD_OUT = -1
+#: A stratum of fewer rows is never split, since its parts would have next to no rows to compare an event with.
+_SMALL = 15
 
 
 def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int, secret: bytes = b"") -> Indices:
@@ -34,3 +36,25 @@ def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int, se
     assigned = np.full(len(ids), HELD_OUT)
     assigned[kept] = np.arange(len(kept)) % folds
     return assigned
+
+
+def assign_in_strata(
+    ids: pl.Series, strata: Floats, events: Floats | None, test_size: float | None, folds: int, secret: bytes
+) -> Indices:
+    """As `assign`, with the events as classes if they may be used. Small strata, such as matched sets, stay whole.
+
+    So does a stratum with a single event, unless it would fill more than half of the smallest part.
+    """
+    codes = strata.astype(np.intp)
+    sizes, counts = np.bincount(codes), np.bincount(codes, np.zeros(len(ids)) if events is None else events)
+    part = len(ids) * min(test_size or 1.0, (1 - (test_size or 0)) / folds)
+    is_whole = (sizes > 1) & (sizes <= part) & ((sizes < _SMALL) | ((counts == 1) & (2 * sizes <= part)))
+    if not is_whole.any():
+        return assign(ids, events, test_size, folds, secret)
+    # Each whole stratum is drawn as the row with its least id, in a class of its own kind.
+    by_id = ids.arg_sort().to_numpy().astype(np.intp)
+    units = np.where(is_whole[codes], len(ids) + codes, np.arange(len(ids)))
+    distinct, firsts = np.unique(units[by_id], return_index=True)
+    classes = np.where(is_whole[codes], 2 + (counts[codes] > 0), 0 if events is None else events)
+    drawn = assign(ids.gather(by_id[firsts]), classes[by_id[firsts]], test_size, folds, secret)
+    return drawn[np.searchsorted(distinct, units)]

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from fdadmm._files.storage import AnyPath, replacing, require_file
+from fdadmm._files.storage import CONTROLS, AnyPath, replacing, require_file
 
 VERSION = 3
 LARGEST_MODEL = 256 << 20
@@ -116,7 +116,7 @@ class Share(Record):
     rows_read: int
     #: Columns of its file that are no features, which help to recognize the file.
     unused: list[str]
-    #: Those of them that a guard would have stopped.
+    #: Those of them that a guard would have stopped, or that have no estimate.
     dropped: list[str] = Field(default_factory=list)
     features: list[Feature]
 
@@ -224,8 +224,11 @@ def explain(error: ValidationError) -> str:
 
 
 def save(record: Record, path: AnyPath, ready: Callable[[], object] = lambda: None) -> None:
+    text = record.model_copy(update={"version": VERSION}).model_dump_json(indent=1)
+    # Pydantic escapes only the control characters that JSON forbids, and the model may go to a terminal.
+    text = re.sub(rf"{CONTROLS}(?<!\n)", lambda found: f"\\u{ord(found[0]):04x}", text)
     with replacing(path, ready=ready) as stream:
-        stream.write(record.model_copy(update={"version": VERSION}).model_dump_json(indent=1).encode() + b"\n")
+        stream.write(text.encode() + b"\n")
 
 
 class Envelope(BaseModel):

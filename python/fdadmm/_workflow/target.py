@@ -1,20 +1,20 @@
 """The label holder's column to predict, with its weights and offsets."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fdadmm._files import columns
-from fdadmm._files.columns import Column, Numbers, Texts
+from fdadmm._files.columns import Numbers
 from fdadmm._files.rows import Table
 from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.response import Response
-from fdadmm._workflow import categories
-from fdadmm._workflow.categories import Rule
+from fdadmm._workflow import categories, oddities
 from fdadmm._workflow.follow_up import IS_MISSING, Study
+from fdadmm._workflow.labels import Labels
 from fdadmm._workflow.stored import Extra, ExtraColumn
 
 
@@ -29,6 +29,9 @@ class Extras:
 
     def problems(self, table: Table) -> Iterator[str]:
         for (role, (name, column)), gaps in zip(self.found.items(), self.gaps(table), strict=True):
+            if column.convention.form == "date":
+                yield f"{table.source}, column {name!r} holds dates, and --{role} needs numbers: name another column"
+                continue
             yield from columns.flaws(table, name, column, values := column.of(table))
             if gaps.any():
                 yield table.fault(name, gaps, IS_MISSING)
@@ -49,13 +52,37 @@ class Extras:
         return np.zeros(len(table)) + own.get("offset", 0.0) + np.log(own.get("exposure", 1.0)) if own else None
 
 
+def _classes(table: Table, labels: Labels) -> tuple[list[str], Any]:
+    """In order, and which are no numbers."""
+    classes = labels.names(table)
+    numbers = pl.Series(map(categories.canonical, classes), dtype=pl.String).cast(pl.Float64, strict=False)
+    if numbers.null_count():
+        return classes, numbers.is_null().to_numpy()
+    return [categories.canonical(classes[at]) for at in numbers.arg_sort()], np.zeros(len(classes), bool)
+
+
+def _class_problems(table: Table, labels: Labels) -> Iterator[str]:
+    classes, are_words = _classes(table, labels)
+    if len(classes) < 2 or categories.is_crowded(len(classes), len(table)):
+        yield (
+            f"{table.source}, column {labels.name!r} has {len(classes):,} different values in {len(table):,} rows "
+            f"({listing(classes[:9])}), which are too {'few' if len(classes) < 2 else 'many'} to be classes: choose "
+            "another --target"
+            + ", merge some classes, or use --task regression if they are numbers"
+            * (len(classes) > 1)
+        )
+    elif labels.rule is None:
+        strays = np.r_[are_words, False][labels.codes(table, classes)]
+        if len(classes) > 2 and strays.sum() == 1:
+            yield table.fault(labels.name, strays, "is not a number like the other labels. Correct it")
+        categories.note_lookalikes(f"{table.source}, column {labels.name!r}", classes)
+
+
 @dataclass(frozen=True)
 class Target:
     name: str
-    #: Texts are classes.
-    column: Column
-    #: Set if the user has said that they are.
-    rule: Rule | None
+    #: Labels are classes.
+    column: Numbers | Labels
     extras: Extras
     #: Set if the column is the time to an event.
     study: Study | None = None
@@ -65,53 +92,38 @@ class Target:
         marks = {role: own.convention.decimal for role, (_, own) in found if isinstance(own, Numbers)}
         return {role: ExtraColumn(agent=agent, column=name, decimal=marks.get(role)) for role, (name, _) in found}
 
-    def _texts(self, table: Table) -> Texts:
-        assert isinstance(self.column, Texts)
-        return replace(self.column, codes=table.pick(self.column.codes))
-
     def gaps(self, table: Table) -> Any:
-        if isinstance(self.column, Numbers):
-            return columns.gaps(table, self.column, self.column.of(table))
-        return (self.rule or Rule()).gaps(self._texts(table))
-
-    def _classes(self, table: Table) -> tuple[list[str], Any]:
-        """In order, and which are no numbers."""
-        classes = (self.rule or Rule()).categories(self._texts(table))
-        numbers = pl.Series(map(categories.canonical, classes), dtype=pl.String).cast(pl.Float64, strict=False)
-        if numbers.null_count():
-            return classes, numbers.is_null().to_numpy()
-        return [categories.canonical(classes[at]) for at in numbers.arg_sort()], np.zeros(len(classes), bool)
+        own = self.column
+        return own.gaps(table) if isinstance(own, Labels) else columns.gaps(table, own, own.of(table))
 
     def problems(self, table: Table) -> Iterator[str]:
-        where, is_numeric = f"{table.source}, column {self.name!r}", isinstance(self.column, Numbers)
+        own = self.column
         yield from self.extras.problems(table)
         if (gaps := self.gaps(table)).any():
-            yield table.fault(self.name, gaps, IS_MISSING + ". With --categorical it is a class" * (not is_numeric))
-        if isinstance(self.column, Numbers):
-            hint = ", or use --task classification" * (not self.study)
-            yield from columns.flaws(table, self.name, self.column, self.column.of(table), hint)
-            yield from self.study.problems(table, self.name, self.column) if self.study else ()
-            return
-        classes, are_words = self._classes(table)
-        if len(classes) < 2 or categories.is_crowded(len(classes), len(table)):
-            yield (
-                f"{where} has {len(classes):,} different values in {len(table):,} rows ({listing(classes[:9])}), "
-                f"which are too {'few' if len(classes) < 2 else 'many'} to be classes: choose another --target"
-                + ", merge some classes, or use --task regression if they are numbers"
-                * (len(classes) > 1)
-            )
-        elif self.rule is None:
-            strays = np.r_[are_words, False][categories.encode(self._texts(table), classes)]
-            if len(classes) > 2 and strays.sum() == 1:
-                yield table.fault(self.name, strays, "is not a number like the other labels. Correct it")
-            categories.note_lookalikes(where, classes)
+            hint = ". With --categorical it is a class" * isinstance(own, Labels)
+            yield table.fault(self.name, gaps, IS_MISSING + hint)
+        if isinstance(own, Labels):
+            yield from _class_problems(table, own)
+        elif self.study:
+            yield from self.study.problems(table, self.name, own)
+        else:
+            yield from columns.flaws(table, self.name, own, own.of(table), ", or use --task classification")
+
+    def oddities(self, table: Table) -> Iterator[str]:
+        """What a feature would be warned of, for each column that has a role."""
+        for name, own in [(self.name, self.column), *self.extras.found.values()]:
+            if isinstance(own, Labels):
+                yield from own.oddities(table, "a class")
+            else:
+                yield from oddities.in_role(table.source, name, own, own.of(table))
+        yield from self.study.oddities(table) if self.study else ()
 
     def values(self, table: Table) -> tuple[Response, list[str] | None]:
         """The targets, the events or, for classes, each row's position in the list of classes."""
         if isinstance(self.column, Numbers):
             y, classes = self.column.of(table), None
         else:
-            y = categories.encode(self._texts(table), classes := self._classes(table)[0]).astype(np.float64)
+            y = self.column.codes(table, classes := _classes(table, self.column)[0]).astype(np.float64)
         weights, offset = self.extras.weights(table), self.extras.offset(table)
         if self.study:
             return Response(self.study.events(table), weights, offset, 1, self.study.follow_up(table, y)), None

@@ -101,8 +101,10 @@ def assert_uniform(sent):
         assert least_p_value([own for own in words if len(own) < 200] + long[:: 1 + len(long) // 150]) > 1e-8
 
 
-def test_a_study_and_its_order_travel_under_masks(record):
+def test_a_study_and_its_order_travel_under_masks(record, opened):
     sent = record(study(0), {"loss": "cox"}, "sealed", **STUDY)
+    for index, width in enumerate([*WIDTHS.values(), 0]):
+        assert [bit for what, own in opened[index] if what == "flat columns" for bit in own] == [1] * width
     assert_uniform(sent)
     orders = [np.frombuffer(own, "<u8") for _, topic, own in sent["p1"] if topic == "Shuffle"]
     assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)

@@ -12,8 +12,9 @@ from fdadmm._party.sealed.losses.base import SPREADS, WEIGHT_PLACES, Loss
 from fdadmm._party.sealed.newton import Solution
 from fdadmm._party.sealed.numbers import PLACES, Shared, join, stack
 from fdadmm._party.sealed.penalty import Form
-from fdadmm._party.sealed.rows import ColumnError, Rows
+from fdadmm._party.sealed.rows import SUM_PLACES, ColumnError, Rows
 from fdadmm._problem.checks import Floats
+from fdadmm._workflow.estimable import CONTRAST_PLACES
 
 #: The most that a party's columns may add to the intercept, and the most deviations of a mean for standard errors.
 _LARGEST_TERM, _FARTHEST_MEAN = 2.0**47, 2.0**20
@@ -22,12 +23,21 @@ _OFF_CENTRE = (
 )
 #: A column depends on others if this share of it lies where the ridge outweighs the curvature.
 _DEPENDENT = 2.0**-7
+#: A mean product is zero if it is within this many units of its last place.
+_ZERO = 4
 
 
 def _to_owners(what: Opened, rows: Rows, values: Shared) -> Floats:
     """`values` has all columns along its last axis. Returns this party's."""
     opened = [rows.circuit.open(what, values[..., own], party) for party, own in enumerate(rows.columns)]
     return [*opened, np.empty((*values.shape[:-1], 0))][rows.circuit.index]
+
+
+def flat_columns(rows: Rows, contrast: Floats) -> list[bool]:
+    """Which of this party's columns have a product of zero with the label holder's contrast. No product is opened."""
+    products = rows.correlate(rows.circuit.held(contrast, CONTRAST_PLACES))
+    is_beyond = (rows.circuit.held(_ZERO * 2.0**-SUM_PLACES, SUM_PLACES) - stack([products, -products])).is_negative()
+    return list(_to_owners("flat columns", rows, is_beyond[0] + is_beyond[1]) == 0)
 
 
 def coefficients(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, float]:

@@ -13,7 +13,9 @@ from fdadmm._problem.checks import Floats
 
 Bit = Literal["accept", "sharpen", "stop"]
 #: All that is ever opened. The bits go to everyone, and so do the comparisons that sort shuffled numbers.
-Opened = Literal[Bit, "shuffled order", "coefficients", "standard errors", "intercept", "mean loss", "score"]
+Opened = Literal[
+    Bit, "shuffled order", "flat columns", "coefficients", "standard errors", "intercept", "mean loss", "score"
+]
 
 
 @dataclass(frozen=True)

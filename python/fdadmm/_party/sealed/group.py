@@ -48,9 +48,9 @@ def _padded(values: Floats) -> Floats:
 class SealedGroup(PartyGroup):
     hides_labels = is_sealed = True
 
-    def __init__(self, session: Session, threads: int, bar: bool) -> None:
+    def __init__(self, session: Session, threads: int, bar: bool, split_key: bytes) -> None:
         super().__init__(session, threads)
-        self._bar = bar
+        self._bar, self.split_key = bar, split_key
         #: The rows of the last fit, and what its task has in common with the later ones.
         self._trained: Design | None = None
         self._last: dict[str, Any] = {}
@@ -73,7 +73,7 @@ class SealedGroup(PartyGroup):
 
     def _task(self, action: Any, design: Design, settings: Settings, alphas: Sequence[float]) -> Task:
         config, width = self.session.config, len(design.blocks.layout.features[0] or ())
-        if action == "fit":
+        if action in ("flat columns", "fit"):
             widths = [int(each[0]) for each in self.gather(width)]
             if sum(widths) > MOST_COLUMNS:
                 raise PartyError(
@@ -102,12 +102,21 @@ class SealedGroup(PartyGroup):
             **self._last,
         )
 
-    def _run(self, action: str, design: Design, settings: Settings, alphas: Sequence[float] = ()) -> Any:
+    def _run(
+        self,
+        action: str,
+        design: Design,
+        settings: Settings,
+        alphas: Sequence[float] = (),
+        contrast: Floats | None = None,
+    ) -> Any:
         task, labels = self._task(action, design, settings, alphas), design.blocks.layout.features[0] or ()
         block = design.blocks.matrices[0][:, : len(labels)]
         given = Inputs(block.toarray(order="F") if sparse.issparse(block) else block)
         if self.holds_labels:
-            given = replace(given, responses=design.responses, truth=design.truth, alphas=list(alphas))
+            given = replace(
+                given, responses=design.responses, truth=design.truth, alphas=list(alphas), contrast=contrast
+            )
         self._program.tell_helper(task)
         try:
             return self._program.run(task, given)
@@ -127,6 +136,10 @@ class SealedGroup(PartyGroup):
                 self.session.tell(f"Step {steps} is done")
 
         return report
+
+    def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
+        self.doing("looking for columns without an estimate")
+        return [self._run("flat columns", design, settings, [0.0], contrast)]
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
         """They follow the target's scale, so the other parties get only their number."""

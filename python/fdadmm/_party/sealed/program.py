@@ -32,6 +32,7 @@ class Inputs:
     responses: Sequence[Response] = ()
     truth: Response | None = None
     alphas: Sequence[float] = ()
+    contrast: Floats | None = None
 
 
 def loss_of(rows: Rows, response: Response, scale: Scale | None) -> Loss:
@@ -61,6 +62,9 @@ class Program:
     def run(self, task: Task, given: Inputs) -> Any:
         blank = Response(np.ones(task.rows))
         responses = given.responses or [blank] * task.problems
+        if task.action == "flat columns":
+            rows = Rows(self.circuit, task, given.block, Standard.of(given.block, task.centred))
+            return answer.flat_columns(rows, np.zeros(task.rows) if given.contrast is None else given.contrast)
         if task.action == "fit":
             self._fits = []
             standard = Standard.of(given.block, task.centred)

@@ -17,8 +17,8 @@ MOST_PARTIES, MOST_COLUMNS = 8, 1000
 
 
 class Task(Record):
-    #: All but "fit" are about the last fit.
-    action: Literal["fit", "losses", "measures", "errors"]
+    #: All but the first two are about the last fit.
+    action: Literal["flat columns", "fit", "losses", "measures", "errors"]
     rows: Annotated[int, Field(ge=1)]
     #: Whether those are the rows of the last fit.
     is_training: bool

@@ -1,5 +1,6 @@
 """The label holder's predictions from parties that serve."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import polars as pl
 
 from fdadmm import _core
 from fdadmm._files.headers import Dialect
-from fdadmm._files.rows import Table
+from fdadmm._files.rows import Table, Totals
 from fdadmm._party import reading
 from fdadmm._party.config import Config
 from fdadmm._party.log import Log
@@ -111,7 +112,8 @@ class Scorer:
             raise ValueError("serving parties find rows by their ids, and not by position: name the id column")
         record, name, servers = self._record, self._config.label_holder, _Servers(self._client)
         request = predicting.Request.read(record, given)
-        own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing)
+        totals: Totals = "evident" if isinstance(given["data"], str | os.PathLike) else "none"
+        own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing, totals)
         found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request, self._config.round_scores)
         if self._log:
             self._log.write(
