@@ -133,6 +133,10 @@ def test_event_values_hide_neither_gaps_nor_mistakes():
     ):
         with pytest.raises(ValueError, match=words):
             tables.fit(data, "id", "y", **COX | options)
+    near = study().assign(
+        event=lambda own: np.where(own.id == 4, "dead (home)", np.where(own.event, "dead", "not dead"))
+    )
+    assert ": 'dead (home)' counts as censored" in fitted(owners(near, "event"), event_value="dead", **COX)[1]
     blank = owners(study().assign(event=lambda own: np.where(own.event, "cancer", None)), "event")
     model, _ = fitted(blank, event_value="cancer", keep_blank="event", **COX)
     assert_allclose(found(model.coefficients), expected(study()), atol=1e-5)

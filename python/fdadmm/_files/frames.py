@@ -31,11 +31,11 @@ def _from_numpy(values: Any) -> pl.Series:
 
 def from_vector(values: Any) -> pl.Series:
     """One column from a series, an array or a list."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
-        return _from_numpy(values)
-    if hasattr(values, "notna"):
+    if hasattr(values, "iloc"):
         return pl.Series(_from_pandas(values))
-    return pl.Series(values.tolist() if hasattr(values, "tolist") else values, strict=False)
+    if hasattr(values, "dtype") and (array := np.asarray(values)).dtype.kind in "biufmM":
+        return _from_numpy(array)
+    return pl.Series(values.tolist() if hasattr(values, "tolist") else list(values), strict=False)
 
 
 def _from_pandas(values: Any) -> Any:

@@ -1,6 +1,7 @@
 """The label holder's columns of a survival study, beside the time: the event, the entry and the strata."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -53,12 +54,13 @@ def _meanings(texts: Sequence[str]) -> list[str | float]:
     found: list[str | float] = []
     for text, number in zip(texts, numbers_in(texts).tolist(), strict=True):
         number = event_of(text) if np.isnan(number) and len(text) > 1 else number
-        found.append(categories.loosely(text) if np.isnan(number) else number)
+        found.append(categories.loosely(unicodedata.normalize("NFKC", text)) if np.isnan(number) else number)
     return found
 
 
 def _are_dates(column: Numbers, values: Floats) -> bool:
     """Numbers count too if they are written like 20240131, 202401 or 20240131093000."""
+    values = values[np.abs(values) < 1e15]
     return column.convention.form == "date" or any(map(dates.are_compact, (values, 100 * values + 1, values // 1e6)))
 
 
@@ -103,6 +105,8 @@ class Study:
         where, names = f"{table.source}, column {event.name!r}", event.names(table)
         present = set(_meanings(names))
         is_reversed = _REVERSED.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", event.name).lower())
+        if not names:
+            return
         if self.event_values:
             pairs = zip(self.event_values, _meanings(self.event_values), strict=True)
             if absent := [value for value, meaning in pairs if meaning not in present]:
@@ -116,7 +120,7 @@ class Study:
             if present <= {1, 2} and not is_reversed:
                 hint += ". R's survival package writes 1 for censored and 2 for an event, which is --event-value 2"
             yield table.fault(event.name, strays, NO_EVENT + hint)
-        elif is_reversed and names:
+        elif is_reversed:
             no, yes = (next((name for name in names if event_of(name) == own), str(own)) for own in (0, 1))
             note(
                 f"{where}: {yes} was taken for the event, but the column's name suggests that it marks the censored "
@@ -148,10 +152,25 @@ class Study:
             yield from oddities.in_role(table.source, name, column, column.of(table))
         if self.event_values:
             yield from self._labels("event").oddities(table, "a known outcome")
+            yield from self._near_events(table)
         if "strata" in self.found:
             yield from (strata := self._labels("strata")).oddities(table, "a stratum")
             if strata.rule is None:
                 categories.note_lookalikes(f"{table.source}, column {strata.name!r}", strata.names(table))
+
+    def _near_events(self, table: Table) -> Iterator[str]:
+        """Name the censored values that contain an event's word. The most frequent one may be its negation."""
+        event, words = self._labels("event"), [own for own in _meanings(self.event_values) if isinstance(own, str)]
+        codes, texts = event.of(table).codes[self.events(table) == 0], event.texts.distinct
+        used, counts = np.unique(codes[codes >= 0], return_counts=True)
+        rarer = [texts[at] for at in used[np.argsort(-counts)][1:]]
+        if near := [
+            text for text in rarer if any(len(word) > 2 and word in categories.loosely(text) for word in words)
+        ]:
+            yield (
+                f"{table.source}, column {event.name!r}: {listing(near)} counts as censored. If it is an event, "
+                "name it with another --event-value"
+            )
 
     def follow_up(self, table: Table, time: Floats) -> FollowUp:
         found = FollowUp(np.array(time), next((np.array(own.of(table)) for _, own in self._entries()), None))
