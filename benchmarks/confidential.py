@@ -25,7 +25,8 @@ from harness import measure_row, peak, reset_peak, write_table
 from loopback import Relays, write_network
 
 SPU = str(Path(sys.prefix, "spu", "bin", "python"))
-SQUARED, LOGISTIC = {"alpha": 0.01}, {"loss": "log_loss", "alpha": 0.001}
+SQUARED = {"loss": "squared_error", "penalty": "elasticnet", "alpha": 0.01}
+LOGISTIC = {"loss": "log_loss", "penalty": "l2", "alpha": 0.001}
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,11 @@ def data(rows: int, columns: int) -> tuple[Any, Any, Any]:
     return X, signal + rng.standard_normal(rows), (signal + rng.logistic(size=rows) > 0).astype(int)
 
 
+def named(model: dict[str, Any]) -> list[str]:
+    """The cells of a table for its loss and its penalty."""
+    return [f"`{model[key]}`" for key in ("loss", "penalty")]
+
+
 def against_plain() -> Iterator[list[str]]:
     X, y, _ = data(1_000_000, 40)
     own, plain = best(X, y, SQUARED), best(X, y, SQUARED, secret=False)
@@ -97,7 +103,7 @@ def against_plain() -> Iterator[list[str]]:
         f"a party's peak memory, with its data / its columns, ids and target (in the plain mode {plain.memory:.2f})",
         own.memory,
     )
-    yield ["MB sent", f"{own.summary['bytes'] / 1e6:.0f}"]
+    yield ["MB sent in that fit", f"{own.summary['bytes'] / 1e6:.0f}"]
 
 
 def spu_costs(python: str, X: Any, labels: Any, *names: str) -> Any:
@@ -116,23 +122,24 @@ def against_spu(python: str) -> Iterator[list[str]]:
     yield [what, f"{squared.cpu / gram:.3f}"]
     for clock, own, name in (("cpu", logistic.cpu, "CPU time"), ("wall", logistic.seconds, "time")):
         theirs = steps * peer["gradient"][clock]
-        what = f"100,000 × 40, {name}: a whole logistic fit ({own:.1f} s) / {steps} gradients of `spu` ({theirs:.1f} s)"
+        against = f"one gradient of `spu`, times {steps} ({theirs:.1f} s)"
+        what = f"100,000 × 40, {name}: a whole logistic fit ({own:.1f} s) / {against}"
         yield [what, f"{own / theirs:.3f}"]
 
 
 def slow_links() -> Iterator[list[str]]:
     for rows, parties in ((10_000, 2), (10_000, 8), (100_000, 2)):
         X, y, labels = data(rows, 40)
-        for loss, target, model in (("squared_error", y, SQUARED), ("log_loss", labels, LOGISTIC)):
+        for target, model in ((y, SQUARED), (labels, LOGISTIC)):
             near, far = (together(X, target, model, parties, delay=delay) for delay in (0, 0.05))
             counts = near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
-            yield [f"`{loss}`", f"{rows:,} × 40", parties, *counts, f"{near.seconds:.1f}", f"{far.seconds:.1f}"]
+            yield [*named(model), f"{rows:,} × 40", parties, *counts, f"{near.seconds:.1f}", f"{far.seconds:.1f}"]
 
 
 def main(python: str = SPU) -> None:
     """`python` is that of an environment with spu."""
     write_table("confidential-protocol.md", "peers", ["measure", "value"], [*against_plain(), *against_spu(python)])
-    header = ["loss", "shape", "parties", "steps", "MB", "seconds", "with 50 ms of latency"]
+    header = ["loss", "penalty", "shape", "parties", "steps", "MB", "seconds", "with 50 ms of latency"]
     write_table("confidential-protocol.md", "latency", header, list(slow_links()))
 
 

@@ -53,7 +53,7 @@ def large() -> list[list[str]]:
         alone = best_time(partial(peer.fit, X, y), 10)
         what = f"two parties, 1,000,000 × 20 each ({seconds:.1f} s) / one process, `n_jobs={threads}` ({alone:.1f} s)"
         rows.append(measure_row(what, seconds / alone))
-    return [*rows, ["seconds for their plain alignment", f"{min(run[0] for run in runs):.1f}"]]
+    return [*rows, ["seconds for their plain alignment and encoding", f"{min(run[0] for run in runs):.1f}"]]
 
 
 def intersection(count: int = 100_000) -> list[str]:
@@ -88,7 +88,16 @@ def slow_links(parties: int, graph: str, loss: str = "squared_error") -> list[st
 def main() -> None:
     write_table("performance.md", "parties", ["measure", "value"], [*large(), intersection()])
     cases = ((3, "ring"), (3, "line"), (8, "complete"), (8, "ring"), (8, "line"), (3, "complete", "absolute_error"))
-    header = ["loss", "parties", "graph", "rounds", "MB of the rounds", "MB on the wire", "seconds", "ms a round"]
+    header = [
+        "loss, with an elastic net",
+        "parties",
+        "graph",
+        "rounds",
+        "MB of the rounds",
+        "MB on the wire",
+        "seconds",
+        "ms a round",
+    ]
     write_table("performance.md", "latency", header, [slow_links(*case) for case in cases])
 
 

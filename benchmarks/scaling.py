@@ -91,8 +91,8 @@ def growth(name: str, model: Any, data: Data, rows: int = 100_000, columns: int 
 
 
 def newton() -> Iterator[list[str]]:
-    yield from growth("logistic regression", FeaturePartitionedClassifier(), labelled)
-    yield from growth("median regression", FeaturePartitionedRegressor("absolute_error", "l1", alpha=1e-3), noisy)
+    yield from growth("logistic, L2", FeaturePartitionedClassifier(), labelled)
+    yield from growth("median, L1", FeaturePartitionedRegressor("absolute_error", "l1", alpha=1e-3), noisy)
 
 
 def main() -> None:

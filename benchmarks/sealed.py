@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from confidential import LOGISTIC, SPU, SQUARED, Cost, data, spu_costs, together
+from confidential import LOGISTIC, SPU, SQUARED, Cost, data, named, spu_costs, together
 from harness import measure_row, write_table
 from studies import made_up
 
@@ -34,8 +34,8 @@ def costs(python: str) -> Iterator[list[str]]:
     X, _, labels = data(10_000, 40)
     small, step = least(X, labels, LOGISTIC), spu_costs(python, X, labels, "newton")["newton"]["cpu"]
     steps = small.summary["rounds"]
-    yield ratio("logistic, 10,000 × 40", small.cpu, f"{steps} Newton steps of `spu`", steps * step)
-    yield measure_row("seconds for Cox, 1,000 × 5, between three parties", least(*study(1000, 5), COX, 3).cpu)
+    yield ratio("logistic, 10,000 × 40", small.cpu, f"one Newton step of `spu`, times {steps}", steps * step)
+    yield measure_row("CPU seconds for Cox, 1,000 × 5, between three parties", least(*study(1000, 5), COX, 3).cpu)
     yield measure_row("logistic, 100,000 rows / 10,000: time", large.cpu / small.cpu)
     yield measure_row("the same for a party's peak memory", 10 * large.memory / small.memory)
     for what, cost in (("logistic, 100,000 × 40", large), ("elastic net, 1,000,000 × 40", own)):
@@ -47,13 +47,13 @@ def slow_links() -> Iterator[list[Any]]:
     for given, model in (((X, y), SQUARED), ((X, labels), LOGISTIC), (study(10_000, 20), COX), ((X, y), MEDIAN)):
         near, far = (together(*given, model, 3, "sealed", delay) for delay in (0, 0.05))
         counts = near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
-        yield [f"`{model.get('loss', 'squared_error')}`", *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
+        yield [*named(model), *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
 
 
 def main(python: str = SPU) -> None:
     """`python` is that of an environment with spu."""
     write_table("sealed-protocol.md", "costs", ["measure", "value"], list(costs(python)))
-    header = ["loss", "steps", "MB", "seconds", "with 50 ms of latency"]
+    header = ["loss", "penalty", "steps", "MB", "seconds", "with 50 ms of latency"]
     write_table("sealed-protocol.md", "latency", header, list(slow_links()))
 
 

@@ -102,7 +102,7 @@ def under_load() -> Iterator[list[str]]:
         servers, scorer = [service.serve(name) for name in NAMES[1:]], service.connect()
         one = float(np.median(service.times(scorer, 1000)))
         yield [
-            f"one row ({1e3 * one:.1f} ms) / a private `party predict` of that row ({joint:.1f} s)",
+            f"one row ({1e3 * one:.1f} ms) / a private `Party.predict` of that row ({joint:.1f} s)",
             f"{one / joint:.5f}",
         ]
 
@@ -122,7 +122,8 @@ def under_load() -> Iterator[list[str]]:
         counts, before = load(range(QUERIES // 10)), memory()
         seconds, rest = timed(lambda: load(range(QUERIES // 10, QUERIES)))
         assert counts + rest == {"right": QUERIES}
-        yield [f"queries a second, of {QUERIES:,} from {THREADS} threads", f"{0.9 * QUERIES / seconds:.0f}"]
+        what = f"queries a second, over the last nine tenths of {QUERIES:,} from {THREADS} threads"
+        yield [what, f"{0.9 * QUERIES / seconds:.0f}"]
         for whose, growth in zip(("the label holder's", "a server's"), memory() - before, strict=True):
             yield measure_row(f"growth of {whose} memory after the first tenth of them, MB", growth)
         with ThreadPoolExecutor(1) as pool:
