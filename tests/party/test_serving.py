@@ -289,7 +289,13 @@ def test_a_faulty_file_stops_a_server_at_the_start_and_a_faulty_question_does_no
     scorer = connect(venture)
     scorer.predict(venture.data["p0"], "id")
     head = {"key": scorer._client._tables.keys[0], "batch": "1", "left": "1", "first": "0"}
-    for asks, body in [("answers", bytes(32)), ("answers", b"short"), ("table", bytes(32)), ("table", b"")]:
+    for asks, body in [
+        ("answers", bytes(32)),
+        ("answers", b"short"),
+        ("table", bytes(32)),
+        ("table", b""),
+        ("new", b""),
+    ]:
         with pytest.raises(PartyError, match="p1 refuses: it cannot read"):
             scorer._client._ask([head | {"asks": asks}], body)
     assert len(scorer.predict(venture.data["p0"], "id"))

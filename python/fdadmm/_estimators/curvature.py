@@ -32,9 +32,11 @@ def sums_for(problem: Problem, loss: losses.Loss, linear: Floats, weights: Float
 
 def _row_terms(loss: losses.Loss, linear: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     """The loss's slope, and its expected and observed curvature."""
-    if loss._power is None:
+    if isinstance(loss, losses.LogLoss):
         wrong = special.expit(-y * linear)
         return -y * wrong, wrong * (1 - wrong), wrong * (1 - wrong)
+    if loss._power is None:
+        raise ValueError(f"there are no standard errors for the loss {loss!r}")
     if loss._power == 0:
         return linear - y, np.ones(len(y)), np.ones(len(y))
     rising, falling = np.exp((2 - loss._power) * linear), y * np.exp((1 - loss._power) * linear)

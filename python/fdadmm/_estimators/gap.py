@@ -74,5 +74,5 @@ def _coordinates(terms: "Sequence[_Spec]", x: Floats) -> Floats:
         if kind == "box":
             lower[:], upper[:] = np.maximum(lower, given["lower"]), np.minimum(upper, given["upper"])
         else:
-            (l1 if kind == "l1" else l2)[:] += given["weight"]
+            {"l1": l1, "l2": l2}[kind][:] += given["weight"]
     return table

@@ -64,8 +64,10 @@ class Limit:
             self._variation += given["weight"]
         elif name == "max_norm":
             self._max_norm += given["weight"]
-        else:
+        elif name in ("tables", "prox", "values"):
             self._custom += given["weight"]
+        else:
+            raise ValueError(f"there is no grid of alphas for the penalty {name!r}: give the alphas")
 
     def _moving(self, alpha: float) -> Any:
         return self._loose & ~self.ridged if alpha == np.inf else self._loose

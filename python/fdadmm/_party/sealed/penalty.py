@@ -49,8 +49,10 @@ class Form:
                     kinks += [_Kink(weight, [at]) for weight, at in zip(given["weight"], own, strict=True)]
                 elif name == "groups":
                     kinks += [_Kink(given["weight"] * weight, list(own[at])) for weight, at in given["groups"] if at]
-                else:
+                elif name == "total_variation":
                     kinks += [_Kink(given["weight"], [at, at + 1], True) for at in own[:-1]]
+                else:
+                    raise ValueError(f"the sealed mode does not offer the penalty {name!r}")
         if (self.lower > self.upper).any() or np.isposinf(self.lower).any() or np.isneginf(self.upper).any():
             raise ValueError("a penalty's bounds allow no coefficient: correct them")
         self.kinks = [kink for kink in kinks if kink.weight > 0]

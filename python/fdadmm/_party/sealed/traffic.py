@@ -6,7 +6,8 @@ from fdadmm._workflow.settings import Settings
 
 #: For the work on one row in one step: the numbers that are masked, and the bytes that the helper deals.
 _BY_ROW = {"log_loss": (16, 2400), "squared_hinge": (16, 600), "cox": (60, 4000), "tweedie": (44, 1800)}
-_EXPONENTIAL, _KINKED = (22, 900), (65, 5300)
+_BY_ROW |= {"poisson": (22, 900), "gamma": (22, 900)}
+_KINKED = (65, 5300)
 
 
 def estimate(settings: Settings, rows: int, columns: int, parties: int, problems: int) -> float:
@@ -19,7 +20,7 @@ def estimate(settings: Settings, rows: int, columns: int, parties: int, problems
     steps = 15 if has_kinks or is_sparse else 1 if loss._power == 0 else 4
     table, step = 16 * rows * columns * (parties - 1), 50.0 * columns**2 * (2 * mask + 24)
     if loss._power != 0:
-        masked, dealt = _KINKED if has_kinks else _BY_ROW.get(loss._name, _EXPONENTIAL)
+        masked, dealt = _KINKED if has_kinks else _BY_ROW[loss._name]
         cell = mask + 16 + (8 * mask + 128 * parties) * (settings.task == "survival")
         table, step = 2 * table, step + rows * (masked * mask + dealt + columns * cell)
     folds = settings.folds * (settings.alpha == "cv")

@@ -117,6 +117,8 @@ class Server:
             if len(body) != terms.POINT * (len(self._config.members) - 1):
                 raise ValueError("it lacks some server's key")
             return {}, stock.shelf.records(body, int(head["first"]), terms.PAGE // (terms.WORD * (1 + stock.width)))
+        if head["asks"] != "answers":
+            raise ValueError("it asks for something unknown")
         count, batch, left = len(body) // terms.POINT, int(head["batch"]), int(head["left"])
         if batch < (least := self._config.least_rows("predict")):
             refusal: str | None = f"its min_rows asks for {least:,} ids in a query, and this one has {batch:,}"

@@ -111,7 +111,7 @@ class Loss:
         return way
 
     def information(self, z: Shared, robust: bool) -> Information:
-        return Information(self.at(z, 0).hessian())
+        raise ValueError(f"the sealed mode has no standard errors for the loss {self.loss!r}")
 
     def faults_at_the_end(self, z: Shared) -> Shared | int:
         """Those that a step may have, but not the solution."""

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from fdadmm._party.sealed.losses.base import Loss, Point, Scale, logarithm
+from fdadmm._party.sealed.losses.base import Information, Loss, Point, Scale, logarithm
 from fdadmm._party.sealed.numbers import Shared, join
 from fdadmm._problem.checks import Floats, Indices
 
@@ -94,6 +94,11 @@ class Cox(Loss):
             lambda: rows.correlate(expected()) + self.pull,
             lambda: rows.gram(expected()) - self._outer_means(risks, found[0] * self._roots),
         )
+
+    def information(self, z: Shared, robust: bool) -> Information:
+        if robust:
+            raise ValueError("the sealed mode has no robust standard errors for Cox's loss")
+        return Information(self.at(z, 0).hessian())
 
     def _outer_means(self, risks: Shared, factors: Shared) -> Shared:
         """The products of the columns' means over the risk sets."""
