@@ -96,7 +96,7 @@ def test_the_confidential_mode_singles_out_no_row(venture):
     data = split(X, np.array(["rare"] + ["a", "b"] * 60)[:120], 2, keep=1)
     venture.set_up(data, {"loss": "log_loss", "alpha": "cv", "folds": 2}, confidential=True, min_count=1)
     holder, other = venture.in_threads(helper=True)
-    assert "only one of 'rare'" in str(holder) and isinstance(other, Exception) and "rare" not in str(other)
+    assert "only one of 'rare'" in str(holder) and "p0 stopped with an error" in str(other) and "rare" not in str(other)
 
 
 @pytest.mark.parametrize(

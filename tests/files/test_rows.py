@@ -164,4 +164,5 @@ def test_a_party_says_which_kind_of_its_ids_never_matches(venture):
     data = {name: frame.assign(id=frame["id"].str[1:]) for name, frame in frames(2).items()}
     data["p1"]["id"] = data["p1"]["id"].str.lstrip("0").replace("", "0")
     with pytest.warns(DataWarning, match="p0: no id with leading zeros has matched"):
-        venture.set_up(data, {}, alignment="plain").in_threads()
+        parts = venture.set_up(data, {}, alignment="plain").in_threads()
+    assert all(part.summary()["converged"] for part in parts)

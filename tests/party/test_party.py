@@ -174,7 +174,8 @@ def test_remedies_name_the_keys_of_the_network_file(venture):
     data = frames(2)
     venture.set_up(data, {"alpha": 1e6})
     with pytest.warns(tables.DataWarning, match='alpha = "cv" under'):
-        venture.in_threads()
+        parts = venture.in_threads()
+    assert all(part.summary()["converged"] for part in parts)
     data["p0"]["y"] = np.where(data["p0"]["y"] > data["p0"]["y"].median(), "yes", "no")
     error = str(venture.in_threads()[0])
     assert 'task = "classification" under [model]' in error and "rest of the column" not in error

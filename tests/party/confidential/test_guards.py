@@ -135,7 +135,7 @@ def test_a_guard_is_lowered_by_all_parties_and_by_no_single_one(venture, case):
     loose = venture.variant("[network]", f"[network]\n{key} = {value}")
     errors = logged(venture, {name: strict if name == f"p{int(not party)}" else loose for name in data})
     assert all(isinstance(error, Exception) for error in errors)
-    assert re.search(message, str(errors[party])) or case == "min_rows"
+    assert re.search(message, str(errors[1 if case == "min_rows" else party]))
     assert all(part.summary()["converged"] for part in logged(venture, dict.fromkeys(data, loose)))
 
 

@@ -78,10 +78,8 @@ def test_a_helper_serves_several_fits_of_any_model_and_outlives_a_failure(ventur
     helper = venture.launch("helper", "party", "helper", venture.network, "--key", "keys/helper.key", "--fits", 3)
     other = venture.variant("alpha = 0.1", "alpha = 0.2\ntest_size = 0.3")
     assert venture.in_threads()[0].summary()["converged"]
-    assert all(
-        isinstance(own, Exception)
-        for own in venture.in_threads(lambda name: venture.fit(name, exclude="z" * (name == "p1") or ()))
-    )
+    told, own = venture.in_threads(lambda name: venture.fit(name, exclude="z" * (name == "p1") or ()))
+    assert isinstance(own, ValueError) and "'z'" in str(own) and "p1 stopped with an error" in str(told)
     assert venture.in_threads(lambda name: venture.fit(name, other))[1].summary()["alpha"] == 0.2
     venture.finish({"helper": helper})
     assert "Fit 2 of 3 has failed" in venture.log("helper") and "served 2 of 3" in venture.log("helper")

@@ -145,4 +145,5 @@ def test_kinks_on_nearly_dependent_columns_end_at_the_optimum_or_say_so(venture,
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_squared_hinge_takes_no_last_step_into_rows_that_it_had_left(venture):
-    assert verdict(draw(137), venture)[0] != "false claim"
+    found, details = verdict(draw(137), venture)
+    assert found == "converged", details
