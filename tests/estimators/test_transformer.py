@@ -14,11 +14,12 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer, TfidfTransformer, TfidfVectorizer
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import ElasticNet
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, SplineTransformer, StandardScaler, TargetEncoder
 
 rng = np.random.default_rng(0)
@@ -78,6 +79,34 @@ def test_arrays_words_and_transformers_without_names():
     assert len(own.fit(X).get_feature_names_out()) == 9
 
 
+@pytest.mark.parametrize("form", [pd.Series, pd.DataFrame, pl.Series, np.array, list])
+@pytest.mark.parametrize(
+    "vectorizer",
+    [
+        CountVectorizer(),
+        HashingVectorizer(n_features=8),
+        make_pipeline("passthrough", CountVectorizer(), TfidfTransformer()),
+        make_union(TfidfVectorizer(), CountVectorizer(analyzer="char")),
+    ],
+    ids=["counts", "hashes", "pipeline", "union"],
+)
+def test_a_vectorizer_gets_its_blocks_texts(form, vectorizer):
+    texts = [
+        f"{'dry' if age > 0 else 'wet'} cough in ward_{ward}" for age, ward in zip(FRAME.age, FRAME.ward, strict=True)
+    ]
+    X, target = NamedBlocks({"notes": form(texts), "registry": FRAME.age.to_numpy()}), y.to_numpy()
+    model = pipeline().set_params(blocktransformer__transformers={"notes": vectorizer}).fit(X[:60], target[:60])
+    joined = np.c_[clone(vectorizer).fit(texts[:60]).transform(texts).toarray(), FRAME.age]
+    peer = ElasticNet(alpha=0.01, tol=1e-13, max_iter=100_000).fit(joined[:60], target[:60])
+    assert_allclose(model.predict(X[60:]), peer.predict(joined[60:]), atol=1e-6)
+
+
+def test_the_words_name_the_columns():
+    own = BlockTransformer({"notes": CountVectorizer()})
+    found = own.fit_transform({"notes": pd.Series(["dry cough", "cough"], [7, 3], name="text")})["notes"]
+    assert found.to_dict("index") == {7: {"cough": 1, "dry": 1}, 3: {"cough": 1, "dry": 0}}
+
+
 def test_frames_on_request():
     X, own = {"a": np.array([["x"], ["y"]])}, BlockTransformer({"a": OneHotEncoder(sparse_output=False)})
     assert clone(make_pipeline(own).set_output(transform="polars")).fit_transform(X)["a"].columns == ["x0_x", "x0_y"]
@@ -102,6 +131,9 @@ def test_a_transformer_gets_the_target_and_its_own_fit_transform():
         ([StandardScaler()], BLOCKS, "must be a dict"),
         ({}, FRAME, "needs a dict of blocks"),
         ({"clinic": StandardScaler()}, BLOCKS, "agent 'clinic' failed"),
+        ({"lab": CountVectorizer()}, {"lab": FRAME}, "takes one column, and the block has 3"),
+        ({"lab": CountVectorizer()}, {"lab": ["dry cough", None]}, "missing value in row 1"),
+        ({"lab": CountVectorizer()}, {"lab": pd.Series(["dry cough", None], dtype="string")}, "missing value in row 1"),
         ({"lab": FunctionTransformer(pd.DataFrame.dropna)}, BLOCKS, "made 81 rows out of 90"),
         ({}, BLOCKS | {"lab": FRAME[["dose"]][::-1]}, "different pandas indexes"),
         (dict.fromkeys(BLOCKS, "drop"), BLOCKS, "every block is dropped"),

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from fdadmm._problem.blocks import Labelled, column_names, is_dict, names_in, require_same_index
@@ -24,7 +26,8 @@ class BlockTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
 
     A transformer sees its agent's columns, and ``y`` if that is given. A dict comes back as a dict, and
     :class:`NamedBlocks` as those. A pandas or Polars frame comes back as a frame with the new columns' names. A large
-    sparse output stays sparse, and the estimators still get its names.
+    sparse output stays sparse, and the estimators still get its names. A transformer that takes a vector, as
+    ``CountVectorizer`` takes texts, gets its block's only column.
 
     Parameters
     ----------
@@ -169,12 +172,33 @@ def _read(X: Any) -> Mapping[Hashable, Any]:
     return NamedBlocks(unwrapped(X)).blocks
 
 
+def _takes_vector(transformer: Any) -> bool:
+    """A pipeline takes what its first step does, and a union what all of its parts do."""
+    if isinstance(transformer, Pipeline):
+        return _takes_vector(next((own for _, own in transformer.steps if own not in (None, *_WORDS)), None))
+    if isinstance(transformer, FeatureUnion):
+        return all(_takes_vector(own) for _, own in transformer.transformer_list if own != "drop")
+    return isinstance(transformer, BaseEstimator) and not get_tags(transformer).input_tags.two_d_array
+
+
+def _only_column(block: Any) -> Any:
+    if block.shape[1] != 1:
+        raise ValueError(
+            f"it takes one column, and the block has {block.shape[1]}. Pick that column with a ColumnTransformer"
+        )
+    for row, value in enumerate(column := _safe_indexing(block, 0, axis=1)):
+        if value is None or type(value).__name__ == "NAType" or (isinstance(value, float) and np.isnan(value)):
+            raise ValueError(f'its column has a missing value in row {row}. Fill the gaps, for texts with ""')
+    return column
+
+
 def _call(transformer: Any, method: str, agent: Hashable, block: Any, *y: Any) -> Any:
     try:
+        given = _only_column(block) if _takes_vector(transformer) else block
         if hasattr(transformer, method):
-            output = getattr(transformer, method)(block, *y)
+            output = getattr(transformer, method)(given, *y)
         else:
-            output = transformer.fit(block, *y).transform(block)
+            output = transformer.fit(given, *y).transform(given)
     except ValueError as error:
         raise ValueError(f"the transformer of agent {agent!r} failed: {error}") from error
     output = NamedBlocks({agent: output}).blocks[agent]
