@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, LeaveOneOut, StratifiedKFold, TimeSeriesSplit
 from statsmodels.duration.hazard_regression import PHReg
 from studies import STUDIES, Study, made_up
 
@@ -40,6 +40,13 @@ def drawn(seed, rows=60, columns=4):
 
 def some(study, rows):
     return Study(*(None if values is None else values[rows] for values in vars(study).values()))
+
+
+def added_likelihood(study, train, test, x):
+    """What the held-out rows add to the log partial likelihood of the training rows, over their weight."""
+    weights = np.ones(len(study.time)) if study.weights is None else study.weights
+    both, own = (some(study, rows).loss(study.X[rows] @ x) * weights[rows].sum() for rows in ([*train, *test], train))
+    return (own - both) / weights[test].sum()
 
 
 def at_risk(study, row):
@@ -238,17 +245,42 @@ def test_other_mistakes_are_named():
             call()
 
 
-def test_cross_validation_scores_stratified_folds_by_the_partial_likelihood():
+@pytest.mark.parametrize(("cv", "splitter"), [(3, StratifiedKFold(3)), (TimeSeriesSplit(2), TimeSeriesSplit(2))])
+def test_cross_validation_scores_folds_by_what_they_add_to_the_partial_likelihood(cv, splitter):
     study = drawn(6, 200, 8)
-    search = FeaturePartitionedCoxCV("l1", alphas=6, eps=0.02, cv=3, tol=1e-9).fit(study.X, study.y, **study.more)
+    search = FeaturePartitionedCoxCV("l1", alphas=6, eps=0.02, cv=cv, tol=1e-9).fit(study.X, study.y, **study.more)
     assert np.abs(search.coef_path_[0]).max() < 1e-8 and fitted(study, "l1", alpha=0.99 * search.alphas_[0]).coef_.any()
-    for fold, (train, test) in enumerate(StratifiedKFold(3).split(study.X, study.event)):
+    for fold, (train, test) in enumerate(splitter.split(study.X, study.event)):
         paths = (fitted(some(study, train), "l1", alpha=alpha).coef_ for alpha in search.alphas_)
-        assert_allclose(search.scores_[:, fold], [-some(study, test).loss(study.X[test] @ x) for x in paths], rtol=1e-6)
+        assert_allclose(search.scores_[:, fold], [added_likelihood(study, train, test, x) for x in paths], rtol=1e-6)
     single = fitted(study, "l1", alpha=search.alpha_)
     assert_allclose(
         *(own.predict_survival_function(study.X, None, study.strata) for own in (search, single)), atol=1e-6
     )
+
+
+def test_leaving_one_row_out_scores_every_row_and_finds_the_effect():
+    study, offset = drawn(3, 60), np.cos(np.arange(60)) / 4
+    search = FeaturePartitionedCoxCV("l1", alphas=5, eps=0.05, cv=LeaveOneOut(), tol=1e-10)
+    search.fit(study.X, study.y, offset=offset)
+    assert search.scores_.shape == (5, 60) and search.coef_[0] > 0.2
+    with_offset = Study(np.c_[study.X, offset], study.time, study.event)
+    for row in (np.argmax(study.event), np.argmin(study.event)):
+        train = np.delete(np.arange(60), row)
+        x = fitted(some(Study(study.X, study.time, study.event), train), "l1", offset[train], alpha=search.alphas_[2])
+        expected = added_likelihood(with_offset, train, [row], np.r_[x.coef_, 1])
+        assert search.scores_[2, row] == pytest.approx(expected, rel=1e-6)
+
+
+def test_groups_stay_whole_by_default():
+    study, groups, seen = made_up(90, 3, 2), np.arange(90) % 15, []
+
+    def scoring(model, X, y):
+        seen.append(groups[np.isin(study.X[:, 0], X[:, 0])])
+        return model.score(X, y)
+
+    FeaturePartitionedCoxCV(alphas=[0.1], scoring=scoring).fit(study.X, study.y, groups=groups)
+    assert len(seen) == 5 and sorted(group for own in seen for group in set(own)) == list(range(15))
 
 
 def test_a_scorer_gets_the_baseline_of_the_training_rows():

@@ -7,11 +7,12 @@ from fdadmm import (
     FeaturePartitionedRegressorCV,
     losses,
 )
+from fdadmm._engine import process
 from problems import gaussian, real
 from scipy import sparse
 from sklearn.datasets import load_wine
 from sklearn.linear_model import ElasticNetCV
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, StratifiedGroupKFold
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from twin import MARGINS, synthetic
@@ -70,6 +71,63 @@ def test_blocks_groups_and_a_loss_of_ones_own():
     np.testing.assert_allclose(own.scores_, named.scores_, rtol=1e-2)
     single = FeaturePartitionedRegressor("absolute_error", "l1", alpha=own.alpha_).fit(blocks, y)
     np.testing.assert_allclose(own.coef_, single.coef_, atol=1e-2)
+
+
+@pytest.mark.parametrize(("cv", "count", "folds"), [(None, 16, 5), (4, 16, 4), (None, 3, 3)])
+@pytest.mark.parametrize("loss", ["squared_error", "log_loss"])
+def test_groups_stay_whole_without_a_splitter(loss, cv, count, folds):
+    (X, y), groups = synthetic(loss, 0), np.char.add("ward ", (np.arange(80) % count).astype(str))
+    kind = FeaturePartitionedClassifierCV if loss in MARGINS else FeaturePartitionedRegressorCV
+    splitter = StratifiedGroupKFold if loss in MARGINS and count > folds else GroupKFold
+    expected = kind(alphas=[0.1], cv=list(splitter(folds).split(X, y, groups))).fit(X, y)
+    np.testing.assert_array_equal(kind(alphas=[0.1], cv=cv).fit(X, y, groups=groups).scores_, expected.scores_)
+
+
+@pytest.mark.parametrize(
+    ("cv", "groups", "words"),
+    [
+        (4, np.arange(20) % 3, "4 folds of whole groups .* groups has 3: lower cv"),
+        (None, np.zeros(20), "groups has 1: leave groups out"),
+        (1, np.arange(20), "cv must be"),
+        (None, np.arange(19), "one value for each of the 20 rows"),
+        (None, [np.nan, *range(19)], "groups has missing values"),
+        (None, [None, *"ab" * 9, "c"], "groups has missing values"),
+    ],
+)
+def test_bad_groups_are_named(cv, groups, words):
+    with pytest.raises(ValueError, match=words):
+        FeaturePartitionedRegressorCV(cv=cv).fit(*gaussian(20, 4), groups=groups)
+
+
+FACTORS = 1.0 + np.arange(80) % 3
+
+
+@pytest.mark.parametrize("kind", [FeaturePartitionedRegressorCV, FeaturePartitionedClassifierCV])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda e: FACTORS * np.abs(e - 1),
+        lambda e: FACTORS @ (e - 1) ** 2,
+        lambda e: FACTORS[: len(e)] * (e - 1) ** 2,
+        lambda e: np.ones(80) * (e - 1) ** 2,
+        losses.Custom(lambda e: (e - FACTORS) ** 2 / 2, lambda v, step: (v + step * FACTORS) / (1 + step)),
+        losses.Custom(lambda e: e**2 / 2, lambda v, step: v / (np.ones(80) + step)),
+    ],
+    ids=["each", "total", "by position", "by length", "with a prox", "in the prox"],
+)
+def test_a_loss_that_differs_from_row_to_row_is_refused_before_the_first_fit(kind, loss, monkeypatch):
+    monkeypatch.setattr(process, "run", lambda *_, **__: pytest.fail("a fit has begun"))
+    with pytest.raises(ValueError, match=r"differs from row to row.* as sample_weight"):
+        kind(loss).fit(*synthetic("log_loss", 0))
+
+
+def test_a_loss_of_the_whole_vector_is_cross_validated():
+    def prox(v, step):
+        return v * max(0, 1 - step / np.sqrt(v @ v * len(v) + 1e-300))
+
+    (X, y), options = synthetic("squared_error", 0), {"alphas": [0.1, 0.01], "cv": 2}
+    own = FeaturePartitionedRegressorCV(losses.Custom(lambda e: np.sqrt(np.mean(e**2)), prox), "l1", **options)
+    assert own.fit(X, y).converged_ and np.isfinite(own.scores_).all()
 
 
 def test_threads_do_not_change_the_result(diabetes):

@@ -7,7 +7,7 @@ from fdadmm import FeaturePartitionedCox, PartyError, tables
 from numpy.testing import assert_allclose
 from owners import SAMPLES, failure, run, write
 from parties import coefficients
-from studies import table
+from studies import Study, made_up, table
 
 ROLES = {"event": "died", "entry": "start", "strata": "celltype", "weight": "w"}
 FLAGS = [word for role, column in ROLES.items() for word in (f"--{role}", column)]
@@ -59,6 +59,29 @@ def test_held_out_rows_and_folds_have_their_share_of_the_events():
     assert (
         model.summary()["scores"]["test"]["concordance"] > 0.55 and np.isfinite(model.summary()["cv"]["losses"]).all()
     )
+
+
+@pytest.mark.parametrize("folds", [3, 40])
+def test_a_fold_is_scored_by_what_it_adds_to_the_likelihood_however_small_it_is(folds):
+    study = made_up(40, 2, 2)
+    frame = pd.DataFrame(study.X).add_prefix("x").assign(id=range(40), y=study.time, died=1 * study.event)
+    model = tables.fit({"p0": frame}, "id", "y", loss="cox", penalty="l1", alpha="cv", folds=folds, event="died")
+    fold = model.folds.to_pandas().astype({"id": int}).sort_values("id")["fold"].to_numpy()
+    search, added = model.summary()["cv"], []
+    for train in (fold != each for each in range(folds)):
+        part = Study(study.X[train], study.time[train], study.event[train])
+        x = FeaturePartitionedCox("l1", alpha=search["alphas"][5], tol=1e-10).fit(part.X, part.y).coef_
+        added.append((40 * study.loss(study.X @ x) - train.sum() * part.loss(part.X @ x)) / (~train).sum())
+    assert search["losses"][5] == pytest.approx(np.mean(added), rel=1e-4)
+    assert model.summary()["alpha"] < search["alphas"][0] / 2
+
+
+@pytest.mark.parametrize("events", [1, 2])
+def test_folds_with_too_few_events_give_no_empty_model_in_silence(events):
+    study = made_up(40, 2, 2)
+    frame = pd.DataFrame(study.X).add_prefix("x").assign(id=range(40), y=study.time, died=1 * (np.arange(40) < events))
+    with pytest.warns(tables.DataWarning, match="all 2 coefficients are zero"):
+        tables.fit({"p0": frame}, "id", "y", loss="cox", penalty="l1", alpha="cv", event="died")
 
 
 @pytest.mark.parametrize(

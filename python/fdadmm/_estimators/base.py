@@ -21,7 +21,7 @@ from fdadmm._engine.pooling import pool
 from fdadmm._engine.results import make_history, solutions
 from fdadmm._estimators import docstrings, inference, pickles
 from fdadmm._problem import checks
-from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict
+from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict, warn_of_other_order
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout, read_partition
@@ -195,13 +195,15 @@ class Estimator(BaseEstimator):
     def _intercept(self) -> Any:
         return getattr(self, "intercept_", 0.0)
 
-    def _read(self, X: Any, *vectors: Any) -> Data:
+    def _read(self, X: Any, *vectors: Any, groups: Any = None) -> Data:
         """The vectors are the first few of `VECTORS`."""
         if vectors[0] is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if is_dict(X := unwrapped(X)) and self.partition is not None:
             raise ValueError("X is a dict of blocks, which is a partition already: leave partition at None")
-        return self._load(X, *vectors)
+        data = self._load(X, *vectors)
+        warn_of_other_order(X, *vectors, groups=groups)
+        return data
 
     def _load(self, X: Any, *vectors: Any) -> Data:
         if is_dict(X):
@@ -316,13 +318,16 @@ class Estimator(BaseEstimator):
             validate_data(self, X if column_names(X) else matrix, reset=False, skip_check_array=True)
             blocks = Blocks.cut(matrix, self._layout)
         blocks.require_finite()
+        warn_of_other_order(X, *aligned)
         return blocks
 
     def _require_one_score(self, offset: Any) -> None:
         if offset is not None and self._classifies and len(np.atleast_2d(self.coef_)) > 1:
             raise ValueError(ONE_SCORE)
 
-    def _warn_of_missing_offset(self, offset: Any) -> None:
+    def _warn_before_scoring(self, X: Any, y: Any, sample_weight: Any, offset: Any, *more: Any) -> None:
+        """The offset's order is left to `predict`."""
+        warn_of_other_order(unwrapped(X), y, sample_weight, None, *more)
         if self._fitted_with_offset and offset is None and self._offset is None:
             warnings.warn(
                 "The model was fitted with an offset, but is scored without one. Give score the rows' offset, or "

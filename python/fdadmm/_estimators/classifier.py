@@ -116,7 +116,7 @@ class Classifying(ClassifierMixin, Estimator):
         """Return the accuracy of the predictions. It warns if the fit had an offset and this call has none."""
         from sklearn.metrics import accuracy_score
 
-        self._warn_of_missing_offset(offset)
+        self._warn_before_scoring(X, y, sample_weight, offset)
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     @available_if(_has_probabilities)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 from numpy.typing import ArrayLike
-from sklearn.model_selection import check_cv
 
 from fdadmm._engine.options import MAX_ITER, TOL
 from fdadmm._engine.results import Round
@@ -117,8 +116,8 @@ class FeaturePartitionedCoxCV(Surviving, CrossValidating):
     ----------
     alphas : int or array-like, default=20
     scoring : callable or None, default=None
-        None is the mean log partial likelihood of the held-out rows, among themselves. A callable takes the model, X
-        and a structured y, and is not given strata or entries.
+        None is what the held-out rows add to the log partial likelihood of the training rows, over their weight. A
+        callable takes the model, X and a structured y, and is not given strata or entries.
     eps, cv, l1_ratio
         As in :class:`FeaturePartitionedRegressorCV`.
     penalty, ties, partition, graph, label_holder, rho, bcd_iter, accelerate, tol, max_iter
@@ -174,14 +173,16 @@ class FeaturePartitionedCoxCV(Surviving, CrossValidating):
     ) -> "FeaturePartitionedCoxCV":
         """Choose alpha, and fit the model on all rows.
 
-        It takes the arguments of :meth:`FeaturePartitionedCox.fit`, and the ``groups`` of a splitter that needs them.
+        It takes the arguments of :meth:`FeaturePartitionedCox.fit`, and ``groups``, each of which stays in one fold.
         """
-        return self._choose(X, self._read(X, y, sample_weight, offset, strata, entry), groups)
+        return self._choose(X, self._read(X, y, sample_weight, offset, strata, entry, groups=groups), groups)
 
     def _splits(self, data: Data, groups: Any) -> list[tuple[Indices, Indices]]:
         events = data.y["event"]
-        splits = folds.split(check_cv(self.cv, events, classifier=True), events, data.weights, groups, False)
+        splits = folds.split(self.cv, events, data.weights, groups, stratified=True)
         counted = events if data.weights is None else events & (data.weights > 0)
-        if not (splits := [(train, test) for train, test in splits if counted[train].any() and counted[test].any()]):
+        splits = [(train, test) for train, test in splits if counted[train].any()]
+        if not (with_events := [(train, test) for train, test in splits if counted[test].any()]):
             raise ValueError("no fold has events in both its training and its held-out rows: use fewer folds")
-        return splits
+        # Censored rows add to the likelihood, but a scorer sees the held-out rows alone.
+        return splits if self.scoring is None else with_events

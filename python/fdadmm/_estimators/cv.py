@@ -30,7 +30,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
         The grid runs from the alpha that makes every penalized coefficient zero, with the free ones fitted and the
         constraints met, down to ``eps`` times that. A ridge has no such alpha, and gets twice as many decades.
     cv : int, splitter or iterable of splits, default=None
-        As in scikit-learn. None is 5 folds.
+        As in scikit-learn. None is 5 folds. With None or a number, each of ``fit``'s ``groups`` stays in one fold.
     scoring : str, callable or None, default=None
         As in scikit-learn. None is the negative mean loss on the held-out rows.
     l1_ratio : float or list of float, default=0.5

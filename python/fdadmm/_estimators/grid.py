@@ -13,6 +13,8 @@ from fdadmm._problem.checks import Floats
 
 #: With kinks, a whole segment of coefficients is optimal at the threshold itself.
 _MARGIN = 1e-3
+#: Cox's gradient is rounded otherwise than the solver's, which could leave an empty model a coefficient of 1e-16.
+_ROUNDING = 1e-10
 #: Columns under a ridge are fitted anew at the first alpha until it changes by less than this share, or that often.
 _SETTLED, _MOST_REFITS = 1e-2, 20
 
@@ -46,7 +48,7 @@ def alpha_grid(
             if following == 0 or abs(following - top) <= _SETTLED * top:
                 break
         top = max(top, following)
-    top = top * (1 + _MARGIN * starts.loss._kinked) or 1.0
+    top = top * (1 + _MARGIN * starts.loss._kinked + _ROUNDING * starts.problems[0].is_cox) or 1.0
     return np.geomspace(top, eps * top, count)
 
 

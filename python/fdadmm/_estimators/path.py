@@ -69,7 +69,7 @@ class CrossValidating(Estimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Weighs the rows in the fits and in the scores.
         groups : array-like of shape (n_samples,), default=None
-            For a splitter that keeps groups together.
+            Each group's rows stay in one fold. If ``cv`` is a splitter, they are passed to it.
         offset : array-like of shape (n_samples,), default=None
             Added to the linear predictor, in the fits and in the scores.
 
@@ -77,7 +77,7 @@ class CrossValidating(Estimator):
         -------
         self
         """
-        return self._choose(X, self._read(X, y, sample_weight, offset), groups)
+        return self._choose(X, self._read(X, y, sample_weight, offset, groups=groups), groups)
 
     def _choose(self: _Self, X: Any, data: Data, groups: Any) -> _Self:
         is_list = np.ndim(self.l1_ratio) > 0
@@ -87,6 +87,7 @@ class CrossValidating(Estimator):
         options = Options.read(layout, vars(self))
         first = self._problems(layout, data.responses, [1.0, 1.0], ratios[0])[0]
         options, splits = options.settled(data.blocks, first), self._splits(data, groups)
+        folds.require_any_rows(losses._resolve(self.loss), data.blocks.rows, min(len(train) for train, _ in splits))
         searches = [self._search(X, data, splits, options, ratio) for ratio in ratios]
         outcomes = [outcome for search in searches for path in search.paths for own in path for outcome in own]
         warn_unless_converged(outcomes, options, first, data.blocks)
@@ -112,7 +113,8 @@ class CrossValidating(Estimator):
         return self
 
     def _splits(self, data: Data, groups: Any) -> list[tuple[Indices, Indices]]:
-        return folds.split(self.cv, data.y, data.weights, groups, self._classifies)
+        splits = folds.split(self.cv, data.y, data.weights, groups, self._classifies)
+        return folds.with_every_class(splits, data.y, data.weights) if self._classifies else splits
 
     def _strength(self) -> tuple[float, float]:
         return self.alpha_, self.l1_ratio_
@@ -126,16 +128,17 @@ class CrossValidating(Estimator):
 
         is_squared = isinstance(loss, losses.SquaredError | losses.SumSquares)
 
-        def mean_losses(path: Path, test: Indices) -> Floats:
-            responses = [response.take(test) for response in data.responses]
-            return folds.mean_losses(data.blocks.take(test), responses, path, loss, self._classifies, Exchange())
+        def mean_losses(path: Path, train: Indices, test: Indices) -> Floats:
+            rows, trained = folds.scored_rows(loss, train, test)
+            blocks, responses = data.blocks.take(rows), [response.take(rows) for response in data.responses]
+            return folds.mean_losses(blocks, responses, path, loss, self._classifies, Exchange(), trained)
 
         def scored(path: Path, train: Indices, test: Indices) -> list[float]:
             models = partial(self._along, data, options, path, train)
             return folds.scored(scorer, models, (X, data.blocks, data.y, data.weights), test, self._classifies)
 
         def judge(paths: Sequence[Path]) -> tuple[Floats, Any]:
-            found = np.transpose(list(map(mean_losses, paths, tests))) if scorer is None or is_squared else None
+            found = np.transpose(list(map(mean_losses, paths, trains, tests))) if scorer is None or is_squared else None
             scores = -np.asarray(found) if scorer is None else np.transpose(list(map(scored, paths, trains, tests)))
             return scores, found
 

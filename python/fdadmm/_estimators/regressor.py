@@ -92,7 +92,7 @@ class Regressing(RegressorMixin, Estimator):
         """Return the R² of the predictions, under any loss. It warns if only the fit had an offset."""
         from sklearn.metrics import r2_score
 
-        self._warn_of_missing_offset(offset)
+        self._warn_before_scoring(X, y, sample_weight, offset)
         with np.errstate(over="ignore"):
             predictions = np.asarray(self.predict(X, offset))
         if sample_weight is not None:

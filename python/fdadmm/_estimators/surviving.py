@@ -88,7 +88,7 @@ class Surviving(Estimator):
         It compares each event with the rows of its stratum that are at risk then and outlive it, and is the share of
         those pairs in which the event has the higher prediction. Equal predictions count half.
         """
-        self._warn_of_missing_offset(offset)
+        self._warn_before_scoring(X, y, sample_weight, offset, strata, entry)
         linear = np.asarray(self.predict(X, offset))
         require_same_index(dict(zip(VECTORS, (y, sample_weight, offset, strata, entry), strict=True)))
         response = survival.read(y, len(linear), as_weights(sample_weight, len(linear)), None, strata, entry)

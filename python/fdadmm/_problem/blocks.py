@@ -1,9 +1,12 @@
 """Users' tables and vectors as the blocks that the core reads."""
 
 import operator
+import sys
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from itertools import combinations
 from typing import Any, NoReturn
 
 import numpy as np
@@ -222,3 +225,23 @@ def require_same_index(tables: Mapping[str, Any]) -> None:
                 f"{indexes[0][0]} and {owner} have different pandas indexes, so their rows may not belong together; "
                 "align them with .loc, or pass .to_numpy() if they are in the same order"
             )
+
+
+def warn_of_other_order(X: Any, *vectors: Any, groups: Any = None) -> None:
+    """Warn if two arguments' pandas indexes have the same labels in different orders. See `VECTORS` for the vectors."""
+    if (pandas := sys.modules.get("pandas")) is None:
+        return
+    indexes = {}
+    for owner, given in (("X", X), *zip(VECTORS, vectors, strict=False), ("groups", groups)):
+        for table in given.values() if is_dict(given) else [given]:
+            if isinstance(table, pandas.Series | pandas.DataFrame):
+                indexes[owner] = table.index
+    for (first, index), (second, other) in combinations(indexes.items(), 2):
+        is_comparable = len(index) == len(other) and index.nlevels == other.nlevels
+        if is_comparable and not index.equals(other) and index.isin(other).all() and other.isin(index).all():
+            warnings.warn(
+                f"{first} and {second} have the same labels in their pandas indexes, but in different orders. Rows "
+                "are paired by position: align them with .loc, or pass .to_numpy() if they are in the same order.",
+                stacklevel=4,
+            )
+            return

@@ -1,11 +1,12 @@
 """The one way from the owners' tables to a stored model."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fdadmm._engine.results import solutions
-from fdadmm._estimators.folds import mean_scores
+from fdadmm._estimators.folds import mean_scores, scored_rows
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._problem.checks import Floats, Indices, listing
@@ -178,7 +179,8 @@ def _choose_alpha(
         if group.is_sealed or all(data.responses[0].take(rows).total for rows in (train, test)):
             own = data.relearn(features, train, keep_fills=group.hides_labels)
             path = group.train(data.design(own, train), settings, alphas)
-            scores.append(-group.losses(data.design(own, test), settings, path))
+            rows, trained = (test, 0) if group.is_sealed else scored_rows(settings.parsed_loss(), train, test)
+            scores.append(-group.losses(replace(data.design(own, rows), trained=trained), settings, path))
             statuses |= {outcome["status"] for outcomes in path for outcome in outcomes}
     if not scores or (means := mean_scores(np.transpose(scores))).max() == -np.inf:
         raise ValueError("no alpha has a finite loss on the held-out folds: give --alpha a number")

@@ -1,7 +1,7 @@
 """The agents of one fit, as the workflow sees them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +46,8 @@ class Design:
     #: See `Dataset`.
     responses: Sequence[Response]
     truth: Response
+    #: When a fold is scored, this many of the first rows are those that it was trained on.
+    trained: int = field(default=0, kw_only=True)
 
     def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
         loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
@@ -128,7 +130,7 @@ class Group(Exchange):
     def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
         """The mean loss at each alpha."""
         return folds.mean_losses(
-            design.blocks, design.responses, path, settings.parsed_loss(), settings.classifying, self
+            design.blocks, design.responses, path, settings.parsed_loss(), settings.classifying, self, design.trained
         )
 
     def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:

@@ -1,12 +1,16 @@
 """The alphas of a cross-validation. The usual grid starts at a gradient, so this one rests on the target alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from fdadmm._problem.checks import Floats
+from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow.settings import Settings
 
 COUNT = 13
+#: Folds are too small for Cox's loss if they keep less than this share of it.
+_LEAST_KEPT = 0.25
 
 
 def _sizes(settings: Settings, response: Response) -> tuple[float, float]:
@@ -31,3 +35,19 @@ def alphas(settings: Settings, response: Response) -> Floats:
     return np.array(
         [float(f"{10 ** ((np.ceil(per_decade * np.log10(top)) - at) / per_decade):.2g}") for at in range(COUNT)]
     )
+
+
+def has_thin_risk_sets(settings: Settings, truth: Response, folds: Indices) -> bool:
+    """Whether the folds, each of which is scored alone, leave the events too few rows at risk to compare alphas.
+
+    Without weights, the empty model's loss is the sum of the logarithms of the risk sets' sizes.
+    """
+    if settings.alpha != "cv" or truth.follow_up is None:
+        return False
+
+    def empty_loss(chosen: np.ndarray) -> float:
+        rows = np.flatnonzero(chosen if truth.weights is None else chosen & (truth.weights > 0))
+        own = replace(truth.take(rows), weights=None)
+        return settings.parsed_loss()._total(np.zeros(len(rows)), own) if own.target.any() else 0.0
+
+    return sum(empty_loss(folds == fold) for fold in range(settings.folds)) < _LEAST_KEPT * empty_loss(folds >= 0)

@@ -71,6 +71,10 @@ class SealedGroup(PartyGroup):
         self.session.meet()
         return {self.session.name: own}
 
+    def guard_split(self, data: Dataset, folds: Indices) -> None:
+        if self.holds_labels and grid.has_thin_risk_sets(data.settings, data.truth, folds):
+            note("each fold has too few rows at risk of its events to choose alpha: use fewer folds, or give an alpha")
+
     def _task(self, action: Any, design: Design, settings: Settings, alphas: Sequence[float]) -> Task:
         config, width = self.session.config, len(design.blocks.layout.features[0] or ())
         if action in ("flat columns", "fit"):

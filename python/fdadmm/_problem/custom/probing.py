@@ -1,7 +1,7 @@
 """Checked calls of a user's function, and a look at how it is built."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -204,6 +204,21 @@ class UserFunction:
             return np.concatenate([entrywise(batch) for batch in padded])[: len(points)]
 
         return in_batches
+
+    def is_tied_to_entries(self, fewer: int) -> bool:
+        """Whether the entries' terms differ, or the function fails on a shorter vector than its own."""
+        entrywise = self.find_entrywise(1.0)
+        if entrywise and not self._uniform_entries(entrywise, 1.0):
+            return True
+        shorter = replace(self, size=fewer)
+        probe = shorter.probes(1.0)[0]
+        try:
+            shorter.call(probe)
+            if self.given_prox:
+                shorter.prox(probe, 1.0)
+        except Exception:  # it ran on all entries, so only the length is at fault
+            return True
+        return False
 
     def require_convex(self, scale: float) -> None:
         """Look at the midpoints of a few chords."""
