@@ -256,6 +256,21 @@ def loss_value(loss: _Spec, predictions: _Floats, target: _Floats, weights: _Flo
 def penalty_value(terms: Sequence[_Spec], x: _Floats, scores: int = 1) -> float: ...
 def concordance(loss: _Spec, scores: _Floats) -> float: ...  # NaN if no two rows can be compared
 
+class RiskSets:
+    """Who is at risk at each time of an event. It is the parameter "sets" of the loss "cox", and can be pickled."""
+
+    def __init__(
+        self,
+        time: _Floats,
+        event: _Floats,
+        entry: _Floats | None,
+        strata: _Floats | None,
+        weights: _Floats | None,
+        is_efron: bool,
+        /,
+    ) -> None: ...
+    def members(self) -> NDArray[np.bool_] | None: ...  # whether each row is in a set, unless all with weight are
+
 class Risks:
     """Cox's loss at some scores. No result is multiplied by its row's weight."""
 
@@ -264,8 +279,8 @@ class Risks:
     def curve(self, way: _Floats) -> _Floats: ...  # the Hessian times a vector
     def excesses(self, values: _Floats) -> _Floats: ...  # for an event, its value less the mean of its risk set
 
-    # Each time of an event, the latest first: its stratum, the time, and the log cumulative hazard at a score of 0.
-    def baseline(self) -> list[_Floats]: ...
+    # Each stratum that has events, their rising times, and the log cumulative hazards at a score of 0.
+    def baseline(self) -> list[tuple[int, _Floats, _Floats]]: ...
 
 # The upper factor of the weighted, centred columns and then the targets, and the means of each block's columns.
 _Pooled: TypeAlias = tuple[_Floats, list[list[float]]]

@@ -292,10 +292,7 @@ class _Cox(Loss):
 
     def _posed(self, response: Response) -> "_Spec":
         name, given = self._named()
-        if own := response.follow_up:
-            given |= {"time": own.time, "entry": own.entry, "strata": own.strata}
-            given |= {"event": response.target, "weights": response.weights}
-        return name, given
+        return name, {"sets": response.risk_sets(given["efron"])} if response.follow_up else given
 
     def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
         if response.follow_up is None:

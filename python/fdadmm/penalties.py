@@ -4,7 +4,7 @@ A parameter with one entry per column may follow the agent's own block or, in a 
 columns of ``X``.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +59,8 @@ class _Place:
         )
 
     def weights(self, name: str, given: ArrayLike) -> Floats:
+        if isinstance(given, (int, float)) and 0 <= given < np.inf:
+            return np.array(given, np.float64).repeat(len(self.columns))
         values = self.per_column(name, given)
         if not (np.isfinite(values).all() and (values >= 0).all()):
             raise ValueError(f"{name} must be finite and not negative; got {given!r}")
@@ -317,7 +319,7 @@ def _single(penalty: Any, l1_ratio: float) -> Penalty:
     )
 
 
-def _scale(terms: "list[_Spec]", factor: float) -> "list[_Spec]":
+def _scale(terms: "Sequence[_Spec]", factor: float) -> "list[_Spec]":
     return [
         (name, given | {"weight": factor * given["weight"]} if "weight" in given else given) for name, given in terms
     ]

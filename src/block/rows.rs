@@ -59,12 +59,14 @@ impl Rows {
         dot(&self.roots, scaled) / self.total
     }
 
-    /// Brings the values of the rows from `first` on into the iteration's scale.
+    /// Brings the values of the rows from `first` on into the iteration's scale. A row without weight becomes 0, even
+    /// if its value has overflowed.
     pub fn scale(&self, first: usize, values: &mut [f64]) {
         if self.weights.is_some() {
+            let pairs = values.iter_mut().zip(&self.roots[first..]);
             vectorized(
                 #[inline(always)]
-                || values.iter_mut().zip(&self.roots[first..]).for_each(|(value, root)| *value *= root),
+                || pairs.for_each(|(value, &root)| *value = if root > 0.0 { *value * root } else { 0.0 }),
             );
         }
     }

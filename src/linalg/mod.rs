@@ -16,7 +16,7 @@ pub use buffer::{Buffer, zeros};
 pub use cholesky::Cholesky;
 pub use cross::add_cross;
 pub use levels::Levels;
-pub use roots::{LANES, exp, find_roots, water_level};
+pub use roots::{LANES, exp, find_roots, logarithms, water_level};
 pub use small::{pack_lower, product, symmetric, times, transposed_times};
 pub use symmetric::{LIFTS, Symmetric, add_gram, factor_in_place, solve_factored};
 pub use table::{Proximal, Table};

@@ -24,6 +24,36 @@ pub fn exp(x: f64) -> f64 {
     series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
 }
 
+/// Takes the logarithm of each value, to within a few units in the last place.
+pub fn logarithms(mut values: Vec<f64>) -> Vec<f64> {
+    /// It has no branches or calls, so that it vectorizes, and needs a positive normal number.
+    #[inline(always)]
+    fn ln(x: f64) -> f64 {
+        const SHIFTER: f64 = (1u64 << 52) as f64;
+        // `x` is `2ᵏ · rest`, with the rest from √½ to √2.
+        let biased = (x.to_bits() + (1f64.to_bits() - std::f64::consts::FRAC_1_SQRT_2.to_bits())) >> 52;
+        let rest = f64::from_bits(x.to_bits().wrapping_sub(biased.wrapping_sub(1023) << 52));
+        let k = f64::from_bits(SHIFTER.to_bits() | biased) - (SHIFTER + 1023.0);
+        let ratio = (rest - 1.0) / (rest + 1.0);
+        let mut series = 0.0f64;
+        for odd in [19.0, 17.0, 15.0, 13.0, 11.0, 9.0, 7.0, 5.0, 3.0, 1.0] {
+            series = series * (ratio * ratio) + 2.0 / odd;
+        }
+        k * std::f64::consts::LN_2 + ratio * series
+    }
+    vectorized(
+        #[inline(always)]
+        || match values.iter().fold(true, |all, &x| all & (x >= f64::MIN_POSITIVE) & (x <= f64::MAX)) {
+            true => values.iter_mut().for_each(
+                #[inline(always)]
+                |x| *x = ln(*x),
+            ),
+            false => values.iter_mut().for_each(|x| *x = x.ln()),
+        },
+    );
+    values
+}
+
 /// Halley's method on rising curves. `curve(x, given)` returns the value and two derivatives.
 #[inline(always)]
 pub fn find_roots(roots: &mut [f64; LANES], given: &[f64; LANES], curve: impl Fn(f64, f64) -> [f64; 3]) {

@@ -21,7 +21,7 @@ mod tweedie;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-pub use cox::{Cox, FollowUp, RiskSets, Risks};
+pub use cox::{Cox, EventTime, FollowUp, RiskSets, Risks};
 use derivatives::derive_by_prox;
 pub use derivatives::{Derivatives, Smoothed};
 pub use labels::{Labels, Response};
@@ -200,6 +200,11 @@ pub trait Loss: Debug + Send + Sync {
 
     /// Those that couple its rows, if it is a partial likelihood.
     fn risk_sets(&self) -> Option<&Arc<RiskSets>> {
+        None
+    }
+
+    /// The sums over its risk sets at some scores, if it is a partial likelihood.
+    fn risks(&self, _scores: &[f64]) -> Option<Arc<Risks>> {
         None
     }
 

@@ -8,10 +8,11 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::callable::{Callable, CallableLoss};
+use super::survival;
 use crate::block::{Dense, Matrix, Sparse};
 use crate::error::{Error, Result};
 use crate::linalg::Table;
-use crate::loss::{self, Cox, FollowUp, Loss, Profile, RiskSets, Shape, Tabulated};
+use crate::loss::{self, Cox, Loss, Profile, RiskSets, Shape, Tabulated};
 use crate::network::Settings;
 use crate::penalty::{Groups, MaxNorm, Other, Penalty, Separable, Variation};
 
@@ -115,17 +116,7 @@ impl<'py> Spec<'py> {
 
     /// Those of the loss `"cox"`, which has the follow-up only where the labels are.
     pub fn risk_sets(&self) -> PyResult<Arc<RiskSets>> {
-        let (times, events): (Floats, Floats) = (self.get("time")?.extract()?, self.get("event")?.extract()?);
-        let maybe = |key| self.get(key)?.extract::<Option<Floats>>();
-        let (entries, strata, weights) = (maybe("entry")?, maybe("strata")?, maybe("weights")?);
-        let follow_up = FollowUp {
-            times: times.as_slice()?,
-            events: events.as_slice()?,
-            entries: optional(&entries)?,
-            strata: optional(&strata)?,
-            weights: optional(&weights)?,
-        };
-        Ok(Arc::new(RiskSets::new(follow_up, self.take("efron")?)?))
+        Ok(self.get("sets")?.cast::<survival::RiskSets>()?.get().sets.clone())
     }
 
     pub fn loss(&self) -> Result<Arc<dyn Loss>> {
@@ -139,7 +130,7 @@ impl<'py> Spec<'py> {
                 profile: self.profile()?,
                 step: self.take("step")?,
             }),
-            "cox" if self.1.contains("time")? => Arc::new(Cox(self.risk_sets()?)),
+            "cox" if self.1.contains("sets")? => Arc::new(Cox::new(self.risk_sets()?)),
             "cox" => Arc::new(Cox::default()),
             name => loss::named(name, |key| self.take(key))?,
         })

@@ -4,7 +4,7 @@ use pyo3::types::PyDict;
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::outcome::Outcome;
 use super::pool::PooledSpec;
-use super::supervise::{Line, supervise};
+use super::supervise::{Line, in_place, is_brief, supervise};
 use super::watch::{Event, Listeners, Watch};
 use crate::admm::Steps;
 use crate::error::{Result, require_length};
@@ -95,6 +95,7 @@ pub fn fit<'py>(
         multiplier: multiplier.map(|multiplier| multiplier.as_array().to_vec()),
     });
     let pooled = pooled.map(Into::into);
+    let stays = callback.is_none() && progress.is_none() && is_brief(&problem.matrices, threads);
     let listeners = Listeners { callback, progress, save: None };
     let watch = listeners.watch();
 
@@ -114,6 +115,7 @@ pub fn fit<'py>(
         }
         Ok(outcomes)
     };
-    let outcomes = supervise(py, threads, work, |py, event| listeners.answer(py, event))?;
+    let outcomes =
+        if stays { in_place(py, work) } else { supervise(py, threads, work, |py, event| listeners.answer(py, event)) }?;
     outcomes.into_iter().map(|outcome| outcome.into_dict(py)).collect()
 }

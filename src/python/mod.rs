@@ -114,6 +114,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
+    module.add_class::<survival::RiskSets>()?;
     module.add_class::<survival::Risks>()?;
     module.add_function(wrap_pyfunction!(survival::concordance, module)?)?;
     module.add_function(wrap_pyfunction!(pool::pool, module)?)?;

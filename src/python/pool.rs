@@ -6,7 +6,7 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray2};
 use pyo3::prelude::*;
 
 use super::convert::{BlockSpec, Floats, optional};
-use super::supervise::{Line, supervise};
+use super::supervise::{Line, in_place, is_brief, supervise};
 use crate::runtime::Pooled;
 
 #[derive(FromPyObject)]
@@ -32,11 +32,12 @@ pub fn pool<'py>(
     precompute: Option<bool>,
     threads: usize,
 ) -> PyResult<Option<Found<'py>>> {
-    let matrices = (blocks.iter().map(BlockSpec::matrix).collect::<PyResult<_>>()?, targets.matrix()?);
-    let weights = optional(&weights)?;
+    let matrices: (Vec<_>, _) = (blocks.iter().map(BlockSpec::matrix).collect::<PyResult<_>>()?, targets.matrix()?);
+    let (weights, stays) = (optional(&weights)?, is_brief(&matrices.0, threads));
     let work =
         move |interrupt, _: &Line<()>| Pooled::new(matrices, weights, intercept, precompute, threads, &interrupt);
-    Ok(supervise(py, threads, work, |_, ()| Ok(false))?.map(|Pooled { factor, means }| {
+    let found = if stays { in_place(py, work) } else { supervise(py, threads, work, |_, ()| Ok(false)) }?;
+    Ok(found.map(|Pooled { factor, means }| {
         (Array2::from_shape_fn(factor.shape(), |at| factor[at]).into_pyarray(py), means)
     }))
 }

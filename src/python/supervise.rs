@@ -1,15 +1,21 @@
 //! Runs long work on threads of its own, while the calling thread stays free for Ctrl-C and for callbacks.
 
+use std::cell::Cell;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
+use crate::block::Matrix;
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
 
 const PATIENCE: Duration = Duration::from_millis(50);
+/// Starting a thread takes a noticeable share of the work on up to this many entries.
+const MOST_IN_PLACE: usize = 1 << 18;
+/// Work on the calling thread reads the clock at one of this many checks.
+const CHECKS_PER_LOOK: u32 = 8;
 
 /// Ends when the handler of a signal raises an exception.
 pub async fn signalled() -> Error {
@@ -65,5 +71,32 @@ pub fn supervise<Q: Send, T: Send>(
             }
         })
         .and_then(|()| Ok(outcome?))
+    })
+}
+
+/// Whether work on these blocks is best done [`in_place`].
+pub fn is_brief(matrices: &[Matrix], threads: usize) -> bool {
+    let entries = matrices.iter().map(|matrix| matrix.shape().0.saturating_mul(matrix.shape().1));
+    threads <= 1 && entries.fold(0, usize::saturating_add) <= MOST_IN_PLACE
+}
+
+thread_local! {
+    /// The checks so far, and when the handlers of signals have last had their turn.
+    static POLLS: Cell<(u32, Instant)> = Cell::new((0, Instant::now()));
+}
+
+fn poll_signals() -> Result<()> {
+    let (checks, last) = POLLS.get();
+    let is_due = checks.is_multiple_of(CHECKS_PER_LOOK) && last.elapsed() >= PATIENCE;
+    POLLS.set((checks.wrapping_add(1), if is_due { Instant::now() } else { last }));
+    if is_due { Ok(Python::attach(|py| py.check_signals())?) } else { Ok(()) }
+}
+
+/// Runs `work` that asks no questions on the calling thread, without the GIL.
+pub fn in_place<Q, T: Send>(py: Python<'_>, work: impl FnOnce(Interrupt, &Line<Q>) -> Result<T> + Send) -> PyResult<T> {
+    POLLS.set((1, Instant::now()));
+    py.detach(|| {
+        let line = Line { questions: sync_channel(0).0, answers: sync_channel(0).1 };
+        Ok(work(Interrupt::polling(poll_signals), &line)?)
     })
 }

@@ -35,11 +35,12 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, blocks: Iterable[tuple[int, Sequence["_Spec"]]]) -> "Columns":
         """Take each agent's number of columns and its penalty."""
-        counts = np.zeros(4)
+        every = kinked = ridged = coupled = 0.0
         for width, terms in blocks:
-            kinds = {kind for kind, given in terms if kind == "box" or np.any(given["weight"])}
-            counts += width * np.array([1, "l1" in kinds or "box" in kinds, "l2" in kinds, couples(terms)])
-        return cls(*counts.tolist())
+            kinds = {kind for kind, given in terms if kind == "box" or np.count_nonzero(given["weight"])}
+            every, kinked = every + width, kinked + width * ("l1" in kinds or "box" in kinds)
+            ridged, coupled = ridged + width * ("l2" in kinds), coupled + width * couples(terms)
+        return cls(every, kinked, ridged, coupled)
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import issparse
 
-from fdadmm import _core
+from fdadmm import _core, penalties
 from fdadmm._engine.automatic import Columns, Task, strictness
 from fdadmm._engine.results import Round
 from fdadmm._engine.solver import Solver, SolverChoice, choose_solver, newton_obstacle, read_solver
 from fdadmm._problem import checks
-from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Floats, is_auto
+from fdadmm._problem.blocks import Blocks, is_sparse
+from fdadmm._problem.checks import Flags, Floats, is_auto
 from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
@@ -78,16 +77,22 @@ class Options:
             solver=read_solver(given["solver"], rho, bcd_iter, accelerate),
         )
 
+    def changed(self, **changes: Any) -> "Options":
+        """This does what `dataclasses.replace` does, which takes long enough to show in a small fit."""
+        other = object.__new__(Options)
+        vars(other).update(vars(self), **changes)
+        return other
+
     def settled(self, blocks: Blocks, problem: "Problem", *, in_process: bool = True) -> "Options":
         """The same options, with the solver that starts."""
         layout, terms, widths = blocks.layout, problem.stages[0], list(map(len, blocks.layout.columns))
         obstacle = newton_obstacle(problem.loss, blocks.rows, zip(layout.agents, widths, terms, strict=True))
-        columns, is_sparse = Columns.of(zip(widths, terms, strict=True)), any(map(issparse, blocks.matrices))
-        task = Task(problem.loss, blocks.rows, columns, is_sparse, len(problem.stages) > 1, in_process)
+        columns, has_sparse = Columns.of(zip(widths, terms, strict=True)), any(map(is_sparse, blocks.matrices))
+        task = Task(problem.loss, blocks.rows, columns, has_sparse, len(problem.stages) > 1, in_process)
         own = self.chosen(problem, obstacle, task.first(), task.forecasts())
         if problem.is_cox and self.label_holder is None:
             # Its prox is dear, so one agent takes it although all could.
-            return replace(own, label_holder=_core.spanning_tree(len(self.graph), self.graph._links, None)[0])
+            return own.changed(label_holder=_core.spanning_tree(len(self.graph), self.graph._links, None)[0])
         return own
 
     def chosen(
@@ -96,9 +101,9 @@ class Options:
         """The same, given what stands in the way of Newton's method and what "auto" would do if nothing does."""
         solver = choose_solver(self.solver, problem.loss, obstacle)
         if self.solver != "auto" or problem.scores > 1:
-            return replace(self, solver=solver, is_automatic=problem.scores > 1)
-        own = replace(self, solver=solver, is_automatic=True, strictness=strictness(problem.loss, obstacle is not None))
-        return own if obstacle else replace(own, solver=first, forecasts=forecasts)
+            return self.changed(solver=solver, is_automatic=problem.scores > 1)
+        own = self.changed(solver=solver, is_automatic=True, strictness=strictness(problem.loss, obstacle is not None))
+        return own if obstacle else own.changed(solver=first, forecasts=forecasts)
 
     @property
     def goal(self) -> float:
@@ -134,11 +139,31 @@ class Problem:
     #: The factors by which the stages differ.
     alphas: Sequence[float] = ()
     offset: Floats | None = None
+    #: What the user's weights have been divided by.
+    weight_unit: float = 1.0
 
     @classmethod
-    def of(cls, response: Response, loss: "_Spec", stages: Any, intercept: bool, alphas: Any) -> "Problem":
-        """That of an estimator, which averages the loss."""
-        return cls(response.target, response.weights, loss, stages, True, intercept, alphas, response.offset)
+    def of(
+        cls, response: Response, pose: "Callable[[Response], _Spec]", stages: Any, intercept: bool, alphas: Any
+    ) -> "Problem":
+        """An estimator averages the loss that `pose` gives, so the scale of the weights does not change its fit."""
+        own, unit = response.in_ordinary_units()
+        return cls(own.target, own.weights, pose(own), stages, True, intercept, alphas, own.offset, unit)
+
+    def among(self, at_risk: Flags | None) -> "Problem":
+        """The same problem without weight on the rows in no risk set, so that their values cannot disturb the agents.
+
+        The mean is then taken over less weight, and the penalties grow by as much.
+        """
+        if at_risk is None:
+            return self
+        weights = at_risk.astype(np.float64) if self.weights is None else at_risk * self.weights
+        if not (left := float(weights.sum())):
+            return self
+        factor = (len(weights) if self.weights is None else float(self.weights.sum())) / left
+        stages = [[penalties._scale(terms, factor) for terms in stage] for stage in self.stages]
+        offset = None if self.offset is None else np.where(at_risk, self.offset, 0.0)
+        return replace(self, weights=weights, stages=stages, offset=offset)
 
     def unlabelled(self) -> "Problem":
         """What an agent without the labels gets."""

@@ -39,7 +39,7 @@ def relay(count: int, options: Options, run: "Callable[[Leg], list[_Outcome]]") 
     while len(done) < count:
         rounds, sent = sum(own["n_iter"] for own in begun), sum(int(own["history"]["bytes"].sum()) for own in begun)
         stages = slice(len(done), len(done) + 1 if begun else count)
-        *finished, last = run(Leg(replace(options, max_iter=options.max_iter - rounds), stages, last, rounds, sent))
+        *finished, last = run(Leg(options.changed(max_iter=options.max_iter - rounds), stages, last, rounds, sent))
         done += finished
         begun.append(last)
         if last["status"] == "behind":

@@ -106,8 +106,8 @@ def make_round(layout: Layout, scores: int, parts: Sequence[Sequence[Any]]) -> R
 
 def solutions(layout: Layout, outcomes: "Sequence[_Outcome]") -> tuple[Floats, Floats]:
     """Return one row of coefficients and one intercept for each score of each outcome."""
-    coefficients = layout.join(np.vstack([np.hstack(outcome["coef"]) for outcome in outcomes]))
-    return coefficients, np.hstack([outcome["intercept"] for outcome in outcomes])
+    rows = np.array([np.concatenate(outcome["coef"], axis=-1) for outcome in outcomes])
+    return layout.join(rows.reshape(-1, rows.shape[-1])), np.array([own["intercept"] for own in outcomes]).ravel()
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -244,7 +245,8 @@ class Estimator(BaseEstimator):
         terms = self._terms(layout, checks.number("l1_ratio", l1_ratio, 0, 1))
         stages, intercept = [terms(alpha) for alpha in alphas], checks.flag("fit_intercept", self.fit_intercept)
         loss = losses._resolve(self.loss)
-        return [Problem.of(own, loss._spec(own, self._classifies), stages, intercept, alphas) for own in responses]
+        pose = partial(loss._spec, classifying=self._classifies)
+        return [Problem.of(own, pose, stages, intercept, alphas) for own in responses]
 
     def _run(self, blocks: Blocks, problems: list[Problem], options: Options, starts: list[Any]) -> "list[_Outcome]":
         factors = pool(blocks, problems, options)
@@ -271,8 +273,9 @@ class Estimator(BaseEstimator):
         self.solver_ = "admm" if outcomes[-1]["steps"] else "newton"
         self.n_iter_ = sum(outcome["n_iter"] for outcome in outcomes)
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
-        histories = [outcome["history"] for outcome in outcomes]
-        self.history_ = make_history({key: np.concatenate([each[key] for each in histories]) for key in histories[0]})
+        first, *later = (outcome["history"] for outcome in outcomes)
+        joined = {key: np.concatenate([own[key] for own in (first, *later)]) for key in first} if later else first
+        self.history_ = make_history(joined)
 
     def _starts(self, layout: Layout, problems: Sequence[Problem]) -> list[Any]:
         count, scores, loss = len(problems), problems[0].scores, problems[0].loss[0]
@@ -295,12 +298,11 @@ class Estimator(BaseEstimator):
         ]
 
     def _name_features(self, layout: Layout) -> None:
-        names = np.full(layout.width, None, dtype=object)
-        for columns, own in zip(layout.columns, layout.features, strict=True):
-            if own and all(isinstance(name, str) for name in own):
-                names[columns] = own
-        if None not in names:
-            self.feature_names_in_ = names
+        pairs = [pair for pair in zip(layout.columns, layout.features, strict=True) if len(pair[0])]
+        if all(own and all(isinstance(name, str) for name in own) for _, own in pairs):
+            self.feature_names_in_ = np.empty(layout.width, dtype=object)
+            for columns, own in pairs:
+                self.feature_names_in_[columns] = own
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 

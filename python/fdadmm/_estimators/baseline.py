@@ -32,13 +32,12 @@ class Baseline:
         """A stratum without a row that has weight is unknown to it."""
         follow_up = response.follow_up
         assert follow_up
-        strata, *steps = _core.Risks(loss._posed(response), response.shifted(linear)).baseline()
-        ends = np.searchsorted(strata, np.arange(1, len(follow_up.names)))
-        times, hazards = ([own[::-1] for own in np.split(values, ends)] for values in steps)
-        if follow_up.strata is None:
-            return cls((), times, hazards)
-        seen = np.flatnonzero(np.bincount(follow_up.strata.astype(np.intp), response.weights)).tolist()
-        return cls(*([values[at] for at in seen] for values in (follow_up.names, times, hazards)))
+        found = _core.Risks(loss._posed(response), response.shifted(linear)).baseline()
+        steps, seen, none = {at: own for at, *own in found}, [0], [np.empty(0)] * 2
+        if follow_up.strata is not None:
+            seen = np.bincount(follow_up.strata.astype(np.intp), response.weights).nonzero()[0].tolist()
+        names = () if follow_up.strata is None else [follow_up.names[at] for at in seen]
+        return cls(names, [steps.get(at, none)[0] for at in seen], [steps.get(at, none)[1] for at in seen])
 
     def survival(self, scores: Floats, strata: Any, times: Floats) -> Floats:
         """One row for each score, and one column for each time. `strata` are positions among the names, or 0."""

@@ -93,8 +93,9 @@ class _Basis:
             turn = turn @ np.linalg.qr(np.random.default_rng().standard_normal((kept.sum(), kept.sum())))[0]
         return cls(matrix, means, np.where(np.isinf(scales), 0, scales), turn, vectors[:, ~kept])
 
-    def rows(self, rows: slice) -> Floats:
-        return np.asarray((self.matrix[rows] - self.means) @ self.turn)
+    def rows(self, rows: slice, shares: Floats) -> Floats:
+        """A row without a share is zero, however large its values are."""
+        return np.asarray(np.asarray(self.matrix[rows] - self.means) * (shares[rows, None] > 0) @ self.turn)
 
     def involved(self, nulls: Floats) -> Any:
         """Which columns are in a combination that is zero, given those across agents in this basis."""
@@ -121,13 +122,14 @@ def standard_errors(
     everyone, size = [slice(*pair) for pair in pairwise(ends)], int(ends[-1])
     places = everyone[sum(map(len, widths[: exchange.index])) :][: len(bases)]
 
-    linear = exchange.collect(blocks.product(model[0]) + model[1])
+    with np.errstate(over="ignore"):
+        linear = exchange.collect(np.where(weights > 0, blocks.product(model[0]) + model[1], 0.0))
     sums = sums_for(problem, loss, linear, weights, size, robust) if exchange.holds_labels else None
     centre = np.zeros(size)
     for rows in _stretches(blocks.rows, size or 1):
         turned = np.zeros((rows.stop - rows.start, size))
         for basis, place in zip(bases, places, strict=True):
-            turned[:, place], centre[place] = basis.rows(rows), -basis.means @ basis.turn
+            turned[:, place], centre[place] = basis.rows(rows, shares), -basis.means @ basis.turn
         turned = exchange.collect(turned)
         if sums:
             turned[:, :level] = 1
@@ -138,15 +140,16 @@ def standard_errors(
     exchange.doing("")  # all find out what follows by themselves
     gram, constant = sums.grams[0] if sums else np.zeros((size, size)), " within every risk set" * problem.is_cox
     _require_independent(blocks, bases, places, gram, exchange, f"constant{constant}")
-    if (freedom := weights.sum() - size) <= 0 and not problem.is_cox:
+    unit = problem.weight_unit
+    if (freedom := (total := unit * float(weights.sum())) - size) <= 0 and not problem.is_cox:
         raise ValueError(
-            f"standard errors need more rows than the {size} coefficients, and there are {weights.sum():g}. A weight "
+            f"standard errors need more rows than the {size} coefficients, and there are {total:g}. A weight "
             "counts as that many copies of its row"
         )
     exchange.doing("computing the standard errors")
     covariance = np.zeros((size, size))
     if sums:
-        inverse, dispersion = linalg.pinvh(sums.grams[1], atol=0, rtol=0), sums.dispersion(freedom)
+        inverse, dispersion = linalg.pinvh(sums.grams[1], atol=0, rtol=0), sums.dispersion(freedom / unit)
         bearable = dispersion * max(_MISFIT[0], _MISFIT[1] * weights.sum()) + sums.noise
         if sums.gradient @ inverse @ sums.gradient > bearable:
             raise ValueError(
@@ -160,9 +163,11 @@ def standard_errors(
         bases, layout.columns, own[sum(map(len, widths[: exchange.index])) :], strict=False
     ):
         variances[columns[: len(basis.turn)]] = ((basis.turn @ block) * basis.turn).sum(axis=1)
-    intercept = float(np.sqrt(max(float(centre @ covariance @ centre), 0))) * level
+    # Weights count as rows, except in Cox's sandwich.
+    factor = 1.0 if robust and problem.is_cox else unit**-0.5
+    intercept = factor * float(np.sqrt(max(float(centre @ covariance @ centre), 0))) * level
     return Errors(
-        np.sqrt(np.maximum(variances, 0)), intercept, float(freedom) if loss._power == 0 and not robust else None
+        factor * np.sqrt(np.maximum(variances, 0)), intercept, freedom if loss._power == 0 and not robust else None
     )
 
 

@@ -9,11 +9,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fdadmm import _core, losses
+from fdadmm._engine.options import Problem
 from fdadmm._estimators.base import Data, Estimator
 from fdadmm._estimators.baseline import Baseline
 from fdadmm._problem import survival
 from fdadmm._problem.blocks import VECTORS, Blocks, as_offset, as_vector, as_weights, require_same_index
 from fdadmm._problem.checks import Floats, Indices, listing
+from fdadmm._problem.partition import Layout
+from fdadmm._problem.response import Response
 
 if TYPE_CHECKING:
     import polars as pl
@@ -48,6 +51,10 @@ class Surviving(Estimator):
         outcomes["event"], outcomes["time"] = response.target, response.follow_up.time
         return Data(blocks, outcomes, weights, [response], None)
 
+    def _problems(self, layout: Layout, responses: Sequence[Response], alphas: Any, l1_ratio: float) -> list[Problem]:
+        problems = super()._problems(layout, responses, alphas, l1_ratio)
+        return [own.among(own.loss[1]["sets"].members()) for own in problems]
+
     def _set_model(self, coefficients: Floats, intercepts: Floats, data: Data) -> None:
         self.coef_ = coefficients[0]
 
@@ -57,7 +64,8 @@ class Surviving(Estimator):
         self._baseline = Baseline.of(self.loss, *own)
 
     def _linear(self, data: Data, outcome: "_Outcome") -> Floats:
-        return data.blocks.product(self.coef_)
+        with np.errstate(over="ignore"):  # the score of a row in no risk set is never read
+            return data.blocks.product(self.coef_)
 
     @property
     def baseline_hazard_(self) -> "pl.DataFrame":
@@ -172,5 +180,10 @@ class Surviving(Estimator):
             ``agent``, ``feature``, ``ratio``, its interval's ``lower`` and ``upper`` end, and ``p_value``.
         """
         table = self.inference(X, y, strata, entry, **options).rename({"coef": "ratio"})
-        ratios = (table[name].exp() for name in ("ratio", "lower", "upper"))
-        return table.select("agent", "feature", *ratios, "p_value")
+        ratio, lower, upper = (table[name].exp() for name in ("ratio", "lower", "upper"))
+        if options.get("sample_weight") is not None and (ratio.is_finite() & upper.is_infinite()).any():
+            raise ValueError(
+                "the interval of a hazard ratio is too wide for a number to hold. A weight counts as that many rows, "
+                "so rescale weights that are tiny, or give robust=True. inference() has the intervals' logarithms"
+            )
+        return table.select("agent", "feature", ratio, lower, upper, "p_value")

@@ -44,7 +44,7 @@ class Blocks:
 
     @classmethod
     def cut(cls, matrix: Any, layout: Layout) -> "Blocks":
-        matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
+        matrix = sparse.csc_array(matrix) if is_sparse(matrix) else matrix
         return cls(layout, [_columns(matrix, _as_slice(columns)) for columns in layout.columns])
 
     @classmethod
@@ -58,7 +58,7 @@ class Blocks:
         require_same_index(named | dict(zip(VECTORS, aligned, strict=False)))
         widths = {agent: matrix.shape[1] for agent, matrix in matrices.items()}
         layout = Layout.side_by_side(widths, [names_in(tables, agent) for agent in tables])
-        return cls(layout, [sparse.csc_array(m) if sparse.issparse(m) else m for m in matrices.values()])
+        return cls(layout, [sparse.csc_array(m) if is_sparse(m) else m for m in matrices.values()])
 
     @property
     def rows(self) -> int:
@@ -102,13 +102,17 @@ class Blocks:
         raise ValueError(f"{self.layout.describe(agent, column)} {fault}") from None
 
 
+def is_sparse(matrix: Any) -> bool:
+    return type(matrix) is not np.ndarray and bool(sparse.issparse(matrix))
+
+
 def is_dict(X: Any) -> bool:
     """Whether `X` is a dict of blocks. SciPy's DOK matrix is a dict, too."""
     return isinstance(X, Mapping) and not hasattr(X, "tocsc")
 
 
 def for_core(matrix: Any) -> Any:
-    if not sparse.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
@@ -125,7 +129,7 @@ def non_finite_column(matrix: Any) -> int | None:
 
 
 def non_finite(column: Any) -> str:
-    values = (column.toarray() if sparse.issparse(column) else column).ravel()
+    values = (column.toarray() if is_sparse(column) else column).ravel()
     rows = np.flatnonzero(~np.isfinite(values))
     if not len(rows):
         return "holds values too large to square: rescale it"
@@ -139,7 +143,7 @@ def column_names(table: Any) -> tuple[Hashable, ...] | None:
 def as_matrix(table: Any, owner: str, estimator: Any = None) -> Any:
     """Convert to float64 without looking at the values: the core does that in its first pass."""
     if type(table) is np.ndarray and table.dtype == np.float64 and table.ndim == 2 and table.size:
-        return np.require(table, requirements="A")  # scikit-learn's checks take as long as a small fit
+        return table if table.flags.aligned else table.copy("K")  # scikit-learn's checks take as long as a small fit
     if np.ma.is_masked(table):
         raise ValueError(f"{owner} has masked (missing) values: fill or drop them")
     try:
@@ -152,19 +156,26 @@ def as_matrix(table: Any, owner: str, estimator: Any = None) -> Any:
         if estimator is None:
             raise ValueError(f"{owner}: {error}") from error
         raise
-    return matrix if sparse.issparse(matrix) else np.require(matrix, requirements="A")
+    return matrix if is_sparse(matrix) else np.require(matrix, requirements="A")
 
 
-def as_vector(name: str, values: Any, rows: int) -> Floats:
+def _as_floats(name: str, values: Any) -> Floats:
+    if type(values) is np.ndarray and values.dtype.kind in "biuf":
+        vector = np.asarray(values, np.float64, "C")
+        return vector if vector.flags.aligned else vector.copy()
     if np.iscomplexobj(values) or np.ma.is_masked(values):
         raise ValueError(f"Complex data not supported, nor masked values: {name} must hold real numbers")
     try:
-        vector = np.require(values, np.float64, ["C", "A", "E"])
+        return np.require(values, np.float64, ["C", "A", "E"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from error
+
+
+def as_vector(name: str, values: Any, rows: int) -> Floats:
+    vector = _as_floats(name, values)
     if vector.shape != (rows,):
         raise ValueError(f"{name} has shape {vector.shape}, but X has {rows} rows: inconsistent numbers of samples")
-    if not np.isfinite(vector).all():
+    if np.count_nonzero(np.isfinite(vector)) < rows:
         raise ValueError(f"{name} {non_finite(vector)}")
     return vector
 
@@ -180,7 +191,7 @@ def as_weights(sample_weight: Any, rows: int) -> Floats | None:
         return None
     given = np.asarray(sample_weight)
     weights = as_vector("sample_weight", np.full(rows, given) if given.ndim == 0 else given, rows)
-    if (weights < 0).any():
+    if np.count_nonzero(weights < 0):
         raise ValueError(f"sample_weight is negative in row {np.argmax(weights < 0)}")
     if not weights.any():
         raise ValueError("sample_weight is zero in every row: at least one weight must be non-zero")
@@ -195,13 +206,14 @@ def as_table(table: Any) -> Any:
 
 
 def _as_slice(positions: Indices) -> Any:
-    consecutive = len(positions) and (np.diff(positions) == 1).all()
-    return slice(positions[0], positions[-1] + 1) if consecutive else positions
+    first = int(positions[0]) if len(positions) else 0
+    run = np.arange(first, first + len(positions), dtype=positions.dtype)
+    return slice(first, first + len(run)) if len(run) and run.tobytes() == positions.tobytes() else positions
 
 
 def _columns(matrix: Any, columns: Any) -> Any:
     """A view where one is possible. SciPy would copy, in its constructor too."""
-    if not (sparse.issparse(matrix) and isinstance(columns, slice) and matrix.has_canonical_format):
+    if not (is_sparse(matrix) and isinstance(columns, slice) and matrix.has_canonical_format):
         return matrix[:, columns]
     starts = matrix.indptr[columns.start : columns.stop + 1]
     view, stored = sparse.csc_array((matrix.shape[0], len(starts) - 1)), slice(starts[0], starts[-1])

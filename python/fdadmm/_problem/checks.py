@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
 
 
 def is_integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
 
 
 def is_auto(value: object) -> bool:
@@ -23,7 +24,7 @@ def is_auto(value: object) -> bool:
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """Return a finite number from `low` to `high`, which with `strict` may not equal either."""
-    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    real = isinstance(value, (float, Real)) and not isinstance(value, bool) and math.isfinite(value)
     if not (real and (low < value < high if strict else low <= value <= high)):
         lower = f"above {low:g}" if strict else f"at least {low:g}"
         upper = "" if high == math.inf else f" and {'below' if strict else 'at most'} {high:g}"

@@ -46,7 +46,7 @@ class Graph:
         if not names or len(set(names)) < len(names):
             raise ValueError(f"a graph needs agents with different names; got [{listing(names)}]")
         self.agents = names
-        self._links = sorted({(min(a, b), max(a, b)) for a, b in _links(names, edges, random_state) if a != b})
+        self._links = sorted({(a, b) if a < b else (b, a) for a, b in _links(names, edges, random_state) if a != b})
         parts = _core.components(len(names), self._links)
         if len(parts) > 1:
             shown = ", ".join(f"[{listing(names[at] for at in part)}]" for part in parts[:8])
@@ -88,12 +88,13 @@ class Graph:
 
 
 def _links(names: Sequence[Hashable], given: Any, random_state: Any) -> list[tuple[int, int]]:
-    size, roster = len(names), Roster(names)
+    size = len(names)
     if isinstance(given, str):
         if given not in TOPOLOGIES:
             raise ValueError(f"unknown graph {given!r}; choose from {listing(TOPOLOGIES)}, or give the edges")
         seed = check_random_state(random_state).randint(2**31 - 1) if given == "random" else 0
         return _core.topology(given, size, int(seed))
+    roster = Roster(names)
     if isinstance(given, Graph) or (hasattr(given, "nodes") and hasattr(given, "edges")):
         nodes, edges = (given.agents, given.edges) if isinstance(given, Graph) else (given.nodes, given.edges())
         if len(nodes) != size:

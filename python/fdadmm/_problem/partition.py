@@ -31,7 +31,7 @@ class Layout:
 
     def split(self, coefficients: Floats) -> list[Floats]:
         """Cut the last axis into the agents' parts."""
-        return [np.ascontiguousarray(coefficients[..., columns]) for columns in self.columns]
+        return [coefficients.take(columns, axis=-1) for columns in self.columns]
 
     def join(self, side_by_side: Floats) -> Floats:
         """Bring the last axis from the agents' order into the columns'."""
@@ -51,7 +51,8 @@ def read_partition(partition: Any, width: int, features: Sequence[Hashable] | No
         agents = min(4, width) if partition is None else count("partition", partition)
         if agents > width:
             raise ValueError(f"partition={agents} asks for more agents than there are columns (n_features = {width})")
-        chosen: dict[Hashable, Indices] = dict(enumerate(np.array_split(np.arange(width), agents)))
+        starts = [agent * (width // agents) + min(agent, width % agents) for agent in range(agents + 1)]
+        chosen: dict[Hashable, Indices] = {at: np.arange(starts[at], starts[at + 1]) for at in range(agents)}
     elif isinstance(partition, Iterable) and not isinstance(partition, str):
         given = partition.items() if isinstance(partition, Mapping) else enumerate(partition)
         positions: dict[Hashable, list[int]] = {}

@@ -1,12 +1,17 @@
 """What is known about each row, beside its features."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from fdadmm._problem.checks import Floats, Indices
+import numpy as np
+
+from fdadmm import _core
+from fdadmm._problem.checks import Flags, Floats, Indices
 
 ONE_SCORE = "an offset needs one score for each row: a regression, or two classes with another loss than multinomial"
+#: Weights whose largest is in this range are fitted as they are.
+_ORDINARY = (1e-12, 1e12)
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,31 @@ class Response:
     offset: Floats | None = None
     scores: int = 1
     follow_up: FollowUp | None = None
+    #: In a study on tables, all agents know this. It is false for the training rows that are in no risk set.
+    at_risk: Flags | None = None
+    _sets: dict[bool, _core.RiskSets] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def take(self, rows: Indices) -> "Response":
         weights, offset, follow_up = _some(self.weights, rows), _some(self.offset, rows), self.follow_up
-        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows))
+        at_risk = None if self.at_risk is None else self.at_risk[rows]
+        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows), at_risk)
+
+    def risk_sets(self, is_efron: bool) -> _core.RiskSets:
+        """The rows are sorted only at the first call."""
+        if is_efron not in self._sets:
+            own = self.follow_up
+            assert own
+            self._sets[is_efron] = _core.RiskSets(own.time, self.target, own.entry, own.strata, self.weights, is_efron)
+        return self._sets[is_efron]
+
+    def in_ordinary_units(self) -> "tuple[Response, float]":
+        """Return this response with weights whose squares neither overflow nor vanish, and what they were divided by."""
+        if self.weights is None or not (largest := float(self.weights.max())) or _ORDINARY[0] < largest < _ORDINARY[1]:
+            return self, 1.0
+        weights = self.weights / largest
+        if np.isinf(largest * float(weights.sum())):
+            raise ValueError("the sum of the sample weights is too large for a number: divide them all by the largest")
+        return replace(self, weights=weights), largest
 
     @property
     def total(self) -> float:

@@ -27,6 +27,7 @@ def event_of(value: object) -> float:
 def _fields(y: Any) -> tuple[Any, Any]:
     """The events and the times. An array's fields may have any names, if it is clear which is the event."""
     fields = getattr(getattr(y, "dtype", None), "names", None)
+    y = y.view(np.ndarray) if isinstance(y, np.recarray) else y  # a record array is slow to hand out its fields
     names: Sequence[Any] = fields or column_names(y) or (list(y) if isinstance(y, dict) else ())
     if {"event", "time"} <= set(names):
         if stray := [name for name in ("entry", "strata") if name in names]:
@@ -40,7 +41,9 @@ def _fields(y: Any) -> tuple[Any, Any]:
 
 def _as_events(given: Any, rows: int) -> Floats:
     values = np.asarray(given)
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind == "b":
+        return as_vector("y", values, rows)
+    if values.dtype.kind in "iuf":
         events = np.where((values == 0) | (values == 1), values, np.nan)
     else:
         distinct, codes = np.unique(values.astype(str), return_inverse=True)
@@ -55,7 +58,7 @@ def _as_events(given: Any, rows: int) -> Floats:
 def as_times(name: str, given: Any, rows: int) -> Floats:
     if np.asarray(given).dtype.kind in "mMb":
         raise ValueError(f"{name} must be numbers, such as the days since a start, and not {np.asarray(given).dtype}")
-    if ((times := as_vector(name, given, rows)) < 0).any():
+    if np.count_nonzero((times := as_vector(name, given, rows)) < 0):
         row = np.argmax(times < 0)
         raise ValueError(f"{name} is negative in row {row} ({times[row]:g}): count the times from a start before them")
     return times
@@ -67,6 +70,10 @@ def as_strata(given: Any, rows: int) -> tuple[Floats, list[Any]]:
     values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.shape != (rows,):
         raise ValueError(f"strata has shape {values.shape}, but needs one value for each of the {rows} rows")
+    if values.dtype.kind in "biuf" and rows and not np.isnan((ordered := np.sort(values))[-1]):
+        # Sorting numbers is several times faster than finding their order, as np.unique would.
+        names = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+        return names.searchsorted(values).astype(np.float64), names.tolist()
     try:
         names, codes = np.unique(values, return_inverse=True)
         if not any(name is None or name != name for name in names):
@@ -80,7 +87,7 @@ def read(y: Any, rows: int, weights: Floats | None, offset: Floats | None, strat
     events, times = _fields(y)
     events, time = _as_events(events, rows), as_times("the time in y", times, rows)
     start = None if entry is None else as_times("entry", np.full(rows, entry) if np.ndim(entry) == 0 else entry, rows)
-    if start is not None and (start >= time).any():
+    if start is not None and np.count_nonzero(start >= time):
         row = np.argmax(start >= time)
         raise ValueError(
             f"the entry is not before its time in row {row} ({start[row]:g} and {time[row]:g}), so that row is never "

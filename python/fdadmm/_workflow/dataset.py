@@ -9,7 +9,7 @@ import polars as pl
 
 from fdadmm._estimators.classifier import class_responses
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Indices
+from fdadmm._problem.checks import Flags, Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
 from fdadmm._problem.survival import require_events
@@ -72,11 +72,28 @@ class Dataset:
             raise ValueError(f"standard errors need two classes, and there are {count}")
         weights = truth.target if own[0].weights is None else own[0].weights
         shared = group.announce(weights) if is_weighted and not group.is_sealed else None
-        return replace(
-            self, responses=own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
-        )
+        own = own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
+        if settings.task == "survival" and not (group.hides_labels or group.is_sealed):
+            own = [replace(own[0], at_risk=self._at_risk(group, training))]
+        return replace(self, responses=own)
+
+    def _at_risk(self, group: Group, training: Indices | None) -> Flags | None:
+        """See `Response`. The slopes of these rows are 0 in every round, so the other agents learn nothing new."""
+        idle, rows = np.zeros(len(self.truth.target)), slice(None) if training is None else training
+        if group.holds_labels:
+            _, given = self.settings.parsed_loss()._posed(self.truth if training is None else self.truth.take(training))
+            idle[rows] = 0 if (members := given["sets"].members()) is None else ~members
+        return np.asarray(idle == 0) if (idle := group.announce(idle)).any() else None
+
+    def _telling(self, rows: Indices | None) -> Indices | None:
+        """The rows that features are learned from. A row in no risk set sets no mean, scale or category."""
+        if not self.responses or (at_risk := self.responses[0].at_risk) is None:
+            return rows
+        kept = np.flatnonzero(at_risk) if rows is None else rows[at_risk[rows]]
+        return kept if len(kept) else rows
 
     def learn(self, rows: Indices | None) -> Features:
+        rows = self._telling(rows)
         return {
             o.name: self.samples[o.name].pooled(
                 self.samples[o.name].learn(o.rules, self.standardize, rows), o.roles.pool_rare, rows
@@ -92,7 +109,8 @@ class Dataset:
         if keep_fills:
             return {name: self.samples[name].rescale(own, self.standardize, rows) for name, own in features.items()}
         return {
-            o.name: self.samples[o.name].learn(o.rules, self.standardize, rows, features[o.name]) for o in self.owners
+            o.name: self.samples[o.name].learn(o.rules, self.standardize, self._telling(rows), features[o.name])
+            for o in self.owners
         }
 
     def design(self, features: Features, rows: Indices | None) -> Design:

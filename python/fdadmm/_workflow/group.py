@@ -51,7 +51,10 @@ class Design:
 
     def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
         loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
-        return [Problem.of(own, loss._posed(own), stages, settings.fit_intercept, alphas) for own in self.responses]
+        return [
+            Problem.of(own, loss._posed, stages, settings.fit_intercept, alphas).among(own.at_risk)
+            for own in self.responses
+        ]
 
 
 class Group(Exchange):

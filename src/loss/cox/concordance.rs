@@ -39,22 +39,22 @@ impl RiskSets {
         leaving.sort_unstable();
         let (mut joining, mut leaving) = (self.spans.iter().peekable(), leaving.into_iter().peekable());
         let (mut tally, mut present, mut concordant, mut pairs) = (Tally(vec![0.0; order.len()]), 0, 0.0, 0.0);
-        for (place, time) in (0..).zip(&self.times) {
-            while let Some((_, m)) = leaving.next_if(|pair| pair.0 == place) {
-                tally.add(ranks[m], -self.weights[m]);
+        for time in &self.times {
+            while let Some((_, m)) = leaving.next_if(|pair| pair.0 <= time.place) {
+                tally.add(ranks[m], -self.weight(m));
                 present -= 1;
             }
-            while let Some(m) = joining.next_if(|span| span.start == place).map(|span| span.row as usize) {
+            while let Some(m) = joining.next_if(|span| span.start <= time.place).map(|span| span.row as usize) {
                 if !is_event[m] {
-                    tally.add(ranks[m], self.weights[m]);
+                    tally.add(ranks[m], self.weight(m));
                     present += 1;
                 }
             }
             for m in self.events_at(time).filter(|_| present > 0) {
-                concordant += 0.5 * self.weights[m] * (tally.below(ranks[m]) + tally.below(ranks[m] + 1));
-                pairs += self.weights[m] * tally.below(order.len());
+                concordant += 0.5 * self.weight(m) * (tally.below(ranks[m]) + tally.below(ranks[m] + 1));
+                pairs += self.weight(m) * tally.below(order.len());
             }
-            self.events_at(time).for_each(|m| tally.add(ranks[m], self.weights[m]));
+            self.events_at(time).for_each(|m| tally.add(ranks[m], self.weight(m)));
             present += time.events.len();
         }
         concordant / pairs

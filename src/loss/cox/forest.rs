@@ -1,102 +1,147 @@
 //! The risk sets as the paths of a forest, so that a sum over each of them takes one pass.
 //!
-//! Each row hangs on some nodes, and a time's set is the rows on its node and on all that node's sources.
+//! Each row hangs on some nodes, and a place's set is the rows on its node and on all that node's sources.
 
-use super::sets::{EventTime, Span};
+use super::sets::Span;
 
 #[derive(Debug, Default)]
 pub(super) struct Forest {
-    /// Each node's source, which is an earlier node or else itself.
-    pub sources: Vec<u32>,
-    /// The node of the first time. Those of the others follow.
+    pub nodes: usize,
+    /// The node of the first place. Those of the others follow. It is 0 for chains, in which a node's source is the one
+    /// before it. In a tree, the source has half the node's number.
     pub first: usize,
-    /// Pairs of a row and a node. From `added` on they take their row out of the set again.
+    /// Pairs of a row and a node. Those of chains are in the order of their nodes.
     pub hooks: Vec<[u32; 2]>,
-    pub added: usize,
+    /// For each hook, -1 if it takes its row out of the set again, and else 1. It is empty if none does.
+    pub signs: Vec<i8>,
+    /// Each hook's weight, unless all are 1.
+    pub weights: Vec<f64>,
+    /// The first node and the first hook of each chain, and at last the numbers of both.
+    starts: Vec<[usize; 2]>,
+    /// The nodes of chains that have a source, and no hook.
+    bare: Vec<u32>,
 }
 
 impl Forest {
-    /// A chain from each stratum's last time to its first. A row that enters late is taken out where its span ends, and
-    /// the chain starts anew once most of its rows have been.
-    pub fn chains(times: &[EventTime], spans: &[Span]) -> Self {
-        let goes_on =
-            |place: usize| place > 0 && times.get(place).is_some_and(|own| own.stratum == times[place - 1].stratum);
-        let mut late: Vec<[u32; 2]> =
-            spans.iter().filter(|span| goes_on(span.end as usize)).map(|span| [span.row, span.end]).collect();
-        late.sort_unstable_by_key(|hook| hook[1]);
-        let (mut sources, mut hooks) = (Vec::with_capacity(times.len()), Vec::with_capacity(spans.len() + late.len()));
-        let (mut joining, mut leaving, mut removals) = (spans, &late[..], Vec::new());
-        let (mut hooked, mut gone) = (Vec::<Span>::new(), 0);
-        for place in 0..times.len() as u32 {
-            let left = leaving.iter().take_while(|hook| hook[1] == place).count();
+    /// A chain from each stratum's first place, of which `firsts` is the list, to its last. A row that enters late is taken
+    /// out at the place that `leaving` has for it, and the chain starts anew once most of its rows have been.
+    pub fn chains(places: usize, mut firsts: &[u32], spans: &[Span], mut leaving: &[[u32; 2]]) -> Self {
+        let mut forest =
+            Self { nodes: places, hooks: Vec::with_capacity(spans.len() + leaving.len()), ..Self::default() };
+        let Self { hooks, signs, starts, bare, .. } = &mut forest;
+        // The chain has the spans that it began with, and those from `since` up to `joined`.
+        let (mut kept, mut since, mut joined, mut gone) = (Vec::<Span>::new(), 0, 0, 0);
+        for place in 0..places as u32 {
+            let (left, before) = (leaving.iter().take_while(|hook| hook[1] == place).count(), hooks.len());
             gone += left;
-            if goes_on(place as usize) && 2 * gone <= hooked.len() {
-                sources.push(place - 1);
-                removals.extend_from_slice(&leaving[..left]);
-            } else {
-                sources.push(place);
-                hooked.retain(|span| span.end > place);
-                hooks.extend(hooked.iter().map(|span| [span.row, place]));
-                gone = 0;
+            let is_first = firsts.first() == Some(&place);
+            let begins = is_first || 2 * gone > kept.len() + joined - since;
+            if begins {
+                kept.retain(|span| span.end > place);
+                kept.extend(spans[since..joined].iter().filter(|span| span.end > place));
+                starts.push([place as usize, before]);
+                hooks.extend(kept.iter().map(|span| [span.row, place]));
+                (since, gone, firsts) = (joined, 0, &firsts[usize::from(is_first)..]);
+            } else if left > 0 {
+                signs.resize(before, 1);
+                signs.resize(before + left, -1);
+                hooks.extend_from_slice(&leaving[..left]);
             }
-            let new = joining.iter().take_while(|span| span.start == place).count();
-            hooks.extend(joining[..new].iter().map(|span| [span.row, place]));
-            hooked.extend_from_slice(&joining[..if late.is_empty() { 0 } else { new }]);
-            (joining, leaving) = (&joining[new..], &leaving[left..]);
+            while let Some(span) = spans.get(joined).filter(|span| span.start == place) {
+                hooks.push([span.row, place]);
+                joined += 1;
+            }
+            if !begins && hooks.len() == before {
+                bare.push(place);
+            }
+            leaving = &leaving[left..];
         }
-        let added = hooks.len();
-        hooks.append(&mut removals);
-        Self { sources, first: 0, hooks, added }
+        starts.push([places, hooks.len()]);
+        signs.resize(if signs.is_empty() { 0 } else { hooks.len() }, 1);
+        forest
     }
 
-    /// A segment tree. It needs no subtraction, but a row hangs on about `log₂(times)` nodes.
-    pub fn tree(times: usize, spans: &[Span]) -> Self {
+    /// A segment tree. It needs no subtraction, but a row hangs on about `log₂(places)` nodes.
+    pub fn tree(places: usize, spans: &[Span]) -> Self {
         let mut hooks = Vec::new();
         for span in spans {
-            let (mut low, mut high) = (span.start + times as u32, span.end + times as u32);
+            let (mut low, mut high) = (span.start + places as u32, span.end + places as u32);
             while low < high {
                 hooks.extend((low % 2 == 1).then_some([span.row, low]));
                 hooks.extend((high % 2 == 1).then_some([span.row, high - 1]));
                 (low, high) = (low.div_ceil(2), high / 2);
             }
         }
-        Self { sources: (0..2 * times as u32).map(|node| node / 2).collect(), first: times, added: hooks.len(), hooks }
+        Self { nodes: 2 * places, first: places, hooks, ..Self::default() }
+    }
+
+    /// Takes the rows' weights, which are empty if all are 1.
+    pub fn weighted(self, weights: &[f64]) -> Self {
+        Self { weights: if weights.is_empty() { Vec::new() } else { self.gather(weights) }, ..self }
+    }
+
+    /// The value of each hook's row.
+    pub fn gather(&self, values: &[f64]) -> Vec<f64> {
+        self.hooks.iter().map(|hook| values[hook[0] as usize]).collect()
     }
 
     pub fn subtracts(&self) -> bool {
-        self.added < self.hooks.len()
+        !self.signs.is_empty()
+    }
+
+    /// Each node that has a source, with that source, in rising order.
+    pub fn branches(&self) -> impl DoubleEndedIterator<Item = (usize, usize)> {
+        let chained = self.starts.windows(2).flat_map(|pair| pair[0][0] + 1..pair[1][0]).map(|node| (node, node - 1));
+        chained.chain((1..2 * self.first).map(|node| (node, node / 2)))
     }
 
     /// For each node of a forest that does not subtract, the largest value of the rows in its set.
     pub fn largest(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
-        let mut tops = vec![f64::MIN; self.sources.len()];
+        let mut tops = vec![f64::MIN; self.nodes];
         self.hooks.iter().for_each(|&[m, node]| tops[node as usize] = tops[node as usize].max(value(m as usize)));
-        self.sources.iter().enumerate().for_each(|(node, &source)| tops[node] = tops[node].max(tops[source as usize]));
+        self.branches().for_each(|(node, source)| tops[node] = tops[node].max(tops[source]));
         tops
     }
 
-    /// For each node, the sum of the `terms` of its set's hooks. A source's sum is multiplied by the node's link.
-    pub fn sums(&self, terms: impl Iterator<Item = f64>, links: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.sources.len()];
-        self.hooks.iter().zip(terms).for_each(|(hook, term)| sums[hook[1] as usize] += term);
-        let mut last = 0.0;
-        for (node, (&source, link)) in self.sources.iter().zip(links).enumerate() {
-            last = sums[node] + link * if self.first == 0 { last } else { sums[source as usize] };
-            sums[node] = last;
+    /// For each node, the sum of `term(row, factor)` over its set's hooks. A source's sum is multiplied by the node's
+    /// link. Only chains can do without links, which are then all 1.
+    #[inline(always)]
+    pub fn sums(&self, factors: &[f64], term: impl Fn(usize, f64) -> f64, links: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.nodes];
+        if !links.is_empty() {
+            let pairs = self.hooks.iter().zip(factors);
+            pairs.for_each(|(&[m, node], &factor)| sums[node as usize] += term(m as usize, factor));
+            self.branches().for_each(|(node, source)| sums[node] += links[node] * sums[source]);
+            return sums;
         }
+        for hooks in self.starts.windows(2).map(|pair| pair[0][1]..pair[1][1]) {
+            // A node's last hook leaves its sum there, so that no addition waits for memory.
+            let mut sum = 0.0;
+            for (&[m, node], &factor) in self.hooks[hooks.clone()].iter().zip(&factors[hooks]) {
+                sum += term(m as usize, factor);
+                sums[node as usize] = sum;
+            }
+        }
+        self.bare.iter().for_each(|&node| sums[node as usize] = sums[node as usize - 1]);
         sums
     }
 
-    /// The transpose: turns the nodes' values into those that their hooks get.
-    pub fn spread(&self, values: &mut [f64], links: &[f64]) {
-        if self.first == 0 {
-            let mut carried = 0.0;
-            for (value, link) in values.iter_mut().zip(links).rev() {
-                *value += carried;
-                carried = link * *value;
+    /// The transpose: adds each node's value to the rows of its set, times the factors of their hooks.
+    pub fn spread(&self, mut values: Vec<f64>, factors: &[f64], links: &[f64], out: &mut [f64]) {
+        if links.is_empty() {
+            for pair in self.starts.windows(2) {
+                let mut sum = 0.0;
+                for value in values[pair[0][0]..pair[1][0]].iter_mut().rev() {
+                    sum += *value;
+                    *value = sum;
+                }
             }
         } else {
-            (1..values.len()).rev().for_each(|node| values[node / 2] += links[node] * values[node]);
+            self.branches().rev().for_each(|(node, source)| values[source] += links[node] * values[node]);
         }
+        self.hooks
+            .iter()
+            .zip(factors)
+            .for_each(|(&[m, node], factor)| out[m as usize] += factor * values[node as usize]);
     }
 }

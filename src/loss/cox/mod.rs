@@ -8,7 +8,7 @@ mod prox;
 mod risks;
 mod sets;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 pub use risks::Risks;
 pub use sets::{EventTime, FollowUp, RiskSets};
@@ -18,7 +18,26 @@ use crate::error::Result;
 
 /// The sets have the rows' weights. They are empty at an agent without the labels.
 #[derive(Debug, Default)]
-pub struct Cox(pub Arc<RiskSets>);
+pub struct Cox {
+    sets: Arc<RiskSets>,
+    /// The last scores and their risks. A Newton round asks for the slopes, the curvature and the value at one point.
+    last: Mutex<(Vec<f64>, Option<Arc<Risks>>)>,
+}
+
+impl Cox {
+    pub fn new(sets: Arc<RiskSets>) -> Self {
+        Self { sets, last: Mutex::default() }
+    }
+
+    fn at(&self, scores: &[f64]) -> Arc<Risks> {
+        let (known, risks) = &mut *self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        if bytemuck::cast_slice::<f64, u64>(known) != bytemuck::cast_slice::<f64, u64>(scores) {
+            *risks = None;
+            scores.clone_into(known);
+        }
+        risks.get_or_insert_with(|| Arc::new(Risks::new(&self.sets, scores))).clone()
+    }
+}
 
 impl Loss for Cox {
     fn profile(&self) -> Profile {
@@ -27,17 +46,17 @@ impl Loss for Cox {
     }
 
     fn value(&self, predictions: &[f64], _: Batch) -> Result<f64> {
-        self.0.require_rows(predictions.len())?;
-        Ok(Risks::new(&self.0, predictions).value(predictions))
+        self.sets.require_rows(predictions.len())?;
+        Ok(self.at(predictions).value(predictions))
     }
 
     fn floor(&self, _: Batch) -> f64 {
-        self.0.floor()
+        self.sets.floor()
     }
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
-        self.0.require_rows(point.len())?;
-        prox::prox(&self.0, point, step, batch)
+        self.sets.require_rows(point.len())?;
+        prox::prox(&self.sets, point, step, batch)
     }
 
     fn natural_step(&self, scale: Scale) -> f64 {
@@ -50,14 +69,18 @@ impl Loss for Cox {
 
     /// The curvatures are the diagonal part of the Hessian, which [`Risks::curve`] has whole.
     fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
-        self.0.require_rows(at.predictions.len())?;
-        out.curvatures.copy_from_slice(&Risks::new(&self.0, at.predictions).expected);
+        self.sets.require_rows(at.predictions.len())?;
+        out.curvatures.copy_from_slice(&self.at(at.predictions).expected);
         let pairs = out.curvatures.iter().zip(batch.targets);
         out.slopes.iter_mut().zip(pairs).for_each(|(slope, (expected, event))| *slope = expected - event);
         Ok(())
     }
 
     fn risk_sets(&self) -> Option<&Arc<RiskSets>> {
-        Some(&self.0)
+        Some(&self.sets)
+    }
+
+    fn risks(&self, scores: &[f64]) -> Option<Arc<Risks>> {
+        Some(self.at(scores))
     }
 }

@@ -57,7 +57,8 @@ fn approach(sets: &Arc<RiskSets>, point: &mut [f64], given: &[f64], step: f64, b
 }
 
 pub(super) fn prox(sets: &Arc<RiskSets>, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
-    let (given, weights, events) = (point.to_vec(), &sets.weights, batch.targets);
+    let weights: &[f64] = &(0..point.len()).map(|m| batch.weight(m)).collect::<Vec<_>>();
+    let (given, events) = (point.to_vec(), batch.targets);
     if step > SAFE {
         approach(sets, point, &given, step, batch)?;
     }

@@ -1,223 +1,296 @@
 //! The partial likelihood at some scores `p`, and its derivatives.
 //!
-//! At a time with `d` events of weight `W`, let `T` be the sum of `weight · exp(p)` over the rows at risk, and `D` that
-//! over the events. With `fⱼ = j/d` for Efron's ties and `fⱼ = 0` for Breslow's, the time adds
+//! At a time with `d` events of weight `W`, let `T` be the sum of `weight · exp(p)` over the rows at risk, and `R` that
+//! without the events. With `sⱼ = j/d` for Efron's ties and `sⱼ = 1` for Breslow's, the time adds
 //!
 //! ```text
-//! (W/d) · Σⱼ log(T − fⱼ·D) − Σ weight · p over the events
+//! (W/d) · Σⱼ log Sⱼ − Σ weight · p over the events,   where Sⱼ = sⱼ·T + (1 − sⱼ)·R
 //! ```
 //!
 //! Where the scores lie far apart, each node counts its sums from a top score of its own, so that none overflows or vanishes.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::RiskSets;
 use super::forest::Forest;
-use crate::linalg::{exp, extent, vectorized};
+use super::sets::Tie;
+use crate::linalg::{dot, exp, extent, logarithms, vectorized};
 
 /// Scores within this range can all be counted from the largest.
 const NARROW: f64 = 200.0;
 /// A set's sum may come from a subtraction if it is at least this share of its terms.
 const LEAST_LEFT: f64 = 1e-4;
 
-/// A time with several events under Efron's rule. With `Sⱼ = T − fⱼ·D`, the sums over `j` are weighted by `W/d`.
+/// The negative Hessian of the loss by the nodes' sums.
 #[derive(Debug)]
-struct Tie {
-    place: usize,
-    /// `D`; the sums of `1/S` and `f/S`; and those of `1/S²`, `f/S²` and `f²/S²`.
-    tied: f64,
-    rates: [f64; 2],
-    bends: [f64; 3],
+struct Bends {
+    diagonal: Vec<f64>,
+    /// For each tie, the entry between its two nodes.
+    between: Vec<f64>,
 }
 
 #[derive(Debug)]
 pub struct Risks {
     sets: Arc<RiskSets>,
     forest: Arc<Forest>,
-    /// For each node: its top, unless all have the same; what its source's sums are multiplied by; and `T`.
+    /// Each node's top, or a single one for all.
     tops: Vec<f64>,
+    /// For each node, what its source's sums are multiplied by. They are empty under a single top.
     links: Vec<f64>,
+    /// For each node, its `T` or `R`.
     totals: Vec<f64>,
-    /// `exp(p − top)` for each hook, and for each event of a tie.
+    /// For each hook, `±exp(p − top)`, and that times its weight if it has one.
     factors: Vec<f64>,
-    tied_factors: Vec<f64>,
-    ties: Vec<Tie>,
+    weighted: Vec<f64>,
+    bends: OnceLock<Bends>,
     /// Each row's expected number of events. That less its event is its slope, and it is the diagonal part of its curvature.
     pub expected: Vec<f64>,
 }
 
-fn exponentials(mut values: Vec<f64>) -> Vec<f64> {
+/// Replaces each value by what `change` makes of it and the other. `change` must be `#[inline(always)]`.
+#[inline(always)]
+fn update<T: Copy>(values: &mut [f64], others: &[T], change: impl Fn(f64, T) -> f64) {
     vectorized(
         #[inline(always)]
-        || values.iter_mut().for_each(|value| *value = exp(*value)),
+        move || values.iter_mut().zip(others).for_each(|(value, &other)| *value = change(*value, other)),
     );
-    values
 }
 
 impl Risks {
+    /// It reads only the scores of the rows that are in some set.
     pub fn new(sets: &Arc<RiskSets>, scores: &[f64]) -> Self {
-        let (low, high) = extent(scores);
-        let plain = (high - low <= NARROW).then(|| Self::with_tops(sets, &sets.chains, scores, vec![high]));
-        let mut risks = plain
-            .filter(Self::is_precise)
-            .unwrap_or_else(|| Self::with_tops(sets, sets.exact(), scores, sets.exact().largest(|m| scores[m])));
-        risks.weigh_ties();
+        let mut risks = Self::narrow(sets, scores).unwrap_or_else(|| Self::wide(sets, scores));
         let mut expected = vec![0.0; scores.len()];
-        risks.add_over_times(risks.rates(), risks.ties.iter().map(|tie| -tie.rates[1]), &mut expected);
-        Self { expected, ..risks }
-    }
-
-    fn with_tops(sets: &Arc<RiskSets>, forest: &Arc<Forest>, scores: &[f64], tops: Vec<f64>) -> Self {
-        let top = |node: usize| tops[node.min(tops.len() - 1)];
-        let link = |(node, &source): (usize, &u32)| match source as usize {
-            source if source == node => 0.0,
-            _ if tops.len() == 1 => 1.0,
-            source => (tops[source] - tops[node]).exp(),
-        };
-        let mut factors =
-            exponentials(forest.hooks.iter().map(|&[m, node]| scores[m as usize] - top(node as usize)).collect());
-        factors[forest.added..].iter_mut().for_each(|factor| *factor = -*factor);
-        let mut tied = Vec::new();
-        for (time, node) in sets.times.iter().zip(forest.first..).filter(|(time, _)| sets.shares(time).len() > 1) {
-            tied.extend(sets.events_at(time).map(|m| scores[m] - top(node)));
-        }
-        let mut risks = Self {
-            sets: sets.clone(),
-            forest: forest.clone(),
-            links: forest.sources.iter().enumerate().map(link).collect(),
-            tied_factors: exponentials(tied),
-            tops,
-            factors,
-            totals: Vec::new(),
-            ties: Vec::new(),
-            expected: Vec::new(),
-        };
-        risks.totals = risks.over_sets(|_| 1.0);
+        risks.forest.spread(risks.rates(), &risks.factors, &risks.links, &mut expected);
+        risks.expected = expected;
         risks
     }
 
-    fn is_precise(&self) -> bool {
-        let terms =
-            self.forest.hooks.iter().zip(&self.factors).map(|(hook, f)| self.sets.weight(hook[0] as usize) * f.abs());
-        !self.forest.subtracts()
-            || self
-                .forest
-                .sums(terms, &self.links)
-                .iter()
-                .zip(&self.totals)
-                .all(|(all, left)| LEAST_LEFT * all <= *left)
+    /// Counts from a single top, if that loses few digits.
+    fn narrow(sets: &Arc<RiskSets>, scores: &[f64]) -> Option<Self> {
+        let own = sets.chains.gather(scores);
+        let (low, high) = extent(&own);
+        let risks =
+            (high - low <= NARROW).then(|| Self::of(sets, &sets.chains, (own, high), vec![high], Vec::new()))?;
+        let sizes = sets.chains.subtracts().then(|| sets.chains.sums(risks.masses(), |_, mass| mass.abs(), &[]));
+        sizes
+            .unwrap_or_default()
+            .iter()
+            .zip(&risks.totals)
+            .all(|(all, left)| LEAST_LEFT * all <= *left)
+            .then_some(risks)
     }
 
-    fn top(&self, place: usize) -> f64 {
-        self.tops[(self.forest.first + place).min(self.tops.len() - 1)]
+    fn wide(sets: &Arc<RiskSets>, scores: &[f64]) -> Self {
+        let forest = sets.exact();
+        let (tops, mut links) = (forest.largest(|m| scores[m]), vec![0.0; forest.nodes]);
+        forest.branches().for_each(|(node, source)| links[node] = (tops[source] - tops[node]).exp());
+        let own = forest.hooks.iter().map(|&[m, node]| scores[m as usize] - tops[node as usize]).collect();
+        Self::of(sets, forest, (own, 0.0), tops, links)
     }
 
-    fn weigh_ties(&mut self) {
-        let (sets, mut factors) = (&*self.sets, self.tied_factors.iter());
-        let times = sets.times.iter().enumerate().filter(|_| !self.tied_factors.is_empty());
-        for (place, time) in times.filter(|(_, time)| sets.shares(time).len() > 1) {
-            let tied: f64 = sets.events_at(time).zip(&mut factors).map(|(m, factor)| sets.weight(m) * factor).sum();
-            let (mean, mut sums) = (time.weight / sets.shares(time).len() as f64, [0.0; 5]);
-            for share in sets.shares(time) {
-                let inverse = (self.totals[self.forest.first + place] - share * tied).recip();
-                let terms = [1.0, share, inverse, share * inverse, share * share * inverse];
-                sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += mean * inverse * term);
-            }
-            self.ties.push(Tie { place, tied, rates: [sums[0], sums[1]], bends: [sums[2], sums[3], sums[4]] });
-        }
+    /// `hooked` has a number for each hook, and what is still to be subtracted from all to make them `p − top`.
+    fn of(
+        sets: &Arc<RiskSets>,
+        forest: &Arc<Forest>,
+        hooked: (Vec<f64>, f64),
+        tops: Vec<f64>,
+        links: Vec<f64>,
+    ) -> Self {
+        let (mut factors, top) = hooked;
+        vectorized(
+            #[inline(always)]
+            || {
+                factors.iter_mut().for_each(
+                    #[inline(always)]
+                    move |value| *value = exp(*value - top),
+                )
+            },
+        );
+        update(
+            &mut factors,
+            &forest.signs,
+            #[inline(always)]
+            |factor, sign| factor * f64::from(sign),
+        );
+        let weighted: Vec<f64> = forest.weights.iter().zip(&factors).map(|(weight, factor)| weight * factor).collect();
+        let totals = forest.sums(if weighted.is_empty() { &factors } else { &weighted }, |_, mass| mass, &links);
+        let (sets, forest) = (sets.clone(), forest.clone());
+        Self { sets, forest, tops, links, totals, factors, weighted, bends: OnceLock::new(), expected: Vec::new() }
     }
 
-    /// For each node of a time, the weighted sum of `1/S`.
+    /// For each hook, `±weight · exp(p − top)`.
+    fn masses(&self) -> &[f64] {
+        if self.weighted.is_empty() { &self.factors } else { &self.weighted }
+    }
+
+    fn node(&self, place: u32) -> usize {
+        self.forest.first + place as usize
+    }
+
+    fn top(&self, node: usize) -> f64 {
+        self.tops[node.min(self.tops.len() - 1)]
+    }
+
+    /// For each event of a tie, what `R` and `T` are multiplied by in its `S`, and that `S`.
+    #[inline(always)]
+    fn mixes(&self, tie: Tie) -> impl Iterator<Item = ([f64; 2], f64)> {
+        let node = self.node(tie.place);
+        let link = if self.links.is_empty() { 1.0 } else { (self.tops[node - 1] - self.tops[node]).exp() };
+        let (rest, total) = (self.totals[node - 1], self.totals[node]);
+        tie.shares().map(move |share| ([(1.0 - share) * link, share], (1.0 - share) * link * rest + share * total))
+    }
+
+    /// For each node, `term(T, W)` if it is that of a time without a tie, and else `blank`.
+    #[inline(always)]
+    fn untied(&self, blank: f64, term: impl Fn(f64, f64) -> f64) -> Vec<f64> {
+        let mut values = self.totals.clone();
+        let (inner, own) = values.split_at_mut(self.forest.first);
+        inner.fill(blank);
+        update(
+            own,
+            &self.sets.untied,
+            #[inline(always)]
+            move |total, weight| {
+                let value = term(total, weight);
+                if weight > 0.0 { value } else { blank }
+            },
+        );
+        values
+    }
+
+    /// The loss's slope by each node's sum.
     fn rates(&self) -> Vec<f64> {
-        let (first, mut rates) = (self.forest.first, vec![0.0; self.forest.first]);
-        rates.extend(self.sets.times.iter().zip(&self.totals[first..]).map(|(time, total)| time.weight / total));
-        self.ties.iter().for_each(|tie| rates[first + tie.place] = tie.rates[0]);
+        let mut rates = self.untied(
+            0.0,
+            #[inline(always)]
+            |total, weight| weight / total,
+        );
+        for &tie in &self.sets.ties {
+            let own = self.mixes(tie).fold([0.0; 2], |sums, (mix, sum)| {
+                let rate = tie.mean / sum;
+                [sums[0] + mix[0] * rate, sums[1] + mix[1] * rate]
+            });
+            rates[self.node(tie.place) - 1..][..2].copy_from_slice(&own);
+        }
         rates
     }
 
+    fn bends(&self) -> Bends {
+        let mut diagonal = self.untied(
+            0.0,
+            #[inline(always)]
+            |total, weight| weight / (total * total),
+        );
+        let of_tie = |&tie: &Tie| {
+            let own = self.mixes(tie).fold([0.0; 3], |sums, ([rest, all], sum)| {
+                let bend = tie.mean / (sum * sum);
+                [sums[0] + rest * rest * bend, sums[1] + all * all * bend, sums[2] + rest * all * bend]
+            });
+            diagonal[self.node(tie.place) - 1..][..2].copy_from_slice(&own[..2]);
+            own[2]
+        };
+        Bends { between: self.sets.ties.iter().map(of_tie).collect(), diagonal }
+    }
+
     /// For each node, the sum of `weight · value · exp(p − top)` over its set.
-    fn over_sets(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
-        let rows = self.forest.hooks.iter().map(|hook| hook[0] as usize);
-        self.forest
-            .sums(rows.zip(&self.factors).map(|(m, factor)| factor * self.sets.weight(m) * value(m)), &self.links)
-    }
-
-    /// The same for each tie, over its events.
-    fn over_ties(&self, values: &[f64]) -> Vec<f64> {
-        let (sets, mut factors) = (&*self.sets, self.tied_factors.iter());
-        let events = self.ties.iter().map(|tie| sets.events_at(&sets.times[tie.place]));
-        events.map(|rows| rows.zip(&mut factors).map(|(m, factor)| factor * sets.weight(m) * values[m]).sum()).collect()
-    }
-
-    /// Adds `value · exp(p − top)` of each node to the rows at risk, and of each tie to its events.
-    fn add_over_times(&self, mut of_nodes: Vec<f64>, of_ties: impl Iterator<Item = f64>, out: &mut [f64]) {
-        let (sets, mut factors) = (&*self.sets, self.tied_factors.iter());
-        self.forest.spread(&mut of_nodes, &self.links);
-        for (&[m, node], factor) in self.forest.hooks.iter().zip(&self.factors) {
-            out[m as usize] += factor * of_nodes[node as usize];
-        }
-        for (tie, value) in self.ties.iter().zip(of_ties) {
-            sets.events_at(&sets.times[tie.place]).zip(&mut factors).for_each(|(m, factor)| out[m] += factor * value);
-        }
+    fn over_sets(&self, values: &[f64]) -> Vec<f64> {
+        self.forest.sums(self.masses(), |m, mass| mass * values[m], &self.links)
     }
 
     /// The loss less its [floor](RiskSets::floor), for the scores that these risks are of.
     pub fn value(&self, scores: &[f64]) -> f64 {
-        let (sets, mut ties) = (&*self.sets, self.ties.iter().peekable());
-        let term = |(place, time): (usize, &super::EventTime)| {
-            let (total, shares) = (self.totals[self.forest.first + place], sets.shares(time));
-            let tied = ties.next_if(|tie| tie.place == place).map_or(0.0, |tie| tie.tied);
-            let mean = time.weight / shares.len() as f64;
-            let logarithms = shares.map(|f| ((total - f * tied) / (time.weight * (1.0 - f))).ln());
-            let behind = sets.events_at(time).map(|m| sets.weight(m) * (self.top(place) - scores[m]));
-            mean * logarithms.sum::<f64>() + behind.sum::<f64>()
+        let sets = &*self.sets;
+        let untied = logarithms(self.untied(
+            1.0,
+            #[inline(always)]
+            |total, weight| total / weight,
+        ));
+        let (mut tied, mut means) = (Vec::new(), Vec::new());
+        for &tie in &sets.ties {
+            let weight = tie.mean * f64::from(tie.count);
+            self.mixes(tie).for_each(|(mix, sum)| tied.push(sum / (weight * mix[1])));
+            means.resize(tied.len(), tie.mean);
+        }
+        let behind = |m: usize, top: f64| sets.weight(m) * (top - scores[m]);
+        let behind: f64 = match self.tops[..] {
+            [top] => sets.events.iter().map(|&m| behind(m as usize, top)).sum(),
+            _ => (sets.times.iter())
+                .flat_map(|time| sets.events_at(time).map(|m| behind(m, self.tops[self.node(time.place)])))
+                .sum(),
         };
-        sets.times.iter().enumerate().map(term).sum()
+        sets.unit * (dot(&untied[self.forest.first..], &sets.untied) + dot(&logarithms(tied), &means) + behind)
     }
 
     /// Writes the Hessian times `way`, without the rows' weights.
     pub fn curve(&self, way: &[f64], out: &mut [f64]) {
-        let (first, mut sums, tied) = (self.forest.first, self.over_sets(|m| way[m]), self.over_ties(way));
-        let mix =
-            |(tie, tied): (&Tie, f64)| [0, 1].map(|k| tie.bends[k] * sums[first + tie.place] - tie.bends[k + 1] * tied);
-        let mixed: Vec<[f64; 2]> = self.ties.iter().zip(tied).map(mix).collect();
-        sums[..first].fill(0.0);
-        let times = self.sets.times.iter().zip(&self.totals[first..]);
-        sums[first..].iter_mut().zip(times).for_each(|(sum, (time, total))| *sum *= -time.weight / (total * total));
-        self.ties.iter().zip(&mixed).for_each(|(tie, own)| sums[first + tie.place] = -own[0]);
-        out.iter_mut().zip(way.iter().zip(&self.expected)).for_each(|(out, (way, expected))| *out = way * expected);
-        self.add_over_times(sums, mixed.iter().map(|own| own[1]), out);
+        let (mut sums, bends) = (self.over_sets(way), self.bends.get_or_init(|| self.bends()));
+        let ties = self.sets.ties.iter().map(|tie| self.node(tie.place));
+        let crossed = |(node, between): (usize, &f64)| [between * sums[node], between * sums[node - 1]];
+        let crossed: Vec<[f64; 2]> = ties.clone().zip(&bends.between).map(crossed).collect();
+        update(
+            &mut sums,
+            &bends.diagonal,
+            #[inline(always)]
+            |sum, bend| -bend * sum,
+        );
+        for (node, [rest, all]) in ties.zip(crossed) {
+            sums[node - 1] -= rest;
+            sums[node] -= all;
+        }
+        vectorized(
+            #[inline(always)]
+            || out.iter_mut().zip(way.iter().zip(&self.expected)).for_each(|(out, (way, own))| *out = way * own),
+        );
+        self.forest.spread(sums, &self.factors, &self.links, out);
     }
 
     /// Writes by how much each event's `value` exceeds its mean over the risk set. Other rows are left as they are.
     pub fn excesses(&self, values: &[f64], out: &mut [f64]) {
-        let (sums, rates) = (self.over_sets(|m| values[m]), self.rates());
-        let mut ties = self.ties.iter().zip(self.over_ties(values)).peekable();
-        for ((place, time), node) in self.sets.times.iter().enumerate().zip(self.forest.first..) {
-            let left = ties.next_if(|(tie, _)| tie.place == place).map_or(0.0, |(tie, sum)| tie.rates[1] * sum);
-            self.sets
-                .events_at(time)
-                .for_each(|m| out[m] = values[m] - (rates[node] * sums[node] - left) / time.weight);
+        let (mut means, rates) = (self.over_sets(values), self.rates());
+        update(
+            &mut means,
+            &rates,
+            #[inline(always)]
+            |sum, rate| sum * rate,
+        );
+        self.sets.ties.iter().map(|tie| self.node(tie.place)).for_each(|node| means[node] += means[node - 1]);
+        for time in &self.sets.times {
+            self.sets.events_at(time).for_each(|m| out[m] = values[m] - means[self.node(time.place)] / time.weight);
         }
     }
 
     /// For each of the sets' times, the logarithm of the cumulative hazard of a row whose score is 0.
     pub fn log_hazards(&self) -> Vec<f64> {
-        let (times, mut found) = (&self.sets.times, self.rates().split_off(self.forest.first));
-        // The sum so far is `sum · exp(−top)`.
-        let (mut sum, mut top) = (0.0, 0.0);
-        for place in (0..times.len()).rev() {
-            if times.get(place + 1).is_none_or(|earlier| earlier.stratum != times[place].stratum) {
-                (sum, top) = (0.0, self.top(place));
-            }
-            let (own, least) = (self.top(place), self.top(place).min(top));
-            sum = if own == top {
-                sum + found[place]
-            } else {
-                sum * (least - top).exp() + found[place] * (least - own).exp()
-            };
-            (top, found[place]) = (least, sum.ln() - least);
+        let (times, mut steps) = (
+            &self.sets.times,
+            self.untied(
+                0.0,
+                #[inline(always)]
+                |total, weight| weight / total,
+            ),
+        );
+        for &tie in &self.sets.ties {
+            steps[self.node(tie.place)] = self.mixes(tie).map(|(_, sum)| tie.mean / sum).sum();
         }
+        // The sum so far is `sum · exp(−top)`.
+        let (mut sums, mut tops, mut sum, mut top) = (vec![0.0; times.len()], vec![0.0; times.len()], 0.0, 0.0);
+        for (at, time) in times.iter().enumerate().rev() {
+            let (own, step) = (self.top(self.node(time.place)), steps[self.node(time.place)]);
+            if times.get(at + 1).is_none_or(|earlier| earlier.stratum != time.stratum) {
+                (sum, top) = (0.0, own);
+            }
+            let least = own.min(top);
+            sum = if own == top { sum + step } else { sum * (least - top).exp() + step * (least - own).exp() };
+            (top, tops[at], sums[at]) = (least, least, sum);
+        }
+        let mut found = logarithms(sums);
+        update(
+            &mut found,
+            &tops,
+            #[inline(always)]
+            |logarithm, top| logarithm - top,
+        );
         found
     }
 }
@@ -225,10 +298,8 @@ impl Risks {
 impl RiskSets {
     /// What the loss tends to when the events outscore all other rows at risk.
     pub fn floor(&self) -> f64 {
-        let term = |time: &super::EventTime| {
-            let mean = time.weight / self.shares(time).len() as f64;
-            mean * self.shares(time).map(|f| (time.weight * (1.0 - f)).ln()).sum::<f64>()
-        };
-        self.times.iter().map(term).sum()
+        let scale = self.unit.ln();
+        let whole: f64 = self.times.iter().map(|time| time.weight * (time.weight.ln() + scale)).sum();
+        self.unit * (whole + self.ties.iter().map(|tie| tie.mean * tie.shares().map(f64::ln).sum::<f64>()).sum::<f64>())
     }
 }

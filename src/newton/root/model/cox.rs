@@ -12,7 +12,7 @@ use crate::block::{RowValues, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{add_cross, extent, sum_over};
-use crate::loss::{RiskSets, Risks};
+use crate::loss::Risks;
 use crate::newton::root::scores::Scores;
 use crate::newton::root::weights::Weights;
 
@@ -25,19 +25,18 @@ const STRIDE: f64 = 12.0;
 #[derive(Debug)]
 pub(super) struct Cox {
     rows: Arc<Rows>,
-    sets: Arc<RiskSets>,
     /// Those that the model is built on.
-    risks: Option<Risks>,
+    risks: Option<Arc<Risks>>,
     stride: f64,
 }
 
 impl Cox {
-    pub fn new(rows: Arc<Rows>, sets: Arc<RiskSets>) -> Self {
-        Self { rows, sets, risks: None, stride: STRIDE }
+    pub fn new(rows: Arc<Rows>) -> Self {
+        Self { rows, risks: None, stride: STRIDE }
     }
 
     fn risks(&self) -> &Risks {
-        self.risks.as_ref().expect("the model is built before it is used")
+        self.risks.as_deref().expect("the model is built before it is used")
     }
 }
 
@@ -47,7 +46,7 @@ impl LossModel for Cox {
     }
 
     fn renew(&mut self, scores: &Scores, _: &Weights, diagonal: Arc<RowValues>) -> Arc<RowValues> {
-        self.risks = Some(Risks::new(&self.sets, scores.predictions()));
+        self.risks = scores.labels.loss().risks(scores.predictions());
         diagonal
     }
 

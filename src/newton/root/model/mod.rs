@@ -83,8 +83,8 @@ pub(super) trait LossModel: Debug + Send + Sync {
 }
 
 pub(super) fn of(labels: &Labels, has_intercept: bool, is_warm: bool) -> Box<dyn LossModel> {
-    if let Some(sets) = labels.loss().risk_sets() {
-        return Box::new(Cox::new(labels.rows().clone(), sets.clone()));
+    if labels.loss().risk_sets().is_some() {
+        return Box::new(Cox::new(labels.rows().clone()));
     }
     match labels.loss().profile().scores {
         1 => Box::new(Separable::new(labels, has_intercept, is_warm)),
