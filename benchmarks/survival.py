@@ -6,9 +6,11 @@
 import json
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -108,15 +110,24 @@ def race(name: str, study: Study, l1: float = 0.0) -> tuple[list[str], float]:
     return [*cells, f"{1e3 * own:,.1f}", f"{1e3 * seconds:,.1f} ({fastest})", f"{own / seconds:.2f}"], own / seconds
 
 
+def _costs(rows: int, is_late: bool) -> tuple[float, int]:
+    """A fit's seconds, and the bytes that it adds. Only a process's first large fit has no freed memory to reuse."""
+    study, few = made_up(rows, 20, 10), made_up(1000, 20, 10)
+    study = replace(study, entry=study.time * np.random.default_rng(0).random(rows)) if is_late else study
+    fit = partial(FeaturePartitionedCox(None).fit, study.X, study.y, **study.more)
+    with threadpool_limits(1):
+        FeaturePartitionedCox(None).fit(few.X, few.y)  # loads the code
+        before, _ = reset_peak(), fit()
+        added = peak() - before
+        return best_time(fit, 5), added
+
+
 def growth() -> Iterator[list[str]]:
     for is_late in (False, True):
         costs = []
         for rows in (100_000, 1_000_000):
-            study = made_up(rows, 20, 10)
-            study = replace(study, entry=study.time * np.random.default_rng(0).random(rows)) if is_late else study
-            fit = partial(FeaturePartitionedCox(None).fit, study.X, study.y, **study.more)
-            before, seconds = reset_peak(), best_time(fit, 5)
-            costs.append((seconds, peak() - before))
+            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+                costs.append(fresh.submit(_costs, rows, is_late).result())
         for what, small, large in zip(("time", "memory"), *costs, strict=True):
             yield measure_row(f"{what}, 1,000,000 × 20 / 100,000 × 20{', late entry' * is_late}", large / small)
 

@@ -4,16 +4,16 @@ use faer::MatMut;
 use ndarray::{Array2, ArrayBase, ArrayView2, CowRepr, Ix2, ShapeBuilder};
 use pulp::Arch;
 
+use super::Rows;
 use super::kernels::{Combine, Dots, Lines};
 use super::narrow::Narrow;
-use super::{Rows, chunks};
 use crate::error::{Error, Result};
 use crate::linalg::{prefetch, sum_over, vectorized};
 
 /// How many rows ahead a copy asks for the next.
 const PREFETCHED_ROWS: usize = 12;
-/// The rows that are transposed at a time.
-const TRANSPOSED_ROWS: usize = 32;
+/// The rows that are transposed at a time, which fill a cache line of each column, and how many rows ahead are asked for.
+const TRANSPOSED_ROWS: (usize, usize) = (8, 48);
 
 /// A view of a dense matrix whose rows or columns are contiguous, with a shift subtracted from each column as it is
 /// read. Subtracting first keeps every digit of a column whose mean dwarfs its spread.
@@ -59,14 +59,20 @@ impl<'a> Dense<'a> {
         }
         let ((count, width), mut values) = (self.shape(), Vec::new());
         values.try_reserve_exact(count * width).map_err(|_| Error::Memory(count * width * size_of::<f64>()))?;
-        values.resize(count * width, 0.0);
-        let lines = self.lines(0..count);
-        for rows in chunks(0..count, TRANSPOSED_ROWS) {
-            rows.clone().for_each(|m| lines.prefetch(m + TRANSPOSED_ROWS, width.div_ceil(8) + 1));
-            for (j, column) in values.chunks_exact_mut(count).enumerate() {
-                column[rows.clone()].iter_mut().zip(rows.clone()).for_each(|(out, m)| *out = lines.get(m)[j]);
+        let (lines, (run, ahead)) = (self.lines(0..count), TRANSPOSED_ROWS);
+        let (out, whole) = (&mut values.spare_capacity_mut()[..count * width], count - count % run);
+        for first in (0..whole).step_by(run) {
+            (first..first + run).for_each(|m| lines.prefetch(m + ahead, width.div_ceil(8) + 1));
+            let rows: [&[f64]; TRANSPOSED_ROWS.0] = std::array::from_fn(|k| lines.get(first + k));
+            for j in 0..lines.length() {
+                out[j * count + first..][..run].iter_mut().zip(rows).for_each(|(out, row)| _ = out.write(row[j]));
             }
         }
+        for m in whole..count {
+            lines.get(m).iter().enumerate().for_each(|(j, &value)| _ = out[j * count + m].write(value));
+        }
+        // SAFETY: the lines are the `count` rows of `width` entries, and the two loops have written all of them.
+        unsafe { values.set_len(count * width) };
         *self = Self { shifts: std::mem::take(&mut self.shifts), ..Self::from_columns(count, values) };
         Ok(())
     }

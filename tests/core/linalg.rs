@@ -11,6 +11,17 @@ fn exp_matches_the_standard_one() {
 }
 
 #[test]
+fn logarithms_match_the_standard_ones() {
+    let wide = (-7000..7000).map(|k| (f64::from(k) * 0.10007).exp());
+    let values: Vec<f64> = wide.chain((-999..999).map(|k| 1.0 + f64::from(k) * 1e-3)).collect();
+    for (x, found) in values.iter().zip(logarithms(values.clone())) {
+        assert!((found - x.ln()).abs() <= 1e-15 * x.ln().abs(), "{x}");
+    }
+    let odd = [0.0, 1e-320, f64::INFINITY];
+    assert_eq!(logarithms(odd.to_vec()), odd.map(f64::ln));
+}
+
+#[test]
 fn dot_matches_a_plain_loop_at_every_length() {
     for length in 0..100 {
         let a: Vec<f64> = (0..length).map(f64::from).collect();

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from fdadmm import FeaturePartitionedCox, FeaturePartitionedCoxCV, FeaturePartitionedRegressor, NamedBlocks, plot
+from fdadmm import FeaturePartitionedCox, FeaturePartitionedCoxCV, FeaturePartitionedRegressor, NamedBlocks, _core, plot
 from fdadmm import penalties as P
 from numpy.testing import assert_allclose, assert_array_equal
 from owners import SAMPLES
@@ -159,6 +159,82 @@ def test_scores_thousands_apart_do_not_overflow(is_late, solver):
     assert np.abs(gradient).max() < 1e-6
     curves = model.predict_survival_function(study.X + 1e4, [0, 1, 2], study.strata, offset)[study.time < 3]
     assert (curves[:, 0] == 1).all() and (np.diff(curves) < 0).all() and curves.mean() > 0.1
+
+
+@pytest.mark.parametrize("spread", [1, 30, 1000])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_sums_over_tied_risk_sets_match_plain_loops(seed, spread):
+    study, rng = drawn(seed, 90), np.random.default_rng(seed)
+    study = study if seed % 2 else replace(study, entry=np.zeros(90))
+    (scores, way), w = rng.standard_normal((2, 90)) * [[spread], [1]], study.weights
+    value, expected, curved = -(w * study.event) @ scores, np.zeros(90), np.zeros(90)
+    for m in np.flatnonzero(study.event):
+        tied = study.event & (study.time == study.time[m]) & (study.strata == study.strata[m])
+        counted = w * at_risk(study, m) * (1 - tied * tied[:m].sum() / tied.sum())
+        logarithms = np.where(counted > 0, scores + np.log(np.where(counted > 0, counted, 1)), -np.inf)
+        shares, mean = np.exp(logarithms - logsumexp(logarithms)), w[tied].mean()
+        value, expected = value + mean * logsumexp(logarithms), expected + mean * shares
+        curved += mean * shares * (way - shares @ way)
+    sets = _core.RiskSets(study.time, 1.0 * study.event, study.entry, 1.0 * study.strata, w, True)
+    loss = "cox", {"sets": pickle.loads(pickle.dumps(sets))}
+    assert _core.loss_value(loss, scores, 1.0 * study.event, w) == pytest.approx(value, rel=1e-11)
+    assert_allclose(w * _core.Risks(loss, scores).expected(), expected, atol=1e-9)
+    assert_allclose(w * _core.Risks(loss, scores).curve(way), curved, atol=1e-9)
+
+
+def with_idle_rows(study, value):
+    """Three more rows: one that leaves before any event, one between two events, and one in a stratum without any."""
+    more = Study(np.full((3, 4), value), [0.5, 2.7, 9], [False] * 3, [0, 2.2, 0], [0, 1, 3], [1, 2, 3])
+    return Study(*map(np.concatenate, zip(vars(more).values(), vars(study).values(), strict=True)))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("value", [1e9, -1e200, 1e307])
+def test_a_huge_value_in_a_row_that_is_in_no_risk_set_changes_nothing(value, form, solver):
+    study = drawn(7, 150)
+    odd, offset = with_idle_rows(study, value), np.r_[[value] * 3, np.zeros(150)]
+    odd = replace(odd, X=form(odd.X))
+    model, expected = fitted(odd, offset=offset / 1e3, solver=solver), fitted(study)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-8)
+    assert_allclose(model.baseline_hazard_.to_numpy(), expected.baseline_hazard_.to_numpy(), atol=1e-7)
+    for robust in (False, True):
+        errors = model.inference(odd.X, odd.y, offset=offset / 1e3, robust=robust, **odd.more)["std_error"]
+        assert_allclose(errors, expected.inference(study.X, study.y, robust=robust, **study.more)["std_error"])
+    # The rows still count in the sum of the weights, which divides the loss.
+    alpha = 0.02 * odd.weights.sum() / study.weights.sum()
+    lasso = fitted(odd, "l1", alpha=0.02, solver=solver)
+    assert_allclose(lasso.coef_, fitted(study, "l1", alpha=alpha).coef_, atol=1e-8)
+
+
+def test_such_a_row_changes_no_search_and_must_still_be_finite():
+    huge, tame = (with_idle_rows(drawn(7, 150), value) for value in (1e100, 0.0))
+    found, expected = (FeaturePartitionedCoxCV("l1", alphas=4, cv=3).fit(s.X, s.y, **s.more) for s in (huge, tame))
+    assert_allclose(found.alphas_, expected.alphas_)
+    assert_allclose(found.scores_, expected.scores_)
+    with pytest.raises(ValueError, match="contains NaN, first in row 0"):
+        fitted(with_idle_rows(drawn(7), np.nan))
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-20, 1e300])
+def test_the_scale_of_the_weights_changes_only_the_plain_errors(scale, solver):
+    study = drawn(8, 150)
+    scaled = replace(study, weights=scale * study.weights)
+    for penalty in ("l1", None):
+        model, expected = fitted(scaled, penalty, alpha=0.02, solver=solver), fitted(study, penalty, alpha=0.02)
+        assert_allclose(model.coef_, expected.coef_, atol=1e-8)
+    assert_allclose(model.baseline_hazard_.to_numpy(), expected.baseline_hazard_.to_numpy(), atol=1e-7)
+    assert model.score(study.X, study.y, **scaled.more) == pytest.approx(expected.score(study.X, study.y, **study.more))
+    for robust, factor in ((False, scale**-0.5), (True, 1)):
+        errors = expected.inference(study.X, study.y, robust=robust, **study.more)["std_error"]
+        assert_allclose(model.inference(study.X, study.y, robust=robust, **scaled.more)["std_error"], factor * errors)
+
+
+def test_figures_that_no_number_can_hold_are_refused():
+    study = replace(drawn(8), weights=np.full(60, 1e-300))
+    with pytest.raises(ValueError, match="too wide for a number to hold"):
+        fitted(study).hazard_ratios(study.X, study.y, **study.more)
+    with pytest.raises(ValueError, match="sum of the weights is too large"):
+        fitted(replace(study, weights=np.full(60, 1e308)))
 
 
 @pytest.mark.parametrize("kind", ["no events", "all events first", "the order of the times"])

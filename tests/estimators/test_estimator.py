@@ -56,10 +56,11 @@ def test_a_forked_child_fits_after_its_parent():
         np.testing.assert_array_equal(pool.apply_async(threaded_fit).get(60), expected)
 
 
-def test_ctrl_c_stops_an_endless_fit(solver):
+@pytest.mark.parametrize("rows", [200, 20_000], ids=["on the calling thread", "on a thread of its own"])
+def test_ctrl_c_stops_an_endless_fit(solver, rows):
     script = f"""
 import numpy as np, fdadmm, threading
-X = np.random.default_rng(0).standard_normal((20_000, 20))
+X = np.random.default_rng(0).standard_normal(({rows}, 20))
 threading.Timer(0.5, print, ["running"], dict(flush=True)).start()
 fdadmm.FeaturePartitionedRegressor(tol=0, max_iter=10**12, precompute=False, solver="{solver}").fit(X, X[:, 0])
 """

@@ -126,3 +126,31 @@ def test_a_search_passes_the_offset_on_as_the_warning_says():
     peer = sm.GLM(COUNTS[60:], sm.add_constant(X[60:]), FAMILIES["poisson"], offset=offset[60:]).fit()
     expected = metrics.r2_score(COUNTS[:60], peer.predict(sm.add_constant(X[:60]), offset=offset[:60]))
     assert search.cv_results_["split0_test_score"][0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300])
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (FeaturePartitionedRegressor(alpha=0.1), COUNTS),
+        (FeaturePartitionedRegressor("absolute_error", alpha=0.01), COUNTS),
+        (FeaturePartitionedRegressor("root_mean_square", alpha=0.01), COUNTS),
+        (FeaturePartitionedRegressor("poisson", None), COUNTS),
+        (FeaturePartitionedRegressorCV(alphas=3, cv=2), COUNTS),
+        (FeaturePartitionedClassifier(class_weight="balanced"), COUNTS > 3),
+        (FeaturePartitionedClassifier("multinomial"), COUNTS % 3),
+        (FeaturePartitionedClassifierCV(alphas=3, cv=2), COUNTS > 3),
+    ],
+)
+def test_the_scale_of_the_weights_changes_no_fit(model, y, scale):
+    weights, model = 1 + np.arange(120) % 3, sklearn.clone(model).set_params(tol=1e-9)
+    expected = model.fit(X, y, weights).coef_
+    assert_allclose(model.fit(X, y, scale * weights).coef_, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_huge_weights_count_as_that_many_rows_in_the_errors(robust):
+    model, weights = FeaturePartitionedRegressor(penalty=None, tol=1e-9), np.full(120, 1e300)
+    errors = model.fit(X, COUNTS, weights).inference(X, COUNTS, weights, robust=robust)["std_error"]
+    peer = sm.OLS(COUNTS, sm.add_constant(X)).fit()
+    assert_allclose(1e150 * errors, peer.HC0_se if robust else peer.bse * np.sqrt(115 / 120), rtol=1e-6)

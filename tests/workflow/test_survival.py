@@ -157,6 +157,53 @@ def test_parties_give_the_model_of_one_process(venture, model):
     assert_allclose(found[0]["survival_90"], central.predict(venture.data, "id", at=90)["survival_90"], atol=1e-5)
 
 
+def with_an_idle_row(data):
+    """It is censored before the first event, and has a huge value at each owner."""
+    cells = {"id": 999, "y": 0.5, "died": "no", "start": 0, "age": 1e15, "karno": -1e100, "diagtime": 1e200}
+    rows = {name: own[:1].assign(**{key: cells[key] for key in cells if key in own}) for name, own in data.items()}
+    return {name: pd.concat([own, rows[name]]) for name, own in data.items()}
+
+
+def errors_of(models):
+    return [error for model in models for error in model.inference()["std_error"]]
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_row_in_no_risk_set_changes_no_model_of_files(standardize):
+    options = {"loss": "cox", "penalty": "none", "inference": True, "standardize": standardize} | ROLES
+    found, expected = (tables.fit(data, "id", "y", **options) for data in (with_an_idle_row(owners()), owners()))
+    assert_allclose(coefficients([found]), coefficients([expected]), atol=1e-7)
+    assert_allclose(errors_of([found]), errors_of([expected]), rtol=1e-6)
+    assert_allclose(*(own.predict(owners(), "id", at=90)["survival_90"] for own in (found, expected)), atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["newton", "admm"])
+def test_a_row_in_no_risk_set_changes_no_model_of_parties(venture, solver):
+    model = {"loss": "cox", "penalty": "none", "inference": True, "solver": solver, "tol": 1e-9}
+    venture.set_up(with_an_idle_row(owners()), model, graph="line")
+    parts = venture.in_threads(lambda name: venture.fit(name, standardize=True, **ROLES if name == "p0" else {}))
+    expected = tables.fit(owners(), "id", "y", standardize=True, **model, **ROLES)
+    assert_allclose(coefficients(parts), coefficients([expected]), atol=1e-6)
+    assert_allclose(errors_of(parts), errors_of([expected]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300])
+def test_the_scale_of_a_file_s_weights_changes_no_model(scale, tmp_path):
+    data = owners()
+    scaled = data | {"p0": data["p0"].assign(w=scale * data["p0"].w)}
+    for options, measure in (
+        ({"target": "y", "loss": "cox", "penalty": "none", "inference": True} | ROLES, "concordance"),
+        ({"target": "died", "weight": "w", "exclude": ["y", "start"]}, "auc"),
+    ):
+        found, expected = (tables.fit(own, "id", standardize=True, **options) for own in (scaled, data))
+        assert_allclose(coefficients([found]), coefficients([expected]), atol=1e-5)
+        found.save(tmp_path / "model.json")
+        scores = [
+            own.summary()["scores"]["train"][measure] for own in (tables.Model.load(tmp_path / "model.json"), expected)
+        ]
+        assert scores[0] == pytest.approx(scores[1])
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_checkpoint_resumes_and_is_bound_to_the_times(venture):
     venture.set_up(owners(), {"loss": "cox", "penalty": "none", "max_iter": 2})

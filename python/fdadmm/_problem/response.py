@@ -46,6 +46,12 @@ class Response:
     at_risk: Flags | None = None
     _sets: dict[bool, _core.RiskSets] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            with np.errstate(over="ignore"):
+                if self.total == np.inf:
+                    raise ValueError("the sum of the weights is too large for a number: divide them all by the largest")
+
     def take(self, rows: Indices) -> "Response":
         weights, offset, follow_up = _some(self.weights, rows), _some(self.offset, rows), self.follow_up
         at_risk = None if self.at_risk is None else self.at_risk[rows]
@@ -60,13 +66,10 @@ class Response:
         return self._sets[is_efron]
 
     def in_ordinary_units(self) -> "tuple[Response, float]":
-        """Return this response with weights whose squares neither overflow nor vanish, and what they were divided by."""
+        """Return it with weights whose squares neither overflow nor vanish, and what they were divided by."""
         if self.weights is None or not (largest := float(self.weights.max())) or _ORDINARY[0] < largest < _ORDINARY[1]:
             return self, 1.0
-        weights = self.weights / largest
-        if np.isinf(largest * float(weights.sum())):
-            raise ValueError("the sum of the sample weights is too large for a number: divide them all by the largest")
-        return replace(self, weights=weights), largest
+        return replace(self, weights=self.weights / largest), largest
 
     @property
     def total(self) -> float:

@@ -85,21 +85,19 @@ class Dataset:
             idle[rows] = 0 if (members := given["sets"].members()) is None else ~members
         return np.asarray(idle == 0) if (idle := group.announce(idle)).any() else None
 
-    def _telling(self, rows: Indices | None) -> Indices | None:
-        """The rows that features are learned from. A row in no risk set sets no mean, scale or category."""
-        if not self.responses or (at_risk := self.responses[0].at_risk) is None:
+    def _telling(self, name: str, rows: Indices | None) -> Indices | None:
+        """The rows that an owner learns its features from, without those in no risk set that would distort a scale."""
+        at_risk = self.responses[0].at_risk if self.responses else None
+        if at_risk is None or not (far := self.samples[name].far_from(at_risk, rows)).any():
             return rows
-        kept = np.flatnonzero(at_risk) if rows is None else rows[at_risk[rows]]
-        return kept if len(kept) else rows
+        return np.flatnonzero(~far) if rows is None else rows[~far[rows]]
 
     def learn(self, rows: Indices | None) -> Features:
-        rows = self._telling(rows)
-        return {
-            o.name: self.samples[o.name].pooled(
-                self.samples[o.name].learn(o.rules, self.standardize, rows), o.roles.pool_rare, rows
-            )
-            for o in self.owners
-        }
+        def learned(owner: Owner) -> list[Feature]:
+            sample, own = self.samples[owner.name], self._telling(owner.name, rows)
+            return sample.pooled(sample.learn(owner.rules, self.standardize, own), owner.roles.pool_rare, own)
+
+        return {owner.name: learned(owner) for owner in self.owners}
 
     def relearn(self, features: Features, rows: Indices, keep_fills: bool) -> Features:
         """For a fold: the same columns, with its own means, scales and modes.
@@ -109,7 +107,7 @@ class Dataset:
         if keep_fills:
             return {name: self.samples[name].rescale(own, self.standardize, rows) for name, own in features.items()}
         return {
-            o.name: self.samples[o.name].learn(o.rules, self.standardize, self._telling(rows), features[o.name])
+            o.name: self.samples[o.name].learn(o.rules, self.standardize, self._telling(o.name, rows), features[o.name])
             for o in self.owners
         }
 

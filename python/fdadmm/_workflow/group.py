@@ -56,6 +56,11 @@ class Design:
             for own in self.responses
         ]
 
+    def scores(self, coefficients: Floats) -> Floats:
+        """This process's part of each row's scores. That of a row in no risk set is never read, and is given as 0."""
+        at_risk, scores = self.responses[0].at_risk if self.responses else None, self.blocks.product(coefficients)
+        return scores if at_risk is None else np.where(at_risk, scores.T, 0.0).T
+
 
 class Group(Exchange):
     """All agents in one process. Results that are about the target are known to the label holder alone."""
@@ -137,7 +142,7 @@ class Group(Exchange):
         )
 
     def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
-        scores = self.collect_scores(design.blocks.product(model[0]) + model[1])
+        scores = self.collect_scores(design.scores(model[0]) + model[1])
         return measures(settings.parsed_loss(), scores, design.truth, settings.classifying) if self.holds_labels else {}
 
     def errors(self, design: Design, settings: Settings, model: Solution) -> inference.Errors:
@@ -146,7 +151,7 @@ class Group(Exchange):
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> Baseline | None:
         """A Cox model's."""
-        linear = self.collect_scores(design.blocks.product(coefficients[0]))
+        linear = self.collect_scores(design.scores(coefficients[0]))
         return Baseline.of(settings.parsed_loss(), design.truth, linear) if self.holds_labels else None
 
     def collect_scores(self, scores: Floats) -> Floats:

@@ -55,7 +55,7 @@ def of_sums(loss: losses.Loss, truth: Response, mean: float, squared: float) -> 
 
 def _auc(scores: Floats, is_positive: Floats, weights: Floats) -> float:
     """The chance that a positive row outscores a negative one, with ties counted half."""
-    ranks = np.unique(scores, return_inverse=True)[1]
+    ranks, weights = np.unique(scores, return_inverse=True)[1], weights / weights.max()
     positives, negatives = np.bincount(ranks, weights * is_positive), np.bincount(ranks, weights * (1 - is_positive))
     return float(positives @ (negatives.cumsum() - negatives / 2) / (positives.sum() * negatives.sum()))
 

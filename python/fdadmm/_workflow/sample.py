@@ -11,7 +11,7 @@ from fdadmm._files import columns
 from fdadmm._files.columns import Column, Numbers, Texts
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
-from fdadmm._problem.checks import Floats, Indices, listing
+from fdadmm._problem.checks import Flags, Floats, Indices, listing
 from fdadmm._workflow import categories, oddities
 from fdadmm._workflow.categories import GAP, UNSEEN, Rule
 from fdadmm._workflow.stored import Category, Feature, Number
@@ -142,6 +142,14 @@ class Sample:
                 else self._learn_category(name, rules.get(name, Rule()), rows, known.get(name))
                 for name, column in self._found.items()
             ]
+
+    def far_from(self, usual: Flags, rows: Indices | None) -> Flags:
+        """Which other rows have a number that lies farther outside the range of the `usual` `rows` than it is wide."""
+        far, counted = np.zeros(len(usual), bool), np.flatnonzero(usual) if rows is None else rows[usual[rows]]
+        for values in self._values.values() if len(counted) else ():
+            low, high = float(np.fmin.reduce(values[counted])), float(np.fmax.reduce(values[counted]))
+            far |= (values < low - (high - low)) | (values > high + (high - low))
+        return far & ~usual
 
     def rescale(self, features: Sequence[Feature], standardize: bool, rows: Indices) -> list[Feature]:
         """The same features, standardized on those rows once their gaps are filled."""

@@ -3,6 +3,10 @@
 //! Each row hangs on some nodes, and a place's set is the rows on its node and on all that node's sources.
 
 use super::sets::Span;
+use crate::linalg::prefetch;
+
+/// The rows of the hooks lie all over memory, so each is asked for this many hooks before it is needed.
+const AHEAD: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Forest {
@@ -80,9 +84,18 @@ impl Forest {
         Self { weights: if weights.is_empty() { Vec::new() } else { self.gather(weights) }, ..self }
     }
 
+    /// The row of a hook, in a pass over all hooks that reads or writes their rows' `values`.
+    #[inline(always)]
+    pub fn row(&self, at: usize, values: &[f64]) -> usize {
+        if let Some(later) = self.hooks.get(at + AHEAD) {
+            prefetch(values.as_ptr().wrapping_add(later[0] as usize));
+        }
+        self.hooks[at][0] as usize
+    }
+
     /// The value of each hook's row.
     pub fn gather(&self, values: &[f64]) -> Vec<f64> {
-        self.hooks.iter().map(|hook| values[hook[0] as usize]).collect()
+        (0..self.hooks.len()).map(|at| values[self.row(at, values)]).collect()
     }
 
     pub fn subtracts(&self) -> bool {
@@ -103,23 +116,23 @@ impl Forest {
         tops
     }
 
-    /// For each node, the sum of `term(row, factor)` over its set's hooks. A source's sum is multiplied by the node's
+    /// For each node, the sum of `term(hook, factor)` over its set's hooks. A source's sum is multiplied by the node's
     /// link. Only chains can do without links, which are then all 1.
     #[inline(always)]
     pub fn sums(&self, factors: &[f64], term: impl Fn(usize, f64) -> f64, links: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.nodes];
         if !links.is_empty() {
-            let pairs = self.hooks.iter().zip(factors);
-            pairs.for_each(|(&[m, node], &factor)| sums[node as usize] += term(m as usize, factor));
+            let pairs = self.hooks.iter().zip(factors).enumerate();
+            pairs.for_each(|(at, (hook, &factor))| sums[hook[1] as usize] += term(at, factor));
             self.branches().for_each(|(node, source)| sums[node] += links[node] * sums[source]);
             return sums;
         }
         for hooks in self.starts.windows(2).map(|pair| pair[0][1]..pair[1][1]) {
             // A node's last hook leaves its sum there, so that no addition waits for memory.
             let mut sum = 0.0;
-            for (&[m, node], &factor) in self.hooks[hooks.clone()].iter().zip(&factors[hooks]) {
-                sum += term(m as usize, factor);
-                sums[node as usize] = sum;
+            for ((hook, &factor), at) in self.hooks[hooks.clone()].iter().zip(&factors[hooks.clone()]).zip(hooks) {
+                sum += term(at, factor);
+                sums[hook[1] as usize] = sum;
             }
         }
         self.bare.iter().for_each(|&node| sums[node as usize] = sums[node as usize - 1]);
@@ -139,9 +152,8 @@ impl Forest {
         } else {
             self.branches().rev().for_each(|(node, source)| values[source] += links[node] * values[node]);
         }
-        self.hooks
-            .iter()
-            .zip(factors)
-            .for_each(|(&[m, node], factor)| out[m as usize] += factor * values[node as usize]);
+        for (at, (hook, factor)) in self.hooks.iter().zip(factors).enumerate() {
+            out[self.row(at, out)] += factor * values[hook[1] as usize];
+        }
     }
 }

@@ -195,7 +195,7 @@ impl Risks {
 
     /// For each node, the sum of `weight · value · exp(p − top)` over its set.
     fn over_sets(&self, values: &[f64]) -> Vec<f64> {
-        self.forest.sums(self.masses(), |m, mass| mass * values[m], &self.links)
+        self.forest.sums(self.masses(), |at, mass| mass * values[self.forest.row(at, values)], &self.links)
     }
 
     /// The loss less its [floor](RiskSets::floor), for the scores that these risks are of.
@@ -224,6 +224,11 @@ impl Risks {
 
     /// Writes the Hessian times `way`, without the rows' weights.
     pub fn curve(&self, way: &[f64], out: &mut [f64]) {
+        // This pass comes first, as it brings `way` into the cache for the jumps of the next.
+        vectorized(
+            #[inline(always)]
+            || out.iter_mut().zip(way.iter().zip(&self.expected)).for_each(|(out, (way, own))| *out = way * own),
+        );
         let (mut sums, bends) = (self.over_sets(way), self.bends.get_or_init(|| self.bends()));
         let ties = self.sets.ties.iter().map(|tie| self.node(tie.place));
         let crossed = |(node, between): (usize, &f64)| [between * sums[node], between * sums[node - 1]];
@@ -238,10 +243,6 @@ impl Risks {
             sums[node - 1] -= rest;
             sums[node] -= all;
         }
-        vectorized(
-            #[inline(always)]
-            || out.iter_mut().zip(way.iter().zip(&self.expected)).for_each(|(out, (way, own))| *out = way * own),
-        );
         self.forest.spread(sums, &self.factors, &self.links, out);
     }
 

@@ -210,7 +210,8 @@ impl Root {
         if due == Some(0) {
             return Ok(self.slopes_order(Step::default()));
         }
-        let teams = if pays(count, columns, classes, is_kinked) { self.crossings.len() } else { 1 };
+        let has_teams = pays(count, columns, classes, is_kinked) || self.loss_model.wants_teams(columns);
+        let teams = if has_teams { self.crossings.len() } else { 1 };
         self.subspace.prepare(teams, classes, columns, is_kinked)?;
         Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
     }

@@ -13,14 +13,18 @@ use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{add_cross, extent, sum_over};
 use crate::loss::Risks;
+use crate::newton::messages::MOST_TEAMS;
 use crate::newton::root::scores::Scores;
 use crate::newton::root::weights::Weights;
 
-/// The images whose products with `W` are in memory together.
-const AT_ONCE: usize = 3;
+/// The images whose products with `W` are in memory together. A round adds at most this many.
+const AT_ONCE: usize = MOST_TEAMS;
 /// A step may part two rows' scores by this much, which doubles whenever it binds. A longer one could leap to where the
 /// loss is flat to rounding, and an optimum at infinity would then pass for a finite one.
 const STRIDE: f64 = 12.0;
+/// Teams span this many columns within six rounds, about half as many as one basis needs. With more columns, their images
+/// take more passes over the risk sets than the saved rounds would.
+const FEW_COLUMNS: usize = 6 * MOST_TEAMS;
 
 #[derive(Debug)]
 pub(super) struct Cox {
@@ -64,6 +68,10 @@ impl LossModel for Cox {
         let mean = sum / scores.totals.curvature.max(f64::MIN_POSITIVE);
         image.iter_mut().for_each(|entry| *entry -= mean);
         Vec::new()
+    }
+
+    fn wants_teams(&self, columns: usize) -> bool {
+        columns <= FEW_COLUMNS
     }
 
     fn reach(&mut self, image: &[f64]) -> f64 {

@@ -60,6 +60,11 @@ pub(super) trait LossModel: Debug + Send + Sync {
     /// Adds the intercepts' step to a direction's image, and returns that step. The agents have summed `1ᵀ·W·image`.
     fn complete(&self, scores: &Scores, weighted_sum: f64, image: &mut [f64]) -> Vec<f64>;
 
+    /// Whether its rounds are so dear that teams pay for these columns, however many rows there are.
+    fn wants_teams(&self, _columns: usize) -> bool {
+        false
+    }
+
     /// The longest distance that a step along this image may have.
     fn reach(&mut self, _image: &[f64]) -> f64 {
         f64::INFINITY
