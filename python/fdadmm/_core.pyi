@@ -269,7 +269,9 @@ class RiskSets:
         is_efron: bool,
         /,
     ) -> None: ...
-    def members(self) -> NDArray[np.bool_] | None: ...  # whether each row is in a set, unless all with weight are
+
+    # Whether each row shares a set with another, unless all with weight do.
+    def members(self) -> NDArray[np.bool_] | None: ...
 
 class Risks:
     """Cox's loss at some scores. No result is multiplied by its row's weight."""

@@ -206,7 +206,28 @@ def test_a_huge_value_in_a_row_that_is_in_no_risk_set_changes_nothing(value, for
     assert_allclose(lasso.coef_, fitted(study, "l1", alpha=alpha).coef_, atol=1e-8)
 
 
-def test_such_a_row_changes_no_search_and_must_still_be_finite():
+@pytest.mark.parametrize("seed", range(20))
+def test_the_rows_that_share_a_risk_set_are_found(seed):
+    study = replace(drawn(seed, 14), weights=1.0 * (np.arange(14) > 0))
+    sets = [at_risk(study, m) & (study.weights > 0) for m in np.flatnonzero(study.event * study.weights)]
+    found = _core.RiskSets(study.time, 1.0 * study.event, study.entry, 1.0 * study.strata, study.weights, seed < 10)
+    expected = np.any([own & (own.sum() > 1) for own in sets], axis=0)
+    assert_array_equal(study.weights > 0 if found.members() is None else found.members(), expected)
+
+
+def test_a_huge_value_in_a_row_that_is_alone_at_risk_changes_only_its_own_baseline(solver):
+    study = drawn(7, 150)
+    odd = with_idle_rows(study, 1e100)
+    odd.event[2] = True
+    model, expected = fitted(odd, solver=solver), fitted(study)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-8)
+    assert model.score(odd.X, odd.y, **odd.more) == pytest.approx(expected.score(study.X, study.y, **study.more))
+    *others, own = model.baseline_hazard_["log_cumulative_hazard"]
+    assert_allclose(others, expected.baseline_hazard_["log_cumulative_hazard"], atol=1e-7)
+    assert own == pytest.approx(-odd.X[2] @ model.coef_)
+
+
+def test_a_row_in_no_risk_set_changes_no_search_and_must_still_be_finite():
     huge, tame = (with_idle_rows(drawn(7, 150), value) for value in (1e100, 0.0))
     found, expected = (FeaturePartitionedCoxCV("l1", alphas=4, cv=3).fit(s.X, s.y, **s.more) for s in (huge, tame))
     assert_allclose(found.alphas_, expected.alphas_)

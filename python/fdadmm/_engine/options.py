@@ -150,19 +150,19 @@ class Problem:
         own, unit = response.in_ordinary_units()
         return cls(own.target, own.weights, pose(own), stages, True, intercept, alphas, own.offset, unit)
 
-    def among(self, at_risk: Flags | None) -> "Problem":
-        """The same problem without weight on the rows in no risk set, so that their values cannot disturb the agents.
+    def among(self, compared: Flags | None) -> "Problem":
+        """Take the weight off the rows that share no risk set, so that their values cannot disturb the agents.
 
         The mean is then taken over less weight, and the penalties grow by as much.
         """
-        if at_risk is None:
+        if compared is None:
             return self
-        weights = at_risk.astype(np.float64) if self.weights is None else at_risk * self.weights
+        weights = compared.astype(np.float64) if self.weights is None else compared * self.weights
         if not (left := float(weights.sum())):
             return self
         factor = (len(weights) if self.weights is None else float(self.weights.sum())) / left
         stages = [[penalties._scale(terms, factor) for terms in stage] for stage in self.stages]
-        offset = None if self.offset is None else np.where(at_risk, self.offset, 0.0)
+        offset = None if self.offset is None else np.where(compared, self.offset, 0.0)
         return replace(self, weights=weights, stages=stages, offset=offset)
 
     def unlabelled(self) -> "Problem":

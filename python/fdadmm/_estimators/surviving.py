@@ -64,7 +64,7 @@ class Surviving(Estimator):
         self._baseline = Baseline.of(self.loss, *own)
 
     def _linear(self, data: Data, outcome: "_Outcome") -> Floats:
-        with np.errstate(over="ignore"):  # the score of a row in no risk set is never read
+        with np.errstate(over="ignore"):  # a row in no risk set may have any values
             return data.blocks.product(self.coef_)
 
     @property

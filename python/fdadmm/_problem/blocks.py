@@ -4,7 +4,7 @@ import operator
 import sys
 import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
 from typing import Any, NoReturn
@@ -41,11 +41,13 @@ class Blocks:
 
     layout: Layout
     matrices: list[Any]
+    #: The dense array that they were cut from, if there is one. A product reads it faster than its parts.
+    whole: Floats | None = field(default=None, kw_only=True)
 
     @classmethod
     def cut(cls, matrix: Any, layout: Layout) -> "Blocks":
-        matrix = sparse.csc_array(matrix) if is_sparse(matrix) else matrix
-        return cls(layout, [_columns(matrix, _as_slice(columns)) for columns in layout.columns])
+        matrix, whole = (sparse.csc_array(matrix), None) if is_sparse(matrix) else (matrix, matrix)
+        return cls(layout, [_columns(matrix, _as_slice(columns)) for columns in layout.columns], whole=whole)
 
     @classmethod
     def from_mapping(cls, tables: Mapping[Hashable, Any], *aligned: Any) -> "Blocks":
@@ -85,6 +87,8 @@ class Blocks:
     def product(self, coefficients: Floats) -> Floats:
         """Multiply by a vector of coefficients, or by each row of a matrix of them."""
         with np.errstate(invalid="ignore"):
+            if self.whole is not None:
+                return np.asarray((coefficients @ self.whole.T).T)
             parts = zip(self.matrices, self.layout.split(coefficients), strict=True)
             return np.asarray(reduce(operator.iadd, (x @ matrix.T for matrix, x in parts)).T)
 

@@ -42,8 +42,8 @@ class Response:
     offset: Floats | None = None
     scores: int = 1
     follow_up: FollowUp | None = None
-    #: In a study on tables, all agents know this. It is false for the training rows that are in no risk set.
-    at_risk: Flags | None = None
+    #: In a study on tables, all agents know this. It is false for the training rows that share no risk set.
+    compared: Flags | None = None
     _sets: dict[bool, _core.RiskSets] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -54,8 +54,8 @@ class Response:
 
     def take(self, rows: Indices) -> "Response":
         weights, offset, follow_up = _some(self.weights, rows), _some(self.offset, rows), self.follow_up
-        at_risk = None if self.at_risk is None else self.at_risk[rows]
-        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows), at_risk)
+        compared = None if self.compared is None else self.compared[rows]
+        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows), compared)
 
     def risk_sets(self, is_efron: bool) -> _core.RiskSets:
         """The rows are sorted only at the first call."""

@@ -74,11 +74,11 @@ class Dataset:
         shared = group.announce(weights) if is_weighted and not group.is_sealed else None
         own = own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
         if settings.task == "survival" and not (group.hides_labels or group.is_sealed):
-            own = [replace(own[0], at_risk=self._at_risk(group, training))]
+            own = [replace(own[0], compared=self._compared(group, training))]
         return replace(self, responses=own)
 
-    def _at_risk(self, group: Group, training: Indices | None) -> Flags | None:
-        """See `Response`. The slopes of these rows are 0 in every round, so the other agents learn nothing new."""
+    def _compared(self, group: Group, training: Indices | None) -> Flags | None:
+        """See `Response`. The rows left out are those whose slope is always 0, which the agents hear anyway."""
         idle, rows = np.zeros(len(self.truth.target)), slice(None) if training is None else training
         if group.holds_labels:
             _, given = self.settings.parsed_loss()._posed(self.truth if training is None else self.truth.take(training))
@@ -86,9 +86,9 @@ class Dataset:
         return np.asarray(idle == 0) if (idle := group.announce(idle)).any() else None
 
     def _telling(self, name: str, rows: Indices | None) -> Indices | None:
-        """The rows that an owner learns its features from, without those in no risk set that would distort a scale."""
-        at_risk = self.responses[0].at_risk if self.responses else None
-        if at_risk is None or not (far := self.samples[name].far_from(at_risk, rows)).any():
+        """The rows that an owner learns its features from, but for uncompared ones that would distort a scale."""
+        compared = self.responses[0].compared if self.responses else None
+        if compared is None or not (far := self.samples[name].far_from(compared, rows)).any():
             return rows
         return np.flatnonzero(~far) if rows is None else rows[~far[rows]]
 

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 #: The CV estimators' defaults: the alphas for each task, and the share of the first at which they end.
 GRID, EPS = {"regression": 100, "classification": 20, "survival": 20}, 1e-3
+#: A score this large makes a hazard 0 or infinite, and still fits into a masked sum.
+_FARTHEST = 1e12
 #: One row of this process's coefficients for each score, and its part of each intercept.
 Solution = tuple[Floats, Floats]
 
@@ -52,14 +54,14 @@ class Design:
     def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
         loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
         return [
-            Problem.of(own, loss._posed, stages, settings.fit_intercept, alphas).among(own.at_risk)
+            Problem.of(own, loss._posed, stages, settings.fit_intercept, alphas).among(own.compared)
             for own in self.responses
         ]
 
     def scores(self, coefficients: Floats) -> Floats:
-        """This process's part of each row's scores. That of a row in no risk set is never read, and is given as 0."""
-        at_risk, scores = self.responses[0].at_risk if self.responses else None, self.blocks.product(coefficients)
-        return scores if at_risk is None else np.where(at_risk, scores.T, 0.0).T
+        """This process's part of each row's scores. For a row that no other is compared with, it is kept in bounds."""
+        compared, scores = self.responses[0].compared if self.responses else None, self.blocks.product(coefficients)
+        return scores if compared is None else np.where(compared, scores.T, scores.T.clip(-_FARTHEST, _FARTHEST)).T
 
 
 class Group(Exchange):

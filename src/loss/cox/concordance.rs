@@ -29,7 +29,9 @@ impl RiskSets {
         let mut order: Vec<(f64, usize)> =
             self.spans.iter().map(|span| span.row as usize).map(|m| (scores[m], m)).collect();
         order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let least = ROUNDING * order.iter().fold(0.0, |most: f64, pair| most.max(pair.0.abs()));
+        let members = self.members();
+        let compared = order.iter().filter(|pair| members.as_ref().is_none_or(|members| members[pair.1]));
+        let least = ROUNDING * compared.fold(0.0, |most: f64, pair| most.max(pair.0.abs()));
         let (mut ranks, mut is_event) = (vec![0; scores.len()], vec![false; scores.len()]);
         for (rank, equal) in order.chunk_by(|a, b| b.0 - a.0 <= least).enumerate() {
             equal.iter().for_each(|pair| ranks[pair.1] = rank);

@@ -139,6 +139,12 @@ impl Forest {
         sums
     }
 
+    /// For each node of chains, the number of rows in its set.
+    pub fn counts(&self) -> Vec<f64> {
+        let sign = |at: usize| self.signs.get(at).map_or(1.0, |&sign| f64::from(sign));
+        self.sums(&(0..self.hooks.len()).map(sign).collect::<Vec<_>>(), |_, sign| sign, &[])
+    }
+
     /// The transpose: adds each node's value to the rows of its set, times the factors of their hooks.
     pub fn spread(&self, mut values: Vec<f64>, factors: &[f64], links: &[f64], out: &mut [f64]) {
         if links.is_empty() {

@@ -193,12 +193,22 @@ impl RiskSets {
         if self.weights.is_empty() { 1.0 } else { self.weights[row] }
     }
 
-    /// Whether each row is in some set, unless all that have weight are.
+    /// Whether each row shares some set with another, unless all that have weight do. Only such rows' scores change the loss.
     pub fn members(&self) -> Option<Vec<bool>> {
+        let counts = self.chains.counts();
+        let lone: Vec<u32> = (0..).zip(counts).filter(|pair| pair.1 == 1.0).map(|pair| pair.0).collect();
+        let loner = |(at, &place): (usize, &u32)| {
+            let span = self.spans.get(self.spans.partition_point(|span| span.start < place))?;
+            let is_alone =
+                span.start == place && lone.get(at + (span.end - place) as usize - 1) == Some(&(span.end - 1));
+            is_alone.then_some(span.row as usize)
+        };
+        let loners: Vec<usize> = lone.iter().enumerate().filter_map(loner).collect();
         let weightless = self.weights.iter().filter(|&&weight| weight == 0.0).count();
-        (self.spans.len() + weightless < self.rows).then(|| {
+        (self.spans.len() + weightless < self.rows + loners.len()).then(|| {
             let mut members = vec![false; self.rows];
             self.spans.iter().for_each(|span| members[span.row as usize] = true);
+            loners.iter().for_each(|&m| members[m] = false);
             members
         })
     }
