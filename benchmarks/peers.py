@@ -48,10 +48,11 @@ def peers_of(problem: Problem) -> Iterator[list[Peer]]:
 
 @contextmanager
 def peers_of_shape(problem: Problem) -> Iterator[list[Peer]]:
-    """Those that can take a wide, square or sparse problem, with a fast one first."""
+    """Those that can take a wide, square, sparse or ill-conditioned problem, with a fast one first."""
     is_wide = problem.X.shape[0] < problem.X.shape[1]
     if problem.loss == "hinge":
-        yield [highs_primal(problem), highs_dual(problem)] if problem.l1 else [_libsvm(problem)]
+        interior = [] if is_wide else [clarabel_hinge(problem)]
+        yield [highs_primal(problem), highs_dual(problem), *interior] if problem.l1 else [_libsvm(problem)]
     elif problem.loss == "absolute_error":
         with r_peers.quantreg(problem, ["fn"]) as quantreg:  # with so many columns, pfn only calls fn
             yield (

@@ -9,6 +9,7 @@ from typing import Any
 import fdadmm
 import numpy as np
 from catalogue import FURTHER, PROBLEMS, Problem, correlated
+from dependent import DEPENDENT
 from harness import Peer
 from peers import MANY, by_columns, estimator, peers_of, peers_of_shape
 from programs import clarabel_hinge
@@ -97,7 +98,7 @@ _SINGLE = (
 WORKLOADS: dict[str, Callable[[], Workload]] = (
     {key: partial(_single, build) for key, build in _SINGLE.items()}
     | {"path": _path, "cancer-path": _logistic_path}
-    | {key: partial(_shape, build) for key, build in (SHAPES | MULTINOMIAL).items()}
+    | {key: partial(_shape, build) for key, build in (SHAPES | DEPENDENT | MULTINOMIAL).items()}
 )
 
 #: The workloads that share a mean: the name that picks them, the words for them, and their keys.
@@ -105,5 +106,6 @@ GROUPS: dict[str, tuple[str, list[str]]] = {
     "real": ("on real data", [key for key in PROBLEMS if key not in ("student", "classes")]),
     "further": ("on real data", list(FURTHER)),
     "shapes": ("on wide, square and sparse data", list(SHAPES)),
+    "dependent": ("with kinks on nearly dependent columns", list(DEPENDENT)),
     "multinomial": ("with many columns and classes", list(MULTINOMIAL)),
 }

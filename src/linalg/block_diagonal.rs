@@ -49,6 +49,24 @@ impl BlockDiagonal {
         }
     }
 
+    /// `factor · (self + diag(added))`.
+    pub fn scaled(&self, factor: f64, added: &[f64]) -> Self {
+        let scale = |(rows, block): (Range<usize>, &Mat<f64>)| {
+            let mut block = block.clone();
+            for (j, added) in added[rows].iter().enumerate() {
+                block[(j, j)] += added;
+                block.col_as_slice_mut(j).iter_mut().for_each(|entry| *entry *= factor);
+            }
+            block
+        };
+        match self {
+            Self::Diagonal(entries) => {
+                Self::Diagonal(entries.iter().zip(added).map(|(a, b)| factor * (a + b)).collect())
+            }
+            Self::Dense(blocks) => Self::Dense(placed(blocks).map(scale).collect()),
+        }
+    }
+
     /// `out += factor · column j`.
     pub fn add_column(&self, j: usize, factor: f64, out: &mut [f64]) {
         match self {

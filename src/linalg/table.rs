@@ -1,5 +1,11 @@
 use crate::error::{Error, Result};
 
+/// Sampling spreads a kink over this share of its place or of the arguments' size, and gives the slopes errors of that
+/// share of their whole rise.
+const BLUR: (f64, f64) = (1e-7, 1e-6);
+/// A function with more kinks than this is as good as curved.
+const MOST_KINKS: usize = 8;
+
 /// A convex function of one number, whose slope runs straight from knot to knot. Two knots at one place make a kink.
 /// Beyond the knots it goes on straight, up to the ends of its domain.
 #[derive(Clone, Debug)]
@@ -40,6 +46,25 @@ impl Table {
         let curvature = if right[0] > left[0] { (right[1] - left[1]) / (right[0] - left[0]) } else { 0.0 };
         let [place, slope, value] = if left[2] <= right[2] { left } else { right };
         value + (at - place) * (slope + 0.5 * curvature * (at - place))
+    }
+
+    /// If it is straight between a few kinks and has no end: its first slope, and each kink's place with the slope after it.
+    pub fn straight_pieces(&self, size: f64) -> Option<(f64, Vec<(f64, f64)>)> {
+        let (first, last) = (self.knots[0][1], self.knots[self.knots.len() - 1][1]);
+        let (mut kinks, mut level) = (Vec::new(), first);
+        for near in self.knots.chunk_by(|a, b| b[0] - a[0] <= BLUR.0 * (size + a[0].abs())) {
+            let [start, end] = [near[0], near[near.len() - 1]];
+            if start[1] - level > BLUR.1 * (last - first) {
+                return None;
+            } else if end[1] - level > BLUR.1 * (last - first) {
+                // The kink lies where the tangents at the two ends meet.
+                let place = start[0] + (end[1] * (end[0] - start[0]) - (end[2] - start[2])) / (end[1] - start[1]);
+                kinks.push((place.clamp(start[0], end[0]), end[1]));
+                level = end[1];
+            }
+        }
+        kinks.last_mut()?.1 = last;
+        (self.domain == (f64::NEG_INFINITY, f64::INFINITY) && kinks.len() <= MOST_KINKS).then_some((first, kinks))
     }
 
     #[inline(always)]

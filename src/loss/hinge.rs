@@ -1,5 +1,4 @@
-use super::derivatives::ramp;
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Kinks, Loss, Profile, Scale};
 use crate::error::Result;
 
 /// `max(1 − m, 0)` for the margin `m`.
@@ -20,15 +19,8 @@ impl Loss for Hinge {
         Ok(())
     }
 
-    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
-        let rate = at.step.recip();
-        at.map(
-            batch,
-            out,
-            #[inline(always)]
-            move |p, y, multiplier| ramp(multiplier + rate * (p - y), (-y).min(0.0), (-y).max(0.0), rate),
-        );
-        Ok(())
+    fn kinks(&self, _: Scale) -> Option<Kinks> {
+        Some(Kinks::new(-1.0, &[(1.0, 0.0)]))
     }
 
     fn natural_step(&self, _: Scale) -> f64 {

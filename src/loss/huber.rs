@@ -1,5 +1,4 @@
-use super::derivatives::ramp;
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// From this ratio of the targets' spread to delta on, few rows may have any curvature.
@@ -41,13 +40,17 @@ impl Loss for Huber {
         if scale.spread > NARROW * self.delta { scale.spread / self.delta } else { 0.0 }
     }
 
+    fn kinks(&self, _: Scale) -> Option<Kinks> {
+        Some(Kinks { width: self.delta, ..Kinks::new(-self.delta, &[(0.0, self.delta)]) })
+    }
+
     fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
-        let (step, rate, delta) = (at.step, (1.0 + at.step).recip(), self.delta);
+        let delta = self.delta;
         at.map(
             batch,
             out,
             #[inline(always)]
-            move |p, y, multiplier| ramp(rate * (p - y + step * multiplier), -delta, delta, rate),
+            move |p, y, _| if (p - y).abs() < delta { (p - y, 1.0) } else { (delta.copysign(p - y), 0.0) },
         );
         Ok(())
     }

@@ -6,6 +6,7 @@ mod epsilon_insensitive;
 mod equality;
 mod hinge;
 mod huber;
+mod kinks;
 mod labels;
 mod logistic;
 mod max_error;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 pub use cox::{Cox, EventTime, FollowUp, RiskSets, Risks};
 use derivatives::derive_by_prox;
 pub use derivatives::{Derivatives, Smoothed};
+pub use kinks::{Kink, Kinks};
 pub use labels::{Labels, Response};
 pub use squared::Squared;
 pub use tabulated::Tabulated;
@@ -191,6 +193,11 @@ pub trait Loss: Debug + Send + Sync {
     /// The step of the envelope that Newton's method starts with. 0 is the loss itself.
     fn smoothing(&self, scale: Scale) -> f64 {
         self.natural_step(scale)
+    }
+
+    /// Its kinks, if it is straight between them. Newton's method then rounds those off, and needs no envelope.
+    fn kinks(&self, _: Scale) -> Option<Kinks> {
+        None
     }
 
     /// Writes each row's first and second derivative, without its weight. Only a sum over rows has them.

@@ -1,5 +1,4 @@
-use super::derivatives::ramp;
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Kinks, Loss, Profile, Scale};
 use crate::error::{Result, require};
 
 /// `max(over · e, −under · e)` for the error `e`: the pinball loss, and the absolute error.
@@ -33,15 +32,8 @@ impl Loss for Quantile {
         Ok(())
     }
 
-    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
-        let (rate, over, under) = (at.step.recip(), self.over, self.under);
-        at.map(
-            batch,
-            out,
-            #[inline(always)]
-            move |p, y, multiplier| ramp(multiplier + rate * (p - y), -under, over, rate),
-        );
-        Ok(())
+    fn kinks(&self, _: Scale) -> Option<Kinks> {
+        Some(Kinks::new(-self.under, &[(0.0, self.over)]))
     }
 
     fn natural_step(&self, scale: Scale) -> f64 {

@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::Table;
 
@@ -29,6 +29,10 @@ impl Loss for Tabulated {
             if moved.shrinkage.abs() < moved.point.abs() { p - moved.shrinkage } else { y + moved.point }
         });
         Ok(())
+    }
+
+    fn kinks(&self, scale: Scale) -> Option<Kinks> {
+        self.table.straight_pieces(scale.spread).map(|(first, later)| Kinks::new(first, &later))
     }
 
     fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {

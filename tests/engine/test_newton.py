@@ -64,18 +64,18 @@ def test_a_refusal_says_why(options, columns, message):
 
 #: The most rounds, and the optimum that quantreg, Clarabel, HiGHS, glum or scikit-learn finds at its tightest.
 CATALOGUE = {
-    "wages-median": (25, 235.8903236),
-    "diamonds-median": (83, 658.4742399),
-    "visits-median": (46, 3.776579918),
-    "ames-median": (407, 0.07618286473),
-    "credit-hinge": (66, 0.4442880608),
-    "cancer-hinge": (70, 0.06425214045),
+    "wages-median": (13, 235.8903236),
+    "diamonds-median": (17, 658.4742399),
+    "visits-median": (16, 3.776579918),
+    "ames-median": (26, 0.07618286473),
+    "credit-hinge": (19, 0.4442880608),
+    "cancer-hinge": (28, 0.06425214045),
     "cancer-logistic": (42, 0.04261937303),
     "credit-logistic": (23, 0.4182263324),
     "loans-logistic": (45, 0.1816723925),
     "visits-poisson": (11, 2.50219655),
     "ames-lasso": (120, 0.008374777626),
-    "student": (87, 1.144196735),
+    "student": (22, 1.144196735),
     "classes": (40, 0.1976224196),
 }
 

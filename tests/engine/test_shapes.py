@@ -53,15 +53,15 @@ def test_the_default_is_optimal_on_wide_data(loss, penalty, form):
 #: The most rounds, and the optimum that Clarabel, HiGHS, glmnet or scikit-learn finds at its tightest.
 REAL = {
     "speech-logistic-l2": (11, 0.06035724637),
-    "speech-hinge-l2": (39, 0.04871268793),
-    "speech-hinge-l1": (213, 0.2205805861),
-    "qsar-median-l1": (135, 5.549858668),
+    "speech-hinge-l2": (20, 0.04871268793),
+    "speech-hinge-l1": (36, 0.2205805861),
+    "qsar-median-l1": (33, 5.549858668),
     "qsar-lasso": (206, 26.50089902),
     "qsar-logistic-l1": (246, 0.1568844953),
     "nci60-logistic-l2": (12, 0.0003852483711),
     "nci60-hinge-l2": (16, 0.003809077551),
     "grants-logistic-l1": (191, 0.2551440927),
-    "grants-hinge-l2": (42, 0.2609803598),
+    "grants-hinge-l2": (18, 0.2609803598),
 }
 
 

@@ -1,7 +1,8 @@
 """The verdict on a fit of each of many small hard problems.
 
-`python tests/support/stress.py FIRST COUNT` fits those of COUNT seeds, and reports each that did not converge.
-Seeds from 1,000,000 on give wide blocks, duplicated binary columns and near copies across agents.
+`PYTHONPATH=benchmarks python tests/support/stress.py FIRST COUNT` fits COUNT seeds, and reports each that fell short.
+Seeds from 1,000,000 on give wide blocks, duplicated binary columns and near copies across agents. Those from
+2,000,000 on give kinks on spectra, splines, powers and lagged series.
 """
 
 import argparse
@@ -13,13 +14,13 @@ from pathlib import Path
 
 import numpy as np
 from stress_draw import draw
-from stress_problem import NO_MINIMIZER
+from stress_problem import KINKED, NO_MINIMIZER
 from threadpoolctl import threadpool_limits
 
 #: A fit that claims convergence must have at most this excess.
 ACCURACY = 1e-6
 #: Among kinks, ADMM's `tol` is about the excess itself. It gets the one that "auto" gives it.
-KINKED, KINKED_TOL = ("absolute_error", "quantile", "epsilon_insensitive", "hinge"), 1e-8
+KINKED_TOL = 1e-8
 #: The verdicts that fail a run. A fit has diverged if it ends unconverged, and not finite or above the empty model.
 FAILURES = ("false claim", "diverged", "raised")
 

@@ -4,11 +4,16 @@ from itertools import pairwise
 
 import numpy as np
 from reference import EXPONENTIAL, MARGINS
-from stress_problem import LOSSES, NO_MINIMIZER, Problem
+from scipy.interpolate import BSpline
+from scipy.signal import lfilter
+from stress_problem import KINKED, LOSSES, NO_MINIMIZER, Problem
 
 #: From this seed on, each problem has redundant columns of at least one of the kinds.
 REDUNDANT_FROM = 1_000_000
 KINDS = WIDE_BLOCK, BINARY_DUPLICATES, NEAR_COPIES = "wide block", "binary duplicates", "near copies"
+#: From this one on, each has a loss with kinks instead, and columns of one of these families.
+DEPENDENT_FROM = 2_000_000
+FAMILIES = "spectra", "splines", "powers", "lagged series"
 PENALTIES = {
     "none": 0.13,
     "l1": 0.22,
@@ -30,8 +35,9 @@ def draw(seed):
             traits.append(trait)
         return found
 
-    loss = str(rng.choice(list(LOSSES)))
-    kinds = _kinds(rng) if seed >= REDUNDANT_FROM else []
+    is_dependent = seed >= DEPENDENT_FROM
+    loss = str(rng.choice(list(KINKED if is_dependent else LOSSES)))
+    kinds = [str(rng.choice(FAMILIES))] if is_dependent else _kinds(rng) if seed >= REDUNDANT_FROM else []
     rows, columns, agents = _size(rng, kinds)
     traits += ["wide"] * (columns > rows) + [kind for kind in kinds if kind != NEAR_COPIES]
     cuts = np.sort(rng.choice(np.arange(1, columns), agents - 1, replace=False))
@@ -42,7 +48,10 @@ def draw(seed):
     }
     intercept, is_sparse = not has("no intercept", 0.2), has("sparse", 0.15)
 
-    Z, one_hot = _columns(rng, has, traits, rows, network["partition"], is_sparse)
+    if is_dependent:
+        Z, one_hot = _family(rng, kinds[0], rows, columns), np.full(columns, False)
+    else:
+        Z, one_hot = _columns(rng, has, traits, rows, network["partition"], is_sparse)
     if BINARY_DUPLICATES in kinds:
         _duplicate_binary(rng, Z, one_hot)
     truth = rng.standard_normal(columns) * (rng.random(columns) < rng.uniform(0.2, 1))
@@ -68,6 +77,8 @@ def _kinds(rng):
 def _size(rng, kinds):
     """The numbers of rows, columns and agents."""
     fewest = 2 if NEAR_COPIES in kinds else 1
+    if set(kinds) & set(FAMILIES):
+        return int(40 * 12 ** rng.random()), int(12 * 10 ** rng.random()), int(rng.integers(1, 9))
     if WIDE_BLOCK in kinds:
         rows = int(10 * 6 ** rng.random())
         narrowest = fewest * (rows + 1)
@@ -78,6 +89,31 @@ def _size(rng, kinds):
     if rows <= columns and rng.random() < 0.4:
         rows = min(400, int(columns * rng.uniform(1.1, 5)))
     return rows, columns, int(rng.integers(fewest, min(columns, 8) + 1))
+
+
+def _family(rng, name, rows, columns):
+    """Standardized columns, each of which is nearly a combination of its neighbours."""
+    if name == "spectra":
+        count = rng.integers(5, 30)
+        offsets = (np.linspace(0, 1, columns) - rng.random((count, 1))) / rng.uniform(0.05, 0.4, (count, 1))
+        amounts = rng.lognormal(0, 0.5, (rows, count)) * rng.uniform(0.5, 0.9) ** np.arange(count)
+        Z = amounts @ np.exp(-(offsets**2)) + 10 ** rng.uniform(-5, -2) * rng.standard_normal((rows, columns))
+    elif name == "lagged series":
+        series = rng.standard_normal(rows + columns)
+        for _ in range(rng.integers(1, 4)):
+            series = lfilter([1], [1, -rng.uniform(0.9, 1)], series)
+        Z = np.lib.stride_tricks.sliding_window_view(series, columns)[:rows]
+    else:
+        each = int(rng.integers(4, 9 if name == "powers" else 16))
+        factors = rng.standard_normal(rows) * rng.uniform(0, 3) + rng.standard_normal((-(-columns // each), rows))
+        shares = (factors - factors.min(1, keepdims=True)) / np.ptp(factors, axis=1, keepdims=True)
+        if name == "powers":
+            Z = np.hstack([own[:, None] ** np.arange(1, each + 1) for own in shares])
+        else:
+            knots = [np.r_[0, 0, 0, np.quantile(own, np.linspace(0, 1, each - 2)), 1, 1, 1] for own in shares]
+            Z = np.hstack([BSpline.design_matrix(*pair, 3).toarray() for pair in zip(shares, knots, strict=True)])
+    Z = Z[:, :columns]
+    return (Z - Z.mean(0)) / Z.std(0)
 
 
 def _duplicate_binary(rng, Z, one_hot):

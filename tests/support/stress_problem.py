@@ -23,6 +23,7 @@ LOSSES = {
     "epsilon_insensitive": lambda p, y, c: np.maximum(abs(p - y) - c, 0),
     "hinge": lambda p, y, c: np.maximum(1 - y * p, 0),
 }
+KINKED = "absolute_error", "quantile", "epsilon_insensitive", "hinge"
 #: The trait of an exponential loss that no penalty holds back. The reference is then near the infimum.
 NO_MINIMIZER = "perhaps no minimizer"
 WITH_PARAMETER = {"huber": losses.Huber, "quantile": losses.Quantile, "epsilon_insensitive": losses.EpsilonInsensitive}

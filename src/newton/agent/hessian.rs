@@ -87,6 +87,12 @@ impl Hessian {
         self.budget = f64::NEG_INFINITY;
     }
 
+    /// Undoes that, for a new basis.
+    pub fn restore(&mut self, columns: &Columns, norms: &[f64], interrupt: &Interrupt) -> Result<()> {
+        (self.budget, self.norms) = (f64::INFINITY, Vec::new());
+        self.widen(columns, norms, None, interrupt)
+    }
+
     fn affords_dense(&self, columns: &Columns) -> bool {
         let (block, classes) = (&columns.read().block, columns.all.classes());
         let width = columns.active.len().min(block.columns());
@@ -146,6 +152,9 @@ impl Hessian {
         let (stacked, places, is_dense) = (columns.read(), columns.places(), self.affords_dense(columns));
         let (block, count) = (&stacked.block, stacked.block.rows().count());
         self.coupling = vec![0.0; places.len()];
+        if tuning.nominal > 0.0 {
+            return self.weigh_nominally(columns, tuning);
+        }
         if stacked.classes() > 1 && is_dense && stacked.count() <= self.most_with_classes {
             let lower = stacked.class_curvature(&self.curvatures, &places, NEGLIGIBLE, interrupt)?;
             let mut whole = submatrix(&lower, &(1..=places.len()).collect::<Vec<_>>());
@@ -206,6 +215,19 @@ impl Hessian {
         // With several classes the root's slopes allow for the intercepts already.
         if block.is_centred() && stacked.classes() == 1 {
             self.coupling = sums;
+        }
+        Ok(())
+    }
+
+    /// `H` becomes a multiple of the metric, which costs nothing, and only the coupling comes from the curvatures.
+    fn weigh_nominally(&mut self, columns: &Columns, tuning: Tuning) -> Result<()> {
+        let (block, ridge) = (&columns.read().block, self.norms.iter().map(|norm| METRIC_RIDGE * norm));
+        self.loss = self.gram.scaled(tuning.nominal, &ridge.collect::<Vec<_>>());
+        if block.is_centred() {
+            let (roots, mut sums) = (block.rows().roots(), vec![0.0; block.columns()]);
+            let values = self.curvatures.iter().map(|(m, curvature)| curvature * roots[m]).collect();
+            block.add_transposed_rows(&RowValues { values, rows: self.curvatures.rows.clone() }, &mut sums)?;
+            self.coupling = columns.as_active(sums);
         }
         Ok(())
     }

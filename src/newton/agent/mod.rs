@@ -6,6 +6,7 @@ mod kernel;
 mod penalty;
 mod recruiting;
 mod replies;
+mod rounded;
 mod seat;
 mod system;
 
@@ -197,13 +198,15 @@ impl<'a> Agent<'a> {
                 [order.correction.len(), order.projection.len()] == [ranks.iter().sum::<usize>(); 2]
                     && order.wanted.len() == 1 + ranks.len()
             }
-            (Order::Begin | Order::Direction(_), Order::Slopes(order)) => {
-                let Tuning { stiffness, reference, floor, curvature, .. } = order.tuning;
+            (_, Order::Slopes(order)) => {
+                let Tuning { stiffness, reference, floor, curvature, barrier, steepness, reach, .. } = order.tuning;
                 let weighs = order.curvatures.as_ref().map(|given| given.values.iter().all(|&value| value >= 0.0));
                 let has_remainder = self.remainder.len() == self.columns.active.len();
                 [stiffness, reference, floor, curvature].iter().all(|&number| number > 0.0)
+                    && (barrier == 0.0 || [barrier, steepness, reach].iter().all(|&number| number > 0.0))
                     && weighs.unwrap_or(!self.is_fresh)
                     && self.seat.accepts(&order.joinings)
+                    && self.seat.completion(&order.joinings).0.len() <= self.system.lacking()
                     && (has_remainder || order.joinings[self.seat.basis()].length == 0.0)
             }
             _ => false,
@@ -223,7 +226,9 @@ impl<'a> Agent<'a> {
             }
             self.correlate(order, rows, &mut correlation);
         }
-        Ok(Reply { images, ..self.reply(order, &correlation)? })
+        let mut reply = self.reply(order, &correlation)?;
+        reply.add(Reply { images, ..Reply::default() });
+        Ok(reply)
     }
 
     pub fn prepare(&mut self, order: &Order) -> Result<()> {
@@ -251,7 +256,8 @@ impl<'a> Agent<'a> {
     }
 
     pub fn image_length(&self, at: usize) -> usize {
-        self.columns.all.rows().count() / if at > 0 { self.seat.copies() } else { 1 }
+        let count = self.columns.all.rows().count();
+        at.checked_sub(1).map_or(count, |basis| count * self.seat.images(basis) / self.seat.copies())
     }
 
     /// Writes some rows of such a part. A sparse block takes only all rows at once.
@@ -270,6 +276,7 @@ impl<'a> Agent<'a> {
 
     /// Solves its part of the system, and returns the factors of the images that are wanted.
     fn direct(&mut self, Direction { correction, projection, wanted, .. }: &Direction) -> [Option<Vec<f64>>; 2] {
+        self.seat.rest();
         let columns = &self.columns;
         if let Some(kernel) = &self.kernel {
             let direction = kernel.direction(columns, &self.gradient, correction);
@@ -288,7 +295,10 @@ impl<'a> Agent<'a> {
 
     /// Moves along the last direction, and returns what joins the basis if the root lacks its image.
     fn step(&mut self, order: &Slopes) -> Result<Option<Vec<f64>>> {
-        axpy(order.tuning.distance, &self.direction, &mut self.x);
+        if order.tuning.distance != 0.0 {
+            self.penalty.rounded.follow(&self.x, &self.direction, order.tuning.distance);
+            axpy(order.tuning.distance, &self.direction, &mut self.x);
+        }
         if order.shift && !self.is_fresh {
             self.penalty.visit(&self.x)?;
             self.penalty.shift(&self.norms);

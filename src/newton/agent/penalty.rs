@@ -1,10 +1,13 @@
 //! An agent's penalty as Newton's method sees it: L2 as it is, and each term with kinks as a Moreau envelope.
+//! Where the loss's kinks are [rounded off](super::rounded), so are those of a penalty that couples no coefficients.
 
 use faer::Mat;
 
+use super::rounded::Rounded;
+use crate::block::Rows;
 use crate::error::{Error, Result};
 use crate::linalg::BlockDiagonal;
-use crate::newton::messages::{FARTHEST, Tuning};
+use crate::newton::messages::{FARTHEST, Strain, Tuning};
 use crate::penalty::{Coordinate, Envelope, Other, Penalty};
 
 /// A stiffer envelope of a coefficient's kinks would drown its column's curvature in rounding errors.
@@ -24,14 +27,18 @@ struct Kink {
     slope: f64,
     /// The proximal point sits on a kink.
     held: bool,
+    /// The curvature, if its kinks are rounded off instead.
+    weight: f64,
 }
 
 #[derive(Debug)]
 pub(super) struct SmoothedPenalty {
     pub penalty: Penalty,
     kinks: Vec<Kink>,
-    /// The columns that take part and have kinks.
+    /// The columns that take part and have an envelope.
     kinked: Vec<usize>,
+    pub rounded: Rounded,
+    pub is_rounded: bool,
     /// The terms that are not known to act on each coefficient alone.
     terms: Vec<Envelope>,
     /// Those terms' gradient.
@@ -42,7 +49,15 @@ impl SmoothedPenalty {
     /// No penalty on that many columns.
     pub fn new(size: usize) -> Self {
         let (kinks, force) = (vec![Kink::default(); size], vec![0.0; size]);
-        Self { penalty: Penalty::none(size), kinks, kinked: Vec::new(), terms: Vec::new(), force }
+        Self {
+            penalty: Penalty::none(size),
+            kinks,
+            kinked: Vec::new(),
+            rounded: Rounded::default(),
+            is_rounded: false,
+            terms: Vec::new(),
+            force,
+        }
     }
 
     /// Keeps the multipliers of terms that seem to have changed in weight alone.
@@ -64,24 +79,32 @@ impl SmoothedPenalty {
         Ok(())
     }
 
+    /// Decides on the kind of smoothing, before the first step with a penalty.
+    pub fn begin(&mut self, tuning: Tuning, columns: &[usize]) {
+        (self.is_rounded, self.rounded) = (tuning.barrier > 0.0 && !self.couples(), Rounded::default());
+        self.watch(columns);
+    }
+
     /// Must follow any change of the penalty, or of the columns that take part.
     pub fn watch(&mut self, columns: &[usize]) {
         let (coordinates, kinks) = (self.penalty.coordinates(), &mut self.kinks);
         let plain: Vec<usize>;
-        (self.kinked, plain) = columns.iter().partition(|&&j| coordinates[j].kinks().next().is_some());
+        (self.kinked, plain) =
+            columns.iter().partition(|&&j| !self.is_rounded && coordinates[j].kinks().next().is_some());
         plain.into_iter().for_each(|j| kinks[j] = Kink::default());
     }
 
-    /// Whether it has no envelope on the columns that take part.
+    /// Whether it has no kink on the columns that take part.
     pub fn is_smooth(&self) -> bool {
-        self.kinked.is_empty() && !self.couples()
+        self.kinked.is_empty() && self.rounded.is_empty() && !self.couples()
     }
 
     pub fn couples(&self) -> bool {
         !self.terms.is_empty()
     }
 
-    pub fn set_stiffness(&mut self, tuning: Tuning, norms: &[f64]) {
+    pub fn tune(&mut self, tuning: Tuning, norms: &[f64]) {
+        self.rounded.tune(tuning);
         let curvature = |j: usize| tuning.reference * norms[j] + self.penalty.coordinates()[j].l2;
         self.kinked.iter().for_each(|&j| self.kinks[j].stiffness = tuning.stiffness.min(STIFFEST) * curvature(j));
         if !self.couples() {
@@ -96,6 +119,11 @@ impl SmoothedPenalty {
 
     /// Goes to `x`.
     pub fn visit(&mut self, x: &[f64]) -> Result<()> {
+        let mut last = None;
+        for (j, slope, weight) in self.rounded.derive(x) {
+            let earlier = if last.replace(j) == Some(j) { self.kinks[j] } else { Kink::default() };
+            self.kinks[j] = Kink { slope: earlier.slope + slope, weight: earlier.weight + weight, ..earlier };
+        }
         for &j in &self.kinked {
             let (kink, coordinate, x) =
                 (&mut self.kinks[j], Coordinate { l2: 0.0, ..self.penalty.coordinates()[j] }, x[j]);
@@ -122,8 +150,24 @@ impl SmoothedPenalty {
         (subgradient, smooth + subgradient)
     }
 
-    pub fn set_multiplier(&mut self, column: usize, multiplier: f64) {
-        self.kinks[column].multiplier = multiplier;
+    /// Lets a column with that squared norm take part, whose coefficient is `x`, where the loss has that slope.
+    pub fn admit(&mut self, column: usize, [x, slope, norm]: [f64; 3], rows: &Rows, tuning: Tuning) {
+        let coordinate = self.penalty.coordinates()[column];
+        if self.is_rounded {
+            self.rounded.admit(column, coordinate, [x, slope + coordinate.l2 * x, norm], rows, tuning);
+        } else {
+            self.kinks[column].multiplier = self.offset(column, x, slope).0;
+        }
+    }
+
+    /// The gradient that is left at a coefficient's `answer`. Off a rounded kink that is the rounded problem's gradient,
+    /// because the rest is part of the primal gap.
+    pub fn error(&self, column: usize, answer: f64, slope: f64) -> f64 {
+        if self.is_rounded && self.penalty.coordinates()[column].is_smooth_at(answer) {
+            slope + self.slope(column, answer)
+        } else {
+            self.offset(column, answer, slope).1
+        }
     }
 
     /// The gradient at the last point, of which `x` is this column's entry.
@@ -173,7 +217,7 @@ impl SmoothedPenalty {
     /// The diagonal part of the Hessian at the last point.
     pub fn curvature(&self, column: usize) -> f64 {
         let kink = self.kinks[column];
-        self.penalty.coordinates()[column].l2 + if kink.held { kink.stiffness } else { 0.0 }
+        self.penalty.coordinates()[column].l2 + if kink.held { kink.stiffness } else { kink.weight }
     }
 
     /// The rest of that Hessian, if there is any.
@@ -192,11 +236,11 @@ impl SmoothedPenalty {
         Ok(Some(Mat::from_fn(size, size, |i, j| 0.5 * (hessian[(i, j)] + hessian[(j, i)]))))
     }
 
-    /// Moves the last point, `x`, exactly onto the kinks and within the bounds. Returns what a step of the multipliers
-    /// would gain, and how far the terms at the new `x` lie above their tangents.
-    pub fn snap(&mut self, x: &mut [f64]) -> Result<(f64, f64)> {
+    /// Moves the last point, `x`, exactly onto the kinks and within the bounds. The cost that it returns is how far
+    /// the terms at the new `x` lie above their tangents.
+    pub fn snap(&mut self, x: &mut [f64]) -> Result<Strain> {
         self.terms.iter().for_each(|term| term.snap(x));
-        let (mut moved, mut slack) = (0.0, 0.0);
+        let (mut moved, (gap, mut slack)) = (0.0, self.rounded.snap(x, self.penalty.coordinates()));
         for &j in &self.kinked {
             let (x, kink, coordinate) = (&mut x[j], self.kinks[j], self.penalty.coordinates()[j]);
             if kink.held || self.terms.is_empty() {
@@ -211,10 +255,10 @@ impl SmoothedPenalty {
             moved += term.pending_gain();
             slack += term.slack(x)?;
         }
-        Ok((moved, slack))
+        Ok(Strain { moved, gap, cost: slack, way: 0.0 })
     }
 
-    /// The stretches of the line from the last point, `x`, on which the envelopes' slope rises. Beyond a rise of `gain`
+    /// The stretches of the line from the last point, `x`, on which the penalty's slope rises. Beyond a rise of `gain`
     /// no search will go.
     pub fn ramps(&mut self, x: &[f64], direction: &[f64], gain: f64) -> Result<Vec<f64>> {
         let mut ramps = Vec::new();
@@ -229,17 +273,19 @@ impl SmoothedPenalty {
                 }
             }
         }
-        if self.couples() {
-            self.sample(direction, gain, &mut ramps)?;
+        if self.couples() || !self.rounded.is_empty() {
+            self.sample(x, direction, gain, &mut ramps)?;
         }
         Ok(ramps)
     }
 
-    /// Halves the stretches between samples of the other terms' slope until it is straight on each.
-    fn sample(&mut self, direction: &[f64], gain: f64, ramps: &mut Vec<f64>) -> Result<()> {
+    /// Halves the stretches between samples of the rounded kinks' and the other terms' slope until it is straight on each.
+    fn sample(&mut self, x: &[f64], direction: &[f64], gain: f64, ramps: &mut Vec<f64>) -> Result<()> {
         self.terms.iter_mut().for_each(|term| term.aim(direction));
-        let mut rise =
-            |at: f64| self.terms.iter_mut().map(|term| term.rise(at)).sum::<Result<f64>>().map(|sum| (at, sum));
+        let rounded = self.rounded.along(x, direction);
+        let mut rise = |at: f64| {
+            self.terms.iter_mut().map(|term| term.rise(at)).sum::<Result<f64>>().map(|sum| (at, sum + rounded(at)))
+        };
         let (mut near, mut ahead, mut budget) = ((0.0, 0.0), vec![rise(2.0)?], SAMPLING.1);
         while let Some(&far) = ahead.last() {
             let middle = rise(0.5 * (near.0 + far.0))?;

@@ -1,12 +1,15 @@
 //! The sums that an agent sends up the tree.
 
+use std::ops::Range;
+
 use super::Agent;
 use super::kernel::Kernel;
 use super::system::System;
+use crate::block::chunks;
 use crate::error::Result;
 use crate::linalg::{axpy, dot};
 use crate::newton::messages::{
-    Census, Direction, Line, Model, Order, Reply, Slopes, Strain, line_length, model_length,
+    Census, Direction, Line, Model, Order, Reply, Slopes, Strain, Tuning, line_length, model_length,
 };
 
 /// Stands for infinity in a sum that must stay finite.
@@ -45,9 +48,16 @@ impl Agent<'_> {
         let newest = self.factors[1].take().map(|newest| self.columns.as_active(newest));
         let overlaps = newest.map(|newest| self.system.measure(&self.hessian, &newest).1).unwrap_or_default();
         self.columns.follow(&order.slopes, correlation)?;
-        self.hessian.is_exact = order.kernel.is_some();
+        self.hessian.is_exact = order.kernel.is_some() || self.tuning.barrier > 0.0;
+        if order.kernel.is_none() && self.kernel.is_some() {
+            self.system.widen(&[], &self.columns.active);
+            self.hessian.restore(&self.columns, &self.norms, &self.interrupt)?;
+        }
         if order.kernel.as_ref().is_some_and(|kernel| !kernel.needs_blocks) {
             self.hessian.keep_diagonal();
+        }
+        if self.is_fresh {
+            self.penalty.begin(self.tuning, &self.columns.active);
         }
         let point = [&self.x[..], &self.answer, &self.norms];
         let joining = self.recruiting.choose(&mut self.columns, &self.penalty, point, order.scans);
@@ -55,17 +65,26 @@ impl Agent<'_> {
             self.join(&joining, None)?;
         }
         if self.hessian.has_earned_more(&self.columns) || !joining.is_empty() || order.curvatures.is_some() {
-            self.hessian.weigh(&self.columns, order.curvatures.as_ref(), self.tuning, &self.interrupt)?;
+            // Columns that have just joined lie outside the basis, where the agent's own curvature counts.
+            let nominal = if joining.is_empty() || self.is_fresh { self.tuning.nominal } else { 0.0 };
+            self.hessian.weigh(
+                &self.columns,
+                order.curvatures.as_ref(),
+                Tuning { nominal, ..self.tuning },
+                &self.interrupt,
+            )?;
             self.system.forget_hessian();
         }
-        self.penalty.set_stiffness(self.tuning, &self.norms);
+        self.penalty.tune(self.tuning, &self.norms);
         for &j in if std::mem::take(&mut self.is_fresh) { &self.columns.active } else { &joining } {
-            self.penalty.set_multiplier(j, self.penalty.offset(j, self.x[j], self.columns.correlation[j]).0);
+            let at = [self.x[j], self.columns.correlation[j], self.norms[j]];
+            self.penalty.admit(j, at, self.columns.all.rows(), self.tuning);
         }
         Ok(overlaps)
     }
 
     fn model(&mut self, order: &Slopes, correlation: &[f64]) -> Result<Reply> {
+        let images = self.complete(self.seat.completion(&order.joinings))?;
         let overlaps = self.renew(order, correlation)?;
         let mut answer = self.x.clone();
         let strain = self.strain(&mut answer)?;
@@ -91,15 +110,42 @@ impl Agent<'_> {
             kernel.summarize(&self.columns, &self.gradient, &order.rows, &mut sums, &self.interrupt)?
         } else {
             let (penalty, mut own) = ((curvatures, self.penalty.coupling()?), vec![active.len() as f64]);
-            let gain =
-                self.system.summarize(&self.hessian, penalty, self.tuning.curvature, &self.gradient, &mut own)?;
+            let curvature = if self.tuning.nominal > 0.0 {
+                self.tuning.nominal.min(self.tuning.reference)
+            } else {
+                self.tuning.curvature
+            };
+            let gain = self.system.summarize(&self.hessian, penalty, curvature, &self.gradient, &mut own)?;
             own.extend(overlaps);
             self.seat.append(&own, model_length, &mut sums);
+            if order.is_whole {
+                self.seat.append_own(self.system.lacking() as f64, &mut sums);
+            }
             self.kernel = None;
             gain
         };
         sums[..Model::FIELDS].copy_from_slice(&Model { gain, ..self.describe(&slopes)? }.numbers(Model::FIELDS));
-        Ok(Reply { sums, ..Reply::default() })
+        Ok(Reply { sums, images, ramps: Vec::new() })
+    }
+
+    /// Adds that many directions to its basis, of which some are its own, and returns their images as a reply holds them.
+    fn complete(&mut self, (places, missing): (Range<usize>, usize)) -> Result<Vec<Vec<f64>>> {
+        self.system.complete(&self.hessian, places.clone(), missing);
+        if places.is_empty() {
+            return Ok(Vec::new());
+        }
+        let directions = self.system.newest(missing).take(places.end).skip(places.start);
+        let directions: Vec<_> = directions.map(|new| self.columns.as_read(new)).collect();
+        let (count, mut images) = (self.columns.all.rows().count(), vec![Vec::new(); 1 + self.seat.basis()]);
+        let mut own = vec![0.0; missing * count];
+        for rows in chunks(0..count, self.block().height()) {
+            self.interrupt.check()?;
+            for (direction, image) in directions.iter().zip(own.chunks_mut(count).skip(places.start)) {
+                self.columns.product(rows.clone(), direction, &mut image[rows.clone()]);
+            }
+        }
+        images.push(own);
+        Ok(images)
     }
 
     /// What the stopping rule needs to know of the answer, at which the loss has these `slopes` on the active columns.
@@ -113,8 +159,7 @@ impl Agent<'_> {
             ..Model::ZERO
         };
         for (&j, &slope) in self.columns.active.iter().zip(slopes) {
-            let (square, coordinate) =
-                (self.penalty.offset(j, self.answer[j], slope).1.powi(2), penalty.coordinates()[j]);
+            let (square, coordinate) = (self.penalty.error(j, self.answer[j], slope).powi(2), penalty.coordinates()[j]);
             model.by_norm += square / self.norms[j];
             if square > 0.0 {
                 model.by_l2 += (square / coordinate.l2).min(UNBOUNDED);
@@ -132,13 +177,15 @@ impl Agent<'_> {
         }
         self.penalty.visit(point)?;
         let mut way = self.columns.picked(point);
-        let (moved, mut cost) = self.penalty.snap(point)?;
+        let mut strain = self.penalty.snap(point)?;
         for (way, &j) in way.iter_mut().zip(&self.columns.active) {
             *way -= point[j];
-            cost += self.penalty.penalty.coordinates()[j].l2 * *way * *way;
+            strain.cost += self.penalty.penalty.coordinates()[j].l2 * *way * *way;
         }
         let [curved, flat] = self.hessian.energies(&way);
-        Ok(Strain { moved, cost: cost + curved, way: flat.sqrt() })
+        // A rounded kink's curvature holds only within its width, so the root prices the way by its length alone.
+        let cost = strain.cost + if self.tuning.barrier > 0.0 { 0.0 } else { curved };
+        Ok(Strain { cost, way: flat.sqrt(), ..strain })
     }
 
     fn line(&mut self, order: &Direction) -> Result<Reply> {

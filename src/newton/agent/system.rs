@@ -3,8 +3,12 @@
 //! `H` is the [loss's curvature](super::hessian), `E` is the penalty's, and `J = (H + E)⁻¹`. `D` is this agent's rows of
 //! its basis, and `V = H·D`.
 
+use std::ops::Range;
+
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatRef, Par};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
 use super::hessian::Hessian;
 use crate::error::{Error, Result};
@@ -21,6 +25,8 @@ pub(super) struct System {
     diagonal: Vec<f64>,
     factor: Factor,
     basis: Mat<f64>,
+    /// The directions of a whole basis that are this agent's own.
+    own: usize,
     /// `V`, which may lag behind the basis.
     images: Mat<f64>,
     /// `J·E·D`, and the lower triangles of `K` and `F`, which may lag too.
@@ -50,6 +56,7 @@ impl System {
             diagonal: Vec::new(),
             factor: Factor::default(),
             basis,
+            own: 0,
             images,
             solved,
             products: [Mat::new(), Mat::new()],
@@ -59,6 +66,11 @@ impl System {
     /// The number of directions in the basis.
     pub fn rank(&self) -> usize {
         self.basis.ncols()
+    }
+
+    /// The directions that it must add to a whole basis.
+    pub fn lacking(&self) -> usize {
+        self.basis.nrows() - self.own
     }
 
     /// Goes on from the `old` columns to more. Both rise.
@@ -138,6 +150,35 @@ impl System {
     pub fn measure(&self, hessian: &Hessian, vector: &[f64]) -> (f64, Vec<f64>) {
         let image = hessian.metric(vector);
         (dot(vector, &image), transposed_times(&self.basis, &image))
+    }
+
+    /// Adds `count` directions, which are zero here but for those at its `own` places. These are orthonormal under `G`, and
+    /// random, so that no image is a column as it is. The seed comes from the columns' norms, which only this agent knows.
+    pub fn complete(&mut self, hessian: &Hessian, own: Range<usize>, count: usize) {
+        let seed = hessian.norms.iter().fold(self.rank() as u64, |seed, norm| seed.rotate_left(7) ^ norm.to_bits());
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        self.own += own.len();
+        for place in 0..count {
+            if !own.contains(&place) {
+                self.push(&vec![0.0; hessian.norms.len()]);
+                continue;
+            }
+            let mut new: Vec<f64> =
+                hessian.norms.iter().map(|norm| (random.random::<f64>() - 0.5) / norm.sqrt()).collect();
+            // One pass leaves errors that grow with the square of the columns' condition.
+            for _ in 0..2 {
+                let known = self.measure(hessian, &new).1;
+                self.reduce(&mut new, &known);
+            }
+            let length = dot(&new, &hessian.metric(&new)).sqrt();
+            new.iter_mut().for_each(|entry| *entry /= length);
+            self.push(&new);
+        }
+    }
+
+    /// The latest directions.
+    pub fn newest(&self, count: usize) -> impl Iterator<Item = &[f64]> {
+        (self.rank() - count..self.rank()).map(|j| self.basis.col_as_slice(j))
     }
 
     /// Replaces the basis by combinations of it.

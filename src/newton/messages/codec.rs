@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Direction, IMAGES, Joining, MOST_TEAMS, Order, Reply, Slopes, Tuning, Verdict};
+use super::{Direction, IMAGES, Joining, MOST_DIRECTIONS, MOST_TEAMS, Order, Reply, Slopes, Tuning, Verdict};
 use crate::block::RowValues;
 use crate::progress::{Record, Status};
 
@@ -42,12 +42,14 @@ impl Order {
             Self::Begin => vec![vec![BEGIN].into()],
             Self::Slopes(order) => {
                 let head = [
-                    vec![SLOPES, order.shift.into(), order.foresees.into(), order.scans.into()],
+                    vec![SLOPES, order.shift.into(), order.foresees.into(), order.scans.into(), order.is_whole.into()],
                     order.tuning.numbers(Tuning::FIELDS),
                 ]
                 .concat();
-                let mut vectors = vec![head.into(), order.joinings.iter().map(|joining| joining.length).collect()];
-                vectors.extend(order.joinings.iter().flat_map(|own| [&own.known, &own.kept]).map(Cow::from));
+                let mut vectors = vec![head.into(), order.joinings.iter().map(|own| own.length).collect()];
+                for Joining { known, kept, missing, .. } in &order.joinings {
+                    vectors.extend([known.into(), kept.into(), missing.iter().map(|&count| count as f64).collect()]);
+                }
                 vectors.extend(write_rows(&order.slopes));
                 vectors.extend(order.curvatures.iter().flat_map(|curvatures| write_rows(curvatures)));
                 vectors
@@ -73,15 +75,21 @@ impl Order {
         let mut vectors = vectors.into_iter();
         let order = match vectors.next()?[..] {
             [BEGIN] => Self::Begin,
-            [SLOPES, shift, foresees, scans, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => {
+            [SLOPES, shift, foresees, scans, is_whole, ref tuning @ ..] if tuning.len() == Tuning::FIELDS => {
                 Self::Slopes(Box::new(Slopes {
                     tuning: Tuning::from_numbers(tuning.to_vec()),
                     shift: shift != 0.0,
                     foresees: foresees != 0.0,
                     scans: scans != 0.0,
+                    is_whole: is_whole != 0.0,
                     kernel: None,
                     joinings: (vectors.next().filter(|lengths| lengths.len() <= MOST_TEAMS)?.into_iter())
-                        .map(|length| Some(Joining { length, known: vectors.next()?, kept: vectors.next()? }))
+                        .map(|length| {
+                            let (known, kept, counts) = (vectors.next()?, vectors.next()?, vectors.next()?);
+                            let missing =
+                                counts.iter().map(|&count| (count as usize).min(MOST_DIRECTIONS + 1)).collect();
+                            Some(Joining { length, known, kept, missing })
+                        })
                         .collect::<Option<_>>()?,
                     slopes: read_rows(vectors.next()?, vectors.next()?, rows)?,
                     curvatures: match vectors.next() {

@@ -5,7 +5,7 @@ mod teams;
 
 use std::sync::Arc;
 
-pub use teams::{MOST_DIRECTIONS, MOST_TAKEN_AT_ONCE, MOST_TEAMS, team_of};
+pub use teams::{MOST_DIRECTIONS, MOST_TAKEN_AT_ONCE, MOST_TEAMS, members, team_of};
 
 use crate::block::RowValues;
 use crate::linalg::axpy;
@@ -50,6 +50,16 @@ sums! {
         curvature,
         /// The Newton step of the intercept alone.
         level,
+        /// The weight of the barrier that rounds the penalties' kinks off. It is 0 unless the loss's kinks are rounded.
+        barrier,
+        /// With it come the steepest slope of the loss, and the farthest that its rounding reaches.
+        steepness,
+        reach,
+        /// A coefficient within this many widths of a rounded kink belongs on it.
+        snap,
+        /// Unless it is 0, the bases span all columns. The root's curvature is then exact whatever the agents take for
+        /// theirs, so they take this for every row.
+        nominal,
     }
 }
 
@@ -62,9 +72,16 @@ pub struct Joining {
     pub known: Vec<f64>,
     /// If there are any, the combinations of the basis that take its place, one after another.
     pub kept: Vec<f64>,
+    /// If there is no remainder: for each of the team's agents, the directions of its own with which it completes the basis.
+    pub missing: Vec<usize>,
 }
 
 impl Joining {
+    /// The directions that complete the basis.
+    pub fn completing(&self) -> usize {
+        self.missing.iter().sum()
+    }
+
     /// Whether something joins whose image the root lacks.
     pub fn needs_image(&self) -> bool {
         self.length != 0.0 && !self.known.is_empty()
@@ -91,6 +108,8 @@ pub struct Slopes {
     pub foresees: bool,
     /// Agents must look at their resting columns, because the fit may be about to end.
     pub scans: bool,
+    /// The bases have a direction for each column as soon as it takes part.
+    pub is_whole: bool,
     /// If set, there are no bases. It never travels over a link.
     pub kernel: Option<KernelOrder>,
     /// One for each basis.
@@ -146,10 +165,12 @@ sums! {
 }
 
 sums! {
-    /// How far the envelopes are from the penalties, at some point.
+    /// How far the envelopes and the rounded kinks are from the penalties, at some point.
     Strain {
         /// What a step of the multipliers would gain.
         moved,
+        /// How far the rounded kinks lie above their tangents.
+        gap,
         /// What the way from the point to its answer costs a smooth objective.
         cost,
         /// The length of that way, in predictions.
@@ -158,7 +179,8 @@ sums! {
 }
 
 sums! {
-    /// In a reply it is followed by a [`Strain`], and by [each basis's sums](model_length).
+    /// In a reply it is followed by a [`Strain`], by [each basis's sums](model_length), and if the bases are
+    /// [kept whole](Slopes::is_whole), by the directions that each agent lacks.
     Model {
         /// `gᵀJg`.
         gain,
@@ -211,7 +233,8 @@ pub struct Reply {
     pub sums: Vec<f64>,
     /// Threes of start, end and rate: the stretches of the line on which a penalty's slope rises.
     pub ramps: Vec<f64>,
-    /// Products with the columns: one of all agents, then one for each basis. A missing or empty one is zero.
+    /// Products with the columns: one of all agents, then one for each basis, or one after another those
+    /// that complete it. A missing or empty one is zero.
     pub images: Vec<Vec<f64>>,
 }
 

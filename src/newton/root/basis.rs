@@ -57,7 +57,7 @@ impl Basis {
         }
         let length = if joins { new.sqrt() } else { 0.0 };
         self.steps.push_front(projection.iter().zip(&known).map(|(a, b)| a + b).chain([length]).collect());
-        if joins { Joining { known, length, kept: Vec::new() } } else { Joining::default() }
+        if joins { Joining { known, length, ..Joining::default() } } else { Joining::default() }
     }
 
     /// Adds a direction, given its inner products with the basis and itself.

@@ -9,7 +9,7 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, Mat, Par};
 
 use super::model::LossModel;
-use super::system::Solution;
+use super::system::{FAINTEST, Solution};
 use crate::block::{RowValues, Rows};
 use crate::linalg::{
     LIFTS, axpy, dot, factor_in_place, solve_factored, squared_norm, symmetric, times, transposed_times,
@@ -19,6 +19,8 @@ use crate::newton::messages::{Census, KernelOrder};
 
 /// The least, the first and the most curvature that coefficients get beside their penalty's, as shares of the rows' mean one.
 const DAMPING: (f64, f64, f64) = (1e-10, 1e-3, 1e-1);
+/// A row that adds less than this to the diagonal of `I + RᵀSR` can be left out of it.
+const NEGLIGIBLE: f64 = 0.01;
 /// The distance of a short step and of a long one, each with what the damping is then multiplied by.
 const SHORT: (f64, f64) = (0.1, 3.0);
 const LONG: (f64, f64) = (0.5, 0.1);
@@ -47,6 +49,8 @@ pub(super) struct Kernel {
     /// The penalties are quadratic, so `S` is summed once, for all rows.
     is_constant: bool,
     damping: f64,
+    /// Rounded kinks are seen coming, so they need no damping against steps that are cut short.
+    is_rounded: bool,
     /// The lower triangle of `S`, column after column.
     packed: Vec<f64>,
     factor: Option<Factor>,
@@ -68,12 +72,14 @@ pub(super) fn is_constant(labels: &Labels, census: Census) -> bool {
 
 /// The round from which the kernel takes the place of the bases, if it ever does. Where it is not sure to be faster, the
 /// bases get as long as it would take, and are often done by then.
-pub(super) fn first_round(labels: &Labels, census: Census) -> Option<usize> {
+pub(super) fn first_round(labels: &Labels, census: Census, is_rounded: bool) -> Option<usize> {
     let (loss, rows, Census { columns, entries, .. }) = (labels.loss().profile(), labels.rows().count() as f64, census);
     if loss.scores > 1 || census.coupled > 0.0 || !(loss.by_rows || labels.loss().risk_sets().is_some()) {
         return None;
     } else if labels.loss().smoothing(labels.scale()) > 0.0 {
-        return (rows <= (TALLEST.0 * columns).min(MOST_ROWS)).then_some(0);
+        // Rounded kinks give most rows a curvature, so a kernel that changes would be summed over all of them.
+        let tallest = if is_rounded && !is_constant(labels, census) { 1.0 } else { TALLEST.0 };
+        return (rows <= (tallest * columns).min(MOST_ROWS)).then_some(0);
     } else if rows > (TALLEST.1 * columns).min(MOST_ROWS) {
         return None;
     } else if !is_constant(labels, census) {
@@ -104,14 +110,14 @@ fn root_of(whole: &Mat<f64>, roots: &[f64]) -> Option<Mat<f64>> {
 }
 
 impl Kernel {
-    pub fn new(rows: Arc<Rows>, is_constant: bool) -> Self {
-        let damping = if is_constant { 1e-13 } else { DAMPING.1 };
-        Self { rows, is_constant, damping, packed: Vec::new(), factor: None }
+    pub fn new(rows: Arc<Rows>, is_constant: bool, is_rounded: bool) -> Self {
+        let damping = if is_constant || is_rounded { FAINTEST } else { DAMPING.1 };
+        Self { rows, is_constant, damping, is_rounded, packed: Vec::new(), factor: None }
     }
 
     /// Takes in the distance of a step. Where kinks cut it short, the next is damped more.
     pub fn adapt(&mut self, distance: f64) {
-        if !self.is_constant {
+        if !(self.is_constant || self.is_rounded) {
             let factor = if distance < SHORT.0 {
                 SHORT.1
             } else if distance > LONG.0 {
@@ -121,6 +127,12 @@ impl Kernel {
             };
             self.damping = (self.damping * factor).clamp(DAMPING.0, DAMPING.2);
         }
+    }
+
+    /// Whether a step of that squared length owes most of its descent to the damping, which among rounded kinks is as low
+    /// as rounding errors allow. Columns that nearly cancel then need bases.
+    pub fn is_too_damped(&self, mean: f64, size: f64, descent: f64) -> bool {
+        self.is_rounded && !self.is_constant && self.damping * mean * size > 0.5 * descent
     }
 
     /// For these curvatures, with that mean.
@@ -151,7 +163,7 @@ impl Kernel {
             (self.packed, self.factor) = (triangle.to_vec(), None);
         }
         let (rows, roots): (Vec<usize>, Vec<f64>) =
-            curvatures.iter().filter(|pair| pair.1 > 0.0).map(|(m, curvature)| (m, curvature.sqrt())).unzip();
+            curvatures.iter().filter(|&pair| self.counts(pair)).map(|(m, curvature)| (m, curvature.sqrt())).unzip();
         // R = diag(roots) · (I − shrink · ones·onesᵀ).
         let ones: Vec<f64> = rows.iter().zip(&roots).map(|(&m, root)| root * self.rows.roots()[m]).collect();
         let shrink = share / (1.0 + (1.0 - share * squared_norm(&ones)).max(0.0).sqrt());
@@ -178,6 +190,12 @@ impl Kernel {
         }
         let gain = (own_gain + dot(image, &correction)).max(f64::EPSILON * own_gain);
         Solution { correction, projection: Vec::new(), gain, damping: self.damping }
+    }
+
+    /// Whether a row with this curvature takes part. A constant kernel shows which rows would change next to nothing.
+    fn counts(&self, (row, curvature): (usize, f64)) -> bool {
+        let own = || self.packed[row * (2 * self.rows.count() - row + 1) / 2];
+        curvature > 0.0 && (!(self.is_constant && self.is_rounded) || curvature * own() > NEGLIGIBLE)
     }
 
     /// Writes column `j` of `S` on these rows, from the diagonal down.

@@ -5,6 +5,7 @@ mod basis;
 mod escape;
 mod kernel;
 mod model;
+mod rounded;
 mod scores;
 mod search;
 mod smoothing;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use escape::Escape;
 use kernel::Kernel;
 use model::LossModel;
+use rounded::Rounded;
 use scores::Scores;
 use search::Profile;
 use smoothing::Smoothing;
@@ -39,6 +41,8 @@ use crate::progress::{Record, Status};
 
 /// After a step shorter than this that counted on kinks, the next takes each envelope as it is.
 const FORESIGHT_FAILED: f64 = 0.3;
+/// The share of the rows' mean curvature that agents assume once the root has the exact one on all of their columns.
+const NOMINAL: f64 = 1e-5;
 /// Once the loss of all rows is this share of one row's at the start, each row is on its right side.
 const SEPARATED: f64 = 0.01;
 /// That holds for the answer too if its predictions are this near.
@@ -64,10 +68,13 @@ pub struct Root {
     max_rounds: usize,
     /// The links of the tree, and those that each team's images cross.
     links: usize,
+    columns: usize,
     crossings: Vec<usize>,
     is_warm: bool,
     /// Multipliers to start from.
     given: Option<Vec<f64>>,
+    /// The agents are judging those, and their reply will say how far the kinks must be rounded.
+    is_probing: bool,
     /// A typical row's curvature at the start.
     reference: f64,
     /// The last reply to slopes.
@@ -103,15 +110,18 @@ impl Root {
         let (rows, is_warm) = (labels.rows().clone(), start.is_some());
         let mut given = start.flatten().filter(|slopes| slopes.len() == rows.count());
         given.iter_mut().for_each(|slopes| rows.unscale(0, slopes));
+        let scores = Scores::new(labels.clone());
         Ok(Self {
-            scores: Scores::new(labels.clone()),
+            is_probing: given.is_some() && scores.rounded.is_some(),
             weights: Weights::default(),
-            smoothing: Smoothing::new(&labels, false, 0.0, false),
+            smoothing: Smoothing::new(&scores, false),
+            scores,
             stopping: Stopping::new(&labels, network.settings.tol),
             escape: Escape::default(),
             loss_model: model::of(&labels, has_intercept, is_warm),
             max_rounds: network.settings.max_rounds,
             links: network.graph.size() - 1,
+            columns: 0,
             crossings: crossings(network),
             is_warm,
             given,
@@ -143,7 +153,10 @@ impl Root {
 
     /// The loss's slopes, in the iteration's scale.
     pub fn slopes(&self) -> Vec<f64> {
-        self.scores.scaled_slopes()
+        let mut slopes =
+            self.scores.rounded.as_ref().map_or_else(|| self.scores.slopes().to_vec(), Rounded::dual_slopes);
+        self.labels.rows().scale(0, &mut slopes);
+        slopes
     }
 
     /// Takes in the sum of all replies to its last `order`, and returns the next.
@@ -151,7 +164,7 @@ impl Root {
         self.count_numbers(order, &reply);
         let (sums, rows) = (&mut &reply.sums[..], self.labels.rows());
         reply.images.resize(IMAGES, Vec::new());
-        reply.images.iter_mut().for_each(|image| rows.unscale(0, image));
+        reply.images.iter_mut().flat_map(|all| all.chunks_mut(rows.count())).for_each(|image| rows.unscale(0, image));
         let (mut whole, images, count) = (reply.images.remove(0), reply.images, rows.count());
         match order {
             Order::Begin => {
@@ -161,12 +174,18 @@ impl Root {
             Order::Slopes(order) => {
                 let model = Model::from_numbers(take(sums, Model::FIELDS));
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
+                let parts = self.subspace.extend(&order.joinings, sums, &images);
+                drop(images);
+                if std::mem::take(&mut self.is_probing) {
+                    return self.resume();
+                } else if self.subspace.awaits_images() {
+                    return Ok(self.first_slopes());
+                }
                 let (share, gain) = (self.loss_model.intercept_share(), self.model.0.gain);
                 if let Some(kernel) = &mut self.kernel {
                     let solution = kernel.solve(sums, &self.weights.values, &*self.loss_model, gain);
                     return self.direct(solution, vec![true]);
                 }
-                let parts = self.subspace.extend(&order.joinings, sums, &images);
                 self.subspace.weigh(&*self.loss_model, &self.interrupt)?;
                 self.direct(self.subspace.solve(&parts, share, gain), self.subspace.wanted())
             }
@@ -177,7 +196,16 @@ impl Root {
                 let joinings =
                     if self.kernel.is_some() { Vec::new() } else { self.subspace.split(order, sums, &images) };
                 drop(images);
+                let is_damped = self
+                    .kernel
+                    .as_ref()
+                    .is_some_and(|kernel| kernel.is_too_damped(self.weights.mean, line.size, line.descent));
                 let step = self.step(line, end, reply.ramps.as_chunks().0, way)?;
+                if is_damped && self.subspace.has_room(self.columns) {
+                    self.kernel = None;
+                    self.prepare_bases()?;
+                    return Ok(self.slopes_order(Step { joinings: self.subspace.completions(), ..step }));
+                }
                 Ok(self.slopes_order(Step { joinings, ..step }))
             }
         }
@@ -195,57 +223,91 @@ impl Root {
         self.loss_model.begin(if self.is_warm { census.level } else { 0.0 }, &mut predictions);
         self.labels.shift(0, 1.0, &mut predictions);
         // A later stage is like the last.
-        let due = kernel::first_round(&self.labels, census).filter(|_| self.in_process);
+        let due = kernel::first_round(&self.labels, census, self.scores.rounded.is_some());
+        let due = due.filter(|_| self.in_process && !self.subspace.is_whole());
         let due = due.map(|round| if self.has_switched { 0 } else { round });
         (self.kernel, self.kernel_due) = (None, due.map(|round| (round, kernel::is_constant(&self.labels, census))));
-        self.smoothing =
-            Smoothing::new(&self.labels, self.is_warm && census.warm > 0.0, census.columns, due == Some(0));
-        self.scores.restart(predictions, self.given.take(), self.smoothing.step())?;
-        self.loss_model.fit_intercepts(&mut self.scores)?;
+        self.smoothing = Smoothing::new(&self.scores, self.is_warm && census.warm > 0.0);
+        let given = self.given.take();
+        if self.is_probing {
+            self.smoothing.restart(f64::EPSILON);
+        }
+        self.scores.restart(predictions, given.clone(), self.smoothing.level(census.columns))?;
+        if !self.is_probing {
+            self.loss_model.fit_intercepts(&mut self.scores)?;
+            self.scores.keep_rows_within(census.columns)?;
+        }
+        self.scores.start_duals(given);
         self.reference = Weights::typical(&self.scores);
         self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
-        let (classes, columns) = (self.labels.loss().profile().scores, census.columns as usize);
-        let (count, is_kinked) = (self.labels.rows().count(), self.scores.step > 0.0);
-        if due == Some(0) {
-            return Ok(self.slopes_order(Step::default()));
+        self.columns = census.columns as usize;
+        if due != Some(0) {
+            self.prepare_bases()?;
         }
-        let has_teams = pays(count, columns, classes, is_kinked) || self.loss_model.wants_teams(columns);
+        Ok(self.first_slopes())
+    }
+
+    fn prepare_bases(&mut self) -> Result<()> {
+        let (classes, count, is_kinked) =
+            (self.labels.loss().profile().scores, self.labels.rows().count(), self.scores.is_smoothed());
+        let has_teams = pays(count, self.columns, classes, is_kinked) || self.loss_model.wants_teams(self.columns);
         let teams = if has_teams { self.crossings.len() } else { 1 };
-        self.subspace.prepare(teams, classes, columns, is_kinked)?;
-        Ok(self.slopes_order(Step { joinings: vec![Joining::default(); self.subspace.bases()], ..Step::default() }))
+        self.subspace.prepare(teams, classes, self.columns, is_kinked)?;
+        if self.scores.rounded.is_some() {
+            self.subspace.keep_whole(self.links + 1, self.columns);
+        }
+        Ok(())
+    }
+
+    /// Rounds the kinks off as far as the gaps of a warm start call for.
+    fn resume(&mut self) -> Result<Order> {
+        self.stopping.objective = self.scores.value()? + self.model.0.penalty;
+        self.smoothing.restart(self.stopping.excess(self.evidence(0.0, 1.0)));
+        self.scores.sharpen(self.smoothing.level(self.model.0.columns))?;
+        self.weights.is_stale = true;
+        Ok(self.first_slopes())
+    }
+
+    fn first_slopes(&mut self) -> Order {
+        self.slopes_order(Step { joinings: self.subspace.completions(), ..Step::default() })
     }
 
     fn slopes_order(&mut self, Step { distance, mut joinings, shift, is_cautious }: Step) -> Order {
         if let Some((round, is_constant)) = self.kernel_due.take_if(|due| self.rounds >= due.0) {
-            self.kernel = Some(Kernel::new(self.labels.rows().clone(), is_constant));
+            self.kernel = Some(Kernel::new(self.labels.rows().clone(), is_constant, self.scores.rounded.is_some()));
             (self.subspace, self.weights.is_stale) = (Subspace::new(self.labels.rows().clone()), true);
             self.has_switched |= round > 0;
             joinings.clear();
         }
         let curvatures = self.weights.is_stale.then(|| {
             self.subspace.forget_curvature();
-            let diagonal = self.weights.renew(&mut self.scores);
+            let diagonal = self.weights.renew(&self.scores);
             self.loss_model.renew(&self.scores, &self.weights, diagonal)
         });
         let (slopes, level) = self.loss_model.slopes(&mut self.scores);
+        let is_spanned =
+            self.kernel.is_none() && (self.subspace.is_whole() || self.rounds > 0 && self.subspace.is_complete());
         let tuning = Tuning {
             distance,
-            stiffness: self.smoothing.stiffness(),
             reference: self.reference,
             floor: self.weights.floor,
             curvature: self.weights.mean,
             level,
+            nominal: if is_spanned && self.scores.rounded.is_some() { NOMINAL * self.weights.mean } else { 0.0 },
+            ..self.smoothing.tuning(&self.scores)
         };
         let kernel = self
             .kernel
             .as_ref()
-            .map(|kernel| kernel.order(&self.weights.values, self.weights.mean, self.scores.step == 0.0));
+            .map(|kernel| kernel.order(&self.weights.values, self.weights.mean, !self.scores.is_smoothed()));
         Order::Slopes(Box::new(Slopes {
             tuning,
             shift,
             foresees: !is_cautious,
-            scans: self.stopping.is_near,
+            // A column that joins late must find its place among kinks that are already sharp.
+            scans: self.stopping.is_near || self.scores.rounded.is_some(),
+            is_whole: self.subspace.is_whole(),
             kernel,
             joinings,
             slopes,
@@ -266,11 +328,17 @@ impl Root {
         }))
     }
 
-    fn judge(&mut self, gain: f64, damping: f64) -> Result<Verdict> {
-        let ((model, strain), totals, loss) = (self.model, self.scores.totals, self.labels.loss().profile());
+    fn evidence(&self, gain: f64, damping: f64) -> Evidence {
+        let ((model, strain), Scores { totals, step, .. }) = (self.model, &self.scores);
+        let of_loss = self.scores.rounded.as_ref().map_or(0.0, Rounded::barrier);
+        let barrier = if strain.gap > 0.0 { self.smoothing.tuning(&self.scores).barrier } else { of_loss };
         let damping = if self.kernel.is_some() || self.subspace.is_complete() { damping } else { 1.0 };
-        let evidence =
-            Evidence { gain, model, strain, totals, step: self.scores.step, curvature: self.weights.mean, damping };
+        Evidence { gain, model, strain, totals: *totals, step: *step, curvature: self.weights.mean, damping, barrier }
+    }
+
+    fn judge(&mut self, gain: f64, damping: f64) -> Result<Verdict> {
+        let (evidence, loss) = (self.evidence(gain, damping), self.labels.loss().profile());
+        let Evidence { model, strain, totals, .. } = evidence;
         let [primal_residual, dual_residual] = self.stopping.measure(evidence, self.rounds, || self.scores.value())?;
         let separates = strain.way < SEPARATED_WAY
             && self.stopping.objective < SEPARATED * self.labels.null_value() / self.labels.rows().count() as f64;
@@ -291,7 +359,7 @@ impl Root {
         Ok(Verdict { record: Record { primal_residual, dual_residual, rho: self.smoothing.share, bytes }, status })
     }
 
-    /// Searches the line, and lets the multipliers follow once the smoothed problem is nearly solved.
+    /// Searches the line, and sharpens the kinks once the smoothed problem is nearly solved.
     fn step(&mut self, line: Line, end: Strain, ramps: &[[f64; 3]], mut way: Vec<f64>) -> Result<Step> {
         self.rounds += 1;
         let intercept_step = self.loss_model.complete(&self.scores, line.level, &mut way);
@@ -314,23 +382,26 @@ impl Root {
         let is_blocked = profile.is_foreseen && distance < FORESIGHT_FAILED;
         let (strain, totals, step) =
             (if distance > 0.5 { end } else { self.model.1 }, self.scores.totals, self.scores.step);
-        let moved = strain.moved + step * totals.shift_squares;
-        let is_due = self.stopping.is_noise || !is_blocked && self.smoothing.is_due(descent * distance.max(1.0), moved);
-        let shift = is_due && moved > 0.0 && self.stopping.is_too_smooth(totals, step, strain);
+        let (gain, columns) = (descent * distance.max(1.0), self.model.0.columns);
+        let is_due =
+            self.stopping.is_noise || !is_blocked && self.smoothing.is_due(&self.scores, strain, (distance, gain));
+        let can_gain = strain.moved + step * totals.shift_squares > 0.0 || self.scores.rounded.is_some();
+        let shift = is_due && can_gain && self.stopping.is_too_smooth(totals, step, strain);
         if shift {
-            let on_kinks = step * totals.curvature * self.labels.rows().count() as f64 / self.labels.rows().total();
-            self.smoothing.shrink(on_kinks / (self.model.0.columns + 1.0), Stopping::distance(totals, step, strain));
+            let tolerances = self.stopping.tolerances(totals, step, strain);
+            self.smoothing.shrink(&self.scores, strain, (distance, gain), tolerances);
         }
-        let shift = shift || self.smoothing.relents(distance, self.model.0.columns);
+        let shift = shift || self.smoothing.widens(&self.scores, (distance, descent), columns);
         if shift {
-            self.scores.shift(self.smoothing.step())?;
+            self.scores.sharpen(self.smoothing.level(columns))?;
             self.stopping.forget_gains();
+        } else {
+            self.scores.keep_rows_within(columns)?;
         }
-        let is_cautious = is_blocked || self.smoothing.has_relented;
         self.weights.review(&self.scores, &way, shift);
         // Where scores part widely, risk sets lose their curvature while its diagonal part stays.
         self.weights.is_stale |=
             (self.escape.is_striding || self.kernel.is_some()) && self.labels.loss().risk_sets().is_some();
-        Ok(Step { distance, shift, is_cautious, joinings: Vec::new() })
+        Ok(Step { distance, shift, is_cautious: is_blocked || self.smoothing.has_relented, joinings: Vec::new() })
     }
 }

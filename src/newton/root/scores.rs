@@ -3,25 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::rounded::{Rounded, Tally};
 use super::search::{Profile, Rise};
+use super::smoothing::Level;
 use crate::block::{RowValues, chunks};
 use crate::error::Result;
 use crate::linalg::{axpy, sum_over, vectorized};
-use crate::loss::{Batch, Derivatives, Labels, Loss, Shape, Smoothed};
+use crate::loss::{Batch, Derivatives, Labels, Loss, Smoothed};
 use crate::sums::sums;
 
 /// The rows that a pass takes at a time.
 const RUN: usize = 512;
-/// Rows count as few below this share of all.
-const FEW: f64 = 0.2;
-/// The share of the descent that a search may leave: on all rows, and on few, where it must land on the right kink.
-const PRECISION: (f64, f64) = (0.05, 1e-6);
-/// The first list of rows covers this multiple of the expected distance, and each further one that multiple of the last.
-const REACH: (f64, f64) = (1.5, 6.0);
-/// A row whose slope changes along a direction is near a kink. It gets this share of its mean curvature there.
-const CROSSED: f64 = 0.5;
-/// Such a curvature fades by this factor in each round, and is forgotten at that share of a kink's.
-const FADING: (f64, f64) = (0.3, 1e-3);
+/// Up to this share of the rows, a list of them and their values is shorter than all values.
+const FEW: f64 = 0.5;
+/// The share of the descent that a search may leave.
+const PRECISION: f64 = 0.05;
 
 sums! {
     /// Weighted sums over the rows.
@@ -34,14 +30,19 @@ sums! {
         /// Of the slope's distance from the multiplier, and of its square.
         shift,
         shift_squares,
+        /// The weight of the rows that lie on kinks.
+        on_kinks,
+        /// The [tally](super::rounded::Tally) of rounded kinks.
+        gap,
+        within,
     }
 }
 
-/// Some rows or all, side by side.
+/// All rows, side by side.
 #[derive(Debug, Default)]
 struct Points {
     predictions: Vec<f64>,
-    /// Empty if the loss is not smoothed.
+    /// Empty if the loss has no envelope.
     multipliers: Vec<f64>,
     slopes: Vec<f64>,
     curvatures: Vec<f64>,
@@ -54,6 +55,7 @@ struct Points {
 struct Pass<'p> {
     loss: &'p dyn Loss,
     step: f64,
+    rounded: Option<&'p Rounded>,
     batch: Batch<'p>,
     roots: &'p [f64],
     way: &'p [f64],
@@ -78,6 +80,10 @@ impl Pass<'_> {
         moved.extend_from_slice(&at[rows.clone()]);
         if distance != 0.0 {
             axpy(distance, &self.way[rows.clone()], moved);
+        }
+        if let Some(rounded) = self.rounded {
+            rounded.derive(moved, &self.batch.targets[rows], out);
+            return Ok(());
         }
         let multipliers = multipliers.get(rows.clone()).unwrap_or(moved);
         let weights = self.batch.weights.map(|weights| &weights[rows.clone()]);
@@ -126,15 +132,12 @@ impl Points {
 pub(super) struct Scores {
     pub labels: Arc<Labels>,
     all: Points,
-    /// σ.
+    /// σ, which is 0 if the loss has no envelope.
     pub step: f64,
+    pub rounded: Option<Rounded>,
     pub totals: Totals,
     /// The changes of the slopes that the agents have not heard of, unless those are many.
     changes: Option<RowValues>,
-    /// The rows that have curvature, unless those are many.
-    curved: Option<Vec<u32>>,
-    /// Curvatures that rows have had or crossed lately.
-    recent: Vec<(usize, f64)>,
 }
 
 impl Scores {
@@ -142,7 +145,7 @@ impl Scores {
         let count = labels.rows().count();
         let [predictions, slopes, curvatures, trial] = std::array::from_fn(|_| vec![0.0; count]);
         let all = Points { predictions, multipliers: Vec::new(), slopes, curvatures, trial };
-        Self { labels, all, step: 0.0, totals: Totals::ZERO, changes: None, curved: None, recent: Vec::new() }
+        Self { rounded: Rounded::new(&labels), labels, all, step: 0.0, totals: Totals::ZERO, changes: None }
     }
 
     pub fn predictions(&self) -> &[f64] {
@@ -157,51 +160,86 @@ impl Scores {
         &self.all.curvatures
     }
 
-    /// Goes to other predictions, with these multipliers or else zeros.
-    pub fn restart(&mut self, predictions: Vec<f64>, multipliers: Option<Vec<f64>>, step: f64) -> Result<()> {
-        let count = predictions.len();
-        self.all.multipliers = if step > 0.0 { multipliers.unwrap_or_else(|| vec![0.0; count]) } else { Vec::new() };
-        (self.all.predictions, self.step) = (predictions, step);
-        self.recent.clear();
+    /// Whether the loss has an envelope or rounded kinks.
+    pub fn is_smoothed(&self) -> bool {
+        self.step > 0.0 || self.rounded.is_some()
+    }
+
+    /// Goes to other predictions, with earlier slopes if there are any.
+    pub fn restart(&mut self, predictions: Vec<f64>, slopes: Option<Vec<f64>>, level: Level) -> Result<()> {
+        self.all.predictions = predictions;
+        if let Some(rounded) = &mut self.rounded {
+            rounded.sharpen(level.share, &self.all.predictions, level.columns);
+        } else if level.step > 0.0 {
+            (self.all.multipliers, self.step) =
+                (slopes.unwrap_or_else(|| vec![0.0; self.all.slopes.len()]), level.step);
+        }
         self.refresh()
     }
 
-    /// The multipliers become the slopes, and the envelope takes a new step.
-    pub fn shift(&mut self, step: f64) -> Result<()> {
-        if step == 0.0 {
+    /// Starts the duals of rounded kinks. Earlier slopes also take the present ones' place, until the next change.
+    pub fn start_duals(&mut self, slopes: Option<Vec<f64>>) {
+        let Some(rounded) = &mut self.rounded else { return };
+        rounded.start(&self.all.predictions, slopes.as_deref());
+        if let Some(slopes) = slopes {
+            (self.all.slopes, self.changes) = (slopes, None);
+            let gap = rounded.gap_of_duals(&self.all.predictions);
+            self.totals = Totals { gap, within: self.totals.within, ..self.all.totals(self.labels.rows().roots()) };
+        }
+    }
+
+    /// Rounded kinks take a new width. An envelope takes a new step, and its multipliers become the slopes.
+    pub fn sharpen(&mut self, level: Level) -> Result<()> {
+        if let Some(rounded) = &mut self.rounded {
+            rounded.sharpen(level.share, &self.all.predictions, level.columns);
+        } else if self.step > 0.0 {
+            self.all.multipliers.copy_from_slice(&self.all.slopes);
+            self.step = level.step;
+        } else {
             return Ok(());
         }
-        let curved = self.curved.iter().flatten().map(|&m| m as usize);
-        self.recent.extend(curved.map(|m| (m, self.all.curvatures[m])));
-        self.all.multipliers.copy_from_slice(&self.all.slopes);
-        self.step = step;
         self.refresh()
     }
 
-    fn pass<'p>(labels: &'p Labels, step: f64, way: &'p [f64]) -> Pass<'p> {
+    /// Extends the reach of rounded kinks if too many rows have left it.
+    pub fn keep_rows_within(&mut self, columns: f64) -> Result<()> {
+        let within = self.totals.within;
+        let Some(rounded) = self.rounded.as_mut().filter(|rounded| rounded.is_starved(within, columns)) else {
+            return Ok(());
+        };
+        rounded.extend(&self.all.predictions, columns);
+        self.refresh()
+    }
+
+    fn pass<'p>(labels: &'p Labels, step: f64, rounded: Option<&'p Rounded>, way: &'p [f64]) -> Pass<'p> {
         let roots = labels.rows().roots();
-        Pass { loss: &**labels.loss(), step, batch: labels.batch(0, roots.len()), roots, way }
+        Pass { loss: &**labels.loss(), step, rounded, batch: labels.batch(0, roots.len()), roots, way }
     }
 
     fn refresh(&mut self) -> Result<()> {
-        self.all.probe(Self::pass(&self.labels, self.step, &[]), 0.0)?;
+        self.all.probe(Self::pass(&self.labels, self.step, self.rounded.as_ref(), &[]), 0.0)?;
         self.accept();
         Ok(())
     }
 
-    /// Takes the last probe of all rows as the present.
+    /// Takes the last probe as the present.
     fn accept(&mut self) {
-        let Points { slopes, trial, curvatures, .. } = &mut self.all;
+        let is_piecewise = self.is_piecewise() && self.changes.is_some();
+        let Points { slopes, trial, .. } = &mut self.all;
         std::mem::swap(slopes, trial);
-        let (profile, most) = (self.labels.loss().profile(), (FEW * slopes.len() as f64) as usize);
-        let is_piecewise = profile.by_rows && (profile.shape == Shape::Kinked || self.step > 0.0);
-        self.curved = is_piecewise.then(|| differing(curvatures, None, most)).flatten();
-        let changed =
-            self.curved.as_ref().and(self.changes.as_ref()).and_then(|_| differing(slopes, Some(trial), most));
-        let changes =
-            changed.map(|rows| rows.iter().map(|&m| (m as usize, slopes[m as usize] - trial[m as usize])).collect());
+        let changes = is_piecewise.then(|| differences(slopes, Some(trial))).flatten();
         self.note(changes);
         self.totals = self.all.totals(self.labels.rows().roots());
+        self.totals.on_kinks = self.step * self.totals.curvature;
+        if let Some(rounded) = &self.rounded {
+            let (Tally { gap, within }, totals) = (rounded.tally(&self.all.predictions), self.totals);
+            self.totals = Totals { gap, within, on_kinks: totals.curvature / rounded.peak_curvature(), ..totals };
+        }
+    }
+
+    /// Whether most rows may lie on straight pieces, where they have no curvature and keep their slopes.
+    fn is_piecewise(&self) -> bool {
+        self.rounded.is_some() || self.step > 0.0 && self.labels.loss().profile().by_rows
     }
 
     fn note(&mut self, changes: Option<RowValues>) {
@@ -217,102 +255,14 @@ impl Scores {
 
     /// Moves the predictions to the best point along the way, and returns its distance.
     pub fn advance(&mut self, way: &[f64], profile: Profile) -> Result<f64> {
-        if self.curved.is_some() {
-            return self.advance_few(way, profile);
+        let (pass, all) = (Self::pass(&self.labels, self.step, self.rounded.as_ref(), way), &mut self.all);
+        let distance = profile.search(PRECISION, |distance| all.probe(pass, distance))?;
+        if let Some(rounded) = &mut self.rounded {
+            rounded.follow(&all.predictions, way, distance);
         }
-        let (pass, all) = (Self::pass(&self.labels, self.step, way), &mut self.all);
-        let distance = profile.search(PRECISION.0, |distance| all.probe(pass, distance))?;
         axpy(distance, way, &mut all.predictions);
         self.accept();
         Ok(distance)
-    }
-
-    /// Where most rows lie on a straight piece, one pass finds those whose slope changes, and the search reads no other.
-    fn advance_few(&mut self, way: &[f64], profile: Profile) -> Result<f64> {
-        let labels = self.labels.clone();
-        let whole = Self::pass(&labels, self.step, way);
-        let mut farthest = (REACH.0 * profile.guess()).min(profile.farthest);
-        let rows = loop {
-            let (rows, rise) = self.shortlist(whole, farthest)?;
-            if rise + profile.slope(farthest) >= 0.0 || farthest >= profile.farthest || farthest == 0.0 {
-                break rows;
-            }
-            farthest = (REACH.1 * farthest).min(profile.farthest);
-        };
-        let pick = |values: &[f64]| {
-            if values.is_empty() { Vec::new() } else { rows.iter().map(|&m| values[m as usize]).collect() }
-        };
-        let (targets, weights, roots, own_way) =
-            (pick(whole.batch.targets), whole.batch.weights.map(pick), pick(whole.roots), pick(way));
-        let pass = Pass {
-            batch: Batch { targets: &targets, weights: weights.as_deref() },
-            roots: &roots,
-            way: &own_way,
-            ..whole
-        };
-        let Points { predictions, multipliers, slopes, curvatures, .. } = &self.all;
-        let [predictions, multipliers, slopes, curvatures] =
-            [predictions, multipliers, slopes, curvatures].map(|all| pick(all));
-        let mut few = Points { predictions, multipliers, slopes, curvatures, trial: vec![0.0; rows.len()] };
-        let before = few.totals(&roots);
-        few.probe(pass, farthest)?;
-        let secants =
-            few.trial.iter().zip(&few.slopes).zip(&own_way).map(|((new, old), way)| (new - old) / (farthest * way));
-        let crossed: Vec<_> = rows
-            .iter()
-            .zip(secants)
-            .filter(|pair| pair.1 > 0.0)
-            .map(|(&m, secant)| (m as usize, CROSSED * secant.min(self.step.recip())))
-            .collect();
-        self.recent.extend(crossed);
-        let distance = Profile { farthest, ..profile }.search(PRECISION.1, |distance| few.probe(pass, distance))?;
-
-        axpy(distance, way, &mut self.all.predictions);
-        axpy(distance, &own_way, &mut few.predictions);
-        std::mem::swap(&mut few.slopes, &mut few.trial);
-        for (at, &m) in rows.iter().enumerate() {
-            (self.all.slopes[m as usize], self.all.curvatures[m as usize]) = (few.slopes[at], few.curvatures[at]);
-        }
-        let (after, totals) = (few.totals(&roots), self.totals);
-        self.totals = Totals {
-            slope: totals.slope + (after.slope - before.slope),
-            slope_squares: (totals.slope_squares - before.slope_squares).max(0.0) + after.slope_squares,
-            shift: (totals.shift - before.shift).max(0.0) + after.shift,
-            shift_squares: (totals.shift_squares - before.shift_squares).max(0.0) + after.shift_squares,
-            ..after
-        };
-        let curved: Vec<u32> =
-            rows.iter().zip(&few.curvatures).filter(|pair| *pair.1 != 0.0).map(|pair| *pair.0).collect();
-        self.curved = (curved.len() as f64 <= FEW * way.len() as f64).then_some(curved);
-        self.note(Some(
-            rows.iter()
-                .zip(few.slopes.iter().zip(&few.trial))
-                .map(|(&m, (new, old))| (m as usize, new - old))
-                .collect(),
-        ));
-        Ok(distance)
-    }
-
-    /// The rows that have curvature or get another slope within a distance, and the rise of the loss's slope over it.
-    fn shortlist(&self, pass: Pass, distance: f64) -> Result<(Vec<u32>, f64)> {
-        let (mut listed, mut rise, mut moved) = (Vec::new(), 0.0, Vec::new());
-        let (mut slopes, mut curvatures) = ([0.0; RUN], [0.0; RUN]);
-        let mut curved = self.curved.iter().flatten().map(|&m| m as usize).peekable();
-        for rows in pass.runs() {
-            let (slopes, curvatures) = (&mut slopes[..rows.len()], &mut curvatures[..rows.len()]);
-            let at = (&self.all.predictions[..], &self.all.multipliers[..]);
-            pass.derive(at, distance, rows.clone(), &mut moved, Derivatives { slopes, curvatures })?;
-            axpy(-1.0, &self.all.slopes[rows.clone()], slopes);
-            while let Some(m) = curved.next_if(|&m| m < rows.end) {
-                slopes[m - rows.start] += f64::MIN_POSITIVE;
-            }
-            each_nonzero(slopes, None, |at| {
-                let m = rows.start + at;
-                listed.push(m as u32);
-                rise += pass.roots[m].powi(2) * pass.way[m] * slopes[at];
-            });
-        }
-        Ok((listed, rise))
     }
 
     /// For the agents, in the iteration's scale: the slopes, or their changes since the last call.
@@ -326,29 +276,23 @@ impl Scores {
         }
     }
 
-    pub fn scaled_slopes(&self) -> Vec<f64> {
+    fn scaled_slopes(&self) -> Vec<f64> {
         let mut slopes = self.all.slopes.clone();
         self.labels.rows().scale(0, &mut slopes);
         slopes
     }
 
-    /// The curvatures as they travel.
-    pub fn weights(&mut self) -> RowValues {
-        let mut pairs = std::mem::take(&mut self.recent);
-        let Some(rows) = &self.curved else { return RowValues::all(self.all.curvatures.clone()) };
-        let (decay, least) = (FADING.0, FADING.1 / self.step);
-        pairs.extend(rows.iter().map(|&m| (m as usize, self.all.curvatures[m as usize])));
-        pairs.sort_by_key(|pair| pair.0);
-        let largest = |same: &[(usize, f64)]| (same[0].0, same.iter().fold(0.0, |most, pair| pair.1.max(most)));
-        let weights: RowValues = pairs.chunk_by(|a, b| a.0 == b.0).map(largest).collect();
-        self.recent = weights.iter().map(|(m, weight)| (m, decay * weight)).filter(|pair| pair.1 > least).collect();
-        weights
+    /// The diagonal of the Hessian's model, as it travels.
+    pub fn weights(&self) -> RowValues {
+        let of_rounded = self.rounded.as_ref().map(|rounded| rounded.weights(&self.all.predictions));
+        let values = of_rounded.unwrap_or_else(|| self.all.curvatures.clone());
+        self.is_piecewise().then(|| differences(&values, None)).flatten().unwrap_or_else(|| RowValues::all(values))
     }
 
     /// The loss, as the yardstick of the tolerance. Where the predictions may lie outside its domain, it is taken at
     /// their proximal points.
     pub fn value(&self) -> Result<f64> {
-        let (pass, mut points, mut sum) = (Self::pass(&self.labels, self.step, &[]), Vec::new(), 0.0);
+        let (pass, mut points, mut sum) = (Self::pass(&self.labels, self.step, None, &[]), Vec::new(), 0.0);
         for rows in pass.runs() {
             points.clear();
             points.extend_from_slice(&self.all.predictions[rows.clone()]);
@@ -379,15 +323,16 @@ fn each_nonzero(values: &[f64], others: Option<&[f64]>, mut visit: impl FnMut(us
     }
 }
 
-/// Those places, if there are at most `most`.
-fn differing(values: &[f64], others: Option<&[f64]>, most: usize) -> Option<Vec<u32>> {
+/// The differences at those places, if they are few.
+fn differences(values: &[f64], others: Option<&[f64]>) -> Option<RowValues> {
     let mut places = Vec::new();
     for rows in chunks(0..values.len(), RUN) {
         let others = others.map(|others| &others[rows.clone()]);
         each_nonzero(&values[rows.clone()], others, |at| places.push((rows.start + at) as u32));
-        if places.len() > most {
+        if places.len() as f64 > FEW * values.len() as f64 {
             return None;
         }
     }
-    Some(places)
+    let difference = |&m: &u32| values[m as usize] - others.map_or(0.0, |others| others[m as usize]);
+    Some(RowValues { values: places.iter().map(difference).collect(), rows: Some(places) })
 }

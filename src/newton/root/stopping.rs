@@ -10,6 +10,7 @@
 //! measures it, unless the model has yet to see a direction in which the agents' columns nearly cancel.
 
 use super::scores::Totals;
+use super::system::FAINTEST;
 use crate::error::Result;
 use crate::loss::{Labels, Profile, Shape};
 use crate::newton::messages::{Model, Strain};
@@ -25,6 +26,9 @@ const FLATTEST: f64 = 1e-10;
 /// Even the exact curvature may be lost within a short way, where a coefficient or a row leaves a kink. This much more
 /// may then be gained than the model expects.
 const RELEASED: f64 = 1e4;
+/// Once an exact step gains less than this share of the barrier's weight, no rounded kink holds a point that would
+/// rather leave it.
+const CENTRED: f64 = 0.1;
 /// Along a slope between kinks, the optimum is taken to lie within this share of the errors' size.
 const REACH: f64 = 0.1;
 /// An objective below this share of a constant's loss, or its square if the loss is smooth, is as good as zero.
@@ -62,6 +66,8 @@ pub(super) struct Evidence {
     pub curvature: f64,
     /// The share of its block's curvature that every direction has in the model. It is 1 until the basis is complete.
     pub damping: f64,
+    /// The least weight of a barrier, or 0 if no kinks are rounded.
+    pub barrier: f64,
 }
 
 #[derive(Debug)]
@@ -130,13 +136,17 @@ impl Stopping {
         let rounding = ROUNDING * (self.total * totals.magnitude / totals.curvature.max(f64::MIN_POSITIVE)).sqrt();
         let way = (strain.way - rounding).max(0.0);
         // The way to the answer moves the rows that lie on kinks by at most this much in all.
-        let on_kinks = (step * totals.curvature).max(1.0).sqrt() * way;
+        let on_kinks = totals.on_kinks.max(1.0).sqrt() * way;
         // Rows without curvature may gain some on that way.
         let bend = if self.loss.curvature.is_finite() { 0.5 * self.loss.curvature * way * way } else { 0.0 };
-        strain.cost.max(bend) + slope * (smoothed + if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 })
+        let on_kinks = if self.loss.shape == Shape::Kinked { on_kinks } else { 0.0 };
+        let gap = totals.gap + strain.cost.max(bend) + slope * (smoothed + on_kinks);
+        // No answer is further from the optimum than from zero.
+        let is_nothing = self.objective < self.negligible && totals.gap + strain.gap > 0.0;
+        if is_nothing { gap.min(self.objective + slope * self.total.sqrt() * way) } else { gap }
     }
 
-    fn dual_gap(&self, Evidence { gain, model, totals, curvature, damping, .. }: Evidence) -> f64 {
+    fn dual_gap(&self, Evidence { gain, model, totals, curvature, damping, barrier, .. }: Evidence) -> f64 {
         if self.is_noise {
             return 0.0;
         } else if self.objective < self.negligible && self.objective < gain {
@@ -144,7 +154,13 @@ impl Stopping {
         }
         let amplification = (damping / FLATTEST).max(if self.loss.shape.is_smooth() { RELEASED } else { 1.0 });
         let by_l1 = if model.by_l1 < 1.0 { (model.by_l1 * model.l1_squares).sqrt() } else { f64::INFINITY };
-        let hidden = if self.loss.shape.is_smooth() {
+        let hidden = if barrier > 0.0 {
+            let share = (model.by_norm / totals.slope_squares).min(HOPELESS);
+            let by_model =
+                if damping < 1.0 { (damping / FAINTEST).max(1.0) * gain / (CENTRED * barrier) } else { HOPELESS };
+            let allowed = GAP_PER_TOL * self.tol.max(f64::EPSILON);
+            ((share / FLATTEST).min(by_model * allowed) * self.objective).min(by_l1)
+        } else if self.loss.shape.is_smooth() {
             (amplification * gain.max(model.by_norm / curvature)).min(by_l1)
         } else {
             // Between kinks nothing bends, so a slope counts in full. This is its squared share of the rows' slopes.
@@ -154,10 +170,20 @@ impl Stopping {
         gain.max(hidden.min(0.5 * model.by_l2) / LEEWAY)
     }
 
+    /// The primal residual as a multiple of the tolerance.
+    pub fn tolerances(&self, totals: Totals, step: f64, strain: Strain) -> f64 {
+        self.residual(self.primal_gap(totals, step, strain)) / self.tol.max(f64::MIN_POSITIVE)
+    }
+
     /// Whether the smoothing still keeps the fit from its tolerance.
     pub fn is_too_smooth(&self, totals: Totals, step: f64, strain: Strain) -> bool {
-        self.residual(self.primal_gap(totals, step, strain)) > self.tol
-            || Self::distance(totals, step, strain) > self.loss.clearance
+        self.tolerances(totals, step, strain) > 1.0 || Self::distance(totals, step, strain) > self.loss.clearance
+    }
+
+    /// The share of its objective that a start with earlier slopes may be above the optimum, or that the tolerance allows.
+    pub fn excess(&self, evidence: Evidence) -> f64 {
+        let gap = evidence.totals.gap + self.dual_gap(Evidence { gain: 0.0, damping: 1.0, ..evidence });
+        (gap / (self.objective + self.negligible)).max(GAP_PER_TOL * self.tol)
     }
 
     /// Takes in a step that would have this `length` if no columns cancelled, and has that.

@@ -12,7 +12,7 @@ use crate::block::{Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Buffer, axpy, product, symmetric, zeros};
-use crate::newton::messages::{Direction, Joining, MOST_DIRECTIONS, line_length, model_length};
+use crate::newton::messages::{Direction, Joining, MOST_DIRECTIONS, MOST_TEAMS, line_length, members, model_length};
 
 /// A fit with kinks hardly ends without a direction for each column. A smooth one does well with this many.
 const MOST_IF_SMOOTH: usize = 512;
@@ -30,6 +30,8 @@ pub(super) struct Subspace {
     copies: usize,
     /// One for all agents, or one for each team.
     bases: Vec<Basis>,
+    /// If the bases are kept whole, the directions that each agent must add for its columns that take part.
+    lacking: Option<Vec<usize>>,
     /// `Q`, column after column in the order of joining, without the rows' weights.
     images: Buffer,
     /// The lower triangle of `[1, Q]ᵀ·W·[1, Q]`, which may lag behind the bases.
@@ -38,7 +40,15 @@ pub(super) struct Subspace {
 
 impl Subspace {
     pub fn new(rows: Arc<Rows>) -> Self {
-        Self { images: Buffer::default(), rows, capacity: 0, copies: 1, bases: Vec::new(), curvature: Mat::new() }
+        Self {
+            images: Buffer::default(),
+            rows,
+            capacity: 0,
+            copies: 1,
+            lacking: None,
+            bases: Vec::new(),
+            curvature: Mat::new(),
+        }
     }
 
     /// Makes room for the images, once. Each team gets a basis of its own if there is room for all to become complete.
@@ -52,6 +62,36 @@ impl Subspace {
             self.images = zeros(self.capacity / copies * (count / copies))?;
         }
         Ok(())
+    }
+
+    /// Whether bases for the kinks' sake could span that many columns.
+    pub fn has_room(&self, columns: usize) -> bool {
+        columns <= (MOST_NUMBERS / self.rows.count()).min(MOST_DIRECTIONS)
+    }
+
+    /// Lets so many agents complete their bases at once, if they form teams and there is room for all their columns.
+    pub fn keep_whole(&mut self, agents: usize, columns: usize) {
+        if self.bases.len() == MOST_TEAMS.min(agents) && columns <= self.capacity {
+            self.lacking.get_or_insert_with(|| vec![0; agents]);
+        }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.lacking.is_some()
+    }
+
+    /// Joinings without a remainder, which complete the bases if they are kept whole.
+    pub fn completions(&self) -> Vec<Joining> {
+        let missing = |team: usize| {
+            let own = self.lacking.as_ref().map(|all| all[members(team, all.len())].to_vec());
+            own.filter(|own| own.iter().any(|&count| count > 0)).unwrap_or_default()
+        };
+        (0..self.bases.len()).map(|team| Joining { missing: missing(team), ..Joining::default() }).collect()
+    }
+
+    /// Whether the bases are to be completed for the first time.
+    pub fn awaits_images(&self) -> bool {
+        self.rank() == 0 && self.lacking.iter().flatten().any(|&count| count > 0)
     }
 
     pub fn bases(&self) -> usize {
@@ -69,7 +109,7 @@ impl Subspace {
     /// Whether the root needs the [image](Direction::wanted) of a direction, and that of each basis's remainder.
     pub fn wanted(&self) -> Vec<bool> {
         let (rank, columns) = (self.rank(), self.bases.iter().map(|basis| basis.columns).sum::<f64>());
-        let joins = self.bases.iter().map(|basis| !basis.is_complete() && rank < self.capacity);
+        let joins = self.bases.iter().map(|basis| !(self.is_whole() || basis.is_complete()) && rank < self.capacity);
         let is_cheap = self.copies == 1
             && joins.clone().all(|joins| joins)
             && rank as f64 <= CHEAP_RANK.0.max(CHEAP_RANK.1 * columns);
@@ -98,6 +138,9 @@ impl Subspace {
 
     /// Takes in the bases' sums and images in the reply to a direction, and says what joins each.
     pub fn split(&mut self, order: &Direction, mut sums: &[f64], images: &[Vec<f64>]) -> Vec<Joining> {
+        if self.is_whole() {
+            return self.completions();
+        }
         let (mut projection, mut joinings, mut taken) = (&order.projection[..], Vec::new(), self.rank());
         for (at, image) in images.iter().enumerate().take(self.bases.len()) {
             let own = sums.split_off(..line_length(self.bases[at].rank())).expect("a whole reply");
@@ -147,6 +190,10 @@ impl Subspace {
     pub fn extend<'s>(&mut self, joinings: &[Joining], mut sums: &'s [f64], images: &[Vec<f64>]) -> Vec<Part<'s>> {
         let mut parts = Vec::new();
         for (at, joining) in joinings.iter().enumerate() {
+            let given = images[at].chunks(self.rows.count()).chain(std::iter::repeat(&[][..]));
+            for image in given.take(joining.completing()) {
+                self.push(at, image, 1.0, &[&vec![0.0; self.bases[at].rank()][..], &[1.0]].concat());
+            }
             let rank = self.bases[at].rank() + self.copies * usize::from(joining.needs_image());
             let own = sums.split_off(..model_length(rank)).expect("a whole reply");
             if joining.needs_image() {
@@ -154,6 +201,11 @@ impl Subspace {
             }
             self.bases[at].columns = own[0];
             parts.push(Part::new(&own[1..], rank));
+        }
+        let mut room = self.capacity - self.rank();
+        for (lacking, &count) in self.lacking.iter_mut().flatten().zip(sums) {
+            *lacking = (count as usize).min(room);
+            room -= *lacking;
         }
         parts
     }

@@ -8,8 +8,10 @@ use faer::{Accum, Mat, MatMut, Par};
 
 use crate::linalg::{LIFTS, axpy, dot, factor_in_place, symmetric, times};
 
+/// The damping that rounding errors always call for.
+pub(super) const FAINTEST: f64 = 1e-13;
 /// The shares of `K` that are added to `C`, until rounding errors no longer make the step climb.
-const DAMPINGS: [f64; 5] = [1e-13, 1e-10, 1e-7, 1e-4, 1e-1];
+const DAMPINGS: [f64; 5] = [FAINTEST, 1e-10, 1e-7, 1e-4, 1e-1];
 
 pub(super) struct Solution {
     /// α.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::scores::Scores;
 use crate::block::RowValues;
-use crate::linalg::sum_over;
+use crate::linalg::{dot, sum_over};
 use crate::loss::Shape;
 
 /// The floor under the curvatures, as a share of their mean: for a smooth loss, and among kinks.
@@ -31,6 +31,9 @@ impl Weights {
     pub fn floor_of(scores: &Scores) -> f64 {
         let (mean, least) =
             (scores.totals.curvature / scores.labels.rows().total(), LEAST_FLOOR / scores.labels.natural_step());
+        if let Some(rounded) = &scores.rounded {
+            return FLOOR.1 * rounded.even_curvature(scores.totals.within);
+        }
         match mean {
             _ if scores.step > 0.0 => FLOOR.1 * mean + least,
             0.0 => least,
@@ -40,17 +43,17 @@ impl Weights {
 
     /// A curvature to measure the penalties' against.
     pub fn typical(scores: &Scores) -> f64 {
-        let least = if scores.step > 0.0 { FIRST_ON_KINKS / scores.labels.natural_step() } else { 0.0 };
+        let least = if scores.is_smoothed() { FIRST_ON_KINKS / scores.labels.natural_step() } else { 0.0 };
         (scores.totals.curvature / scores.labels.rows().total() + Self::floor_of(scores)).max(least)
     }
 
     /// Takes the present curvatures, and returns what the agents must hear of them.
-    pub fn renew(&mut self, scores: &mut Scores) -> Arc<RowValues> {
+    pub fn renew(&mut self, scores: &Scores) -> Arc<RowValues> {
         (self.values, self.floor, self.is_stale) = (Arc::new(scores.weights()), Self::floor_of(scores), false);
         let (rows, values) = (scores.labels.rows(), &self.values);
         let sum = match values.rows {
             Some(_) => values.iter().map(|(m, curvature)| rows.roots()[m].powi(2) * curvature).sum(),
-            None => scores.totals.curvature,
+            None => dot(&values.values, rows.weights().unwrap_or(rows.roots())),
         };
         self.mean = self.floor + sum / rows.total();
         // For equal curvatures the agents' Gram matrices will do.
@@ -66,7 +69,7 @@ impl Weights {
     pub fn review(&mut self, scores: &Scores, way: &[f64], shift: bool) {
         if let Shape::Quadratic { .. } = scores.labels.loss().profile().shape {
             return;
-        } else if self.values.rows.is_some() || shift && scores.step > 0.0 {
+        } else if self.values.rows.is_some() || scores.rounded.is_some() || shift && scores.step > 0.0 {
             self.is_stale = true;
             return;
         }

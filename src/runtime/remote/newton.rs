@@ -13,8 +13,9 @@ use crate::newton::{Agent, IMAGES, Order, Reply, Root};
 use crate::penalty::Penalty;
 use crate::progress::{Record, Status};
 
-/// The numbers of a message beside its row-sized vectors: small matrices, and the penalties' ramps.
-const MOST_OTHER_NUMBERS: usize = 1 << 24;
+/// The numbers of a message beside its row-sized vectors: small matrices, the penalties' ramps, and the images
+/// that complete the bases.
+const MOST_OTHER_NUMBERS: usize = 1 << 25;
 
 pub(super) struct Newton<'a> {
     agent: Agent<'a>,
