@@ -23,7 +23,7 @@ pub struct Rounding {
     /// One over the width.
     rate: f64,
     /// `q`, and `1 / √q`, where the barrier ends.
-    tail: f64,
+    pub tail: f64,
     end: f64,
 }
 
@@ -39,8 +39,13 @@ fn smaller(a: f64, b: f64) -> f64 {
 }
 
 impl Rounding {
+    #[inline(always)]
     pub fn new(width: f64, tail: f64) -> Self {
         Self { rate: width.recip(), tail, end: tail.sqrt().recip() }
+    }
+
+    pub fn in_widths(self, e: f64) -> f64 {
+        e * self.rate
     }
 
     /// Returns `u`, the root in `S`, and `S`.

@@ -1,7 +1,8 @@
 //! Slopes and curvatures, for Newton's method.
 //!
-//! A loss that may have kinks, and cannot [name them](super::Kinks), is replaced by its Moreau envelope with step `σ`, shifted by a multiplier `λ`. With `v = p + σλ`,
-//! the envelope's slope is `(v − prox(v)) / σ`, and its curvature is `(1 − prox′(v)) / σ`.
+//! Unless its kinks are rounded off, a loss that has some is replaced by its Moreau envelope with step `σ`,
+//! shifted by a multiplier `λ`. With `v = p + σλ`, the envelope's slope is `(v − prox(v)) / σ`, and its
+//! curvature is `(1 − prox′(v)) / σ`.
 
 use super::{Batch, Loss};
 use crate::error::Result;
@@ -39,6 +40,13 @@ impl Smoothed<'_> {
             },
         );
     }
+}
+
+/// A slope that rises at `rate` from `low` to `high`, and its curvature.
+#[inline(always)]
+pub(super) fn ramp(slope: f64, low: f64, high: f64, rate: f64) -> (f64, f64) {
+    let above = if slope > low { slope } else { low };
+    (if above < high { above } else { high }, if (slope > low) & (slope < high) { rate } else { 0.0 })
 }
 
 /// For a loss that has nothing but its prox.

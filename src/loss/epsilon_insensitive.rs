@@ -1,4 +1,5 @@
-use super::{Batch, Kinks, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(|e| − epsilon, 0)`.
@@ -30,6 +31,21 @@ impl Loss for EpsilonInsensitive {
 
     fn kinks(&self, _: Scale) -> Option<Kinks> {
         Some(Kinks::new(-1.0, &[(-self.epsilon, 0.0), (self.epsilon, 1.0)]))
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (rate, epsilon) = (at.step.recip(), self.epsilon);
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| {
+                let above = ramp(multiplier + rate * (p - y - epsilon), 0.0, 1.0, rate);
+                let below = ramp(multiplier + rate * (p - y + epsilon), -1.0, 0.0, rate);
+                (above.0 + below.0, above.1 + below.1)
+            },
+        );
+        Ok(())
     }
 
     fn natural_step(&self, scale: Scale) -> f64 {

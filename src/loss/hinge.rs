@@ -1,4 +1,5 @@
-use super::{Batch, Kinks, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 
 /// `max(1 − m, 0)` for the margin `m`.
@@ -21,6 +22,17 @@ impl Loss for Hinge {
 
     fn kinks(&self, _: Scale) -> Option<Kinks> {
         Some(Kinks::new(-1.0, &[(1.0, 0.0)]))
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let rate = at.step.recip();
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| ramp(multiplier + rate * (p - y), (-y).min(0.0), (-y).max(0.0), rate),
+        );
+        Ok(())
     }
 
     fn natural_step(&self, _: Scale) -> f64 {

@@ -1,3 +1,4 @@
+use super::derivatives::ramp;
 use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
@@ -45,12 +46,12 @@ impl Loss for Huber {
     }
 
     fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
-        let delta = self.delta;
+        let (step, rate, delta) = (at.step, (1.0 + at.step).recip(), self.delta);
         at.map(
             batch,
             out,
             #[inline(always)]
-            move |p, y, _| if (p - y).abs() < delta { (p - y, 1.0) } else { (delta.copysign(p - y), 0.0) },
+            move |p, y, multiplier| ramp(rate * (p - y + step * multiplier), -delta, delta, rate),
         );
         Ok(())
     }

@@ -1,4 +1,5 @@
-use super::{Batch, Kinks, Loss, Profile, Scale};
+use super::derivatives::ramp;
+use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(over · e, −under · e)` for the error `e`: the pinball loss, and the absolute error.
@@ -34,6 +35,17 @@ impl Loss for Quantile {
 
     fn kinks(&self, _: Scale) -> Option<Kinks> {
         Some(Kinks::new(-self.under, &[(0.0, self.over)]))
+    }
+
+    fn derive(&self, at: Smoothed, batch: Batch, out: Derivatives) -> Result<()> {
+        let (rate, over, under) = (at.step.recip(), self.over, self.under);
+        at.map(
+            batch,
+            out,
+            #[inline(always)]
+            move |p, y, multiplier| ramp(multiplier + rate * (p - y), -under, over, rate),
+        );
+        Ok(())
     }
 
     fn natural_step(&self, scale: Scale) -> f64 {

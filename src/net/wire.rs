@@ -202,7 +202,7 @@ pub fn pack_vectors(vectors: &[impl AsRef<[f64]>], flag: bool) -> Option<Bytes> 
 }
 
 pub fn unpack_vectors(bytes: &[u8]) -> Result<(Vec<Vec<f64>>, bool), Violation> {
-    const MOST_VECTORS: usize = 16;
+    const MOST_VECTORS: usize = 20;
     let ([flag, words @ ..], []) = bytes.as_chunks() else {
         return Err(Violation::Malformed("it ends within a number"));
     };

@@ -31,9 +31,9 @@ fn pays(network: &Network, block: &Block, penalty: &Penalty) -> bool {
         return rows * columns
             <= (MOST_FILLED.0 * block.stored()).max(if couples { usize::MAX } else { MOST_FILLED.1 });
     }
-    // With one score, Newton's method has the kernel, which does as well for a single stage.
+    // With one score, Newton's method has the kernel, which does as well for a single stage of a smooth loss.
     let (scores, stages) = (network.loss.scores, network.settings.stages);
-    let rounds = ROUNDS * (scores * stages - usize::from(network.settings.newton));
+    let rounds = ROUNDS * (scores * stages - usize::from(network.settings.newton && network.loss.shape.is_smooth()));
     rows * rows * columns <= (PRODUCTS_PER_ENTRY * rounds).saturating_mul(block.stored().saturating_sub(rows * rows))
 }
 

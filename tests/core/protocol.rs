@@ -269,8 +269,9 @@ async fn bad_messages_in_a_round_name_their_sender() {
 async fn bad_orders_and_replies_name_their_sender() {
     let vectors = |vectors: &[&[f64]]| pack_vectors(vectors, false).unwrap();
     let slopes = |lengths: &[f64], rows: &[f64]| {
-        let (head, joinings) = ([1.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0, 0.0], vec![&[][..]; 2 * lengths.len()]);
-        vectors(&[&[&head, lengths], &joinings[..], &[rows, &[1.0], &[], &[]]].concat())
+        let head = [&[1.0][..], &[0.0; 5], &[1.0; 4], &[0.0; 6]].concat();
+        let joinings = vec![&[][..]; 3 * lengths.len()];
+        vectors(&[&[&head[..], lengths], &joinings[..], &[rows, &[1.0], &[], &[]]].concat())
     };
     let cases = [
         (0, vectors(&[&[0.0; 4], &[]]), "p0 sent a malformed message (a reply"),

@@ -98,6 +98,14 @@ impl<'a> Columns<'a> {
         }
     }
 
+    /// Lets those rest that may, unless all take part, in which case μ has not been kept. [`Self::join`] must follow.
+    pub fn rest(&mut self, may: impl Fn(usize) -> bool) {
+        if !self.resting.is_empty() {
+            self.resting.extend(self.active.extract_if(.., |&mut j| may(j)));
+            self.resting.sort_unstable();
+        }
+    }
+
     /// Lets some resting columns take part.
     pub fn join(&mut self, joining: &[usize]) {
         self.active.extend(joining);

@@ -144,6 +144,12 @@ impl<'a> Agent<'a> {
             self.columns.resting = (0..size).filter(|j| self.columns.active.binary_search(j).is_err()).collect();
             self.hessian.keep_whole();
         }
+        if self.kernel.is_some() && self.penalty.is_rounded && !self.penalty.couples() {
+            // Without a basis, columns are free to rest again. A path would otherwise gather all that it has ever tried.
+            let coordinates = self.penalty.penalty.coordinates();
+            self.columns.rest(|j| !coordinates[j].is_smooth_at(self.answer[j]));
+            self.join(&[], None)?;
+        }
         (self.is_fresh, self.recruiting) = (true, Recruiting::FRESH);
         self.start_from(&self.answer.clone(), self.intercept(&[]))
     }

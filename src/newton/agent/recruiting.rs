@@ -4,7 +4,8 @@ use super::columns::Columns;
 use super::penalty::SmoothedPenalty;
 use crate::newton::messages::MOST_TAKEN_AT_ONCE;
 
-/// The most columns that join together, or else half as many as take part. Each joining rebuilds the matrices.
+/// The most columns that join together, or else half as many as take part, or among rounded kinks one for every
+/// four rows. Each joining rebuilds the matrices.
 const FEWEST_JOINING: usize = 32;
 /// A column whose gradient is within this share of its L1 weight comes along, which saves a later joining.
 const NEARLY: f64 = 0.2;
@@ -36,7 +37,7 @@ impl Recruiting {
         must_scan: bool,
     ) -> Vec<usize> {
         self.waiting = columns.resting.len();
-        if columns.resting.is_empty() {
+        if columns.resting.is_empty() || penalty.is_rounded && !must_scan {
             return Vec::new();
         }
         let error = |&j: &usize| penalty.offset(j, answer[j], columns.correlation[j]).1.powi(2) / norms[j];
@@ -62,7 +63,8 @@ impl Recruiting {
         }
         (self.scanned_at, self.read) = (if outside > 0.0 { own + outside } else { QUIET * own }, 0.0);
         if outside > own || outside > 0.0 && must_scan {
-            let room = FEWEST_JOINING.max(columns.active.len() / 2);
+            let of_rows = if penalty.is_rounded { (columns.all.rows().count() / 4).min(MOST_TAKEN_AT_ONCE) } else { 0 };
+            let room = FEWEST_JOINING.max(columns.active.len() / 2).max(of_rows);
             if candidates.len() > room {
                 candidates.select_nth_unstable_by(room, |a, b| a.0.total_cmp(&b.0));
             }

@@ -3,7 +3,7 @@
 //! A bound is a kink too. Beyond it the penalty rises faster than the loss can fall, so the optimum is the same.
 
 use crate::block::Rows;
-use crate::linalg::{Rounding, above_tangent};
+use crate::linalg::{Rounding, above_tangent, sum_over};
 use crate::newton::messages::Tuning;
 use crate::penalty::Coordinate;
 
@@ -99,16 +99,20 @@ impl Rounded {
 
     /// The kinks' slope along a direction from `x`, as a function of the distance, less a constant.
     pub fn along(&self, x: &[f64], direction: &[f64]) -> impl Fn(f64) -> f64 + use<> {
-        let start = |kink: &Kink| {
-            let (e, change) = (x[kink.column] - kink.place, direction[kink.column]);
-            (kink.rounding, e, change, kink.half * change, kink.rounding.slope(e))
-        };
-        let starts: Vec<_> = self.kinks.iter().map(start).collect();
+        let each = |of: &dyn Fn(&Kink) -> f64| self.kinks.iter().map(of).collect::<Vec<f64>>();
+        let starts = each(&|kink| kink.rounding.in_widths(x[kink.column] - kink.place));
+        let changes = each(&|kink| kink.rounding.in_widths(direction[kink.column]));
+        let (factors, tails) = (each(&|kink| kink.half * direction[kink.column]), each(&|kink| kink.rounding.tail));
         move |distance| {
-            let rises = starts
-                .iter()
-                .map(|(rounding, e, change, factor, first)| factor * (rounding.slope(e + distance * change) - first));
-            rises.sum()
+            let [rise] = sum_over(
+                [&starts, &changes, &factors, &tails],
+                #[inline(always)]
+                move |[start, change, factor, tail]| {
+                    let rounding = Rounding::new(1.0, tail);
+                    [factor * (rounding.slope(start + distance * change) - rounding.slope(start))]
+                },
+            );
+            rise
         }
     }
 

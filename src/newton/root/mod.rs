@@ -43,6 +43,9 @@ use crate::progress::{Record, Status};
 const FORESIGHT_FAILED: f64 = 0.3;
 /// The share of the rows' mean curvature that agents assume once the root has the exact one on all of their columns.
 const NOMINAL: f64 = 1e-5;
+/// Rounded kinks need steps that are nearly Newton's, while envelopes get by on rough ones. Up to this many columns, the
+/// steps are good enough without a kernel or whole bases.
+const FEW_COLUMNS: usize = 64;
 /// Once the loss of all rows is this share of one row's at the start, each row is on its right side.
 const SEPARATED: f64 = 0.01;
 /// That holds for the answer too if its predictions are this near.
@@ -222,6 +225,11 @@ impl Root {
     fn begin(&mut self, census: Census, mut predictions: Vec<f64>) -> Result<Order> {
         self.loss_model.begin(if self.is_warm { census.level } else { 0.0 }, &mut predictions);
         self.labels.shift(0, 1.0, &mut predictions);
+        self.columns = census.columns as usize;
+        let has_kernel = self.in_process && kernel::first_round(&self.labels, census, true).is_some();
+        if !(has_kernel || self.subspace.has_room(self.columns) || self.columns <= FEW_COLUMNS) {
+            (self.scores.rounded, self.is_probing) = (None, false);
+        }
         // A later stage is like the last.
         let due = kernel::first_round(&self.labels, census, self.scores.rounded.is_some());
         let due = due.filter(|_| self.in_process && !self.subspace.is_whole());
@@ -241,7 +249,6 @@ impl Root {
         self.reference = Weights::typical(&self.scores);
         self.stopping.objective = self.labels.null_value();
         self.weights.is_stale = true;
-        self.columns = census.columns as usize;
         if due != Some(0) {
             self.prepare_bases()?;
         }
@@ -305,8 +312,9 @@ impl Root {
             tuning,
             shift,
             foresees: !is_cautious,
-            // A column that joins late must find its place among kinks that are already sharp.
-            scans: self.stopping.is_near || self.scores.rounded.is_some(),
+            // A column that joins late must find its place among rounded kinks that are already sharp. But where the
+            // rows can all be fitted, sharper kinks upset the slopes for a round, and far too many would join.
+            scans: if self.scores.rounded.is_some() { !(shift && kernel.is_some()) } else { self.stopping.is_near },
             is_whole: self.subspace.is_whole(),
             kernel,
             joinings,
@@ -383,8 +391,9 @@ impl Root {
         let (strain, totals, step) =
             (if distance > 0.5 { end } else { self.model.1 }, self.scores.totals, self.scores.step);
         let (gain, columns) = (descent * distance.max(1.0), self.model.0.columns);
-        let is_due =
-            self.stopping.is_noise || !is_blocked && self.smoothing.is_due(&self.scores, strain, (distance, gain));
+        let waits = self.scores.rounded.is_some() && self.kernel.is_some() && self.model.0.waiting > 0.0;
+        let is_due = self.stopping.is_noise
+            || !(is_blocked || waits) && self.smoothing.is_due(&self.scores, strain, (distance, gain));
         let can_gain = strain.moved + step * totals.shift_squares > 0.0 || self.scores.rounded.is_some();
         let shift = is_due && can_gain && self.stopping.is_too_smooth(totals, step, strain);
         if shift {

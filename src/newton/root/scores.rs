@@ -16,6 +16,8 @@ use crate::sums::sums;
 const RUN: usize = 512;
 /// Up to this share of the rows, a list of them and their values is shorter than all values.
 const FEW: f64 = 0.5;
+/// A list of an envelope's curvatures is renewed in every round, which pays only up to this share.
+const VERY_FEW: f64 = 0.2;
 /// The share of the descent that a search may leave.
 const PRECISION: f64 = 0.05;
 
@@ -227,7 +229,7 @@ impl Scores {
         let is_piecewise = self.is_piecewise() && self.changes.is_some();
         let Points { slopes, trial, .. } = &mut self.all;
         std::mem::swap(slopes, trial);
-        let changes = is_piecewise.then(|| differences(slopes, Some(trial))).flatten();
+        let changes = is_piecewise.then(|| differences(slopes, Some(trial), FEW)).flatten();
         self.note(changes);
         self.totals = self.all.totals(self.labels.rows().roots());
         self.totals.on_kinks = self.step * self.totals.curvature;
@@ -286,7 +288,11 @@ impl Scores {
     pub fn weights(&self) -> RowValues {
         let of_rounded = self.rounded.as_ref().map(|rounded| rounded.weights(&self.all.predictions));
         let values = of_rounded.unwrap_or_else(|| self.all.curvatures.clone());
-        self.is_piecewise().then(|| differences(&values, None)).flatten().unwrap_or_else(|| RowValues::all(values))
+        let share = if self.rounded.is_some() { FEW } else { VERY_FEW };
+        self.is_piecewise()
+            .then(|| differences(&values, None, share))
+            .flatten()
+            .unwrap_or_else(|| RowValues::all(values))
     }
 
     /// The loss, as the yardstick of the tolerance. Where the predictions may lie outside its domain, it is taken at
@@ -323,13 +329,13 @@ fn each_nonzero(values: &[f64], others: Option<&[f64]>, mut visit: impl FnMut(us
     }
 }
 
-/// The differences at those places, if they are few.
-fn differences(values: &[f64], others: Option<&[f64]>) -> Option<RowValues> {
+/// The differences at those places, if they are at most that share.
+fn differences(values: &[f64], others: Option<&[f64]>, share: f64) -> Option<RowValues> {
     let mut places = Vec::new();
     for rows in chunks(0..values.len(), RUN) {
         let others = others.map(|others| &others[rows.clone()]);
         each_nonzero(&values[rows.clone()], others, |at| places.push((rows.start + at) as u32));
-        if places.len() as f64 > FEW * values.len() as f64 {
+        if places.len() as f64 > share * values.len() as f64 {
             return None;
         }
     }

@@ -19,9 +19,9 @@ struct Pace {
 /// With a smooth loss the agents foresee their kinks well, so envelopes can be stiff at once.
 const SMOOTH: Pace = Pace { stiffness: 10.0, patience: 1.0, shrink: 0.1 };
 /// Among kinks, a step that is far too short throws most rows off the kinks that they belong on.
-const KINKED: Pace = Pace { stiffness: 0.01, patience: 0.05, shrink: 0.35 };
+const KINKED: Pace = Pace { stiffness: 0.1, patience: 0.05, shrink: 0.35 };
 /// Rounded kinks keep their rows in sight, so they can be sharpened faster.
-const ROUNDED: Pace = Pace { shrink: 0.16, ..KINKED };
+const ROUNDED: Pace = Pace { stiffness: 0.01, shrink: 0.16, ..KINKED };
 /// The gain of a shorter step than this does not show how far the rounded optimum is.
 const SHORT: f64 = 0.3;
 /// After a step of this length that gained less than the loss's gap, their width is multiplied by that.
