@@ -237,6 +237,13 @@ impl<'a> Dense<'a> {
     /// Writes the shifted `columns` one after another.
     pub(super) fn gather(&self, columns: &[usize], out: &mut [f64]) {
         let count = self.shape().0;
+        if !self.by_row {
+            let lines = self.lines(0..count);
+            for (out, &j) in out.chunks_exact_mut(count).zip(columns) {
+                out.iter_mut().zip(lines.get(j)).for_each(|(out, value)| *out = value - self.shifts[j]);
+            }
+            return;
+        }
         // A few rows at a time, so that neither side of the transposition leaves the cache.
         for first in (0..count).step_by(16) {
             for (out, &j) in out.chunks_exact_mut(count).zip(columns) {

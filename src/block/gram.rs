@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use faer::linalg::matmul::matmul;
 use faer::reborrow::ReborrowMut;
-use faer::{Mat, MatMut, MatRef};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
 
-use super::{Block, Matrix, Picked};
+use super::{Block, Matrix, Picked, TILE};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Symmetric, add_gram, axpy};
@@ -100,6 +101,21 @@ impl Block<'_> {
         picked.extend(self, &(0..self.columns()).collect::<Vec<_>>());
         picked.extend_gram(self, &mut gram, interrupt)?;
         Ok(gram)
+    }
+
+    /// `out = A · factors`.
+    pub fn products(&self, factors: MatRef<'_, f64>, mut out: MatMut<'_, f64>, interrupt: &Interrupt) -> Result<()> {
+        // The panel's column of ones takes the offsets off.
+        let level = |j: usize| -self.offsets.iter().zip(factors.col(j).iter()).map(|(a, b)| a * b).sum::<f64>();
+        let entry = |i: usize, j: usize| if i == 0 { level(j) } else { factors[(i - 1, j)] };
+        let (count, factors) = (self.rows.count(), Mat::from_fn(1 + factors.nrows(), factors.ncols(), entry));
+        let mut panel = Panel::new(std::slice::from_ref(self), None, TILE.min(count));
+        for rows in chunks(0..count, TILE) {
+            interrupt.check()?;
+            let out = out.rb_mut().subrows_mut(rows.start, rows.len());
+            matmul(out, Accum::Replace, panel.load(rows), &factors, 1.0, Par::Seq);
+        }
+        Ok(())
     }
 
     /// The lower triangle of `A · diag(1 / divisors) · Aᵀ` on some rising `rows`, for a block with many columns.

@@ -8,7 +8,7 @@ use faer::{Mat, MatRef};
 use super::{Block, Dense, Matrix, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
-use crate::linalg::{add_gram, axpy, dot, vectorized};
+use crate::linalg::{add_gram, axpy, dot, sum_over, vectorized};
 
 /// Rows of more columns are worth a product each.
 const NARROW: usize = 48;
@@ -45,6 +45,27 @@ impl RowValues {
         let mut whole = vec![0.0; count];
         self.iter().for_each(|(m, value)| whole[m] = value);
         whole.into()
+    }
+
+    /// `out += factor · self`.
+    pub fn add_to(&self, factor: f64, out: &mut [f64]) {
+        match &self.rows {
+            None => axpy(factor, &self.values, out),
+            Some(_) => self.iter().for_each(|(m, value)| out[m] += factor * value),
+        }
+    }
+
+    /// The inner product with a vector, under the rows' weights.
+    pub fn weighted_dot(&self, vector: &[f64], rows: &Rows) -> f64 {
+        match (&self.rows, rows.weights()) {
+            (None, None) => dot(&self.values, vector),
+            (None, Some(weights)) => sum_over(
+                [&self.values, vector, weights],
+                #[inline(always)]
+                |[value, entry, weight]| [value * entry * weight],
+            )[0],
+            (Some(_), _) => self.iter().map(|(m, value)| rows.roots()[m].powi(2) * value * vector[m]).sum(),
+        }
     }
 
     /// About `count` of the rows, evenly spaced by value times weight, with values that stand in for the others too.

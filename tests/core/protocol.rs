@@ -269,7 +269,7 @@ async fn bad_messages_in_a_round_name_their_sender() {
 async fn bad_orders_and_replies_name_their_sender() {
     let vectors = |vectors: &[&[f64]]| pack_vectors(vectors, false).unwrap();
     let slopes = |lengths: &[f64], rows: &[f64]| {
-        let head = [&[1.0][..], &[0.0; 5], &[1.0; 4], &[0.0; 6]].concat();
+        let head = [&[1.0][..], &[0.0; 5], &[1.0; 4], &[0.0; 5]].concat();
         let joinings = vec![&[][..]; 3 * lengths.len()];
         vectors(&[&[&head[..], lengths], &joinings[..], &[rows, &[1.0], &[], &[]]].concat())
     };
@@ -282,7 +282,7 @@ async fn bad_orders_and_replies_name_their_sender() {
         (1, slopes(&[0.0], &[ROWS as f64]), "p1 sent a malformed message (an order"),
         (1, slopes(&[1.0], &[0.0]), "p1 sent a malformed message (an order"),
         (1, slopes(&[], &[0.0]), "p1 sent a malformed message (an order"),
-        (1, slopes(&[0.0; 5], &[0.0]), "p1 sent a malformed message (an order"),
+        (1, slopes(&[0.0; 5], &[0.0]), "p1 sent a malformed message (its vectors"),
     ];
     for (liar, message, expected) in cases {
         let pair = Graph::new(2, &[(0, 1)]).unwrap();

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use crate::block::{RowValues, Stacked};
 use crate::error::Result;
-use crate::linalg::axpy;
 
 /// The columns that take part are copied while they are at most this share of all.
 const MOST_COPIED: f64 = 0.5;
@@ -85,7 +84,7 @@ impl<'a> Columns<'a> {
             self.slopes.resize(self.all.rows().count(), 0.0);
             match slopes.rows {
                 None => self.slopes.copy_from_slice(&slopes.values),
-                Some(_) => axpy(1.0, &slopes.whole(self.slopes.len()), &mut self.slopes),
+                Some(_) => slopes.add_to(1.0, &mut self.slopes),
             }
         }
         Ok(())

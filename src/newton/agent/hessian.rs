@@ -48,14 +48,12 @@ pub(super) struct Hessian {
     is_even: Option<bool>,
     pub loss: BlockDiagonal,
     /// `AᵀW·1`.
-    pub coupling: Vec<f64>,
+    coupling: Vec<f64>,
     /// One over the intercept's curvature.
     level_share: f64,
     /// The products that a dense `H` may cost: what the rounds have cost so far. It is infinite where one is needed.
     budget: f64,
     most_with_classes: usize,
-    /// The coupling must be exact, as the root's kernel counts on it.
-    pub is_exact: bool,
 }
 
 /// The symmetric matrix at some places of a lower triangle.
@@ -153,7 +151,9 @@ impl Hessian {
         let (block, count) = (&stacked.block, stacked.block.rows().count());
         self.coupling = vec![0.0; places.len()];
         if tuning.nominal > 0.0 {
-            return self.weigh_nominally(columns, tuning);
+            let ridge: Vec<f64> = self.norms.iter().map(|norm| METRIC_RIDGE * norm).collect();
+            self.loss = self.gram.scaled(tuning.nominal, &ridge);
+            return Ok(());
         }
         if stacked.classes() > 1 && is_dense && stacked.count() <= self.most_with_classes {
             let lower = stacked.class_curvature(&self.curvatures, &places, NEGLIGIBLE, interrupt)?;
@@ -194,7 +194,7 @@ impl Hessian {
             }
             self.loss = BlockDiagonal::Dense(blocks);
             sums
-        } else if block.is_dense() && !self.is_exact {
+        } else if block.is_dense() {
             // Dense columns all meet about the mean curvature, and finding out would cost a pass.
             let mean = tuning.floor
                 + dot(&weights.whole(count), block.rows().weights().unwrap_or(block.rows().roots()))
@@ -212,22 +212,8 @@ impl Hessian {
             self.loss = BlockDiagonal::Diagonal(squares.iter().zip(&sums).zip(&self.norms).map(entry).collect());
             sums
         };
-        // With several classes the root's slopes allow for the intercepts already.
         if block.is_centred() && stacked.classes() == 1 {
             self.coupling = sums;
-        }
-        Ok(())
-    }
-
-    /// `H` becomes a multiple of the metric, which costs nothing, and only the coupling comes from the curvatures.
-    fn weigh_nominally(&mut self, columns: &Columns, tuning: Tuning) -> Result<()> {
-        let (block, ridge) = (&columns.read().block, self.norms.iter().map(|norm| METRIC_RIDGE * norm));
-        self.loss = self.gram.scaled(tuning.nominal, &ridge.collect::<Vec<_>>());
-        if block.is_centred() {
-            let (roots, mut sums) = (block.rows().roots(), vec![0.0; block.columns()]);
-            let values = self.curvatures.iter().map(|(m, curvature)| curvature * roots[m]).collect();
-            block.add_transposed_rows(&RowValues { values, rows: self.curvatures.rows.clone() }, &mut sums)?;
-            self.coupling = columns.as_active(sums);
         }
         Ok(())
     }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use faer::{MatMut, MatRef};
+
 use super::Agent;
 use super::kernel::Kernel;
 use super::system::System;
-use crate::block::chunks;
 use crate::error::Result;
 use crate::linalg::{axpy, dot};
 use crate::newton::messages::{
@@ -48,7 +49,6 @@ impl Agent<'_> {
         let newest = self.factors[1].take().map(|newest| self.columns.as_active(newest));
         let overlaps = newest.map(|newest| self.system.measure(&self.hessian, &newest).1).unwrap_or_default();
         self.columns.follow(&order.slopes, correlation)?;
-        self.hessian.is_exact = order.kernel.is_some() || self.tuning.barrier > 0.0;
         if order.kernel.is_none() && self.kernel.is_some() {
             self.system.widen(&[], &self.columns.active);
             self.hessian.restore(&self.columns, &self.norms, &self.interrupt)?;
@@ -90,8 +90,7 @@ impl Agent<'_> {
         let strain = self.strain(&mut answer)?;
         self.answer = answer;
 
-        let (active, mut slopes) = (&self.columns.active, self.columns.picked(&self.columns.correlation));
-        axpy(self.tuning.level, &self.hessian.coupling, &mut slopes);
+        let (active, slopes) = (&self.columns.active, self.columns.picked(&self.columns.correlation));
         self.gradient =
             active.iter().zip(&slopes).map(|(&j, slope)| slope + self.penalty.slope(j, self.x[j])).collect();
         self.foresight = vec![0.0; active.len()];
@@ -135,15 +134,12 @@ impl Agent<'_> {
             return Ok(Vec::new());
         }
         let directions = self.system.newest(missing).take(places.end).skip(places.start);
-        let directions: Vec<_> = directions.map(|new| self.columns.as_read(new)).collect();
-        let (count, mut images) = (self.columns.all.rows().count(), vec![Vec::new(); 1 + self.seat.basis()]);
-        let mut own = vec![0.0; missing * count];
-        for rows in chunks(0..count, self.block().height()) {
-            self.interrupt.check()?;
-            for (direction, image) in directions.iter().zip(own.chunks_mut(count).skip(places.start)) {
-                self.columns.product(rows.clone(), direction, &mut image[rows.clone()]);
-            }
-        }
+        let directions: Vec<f64> = directions.flat_map(|new| self.columns.as_read(new)).collect();
+        let (block, mut images) = (&self.block().block, vec![Vec::new(); 1 + self.seat.basis()]);
+        let (count, mut own) = (block.rows().count(), vec![0.0; missing * block.rows().count()]);
+        let out = MatMut::from_row_major_slice_mut(&mut own, count, missing).subcols_mut(places.start, places.len());
+        let directions = MatRef::from_column_major_slice(&directions, block.columns(), places.len());
+        block.products(directions, out, &self.interrupt)?;
         images.push(own);
         Ok(images)
     }
@@ -193,7 +189,6 @@ impl Agent<'_> {
         let mut line = Line {
             descent: dot(&self.foresight, &direction) - dot(&self.gradient, &direction),
             foreseen: self.foresight.iter().any(|&change| change != 0.0).into(),
-            level: dot(&self.hessian.coupling, &direction),
             ..Line::ZERO
         };
         for (&j, &d) in self.columns.active.iter().zip(&direction) {

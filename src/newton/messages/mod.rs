@@ -48,8 +48,6 @@ sums! {
         floor,
         /// The weighted mean of the rows' curvatures, with the floor.
         curvature,
-        /// The Newton step of the intercept alone.
-        level,
         /// The weight of the barrier that rounds the penalties' kinks off. It is 0 unless the loss's kinks are rounded.
         barrier,
         /// With it come the steepest slope of the loss, and the farthest that its rounding reaches.
@@ -114,7 +112,7 @@ pub struct Slopes {
     pub kernel: Option<KernelOrder>,
     /// One for each basis.
     pub joinings: Vec<Joining>,
-    /// μ of all rows, or the change of μ on some.
+    /// μ of all rows, or the change of μ on some. It allows for the Newton step of the intercepts alone.
     pub slopes: RowValues,
     /// W, or for several classes their probabilities, unless the last one still serves.
     pub curvatures: Option<Arc<RowValues>>,
@@ -208,8 +206,6 @@ sums! {
         foreseen,
         /// The L2 terms' curvature along the direction.
         curvature,
-        /// The direction's effect on the predictions, summed with the rows' curvatures.
-        level,
         /// The direction's squared length if no columns cancelled, and that of the part that a penalty resists.
         size,
         resisted,
@@ -233,7 +229,7 @@ pub struct Reply {
     pub sums: Vec<f64>,
     /// Threes of start, end and rate: the stretches of the line on which a penalty's slope rises.
     pub ramps: Vec<f64>,
-    /// Products with the columns: one of all agents, then one for each basis, or one after another those
+    /// Products with the columns: one of all agents, then one for each basis, or row after row those
     /// that complete it. A missing or empty one is zero.
     pub images: Vec<Vec<f64>>,
 }

@@ -14,6 +14,7 @@ mod subspace;
 mod system;
 mod teams;
 mod weights;
+mod whole;
 
 use std::sync::Arc;
 
@@ -31,7 +32,8 @@ use teams::{crossings, pays};
 use weights::Weights;
 
 use super::messages::{
-    Census, Direction, FARTHEST, IMAGES, Joining, Line, Model, Order, Reply, Slopes, Strain, Tuning, Verdict,
+    Census, Direction, FARTHEST, IMAGES, Joining, Line, MOST_TEAMS, Model, Order, Reply, Slopes, Strain, Tuning,
+    Verdict,
 };
 use crate::error::Result;
 use crate::interrupt::Interrupt;
@@ -72,6 +74,8 @@ pub struct Root {
     /// The links of the tree, and those that each team's images cross.
     links: usize,
     columns: usize,
+    /// Whether the bases could be kept whole.
+    affords_whole: bool,
     crossings: Vec<usize>,
     is_warm: bool,
     /// Multipliers to start from.
@@ -125,6 +129,7 @@ impl Root {
             max_rounds: network.settings.max_rounds,
             links: network.graph.size() - 1,
             columns: 0,
+            affords_whole: false,
             crossings: crossings(network),
             is_warm,
             given,
@@ -167,7 +172,8 @@ impl Root {
         self.count_numbers(order, &reply);
         let (sums, rows) = (&mut &reply.sums[..], self.labels.rows());
         reply.images.resize(IMAGES, Vec::new());
-        reply.images.iter_mut().flat_map(|all| all.chunks_mut(rows.count())).for_each(|image| rows.unscale(0, image));
+        let of_bases = if self.subspace.is_whole() { 0 } else { MOST_TEAMS };
+        reply.images[..=of_bases].iter_mut().for_each(|image| rows.unscale(0, image));
         let (mut whole, images, count) = (reply.images.remove(0), reply.images, rows.count());
         match order {
             Order::Begin => {
@@ -177,8 +183,7 @@ impl Root {
             Order::Slopes(order) => {
                 let model = Model::from_numbers(take(sums, Model::FIELDS));
                 self.model = (model, Strain::from_numbers(take(sums, Strain::FIELDS)));
-                let parts = self.subspace.extend(&order.joinings, sums, &images);
-                drop(images);
+                let parts = self.subspace.extend(&order.joinings, sums, images);
                 if std::mem::take(&mut self.is_probing) {
                     return self.resume();
                 } else if self.subspace.awaits_images() {
@@ -189,7 +194,7 @@ impl Root {
                     let solution = kernel.solve(sums, &self.weights.values, &*self.loss_model, gain);
                     return self.direct(solution, vec![true]);
                 }
-                self.subspace.weigh(&*self.loss_model, &self.interrupt)?;
+                self.subspace.weigh(&*self.loss_model, &self.weights.values, &self.interrupt)?;
                 self.direct(self.subspace.solve(&parts, share, gain), self.subspace.wanted())
             }
             Order::Direction(order) => {
@@ -204,7 +209,7 @@ impl Root {
                     .as_ref()
                     .is_some_and(|kernel| kernel.is_too_damped(self.weights.mean, line.size, line.descent));
                 let step = self.step(line, end, reply.ramps.as_chunks().0, way)?;
-                if is_damped && self.subspace.has_room(self.columns) {
+                if is_damped && self.affords_whole {
                     self.kernel = None;
                     self.prepare_bases()?;
                     return Ok(self.slopes_order(Step { joinings: self.subspace.completions(), ..step }));
@@ -227,12 +232,13 @@ impl Root {
         self.labels.shift(0, 1.0, &mut predictions);
         self.columns = census.columns as usize;
         let has_kernel = self.in_process && kernel::first_round(&self.labels, census, true).is_some();
-        if !(has_kernel || self.subspace.has_room(self.columns) || self.columns <= FEW_COLUMNS) {
+        self.affords_whole = whole::is_affordable(self.labels.rows().count(), self.links + 1, census);
+        if !(has_kernel || self.affords_whole || self.columns <= FEW_COLUMNS) {
             (self.scores.rounded, self.is_probing) = (None, false);
         }
         // A later stage is like the last.
         let due = kernel::first_round(&self.labels, census, self.scores.rounded.is_some());
-        let due = due.filter(|_| self.in_process && !self.subspace.is_whole());
+        let due = due.filter(|_| self.in_process);
         let due = due.map(|round| if self.has_switched { 0 } else { round });
         (self.kernel, self.kernel_due) = (None, due.map(|round| (round, kernel::is_constant(&self.labels, census))));
         self.smoothing = Smoothing::new(&self.scores, self.is_warm && census.warm > 0.0);
@@ -256,15 +262,14 @@ impl Root {
     }
 
     fn prepare_bases(&mut self) -> Result<()> {
+        if self.scores.rounded.is_some() && self.affords_whole {
+            self.subspace.keep_whole(self.links + 1, self.columns);
+        }
         let (classes, count, is_kinked) =
             (self.labels.loss().profile().scores, self.labels.rows().count(), self.scores.is_smoothed());
         let has_teams = pays(count, self.columns, classes, is_kinked) || self.loss_model.wants_teams(self.columns);
         let teams = if has_teams { self.crossings.len() } else { 1 };
-        self.subspace.prepare(teams, classes, self.columns, is_kinked)?;
-        if self.scores.rounded.is_some() {
-            self.subspace.keep_whole(self.links + 1, self.columns);
-        }
-        Ok(())
+        self.subspace.prepare(teams, classes, self.columns, is_kinked)
     }
 
     /// Rounds the kinks off as far as the gaps of a warm start call for.
@@ -292,7 +297,7 @@ impl Root {
             let diagonal = self.weights.renew(&self.scores);
             self.loss_model.renew(&self.scores, &self.weights, diagonal)
         });
-        let (slopes, level) = self.loss_model.slopes(&mut self.scores);
+        let slopes = self.scores.tell(self.loss_model.slopes(&self.scores));
         let is_spanned =
             self.kernel.is_none() && (self.subspace.is_whole() || self.rounds > 0 && self.subspace.is_complete());
         let tuning = Tuning {
@@ -300,7 +305,6 @@ impl Root {
             reference: self.reference,
             floor: self.weights.floor,
             curvature: self.weights.mean,
-            level,
             nominal: if is_spanned && self.scores.rounded.is_some() { NOMINAL * self.weights.mean } else { 0.0 },
             ..self.smoothing.tuning(&self.scores)
         };
@@ -370,7 +374,7 @@ impl Root {
     /// Searches the line, and sharpens the kinks once the smoothed problem is nearly solved.
     fn step(&mut self, line: Line, end: Strain, ramps: &[[f64; 3]], mut way: Vec<f64>) -> Result<Step> {
         self.rounds += 1;
-        let intercept_step = self.loss_model.complete(&self.scores, line.level, &mut way);
+        let intercept_step = self.loss_model.complete(&self.scores, &mut way);
         let descent = line.descent + self.loss_model.intercept_gain(&self.scores);
         // Longer steps after rows that run away would keep the others from coming to rest.
         let farthest = if self.escape.is_striding { 1.0 } else { FARTHEST }.min(self.loss_model.reach(&way));

@@ -138,8 +138,8 @@ pub(super) struct Scores {
     pub step: f64,
     pub rounded: Option<Rounded>,
     pub totals: Totals,
-    /// The changes of the slopes that the agents have not heard of, unless those are many.
-    changes: Option<RowValues>,
+    /// The slopes that the agents last heard, if the next may go as changes to those.
+    told: Vec<f64>,
 }
 
 impl Scores {
@@ -147,7 +147,7 @@ impl Scores {
         let count = labels.rows().count();
         let [predictions, slopes, curvatures, trial] = std::array::from_fn(|_| vec![0.0; count]);
         let all = Points { predictions, multipliers: Vec::new(), slopes, curvatures, trial };
-        Self { rounded: Rounded::new(&labels), labels, all, step: 0.0, totals: Totals::ZERO, changes: None }
+        Self { rounded: Rounded::new(&labels), labels, all, step: 0.0, totals: Totals::ZERO, told: Vec::new() }
     }
 
     pub fn predictions(&self) -> &[f64] {
@@ -184,7 +184,7 @@ impl Scores {
         let Some(rounded) = &mut self.rounded else { return };
         rounded.start(&self.all.predictions, slopes.as_deref());
         if let Some(slopes) = slopes {
-            (self.all.slopes, self.changes) = (slopes, None);
+            self.all.slopes = slopes;
             let gap = rounded.gap_of_duals(&self.all.predictions);
             self.totals = Totals { gap, within: self.totals.within, ..self.all.totals(self.labels.rows().roots()) };
         }
@@ -226,11 +226,7 @@ impl Scores {
 
     /// Takes the last probe as the present.
     fn accept(&mut self) {
-        let is_piecewise = self.is_piecewise() && self.changes.is_some();
-        let Points { slopes, trial, .. } = &mut self.all;
-        std::mem::swap(slopes, trial);
-        let changes = is_piecewise.then(|| differences(slopes, Some(trial), FEW)).flatten();
-        self.note(changes);
+        std::mem::swap(&mut self.all.slopes, &mut self.all.trial);
         self.totals = self.all.totals(self.labels.rows().roots());
         self.totals.on_kinks = self.step * self.totals.curvature;
         if let Some(rounded) = &self.rounded {
@@ -242,17 +238,6 @@ impl Scores {
     /// Whether most rows may lie on straight pieces, where they have no curvature and keep their slopes.
     fn is_piecewise(&self) -> bool {
         self.rounded.is_some() || self.step > 0.0 && self.labels.loss().profile().by_rows
-    }
-
-    fn note(&mut self, changes: Option<RowValues>) {
-        self.changes = self.changes.take().zip(changes).map(|(earlier, later)| {
-            if earlier.values.is_empty() {
-                return later;
-            }
-            let mut pairs: Vec<_> = earlier.iter().chain(later.iter()).collect();
-            pairs.sort_by_key(|pair| pair.0);
-            pairs.chunk_by(|a, b| a.0 == b.0).map(|same| (same[0].0, same.iter().map(|pair| pair.1).sum())).collect()
-        });
     }
 
     /// Moves the predictions to the best point along the way, and returns its distance.
@@ -267,21 +252,15 @@ impl Scores {
         Ok(distance)
     }
 
-    /// For the agents, in the iteration's scale: the slopes, or their changes since the last call.
-    pub fn news(&mut self) -> RowValues {
-        let rows = self.labels.rows();
-        match self.changes.replace(RowValues::none()) {
-            Some(changes) if changes.values.len() as f64 <= FEW * rows.count() as f64 => {
-                changes.iter().map(|(m, change)| (m, rows.roots()[m] * change)).collect()
-            }
-            _ => RowValues::all(self.scaled_slopes()),
-        }
-    }
-
-    fn scaled_slopes(&self) -> Vec<f64> {
-        let mut slopes = self.all.slopes.clone();
+    /// What the agents are to hear of these slopes, in the iteration's scale: all of them, or their changes since the last call.
+    pub fn tell(&mut self, mut slopes: Vec<f64>) -> RowValues {
         self.labels.rows().scale(0, &mut slopes);
-        slopes
+        if !self.is_piecewise() {
+            return RowValues::all(slopes);
+        }
+        let earlier = std::mem::replace(&mut self.told, slopes);
+        let changes = (!earlier.is_empty()).then(|| differences(&self.told, Some(&earlier), FEW));
+        changes.flatten().unwrap_or_else(|| RowValues::all(self.told.clone()))
     }
 
     /// The diagonal of the Hessian's model, as it travels.

@@ -8,7 +8,8 @@ use faer::{Accum, Mat, MatMut, MatRef, Par};
 use super::basis::Basis;
 use super::model::{Images, LossModel};
 use super::system::{self, Part, Solution};
-use crate::block::{Rows, TILE, chunks};
+use super::whole::Whole;
+use crate::block::{RowValues, Rows, TILE, chunks};
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 use crate::linalg::{Buffer, axpy, product, symmetric, zeros};
@@ -17,7 +18,7 @@ use crate::newton::messages::{Direction, Joining, MOST_DIRECTIONS, MOST_TEAMS, l
 /// A fit with kinks hardly ends without a direction for each column. A smooth one does well with this many.
 const MOST_IF_SMOOTH: usize = 512;
 /// Their images hold at most this many numbers, but there is always room for the fewest directions.
-const MOST_NUMBERS: usize = 1 << 24;
+pub(super) const MOST_NUMBERS: usize = 1 << 24;
 const FEWEST_DIRECTIONS: usize = 24;
 /// Up to this many directions, or that share of the columns, it is cheaper to add up a direction's image than to ask.
 const CHEAP_RANK: (f64, f64) = (4.0, 0.15);
@@ -30,8 +31,8 @@ pub(super) struct Subspace {
     copies: usize,
     /// One for all agents, or one for each team.
     bases: Vec<Basis>,
-    /// If the bases are kept whole, the directions that each agent must add for its columns that take part.
-    lacking: Option<Vec<usize>>,
+    /// Set if the bases are kept whole. It then has their images.
+    whole: Option<Whole>,
     /// `Q`, column after column in the order of joining, without the rows' weights.
     images: Buffer,
     /// The lower triangle of `[1, Q]ᵀ·W·[1, Q]`, which may lag behind the bases.
@@ -45,7 +46,7 @@ impl Subspace {
             rows,
             capacity: 0,
             copies: 1,
-            lacking: None,
+            whole: None,
             bases: Vec::new(),
             curvature: Mat::new(),
         }
@@ -64,26 +65,22 @@ impl Subspace {
         Ok(())
     }
 
-    /// Whether bases for the kinks' sake could span that many columns.
-    pub fn has_room(&self, columns: usize) -> bool {
-        columns <= (MOST_NUMBERS / self.rows.count()).min(MOST_DIRECTIONS)
-    }
-
-    /// Lets so many agents complete their bases at once, if they form teams and there is room for all their columns.
+    /// Has so many agents keep their bases whole, in teams, for up to that many columns.
     pub fn keep_whole(&mut self, agents: usize, columns: usize) {
-        if self.bases.len() == MOST_TEAMS.min(agents) && columns <= self.capacity {
-            self.lacking.get_or_insert_with(|| vec![0; agents]);
+        if self.bases.is_empty() {
+            self.bases.resize_with(MOST_TEAMS.min(agents), Basis::new);
+            (self.capacity, self.whole) = (columns, Some(Whole::new(self.rows.clone(), agents)));
         }
     }
 
     pub fn is_whole(&self) -> bool {
-        self.lacking.is_some()
+        self.whole.is_some()
     }
 
     /// Joinings without a remainder, which complete the bases if they are kept whole.
     pub fn completions(&self) -> Vec<Joining> {
         let missing = |team: usize| {
-            let own = self.lacking.as_ref().map(|all| all[members(team, all.len())].to_vec());
+            let own = self.whole.as_ref().map(|Whole { lacking, .. }| lacking[members(team, lacking.len())].to_vec());
             own.filter(|own| own.iter().any(|&count| count > 0)).unwrap_or_default()
         };
         (0..self.bases.len()).map(|team| Joining { missing: missing(team), ..Joining::default() }).collect()
@@ -91,7 +88,7 @@ impl Subspace {
 
     /// Whether the bases are to be completed for the first time.
     pub fn awaits_images(&self) -> bool {
-        self.rank() == 0 && self.lacking.iter().flatten().any(|&count| count > 0)
+        self.rank() == 0 && self.whole.iter().flat_map(|whole| &whole.lacking).any(|&count| count > 0)
     }
 
     pub fn bases(&self) -> usize {
@@ -187,12 +184,18 @@ impl Subspace {
     }
 
     /// Takes in the bases' sums and images in the reply to slopes, and returns their parts of the small system.
-    pub fn extend<'s>(&mut self, joinings: &[Joining], mut sums: &'s [f64], images: &[Vec<f64>]) -> Vec<Part<'s>> {
+    pub fn extend<'s>(
+        &mut self,
+        joinings: &[Joining],
+        mut sums: &'s [f64],
+        mut images: Vec<Vec<f64>>,
+    ) -> Vec<Part<'s>> {
         let mut parts = Vec::new();
         for (at, joining) in joinings.iter().enumerate() {
-            let given = images[at].chunks(self.rows.count()).chain(std::iter::repeat(&[][..]));
-            for image in given.take(joining.completing()) {
-                self.push(at, image, 1.0, &[&vec![0.0; self.bases[at].rank()][..], &[1.0]].concat());
+            let places = self.rank()..self.rank() + joining.completing();
+            if let Some(whole) = self.whole.as_mut().filter(|_| !places.is_empty()) {
+                whole.push(std::mem::take(&mut images[at]), places.len());
+                self.bases[at].places.extend(places);
             }
             let rank = self.bases[at].rank() + self.copies * usize::from(joining.needs_image());
             let own = sums.split_off(..model_length(rank)).expect("a whole reply");
@@ -203,7 +206,7 @@ impl Subspace {
             parts.push(Part::new(&own[1..], rank));
         }
         let mut room = self.capacity - self.rank();
-        for (lacking, &count) in self.lacking.iter_mut().flatten().zip(sums) {
+        for (lacking, &count) in self.whole.iter_mut().flat_map(|whole| &mut whole.lacking).zip(sums) {
             *lacking = (count as usize).min(room);
             room -= *lacking;
         }
@@ -215,8 +218,11 @@ impl Subspace {
     }
 
     /// Brings `C` up to date, for the same curvatures as last time unless that is forgotten.
-    pub fn weigh(&mut self, model: &dyn LossModel, interrupt: &Interrupt) -> Result<()> {
+    pub fn weigh(&mut self, model: &dyn LossModel, curvatures: &RowValues, interrupt: &Interrupt) -> Result<()> {
         if self.curvature.nrows().saturating_sub(1) == self.rank() {
+            return Ok(());
+        } else if let Some(whole) = &self.whole {
+            self.curvature = whole.curvature(curvatures, interrupt)?;
             return Ok(());
         }
         let values = &self.images[..self.rows.count() / self.copies * (self.rank() / self.copies)];

@@ -242,17 +242,15 @@ impl LossModel for Classes {
         self.rebuild(scores)
     }
 
-    fn slopes(&self, scores: &mut Scores) -> (RowValues, f64) {
-        let mut slopes = self.levelled(scores.slopes());
-        self.rows.scale(0, &mut slopes);
-        (RowValues::all(slopes), 0.0)
+    fn slopes(&self, scores: &Scores) -> Vec<f64> {
+        self.levelled(scores.slopes())
     }
 
     fn intercept_gain(&self, scores: &Scores) -> f64 {
         self.step(scores.slopes()).1
     }
 
-    fn complete(&self, scores: &Scores, _: f64, image: &mut [f64]) -> Vec<f64> {
+    fn complete(&self, scores: &Scores, image: &mut [f64]) -> Vec<f64> {
         let mut levels = self.answer(image);
         axpy(1.0, &self.step(scores.slopes()).0, &mut levels);
         self.add_and_centre(&levels, image);

@@ -54,12 +54,8 @@ impl LossModel for Cox {
         diagonal
     }
 
-    fn slopes(&self, scores: &mut Scores) -> (RowValues, f64) {
-        (scores.news(), 0.0)
-    }
-
     /// Takes the mean off the image. That changes no risk, and brings the diagonal part's curvature along it nearer to `W`'s.
-    fn complete(&self, scores: &Scores, _: f64, image: &mut [f64]) -> Vec<f64> {
+    fn complete(&self, scores: &Scores, image: &mut [f64]) -> Vec<f64> {
         let [sum] = sum_over(
             [image, scores.curvatures(), self.rows.roots()],
             #[inline(always)]

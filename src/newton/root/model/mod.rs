@@ -49,16 +49,18 @@ pub(super) trait LossModel: Debug + Send + Sync {
     /// Returns what they hear.
     fn renew(&mut self, scores: &Scores, weights: &Weights, diagonal: Arc<RowValues>) -> Arc<RowValues>;
 
-    /// The slopes for the agents, and the step of the intercept that they are to allow for themselves.
-    fn slopes(&self, scores: &mut Scores) -> (RowValues, f64);
+    /// The slopes as they would be after the Newton step of the intercepts alone.
+    fn slopes(&self, scores: &Scores) -> Vec<f64> {
+        scores.slopes().to_vec()
+    }
 
     /// What the Newton step of the intercepts alone gains.
     fn intercept_gain(&self, _: &Scores) -> f64 {
         0.0
     }
 
-    /// Adds the intercepts' step to a direction's image, and returns that step. The agents have summed `1ᵀ·W·image`.
-    fn complete(&self, scores: &Scores, weighted_sum: f64, image: &mut [f64]) -> Vec<f64>;
+    /// Adds the intercepts' step to a direction's image, and returns that step.
+    fn complete(&self, scores: &Scores, image: &mut [f64]) -> Vec<f64>;
 
     /// Whether its rounds are so dear that teams pay for these columns, however many rows there are.
     fn wants_teams(&self, _columns: usize) -> bool {

@@ -62,16 +62,18 @@ impl LossModel for Separable {
         diagonal
     }
 
-    fn slopes(&self, scores: &mut Scores) -> (RowValues, f64) {
-        (scores.news(), -scores.totals.slope * self.share)
+    fn slopes(&self, scores: &Scores) -> Vec<f64> {
+        let mut slopes = scores.slopes().to_vec();
+        self.curvatures.add_to(-scores.totals.slope * self.share, &mut slopes);
+        slopes
     }
 
     fn intercept_gain(&self, scores: &Scores) -> f64 {
         self.share * scores.totals.slope.powi(2)
     }
 
-    fn complete(&self, scores: &Scores, weighted_sum: f64, image: &mut [f64]) -> Vec<f64> {
-        let step = -(scores.totals.slope + weighted_sum) * self.share;
+    fn complete(&self, scores: &Scores, image: &mut [f64]) -> Vec<f64> {
+        let step = -(scores.totals.slope + self.curvatures.weighted_dot(image, &self.rows)) * self.share;
         image.iter_mut().for_each(|entry| *entry += step);
         vec![step]
     }
