@@ -16,6 +16,8 @@ import numpy as np
 DOCS = Path(__file__).parent.parent / "docs"
 #: From 1 down to 1e-10, two to a decade.
 TOLERANCES = tuple(np.logspace(0, -10, 21).tolist())
+#: Fewer seconds than this show the state of the caches and the machine's noise more than the work.
+BRIEF = 0.1
 
 
 @contextmanager
@@ -34,9 +36,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def best_of(run: Callable[[], tuple[float, Any]], budget: float = 1.5) -> tuple[float, Any]:
-    """The fastest of up to seven runs that time themselves, within a budget of seconds."""
+    """The fastest of seven runs that time themselves, or of more if those are brief, within a budget of seconds."""
     runs = [run()]
-    while len(runs) < 7 and sum(seconds for seconds, _ in runs) < budget:
+    while (spent := sum(seconds for seconds, _ in runs)) < budget and (len(runs) < 7 or spent < BRIEF):
         runs.append(run())
     return min(runs, key=lambda each: each[0])
 

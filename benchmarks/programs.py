@@ -69,7 +69,7 @@ def clarabel_hinge(problem: Problem) -> Peer:
         blocks = [[*row, None] for row in blocks] + [[sign * each_column, None, None, -each_column] for sign in (1, -1)]
         costs = np.r_[costs, np.full(columns, rows * problem.l1)]
     A = sparse.block_array(blocks, format="csc")
-    P = sparse.diags_array(rows * problem.l2 * (np.arange(len(costs)) < columns), format="csc")
+    P = sparse.diags_array(float(rows * problem.l2) * (np.arange(len(costs)) < columns), format="csc")
     limits, cones = -1.0 * (np.arange(A.shape[0]) < rows), [clarabel.NonnegativeConeT(A.shape[0])]
 
     def run(tol: float) -> tuple[float, Any]:

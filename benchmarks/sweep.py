@@ -80,7 +80,7 @@ def refined(problem: Problem, seconds: float, limit: float, **options: Any) -> f
     """The best time of a short fit that ended by itself, and otherwise the seconds that it took."""
     if seconds > min(SHORT, limit):
         return seconds
-    return best_of(lambda: timed(partial(problem.estimator(**options).fit, problem.X, problem.y)), budget=0.05)[0]
+    return best_of(lambda: timed(partial(problem.estimator(**options).fit, problem.X, problem.y)), budget=0.3)[0]
 
 
 def measure(problem: Problem, limit: float) -> Result:

@@ -242,7 +242,9 @@ impl Stopping {
         }
         if self.is_met {
             let drifted = self.primal_gap(totals, step, Strain { way: self.drift, ..Strain::ZERO });
-            primal = primal.max(self.residual(drifted - HARMLESS_DRIFT * self.negligible));
+            // An objective of zero is the optimum, and stays as good as zero while the drift is negligible.
+            let harmless = self.negligible * if self.objective == 0.0 { 1.0 } else { HARMLESS_DRIFT };
+            primal = primal.max(self.residual(drifted - harmless));
             // More rounds would not bring the predictions back.
             self.has_drifted = primal > self.tol.max(FINE_TOL);
             self.is_met = !self.has_drifted;

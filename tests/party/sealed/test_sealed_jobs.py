@@ -92,7 +92,7 @@ def test_any_kind_of_loss_can_choose_its_alpha(venture, loss, penalty):
 def test_the_label_holder_is_warned_of_cox_folds_that_hold_few_rows_at_risk(venture, recwarn, strata):
     study = made_up(150, 2, 2)
     roles = {"event": 1 * study.event, "strata": np.arange(150) % strata}
-    parts = Trial(study.X, study.time, {"loss": "cox", "alpha": "cv", "folds": 8}, roles).fit(venture)
+    parts = Trial(study.X, study.time, {"loss": "cox", "alpha": "cv", "folds": 12}, roles).fit(venture)
     warned = [own for own in recwarn if own.category is tables.DataWarning and "few rows at risk" in str(own.message)]
     assert all(part.summary()["converged"] for part in parts) and len(warned) == (strata == 10)
 
