@@ -43,7 +43,7 @@ pub fn logarithms(mut values: Vec<f64>) -> Vec<f64> {
     }
     vectorized(
         #[inline(always)]
-        || match values.iter().fold(true, |all, &x| all & (x >= f64::MIN_POSITIVE) & (x <= f64::MAX)) {
+        || match values.iter().fold(true, |all, &x| all & (x >= f64::MIN_POSITIVE) & x.is_finite()) {
             true => values.iter_mut().for_each(
                 #[inline(always)]
                 |x| *x = ln(*x),
