@@ -153,7 +153,7 @@ impl System {
     }
 
     /// Adds `count` directions, which are zero here but for those at its `own` places. These are orthonormal under `G`, and
-    /// random, so that no image is a column as it is. The seed comes from the columns' norms, which only this agent knows.
+    /// random, so that no image is a column as it is. The seed comes from the columns' norms, so that a fit can be repeated.
     pub fn complete(&mut self, hessian: &Hessian, own: Range<usize>, count: usize) {
         let seed = hessian.norms.iter().fold(self.rank() as u64, |seed, norm| seed.rotate_left(7) ^ norm.to_bits());
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
