@@ -60,11 +60,11 @@ def record(tmp_path, transcripts):
     """Runs a fit, and returns the messages to each process, whether it has read them or not."""
     runs = itertools.count()
 
-    def record(data, model, confidential, **roles):
+    def record(data, model, confidential, network=None, **roles):
         transcripts.sent.clear()
         (folder := tmp_path / str(next(runs))).mkdir()
         with Venture(folder) as venture:
-            venture.set_up(data, model, **{"confidential": confidential} if confidential else {})
+            venture.set_up(data, model, **{"confidential": confidential} | (network or {}) if confidential else {})
             parts = venture.in_threads(
                 lambda name: venture.fit(name, log=True, **roles if name == "p0" else {}), helper=confidential
             )

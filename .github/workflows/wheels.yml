@@ -20,8 +20,8 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.10"
       - name: Build
@@ -34,8 +34,9 @@ jobs:
           python -m pip install dist/*.whl
           fdadmm demo
           fdadmm party demo
+          fdadmm party demo --sealed
           pytest -q -n 2 @tests/quick.txt
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with:
           name: wheel-${{ matrix.os }}
           path: dist/*.whl

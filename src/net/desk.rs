@@ -27,7 +27,7 @@ pub(super) const NO_CUSTOMER: &str = "it serves another label holder";
 pub(super) const MOST_CALLS: u32 = 256;
 const LARGEST_ANSWER: usize = 8 << 20;
 /// Pings keep an idle connection open through a NAT, and end one that has died.
-const PULSE: Duration = Duration::from_secs(30);
+pub(super) const PULSE: Duration = Duration::from_secs(30);
 
 /// A question or an answer.
 #[derive(Clone, PartialEq, Message)]

@@ -154,6 +154,8 @@ pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc
         guests.roll.clone(),
     ));
     let streams = if guests.counter.is_some() { desk::MOST_CALLS } else { 4 };
+    // The links of a run have heartbeats of their own.
+    let pulse = guests.counter.is_some().then_some(desk::PULSE);
     let service = service_fn(move |request: http::Request<tonic::body::Body>| {
         let (guests, hosts, is_check) = (guests.clone(), guests.clone(), request.uri().path() == CHECK_PATH);
         let ask = service_fn(move |request| hosts.clone().answer(request));
@@ -180,7 +182,8 @@ pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(HTTP_FRAME)
-        .max_concurrent_streams(streams);
+        .max_concurrent_streams(streams)
+        .http2_keepalive_interval(pulse);
     server.serve_with_incoming(service, ReceiverStream::new(connections).map(Ok::<_, Infallible>)).await.ok();
 }
 

@@ -106,6 +106,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<serving::Desk>()?;
     module.add_class::<serving::Reply>()?;
     module.add_class::<serving::Caller>()?;
+    module.add_class::<serving::Coding>()?;
     module.add_class::<serving::Shelf>()?;
     module.add_class::<serving::Query>()?;
     module.add_class::<steps::Steps>()?;

@@ -10,6 +10,7 @@ use pyo3::types::PyDict;
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
 use super::listener::{Listener, Parties, Terms, roll};
 use super::outcome::Outcome;
+use super::serving::Coding;
 use super::supervise::{Line, signalled, supervise};
 use super::watch::{Event, Listeners};
 use crate::admm::Steps;
@@ -183,11 +184,12 @@ impl Node {
         &self,
         py: Python<'py>,
         values: Floats<'py>,
+        coding: &Coding,
         root: usize,
     ) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
-        let (values, tree) = (values.as_slice()?, self.tree(root)?);
-        let sum = self.run(py, 1, async |post, interrupt| runtime::masked_sum(post, &tree, values, interrupt).await)?;
-        Ok(sum.map(|sum| sum.into_pyarray(py)))
+        let (words, tree) = (coding.0.encode(values.as_slice()?)?, self.tree(root)?);
+        let sum = self.run(py, 1, async |post, interrupt| runtime::masked_sum(post, &tree, words, interrupt).await)?;
+        Ok(sum.map(|sum| coding.0.decode(&sum).into_pyarray(py)))
     }
 
     #[pyo3(signature = (ids, root, *, private, max_ids, min_rows, threads))]

@@ -13,7 +13,7 @@ use super::node::{Entry, described};
 use super::supervise::{Line, signalled, supervise};
 use super::words::{Given, Words, read, written};
 use crate::net::{self, Contact, Identity, Journal, Letter, Roll};
-use crate::runtime::serving;
+use crate::runtime::{self, serving};
 
 #[derive(IntoPyObject)]
 enum Answer {
@@ -83,14 +83,31 @@ impl Caller {
 }
 
 #[pyclass(frozen)]
+pub struct Coding(pub runtime::Coding);
+
+#[pymethods]
+impl Coding {
+    #[new]
+    fn new(scores: usize, counts: usize, step: Option<f64>, secret: &[u8]) -> PyResult<Self> {
+        Ok(Self(runtime::Coding::new(scores, counts, step, secret)?))
+    }
+
+    fn total<'py>(&self, sums: Given<'py>, own: Floats<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        Ok(self.0.total(&read(&sums)?, own.as_slice()?)?.into_pyarray(own.py()))
+    }
+}
+
+#[pyclass(frozen)]
 pub struct Shelf(serving::Shelf);
 
 #[pymethods]
 impl Shelf {
     #[new]
-    fn new(ids: Vec<String>, values: Floats, width: usize, threads: usize) -> PyResult<Self> {
-        let (py, values) = (values.py(), values.as_slice()?);
-        let work = move |interrupt, _: &Line<()>| serving::Shelf::new(&ids, values, width, &interrupt);
+    fn new(ids: Vec<String>, values: Floats, coding: &Coding, two_keys: bool, threads: usize) -> PyResult<Self> {
+        let (py, values, coding) = (values.py(), values.as_slice()?, &coding.0);
+        let work = move |interrupt, _: &Line<()>| {
+            serving::Shelf::new(&ids, &coding.encode(values)?, coding.width, two_keys, &interrupt)
+        };
         let shelf = supervise(py, threads, work, |_, ()| Ok(false));
         super::release_memory();
         shelf.map(Self)
@@ -105,8 +122,8 @@ impl Shelf {
         Ok(py.detach(|| self.0.records(keys, first, most))?)
     }
 
-    fn evaluate(&self, py: Python<'_>, blinded: &[u8]) -> PyResult<Vec<u8>> {
-        Ok(py.detach(|| self.0.evaluate(blinded))?)
+    fn evaluate(&self, py: Python<'_>, blinded: &[u8], for_pads: bool) -> PyResult<Vec<u8>> {
+        Ok(py.detach(|| self.0.evaluate(blinded, for_pads))?)
     }
 }
 
@@ -125,13 +142,8 @@ impl Query {
         &self.0.blinded
     }
 
-    fn add<'py>(&self, answer: &[u8], table: &[u8], sums: Given<'py>) -> PyResult<(Vec<bool>, Words<'py>)> {
+    fn add<'py>(&self, tags: &[u8], pads: &[u8], table: &[u8], sums: Given<'py>) -> PyResult<(Vec<bool>, Words<'py>)> {
         let (py, mut sums) = (sums.py(), read(&sums)?);
-        Ok((py.detach(|| self.0.add(answer, table, &mut sums))?, written(py, sums)))
-    }
-
-    #[staticmethod]
-    fn total<'py>(sums: Given<'py>, own: Floats<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
-        Ok(serving::total(&read(&sums)?, own.as_slice()?)?.into_pyarray(own.py()))
+        Ok((py.detach(|| self.0.add(tags, pads, table, &mut sums))?, written(py, sums)))
     }
 }

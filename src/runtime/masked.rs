@@ -1,8 +1,7 @@
 //! A sum of which the root learns only the total.
 //!
 //! Each pair of parties agrees on a key by Diffie and Hellman's exchange on ristretto255, through the tree, so they need
-//! no link. One of the two adds the key's stream to its numbers, and the other subtracts it. The numbers have 64 binary
-//! places, modulo 2¹²⁸.
+//! no link. One of the two adds the key's stream to its numbers, and the other subtracts it. The sum is modulo 2¹²⁸.
 
 use chacha20::ChaCha12Rng;
 use curve25519_dalek::RistrettoPoint;
@@ -10,28 +9,11 @@ use rand::{RngExt, SeedableRng};
 use sha2::{Digest, Sha256};
 
 use super::curve::{decompressed, secret};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
 use crate::net::Post;
 use crate::net::wire::{Topic, Violation};
-
-const ONE: f64 = (1u128 << 64) as f64;
-/// The sum of 256 such numbers still fits.
-const LARGEST: f64 = (1u64 << 54) as f64;
-
-pub(super) fn encoded(values: &[f64]) -> Result<Vec<u128>> {
-    if let Some(value) = values.iter().find(|value| value.is_nan() || value.abs() >= LARGEST) {
-        return Err(Error::Invalid(format!(
-            "a score of {value:e} is beyond the {LARGEST:.1e} that can be masked: rescale the target"
-        )));
-    }
-    Ok(values.iter().map(|value| (value * ONE).round() as i128 as u128).collect())
-}
-
-pub(super) fn decoded(sums: &[u128]) -> Vec<f64> {
-    sums.iter().map(|&sum| sum as i128 as f64 / ONE).collect()
-}
 
 /// Adds or subtracts the stream of a digest.
 pub(super) fn add_stream(sums: &mut [u128], seed: Sha256, is_added: bool) {
@@ -77,10 +59,10 @@ async fn public_keys(post: &mut Post, tree: &SpanningTree, own: RistrettoPoint) 
 pub async fn masked_sum(
     post: &mut Post,
     tree: &SpanningTree,
-    values: &[f64],
+    mut sums: Vec<u128>,
     interrupt: &Interrupt,
-) -> Result<Option<Vec<f64>>> {
-    let (index, key, mut sums) = (post.roll().index, secret()?, encoded(values)?);
+) -> Result<Option<Vec<u128>>> {
+    let (index, key) = (post.roll().index, secret()?);
     for (other, public) in public_keys(post, tree, RistrettoPoint::mul_base(&key)).await?.iter().enumerate() {
         interrupt.check()?;
         if other != index {
@@ -89,5 +71,5 @@ pub async fn masked_sum(
         }
     }
     gather(post, tree, Topic::Scores, &mut sums).await?;
-    Ok(tree.parent[index].is_none().then(|| decoded(&sums)))
+    Ok(tree.parent[index].is_none().then_some(sums))
 }

@@ -2,6 +2,7 @@
 
 mod align;
 mod axes;
+mod coding;
 mod confidential;
 mod curve;
 mod masked;
@@ -10,6 +11,7 @@ mod remote;
 pub mod serving;
 
 pub use align::{Matching, align};
+pub use coding::Coding;
 pub use confidential::Links;
 pub use masked::masked_sum;
 pub use process::{Fit, Pooled, Problem, Warm};

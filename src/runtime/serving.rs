@@ -4,13 +4,16 @@
 //! come from its oblivious pseudorandom function of the id, as in [`super::align`], so the label holder can find and open
 //! a record only with the server's help. Each pair of servers has a key by Diffie and Hellman's exchange. From it and the
 //! id comes a mask that one adds and the other subtracts, so that only the sum of all records of an id means anything.
+//!
+//! A server with a least number of matches has another key for the pads. The label holder can then count its matches
+//! before it can read a total.
 
 use curve25519_dalek::{RistrettoPoint, Scalar};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::curve::{Point, decompressed, multiply, multiply_here, on_curve, secret};
-use super::masked::{add_stream, decoded, encoded};
+use super::masked::add_stream;
 use crate::error::{Error, Result, require_length};
 use crate::interrupt::Interrupt;
 
@@ -41,7 +44,8 @@ fn points(bytes: &[u8]) -> Result<&[Point]> {
 
 /// One server's numbers, under keys that are new for each.
 pub struct Shelf {
-    function_key: Scalar,
+    tag_key: Scalar,
+    pad_key: Scalar,
     exchange_key: Scalar,
     width: usize,
     /// In the order of the tags, which hides that of the file: each tag, and a digest of its id.
@@ -50,13 +54,21 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    /// `values` has that many numbers for each id.
-    pub fn new(ids: &[String], values: &[f64], width: usize, interrupt: &Interrupt) -> Result<Self> {
-        require_length("the scores", values.len(), ids.len() * width.max(1))?;
-        let (function_key, words) = (secret()?, encoded(values)?);
-        let mut lockers = multiply(ids, on_curve, function_key, interrupt)?;
-        lockers.par_iter_mut().zip(ids).for_each(|(own, id)| *own = locker(id, own));
+    /// `words` has that many numbers for each id.
+    pub fn new(ids: &[String], words: &[u128], width: usize, two_keys: bool, interrupt: &Interrupt) -> Result<Self> {
+        require_length("the scores", words.len(), ids.len() * width.max(1))?;
+        let under = |key| -> Result<Vec<Hash>> {
+            let mut lockers = multiply(ids, on_curve, key, interrupt)?;
+            lockers.par_iter_mut().zip(ids).for_each(|(own, id)| *own = locker(id, own));
+            Ok(lockers)
+        };
+        let tag_key = secret()?;
+        let (mut pad_key, mut lockers) = (tag_key, under(tag_key)?);
         let mut order: Vec<(Word, usize)> = lockers.par_iter().map(tag).zip(0..ids.len()).collect();
+        if two_keys {
+            pad_key = secret()?;
+            lockers = under(pad_key)?;
+        }
         order.par_sort_unstable();
         let mut padded = vec![0; words.len()];
         padded.par_chunks_mut(width.max(1)).zip(&order).for_each(|(out, &(_, row))| {
@@ -64,7 +76,7 @@ impl Shelf {
             add_stream(out, pad(&lockers[row]), true);
         });
         let names = order.into_par_iter().map(|(tag, row)| (tag, Sha256::digest(&ids[row]).into())).collect();
-        Ok(Self { function_key, exchange_key: secret()?, width, names, padded })
+        Ok(Self { tag_key, pad_key, exchange_key: secret()?, width, names, padded })
     }
 
     pub fn public_key(&self) -> Point {
@@ -93,8 +105,9 @@ impl Shelf {
     }
 
     /// The server's step of the function, on blinded ids.
-    pub fn evaluate(&self, blinded: &[u8]) -> Result<Vec<u8>> {
-        Ok(multiply_here(points(blinded)?, decompressed, self.function_key)?.into_flattened())
+    pub fn evaluate(&self, blinded: &[u8], for_pads: bool) -> Result<Vec<u8>> {
+        let key = if for_pads { self.pad_key } else { self.tag_key };
+        Ok(multiply_here(points(blinded)?, decompressed, key)?.into_flattened())
     }
 }
 
@@ -113,14 +126,20 @@ impl Query {
         Ok(Self { ids, unblinding: blinding.invert(), blinded })
     }
 
-    /// Adds one server's masked numbers to the `sums`, and returns which ids it has.
-    pub fn add(&self, answer: &[u8], table: &[u8], sums: &mut [u128]) -> Result<Vec<bool>> {
+    fn lockers(&self, answer: &[u8]) -> Result<Vec<Hash>> {
         require_length("the answer", answer.len(), self.blinded.len())?;
-        let (width, words) = (sums.len() / self.ids.len().max(1), table.as_chunks::<16>().0);
         let found = multiply_here(points(answer)?, decompressed, self.unblinding)?;
-        let open = |((id, point), sums): ((&String, &Point), &mut [u128])| {
-            let locker = locker(id, point);
-            let (wanted, mut low, mut high) = (tag(&locker), 0, words.len() / (width + 1));
+        Ok(self.ids.iter().zip(&found).map(|(id, point)| locker(id, point)).collect())
+    }
+
+    /// From one server's answers for the `tags` and the `pads`: adds its masked numbers to the `sums`, and returns which
+    /// ids it has.
+    pub fn add(&self, tags: &[u8], pads: &[u8], table: &[u8], sums: &mut [u128]) -> Result<Vec<bool>> {
+        let (width, words) = (sums.len() / self.ids.len().max(1), table.as_chunks::<16>().0);
+        let for_tags = self.lockers(tags)?;
+        let for_pads = if pads == tags { for_tags.clone() } else { self.lockers(pads)? };
+        let open = |((for_tag, for_pad), sums): ((&Hash, &Hash), &mut [u128])| {
+            let (wanted, mut low, mut high) = (tag(for_tag), 0, words.len() / (width + 1));
             while low < high {
                 let middle = low.midpoint(high);
                 let record = &words[middle * (width + 1)..][..=width];
@@ -128,19 +147,13 @@ impl Query {
                     sums.iter_mut()
                         .zip(&record[1..])
                         .for_each(|(sum, &word)| *sum = sum.wrapping_add(u128::from_le_bytes(word)));
-                    add_stream(sums, pad(&locker), false);
+                    add_stream(sums, pad(for_pad), false);
                     return true;
                 }
                 (low, high) = if record[0] < wanted { (middle + 1, high) } else { (low, middle) };
             }
             false
         };
-        Ok(self.ids.iter().zip(&found).zip(sums.chunks_mut(width.max(1))).map(open).collect())
+        Ok(for_tags.iter().zip(&for_pads).zip(sums.chunks_mut(width.max(1))).map(open).collect())
     }
-}
-
-/// The servers' sums and the label holder's own numbers, rounded as [`super::masked_sum`] rounds them.
-pub fn total(sums: &[u128], own: &[f64]) -> Result<Vec<f64>> {
-    require_length("the scores", own.len(), sums.len())?;
-    Ok(decoded(&encoded(own)?.iter().zip(sums).map(|(own, sum)| own.wrapping_add(*sum)).collect::<Vec<_>>()))
 }

@@ -15,7 +15,7 @@ use fdadmm::net::wire::{Body, CHUNK, Chunk, Frame, Topic, VERSION, pack, pack_ve
 use fdadmm::net::{Door, Journal, Offer, Pipe, Post, Roll, first_to_answer};
 use fdadmm::network::Settings;
 use fdadmm::penalty::Penalty;
-use fdadmm::runtime::{Fit, Matching, Origin, Problem, Remote, Share, align, masked_sum};
+use fdadmm::runtime::{Coding, Fit, Matching, Origin, Problem, Remote, Share, align, masked_sum};
 use prost::Message;
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
@@ -324,13 +324,14 @@ async fn a_masked_sum_is_the_sum() {
         let graph = random_graph(&mut Rng::seed_from_u64(seed));
         let found = run(&graph, seed, true, async move |mut post| {
             let (own, tree) = (numbers(post.roll().index as u64, ROWS), post.roll().graph.tree_from(1));
-            let sum = masked_sum(&mut post, &tree, &own, &Interrupt::default()).await.unwrap();
+            let coding = Coding::new(1, 0, None, &[post.roll().index as u8]).unwrap();
+            let sum = masked_sum(&mut post, &tree, coding.encode(&own).unwrap(), &Interrupt::default()).await.unwrap();
             post.close().await;
-            sum
+            sum.map(|sum| coding.decode(&sum))
         });
         let mut found = found.await;
         for (row, sum) in found.remove(1).unwrap().iter().enumerate() {
-            assert!((sum - (0..graph.size()).map(|party| numbers(party as u64, ROWS)[row]).sum::<f64>()).abs() < 1e-14);
+            assert!((sum - (0..graph.size()).map(|party| numbers(party as u64, ROWS)[row]).sum::<f64>()).abs() < 1e-11);
         }
         assert!(found.iter().all(Option::is_none));
     }

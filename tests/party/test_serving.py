@@ -5,6 +5,8 @@ import os
 import re
 import shutil
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -193,7 +195,7 @@ def test_the_quota_holds_for_any_hour():
         assert (quota.take(count, planned) is None) == is_taken
 
 
-def test_min_rows_is_any_partys_to_set(venture):
+def test_min_rows_is_any_partys_to_set(venture, monkeypatch):
     expected = together(fit(venture, frames(2)))
     venture.serve("p1", network=venture.variant("[network]", "[network]\nmin_rows = 5"))
     scorer, own = connect(venture), venture.data["p0"][lambda own: own["id"].isin(expected["id"].to_list())]
@@ -201,7 +203,19 @@ def test_min_rows_is_any_partys_to_set(venture):
         scorer.predict(own[:4], "id")
     with pytest.raises(PartyError, match="fewer ids match than the 5 that min_rows asks for at p1"):
         scorer.predict(own[:5].assign(id=[*own["id"][:4], "stranger"]), "id")
-    assert len(scorer.predict(own[:5], "id")) == 5
+    monkeypatch.setattr(terms, "IDS_AT_ONCE", 50)
+    for count in (5, len(own)):
+        assert_frame_equal(scorer.predict(own[:count], "id"), expected[:count], check_exact=True)
+    # All that a refused query has got leaves the totals under their pads.
+    assert least_p_value([scorer._client._page(list(own["id"]), 0).found.sums.ravel()]) > 1e-8
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="Windows has no reload")
+def test_a_reload_while_a_server_imports_its_modules_does_not_end_it(venture):
+    (venture.folder / "typer.py").write_text(
+        "import os, signal\nos.kill(os.getpid(), signal.SIGHUP)\nraise SystemExit(7)"
+    )
+    assert subprocess.run([sys.executable, "-m", "fdadmm", "party", "serve"], cwd=venture.folder).returncode == 7
 
 
 def test_a_reload_leaves_no_gap_and_a_faulty_one_changes_nothing(venture):
@@ -288,12 +302,13 @@ def test_a_faulty_file_stops_a_server_at_the_start_and_a_faulty_question_does_no
     serve_all(venture)
     scorer = connect(venture)
     scorer.predict(venture.data["p0"], "id")
-    head = {"key": scorer._client._tables.keys[0], "batch": "1", "left": "1", "first": "0"}
+    head = {"key": scorer._client._tables.keys[0], "batch": "1", "left": "1", "first": "0", "ticket": "0"}
     for asks, body in [
         ("answers", bytes(32)),
         ("answers", b"short"),
         ("table", bytes(32)),
         ("table", b""),
+        ("pads", _core.Query(["uncounted"]).blinded),
         ("new", b""),
     ]:
         with pytest.raises(PartyError, match="p1 refuses: it cannot read"):
@@ -343,16 +358,17 @@ def test_the_messages_for_two_ids_cannot_be_told_apart(venture, monkeypatch):
 
 
 def test_only_the_sum_over_all_servers_of_an_asked_id_can_be_read():
-    ids = [str(row) for row in range(400)]
-    shelves = [_core.Shelf(ids, np.full(len(ids), own), 1, 1) for own in (1.0, 2.0, 4.0)]
+    ids, coding = [str(row) for row in range(400)], _core.Coding(1, 0, 1.0, b"")
+    shelves = [_core.Shelf(ids, np.full(len(ids), own), coding, False, 1) for own in (1.0, 2.0, 4.0)]
     keys, query = b"".join(shelf.public_key for shelf in shelves), _core.Query(ids)
     tables, sums = [shelf.records(keys, 0, len(ids)) for shelf in shelves], np.zeros(2 * len(ids), np.uint64)
     assert least_p_value([np.frombuffer(own, "<u8").reshape(-1, 4)[:, 1:].ravel() for own in tables]) > 1e-8
     for shelf, table in zip(shelves, tables, strict=True):
         assert not sums.any() or least_p_value([sums]) > 1e-8
-        assert not any(query.add(query.blinded, table, sums)[0])
-        has, sums = query.add(shelf.evaluate(query.blinded), table, sums)
-    assert all(has) and (_core.Query.total(sums, np.full(len(ids), 8.0)) == 15).all()
+        assert not any(query.add(query.blinded, query.blinded, table, sums)[0])
+        answer = shelf.evaluate(query.blinded, False)
+        has, sums = query.add(answer, answer, table, sums)
+    assert all(has) and (coding.total(sums, np.full(len(ids), 8.0)) == 15).all()
     alone = shelves[0].records(shelves[0].public_key, 0, len(ids))
     assert least_p_value([np.frombuffer(alone, "<u8").reshape(-1, 4)[:, 1:].ravel()]) > 1e-8
 

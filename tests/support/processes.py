@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import sys
 
-from fdadmm._cli import main
+from fdadmm.__main__ import main
 
 _CONTEXT = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
 if sys.platform != "win32":

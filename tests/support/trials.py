@@ -23,7 +23,8 @@ from stress_problem import LOSSES, WITH_PARAMETER
 from studies import Study
 
 SEALED = {"confidential": "sealed", "alignment": "plain"}
-UNGUARDED = {"min_rows": 1, "min_count": 1}
+EXACT = {"round_answer": 0}
+UNGUARDED = {"min_rows": 1, "min_count": 1} | EXACT
 _LOSSES = LOSSES | {
     "sum_squares": lambda p, y, c: (p - y) ** 2,
     "gamma": lambda p, y, c: y * np.exp(-p) + p - 1 - np.log(y),

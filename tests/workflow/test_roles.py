@@ -266,7 +266,7 @@ def test_matched_sets_stay_whole(size):
 
 def jointly(venture, data, model, mode, id="id", **roles):
     """Each party's part, and all warnings."""
-    venture.set_up(data, model, **{"confidential": mode} if mode else {})
+    venture.set_up(data, model, **{"confidential": mode, "round_answer": 0} if mode else {})
 
     def fit(name):
         own = {"target": "y", **roles} if name == "p0" else {}

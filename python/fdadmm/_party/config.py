@@ -34,7 +34,7 @@ COMMAND = "the command"
 #: Who has this term agrees with a neighbour on the terms that both have.
 ANY_MODEL = "any model"
 #: The guards' defaults.
-MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING = 100, 10, 0.8, 0.8
+MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING, ROUND_ANSWER = 100, 10, 0.8, 0.8, 0.01
 #: No fit has that many columns.
 _NO_FACING_LIMIT = 1e9
 MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
@@ -83,6 +83,7 @@ class _Network(Record):
     min_count: _Count = MIN_COUNT
     max_row_share: Annotated[float, Field(gt=0, le=1)] | None = None
     max_facing: Annotated[float, Field(gt=0)] | None = None
+    round_answer: Annotated[float, Field(ge=0, le=1)] | None = None
     round_scores: Annotated[float, Field(gt=0)] | None = None
     max_queries: _Count = MAX_QUERIES
 
@@ -124,12 +125,17 @@ class Guards(NamedTuple):
     max_row_share: float
     #: A flag on k of n rows may face fewer than this times k·ln(n/k) columns of other parties.
     max_facing: float
+    #: The share of its sampling error to which a sealed fit opens a coefficient, or 0 for all digits.
+    round_answer: float
 
     @classmethod
     def read(cls, network: _Network) -> "Guards":
         """A party that allows a column to rest on one row needs neither of the others, unless it says so."""
         share, facing = (MAX_ROW_SHARE, MAX_FACING) if network.min_count > 1 else (1.0, _NO_FACING_LIMIT)
-        return cls(network.min_count, network.max_row_share or share, network.max_facing or facing)
+        if network.round_answer and network.mode != "sealed":
+            raise ValueError('only the sealed mode rounds its answer: set confidential = "sealed", or no round_answer')
+        step = ROUND_ANSWER * (network.mode == "sealed") if network.round_answer is None else network.round_answer
+        return cls(network.min_count, network.max_row_share or share, network.max_facing or facing, step)
 
 
 @dataclass(frozen=True)

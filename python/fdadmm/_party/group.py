@@ -85,7 +85,10 @@ class PartyGroup(Group):
         return self.session.collect(values)
 
     def collect_scores(self, scores: Floats) -> Floats:
-        return self.session.collect_masked(scores)
+        return self.session.collect_masked(scores, 0, None)
+
+    def collect_predicted(self, parts: Floats, counts: int) -> Floats:
+        return self.session.collect_masked(parts, counts, self.session.config.round_scores)
 
     def advise(self, message: str) -> None:
         note(with_keys(message))

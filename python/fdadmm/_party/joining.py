@@ -75,9 +75,10 @@ def joining(
     """Listen and dial in the background. An error in the block ends the run at all parties."""
     (hosts, graph), agreed = config.hosts(terms[COMMAND]), config.network_terms() | dict(terms)
     (listener, address), timeouts = listen_as(hosts[name], name, key, listen), (config.timeout, config.start_timeout)
-    more = bool(log and log.is_transcript), len(hosts) > len(config.members)
+    more, secret = (bool(log and log.is_transcript), len(hosts) > len(config.members)), keys.derive_secret(key)
     node = links.connect(listener, list(hosts).index(name), contacts(hosts), graph, agreed, *timeouts, *more)
-    session, done, ending = Session(node, config, name, terms[COMMAND], tell, log), threading.Event(), "finished"
+    session = Session(node, config, name, secret, terms[COMMAND], tell, log)
+    done, ending = threading.Event(), "finished"
     watcher = threading.Thread(target=_watch, args=(session, done), daemon=True)
     try:
         with _catching_sigterm():

@@ -162,9 +162,9 @@ class Party:
 
     def _group(self, session: Session, checkpoints: Path | None) -> PartyGroup:
         if self._config.is_sealed:
-            return SealedGroup(session, self._threads, self._verbose > 1, keys.derive_secret(self._key))
+            return SealedGroup(session, self._threads, self._verbose > 1)
         if self._config.helper:
-            return ConfidentialGroup(session, self._threads, keys.derive_secret(self._key))
+            return ConfidentialGroup(session, self._threads)
         return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
 
     def predict(
@@ -226,9 +226,7 @@ class Party:
             if session.holds_labels and session.finds_servers():
                 raise Serving
             group = PartyGroup(session, self._threads)
-            prediction = predicting.predict(
-                group, record, {self._name: (own, share)}, request, self._config.round_scores
-            )
+            prediction = predicting.predict(group, record, {self._name: (own, share)}, request)
             session.doing("writing the predictions")
             keep(prediction)
             session.meet()  # no party reports success before the label holder has them

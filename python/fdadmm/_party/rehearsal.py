@@ -15,7 +15,7 @@ from fdadmm._party import reading
 from fdadmm._party.confidential import guards
 from fdadmm._party.config import Config
 from fdadmm._party.remedies import with_keys
-from fdadmm._party.sealed import traffic
+from fdadmm._party.sealed import presence, traffic
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, copies, estimable, references
@@ -149,7 +149,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     folds = data.draw_folds(by_labels=not config.is_sealed) if settings.splits else np.empty(0, np.intp)
     train = np.flatnonzero(folds >= 0) if settings.test_size else None
     if owner.target:
-        data.with_responses(Group(), train)
+        data = data.with_responses(Group(), train)
     spreads = {(owner.name, column): spread for column, spread in sample.spreads().items()}
     options["standardize"] |= not settings.is_free(owner.name) and any(advice.on_scales(spreads, True))
     if config.helper:
@@ -160,8 +160,10 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     else:
         own, problems = data.learn(train)[owner.name], []
     if config.is_sealed:
-        parties, count = len(config.members), len(classes or ())
-        columns = 1 + parties * max(1, sum(len(feature.labels) for feature in own))
+        parties, count, width = len(config.members), len(classes or ()), sum(len(feature.labels) for feature in own)
+        if owner.target:
+            problems += presence.problems(data, train, width, guards.Facing(widest=width), config.guards)
+        columns = 1 + parties * max(1, width)
         found.traffic = traffic.estimate(settings, len(table), columns, parties, count if count > 2 else 1)
     note_pooled(table.source, own)
     references.choose(Group(), data, features := {owner.name: own})

@@ -24,8 +24,17 @@ class Session:
     """The steps that all parties take together, and in the same order."""
 
     def __init__(
-        self, node: _core.Node, config: Config, name: str, command: str, tell: Callable[[str], None], log: Log | None
+        self,
+        node: _core.Node,
+        config: Config,
+        name: str,
+        secret: bytes,
+        command: str,
+        tell: Callable[[str], None],
+        log: Log | None,
     ) -> None:
+        #: This party's, which is the same in each run.
+        self.secret = secret
         self._min_rows = config.least_rows(command)
         self.node, self.config, self.name, self.tell, self._log = node, config, name, tell, log
         self._flushing = threading.Lock()
@@ -63,9 +72,10 @@ class Session:
         summed = self.node.sum(values.ravel(), self._root, shared=False).reshape(values.shape)
         return summed if self.holds_labels else np.zeros_like(summed)
 
-    def collect_masked(self, values: Floats) -> Floats:
-        """The same, where nobody learns a part of the sum."""
-        summed = self.node.masked_sum(np.ravel(values), self._root)
+    def collect_masked(self, values: Floats, counts: int, step: float | None) -> Floats:
+        """The same, where nobody learns a part of the sum. Each row has scores, and then that many counts."""
+        coding = _core.Coding(int(np.prod(values.shape[1:])) - counts, counts, step, self.secret)
+        summed = self.node.masked_sum(np.ravel(values), coding, self._root)
         return np.zeros_like(values) if summed is None else summed.reshape(values.shape)
 
     def announce(self, values: ArrayLike) -> Floats:

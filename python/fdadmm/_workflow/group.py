@@ -160,6 +160,10 @@ class Group(Exchange):
         """As `collect`, for each row's part of a model's scores."""
         return self.collect(scores)
 
+    def collect_predicted(self, parts: Floats, counts: int) -> Floats:
+        """The same in a prediction, whose last columns are counts."""
+        return self.collect(parts)
+
     def anywhere(self, holds: bool) -> bool:
         return bool(np.any(self.gather(holds)))
 

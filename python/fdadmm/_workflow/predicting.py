@@ -141,12 +141,11 @@ class _Rows:
         unknown = self.strata.problems(sample.table) if self.strata else ()
         return [*self.table.problems, *self.extras.problems(sample.table), *unknown, *faults]
 
-    def parts(self, sample: Sample, count: int, step: float | None) -> Floats:
-        """Each row's part of that many scores, rounded to the `step`, and then its `FLAGS`."""
+    def parts(self, sample: Sample, count: int) -> Floats:
+        """Each row's part of that many scores, and then its `FLAGS`."""
         scores = np.zeros((len(sample.table), count))
         if rows := [row for feature in self.features for row in feature.coefficients]:
-            part = _product(sample.encode(self.features), np.array(rows))
-            scores += part if step is None else _rounded(part, step)
+            scores += _product(sample.encode(self.features), np.array(rows))
         note_imputed(sample.table.source, list(sample.gap_counts(self.features)), False)
         return np.hstack([scores, sample.made_up(self.features)])
 
@@ -186,10 +185,8 @@ def text_columns(record: Stored) -> list[str]:
     return strata + [own.column for agent in record.agents for own in agent.features if own.kind == "category"]
 
 
-def predict(
-    group: Group, record: Stored, tables: Mapping[str, tuple[Table, Share]], request: Request, step: float | None = None
-) -> Prediction:
-    """The predictions are in the order of the first table. Each owner rounds its part of a score to the `step`."""
+def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Share]], request: Request) -> Prediction:
+    """The predictions are in the order of the first table."""
     owners = {name: _Rows.read(table, share, record, request) for name, (table, share) in tables.items()}
     missing = request.missing
 
@@ -208,12 +205,13 @@ def predict(
         np.zeros((len(first), len(record.intercept) + len(FLAGS))),
         {share.name: n for n, (_, share) in tables.items()},
     )
+    offsets = np.zeros((len(first), 1))
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
-        parts += own.parts(sample, len(record.intercept), step)
+        parts += own.parts(sample, len(record.intercept))
         if (offset := own.extras.offset(sample.table)) is not None:
-            parts[:, : -len(FLAGS)] += offset[:, None]
-    summed, order = group.collect_scores(parts), np.argsort(first.row_numbers())
-    scores, made_up = np.hsplit(summed, [-len(FLAGS)])
+            offsets += offset[:, None]
+    summed, order = group.collect_predicted(parts, len(FLAGS)), np.argsort(first.row_numbers())
+    scores, made_up = summed[:, : -len(FLAGS)] + offsets, summed[:, -len(FLAGS) :]
     unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()], group.absences())
     strata = next((own.strata.codes(matched[name]) for name, own in owners.items() if own.strata), 0 * order)
     frame = _frame(record, first.take(order), scores[order], strata[order], request) if group.holds_labels else None
@@ -229,12 +227,12 @@ def predict(
     return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first), flags)
 
 
-def parts_of_all(record: Stored, table: Table, request: Request, step: float | None) -> tuple[pl.Series, Floats]:
+def parts_of_all(record: Stored, table: Table, request: Request) -> tuple[pl.Series, Floats]:
     """For a party that serves: the ids that it can score, and its parts."""
     own = _Rows.read(table, record.agents[0], record, request)
     sample = Sample(own.table, own.found)
     require_none(own.problems(sample, request.missing))
-    return own.table.ids, own.parts(sample, len(record.intercept), step)
+    return own.table.ids, own.parts(sample, len(record.intercept))
 
 
 def _product(block: Any, coefficients: Floats) -> Any:
@@ -242,12 +240,6 @@ def _product(block: Any, coefficients: Floats) -> Any:
     if not isinstance(block, np.ndarray):
         return block @ coefficients
     return sum(np.outer(column, own) for column, own in zip(block.T, coefficients, strict=True))
-
-
-def _rounded(scores: Floats, step: float) -> Floats:
-    """A step that is too small to count the scores in changes nothing."""
-    with np.errstate(over="ignore"):
-        return np.where(np.isfinite(counts := np.rint(scores / step)), counts * step, scores)
 
 
 def _unpredicted(matched: Table, tables: list[tuple[Table, Table]], known: Mapping[str, str]) -> pl.DataFrame:

@@ -93,6 +93,32 @@ def test_it_ends_where_the_plain_fit_does(venture, fit, most):
             assert_allclose(coefficients(parts) == level, coefficients([whole]) == level)
 
 
+ROUNDED = UNGUARDED | {"round_answer": 0.01}
+SOME = [FITS[at][0] for at in (2, 3, 5, 9, 11, 12, 16, 18, 20, 23, 25)]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("fit", SOME, ids=[" ".join(map(str, fit[:3])) for fit in SOME])
+def test_rounding_hardly_moves_the_objective_and_keeps_zeros_and_bounds(venture, fit):
+    own = trial(*fit)
+    parts = own.fit(venture, **ROUNDED)
+    whole = own.plain(venture, tol=1e-10)
+    assert own.objective(parts) <= own.objective([whole]) * (1 + 1e-6)
+    for level in (0, 5, -5):
+        assert (coefficients(parts) == level)[coefficients([whole]) == level].all()
+
+
+def test_standard_errors_and_measures_have_four_digits(venture):
+    own = trial("diabetes", "squared_error", inference=True, test_size=0.2)
+    parts = own.fit(venture)
+    found = np.concatenate([part.inference()["std_error"] for part in parts])
+    whole = own.plain(venture)
+    assert found == pytest.approx(whole.inference()["std_error"].to_numpy(), rel=1e-3)
+    for name, scores in parts[0].summary()["scores"].items():
+        assert scores == pytest.approx(whole.summary()["scores"][name], rel=1e-3)
+        assert all(value == float(f"{value:.4g}") for value in [*found, *scores.values()])
+
+
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize(
     ("name", "loss"),

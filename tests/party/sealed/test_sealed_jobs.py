@@ -15,13 +15,13 @@ from sklearn import metrics
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from studies import made_up
-from trials import SEALED, UNGUARDED, Trial
+from trials import EXACT, SEALED, UNGUARDED, Trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
 
 
 def fitted(venture, data, model, **network):
-    parts = venture.set_up(data, model, **SEALED | network).in_threads(helper=True)
+    parts = venture.set_up(data, model, **SEALED | EXACT | network).in_threads(helper=True)
     assert not [part for part in parts if isinstance(part, Exception)], parts
     return parts
 
@@ -101,7 +101,7 @@ def test_categories_gaps_and_exposure_predict_as_in_the_plain_mode(venture):
     data = spoil(frames(2), "p1", "kind", lambda ids: (ids % 3).map(dict(enumerate("abc"))))
     data = spoil(data, "p1", "gappy", lambda ids: np.cos(ids).where(ids % 7 > 0))
     data["p0"] = data["p0"].assign(y=np.rint(np.abs(data["p0"]["y"])), years=1 + data["p0"]["x0"].abs())
-    venture.set_up(data, {"loss": "poisson", "penalty": "none"}, **SEALED)
+    venture.set_up(data, {"loss": "poisson", "penalty": "none"}, **SEALED | EXACT)
     options = {"missing": "impute", "standardize": True}
 
     def job(name):
@@ -116,7 +116,7 @@ def test_categories_gaps_and_exposure_predict_as_in_the_plain_mode(venture):
 
 def test_three_hundred_columns_are_not_too_many(venture):
     own = Trial(*gaussian(400, 300), {"loss": "squared_error", "penalty": "l2", "alpha": 0.1})
-    parts = own.fit(venture)
+    parts = own.fit(venture, **EXACT)
     assert_allclose(coefficients(parts)[:-1], Ridge(40).fit(own.X, own.y).coef_, atol=1e-8)
     assert parts[0].summary()["rounds"] == 1
 
@@ -302,7 +302,7 @@ def test_the_label_holder_need_not_have_columns(venture, loss):
     study, columns = made_up(200, 4, 2), np.arange(4)
     y, roles = (study.time, {"event": 1 * study.event}) if loss == "cox" else (1.0 * (study.time > 0.5), {})
     own = Trial(study.X, y, {"loss": loss, "penalty": "none", "inference": True}, roles, [columns[:0], columns])
-    found = pl.concat([part.inference() for part in own.fit(venture)])
+    found = pl.concat([part.inference() for part in own.fit(venture, **EXACT)])
     assert_allclose(found["std_error"], own.plain(venture).inference()["std_error"], rtol=1e-4)
 
 

@@ -47,21 +47,23 @@ def test_one_place_opens_values():
 
 
 @pytest.mark.parametrize(
-    ("model", "classes", "at_holder"),
+    ("model", "share", "classes", "at_holder"),
     [
-        ({"loss": "quantile(0.3)", "penalty": "l1", "alpha": 0.01}, 2, {"intercept": 1, "mean loss": 1}),
+        ({"loss": "quantile(0.3)", "penalty": "l1", "alpha": 0.01}, 0.01, 2, {"intercept": 1, "mean loss": 1}),
+        ({"penalty": "l1", "alpha": 0.1}, 0, 2, {"intercept": 1, "mean loss": 1}),
         (
             {"loss": "log_loss", "penalty": "none", "robust": True},
+            0.01,
             2,
             {"intercept": 1, "mean loss": 1, "score": 1, "standard errors": 1},
         ),
-        ({"loss": "log_loss", "test_size": 0.2}, 3, {"intercept": 3, "score": 2 + 3}),
-        ({"penalty": "l2", "alpha": "cv", "folds": 2}, 2, {"intercept": 1, "mean loss": 2 * 13 + 1}),
+        ({"loss": "log_loss", "test_size": 0.2}, 0.01, 3, {"intercept": 3, "score": 2 + 3}),
+        ({"penalty": "l2", "alpha": "cv", "folds": 2}, 0.01, 2, {"intercept": 1, "mean loss": 2 * 13 + 1}),
     ],
-    ids=["kinks", "standard errors", "classes", "folds"],
+    ids=["kinks", "all digits", "standard errors", "classes", "folds"],
 )
-def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opened, model, classes, at_holder):
-    sent = record(secrets(0, classes)[2], model, "sealed")
+def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opened, model, share, classes, at_holder):
+    sent = record(secrets(0, classes)[2], model, "sealed", network={"round_answer": share})
     for index, width in enumerate([*WIDTHS.values(), 0]):
         counts = Counter()
         for what, values in opened[index]:
@@ -69,12 +71,15 @@ def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opene
                 assert set(values.ravel()) <= {0, 1} and (values.size == 1 or "test_size" in model)
             else:
                 counts[what] += values.shape[-1] if values.ndim else 1
-            if what == "coefficients":
+            if what == "coefficients" and share == 0:
                 # The sign, the logarithm and the bound are all functions of the coefficient.
                 assert set(values[[0, 2]].ravel()) <= {-1, 0, 1} and not values[1, values[0] == 0].any()
-        own = Counter(
-            {"coefficients": width * (classes if classes > 2 else 1), "standard errors": width * ("robust" in model)}
-        )
+            elif share:
+                # Whole numbers of steps, or logarithms with twelve binary places.
+                assert not (values * (2**12 if what in ("mean loss", "score", "standard errors") else 1) % 1).any()
+        problems = classes if classes > 2 else 1
+        own = Counter({"coefficients": width * problems, "standard errors": width * ("robust" in model)})
+        own["grid"] = (width + 1) * problems * bool(share and width)
         assert counts == own + Counter(at_holder if index == 0 else {})
     assert_uniform(sent)
 
@@ -85,7 +90,7 @@ def assert_uniform(sent):
             numbers = np.frombuffer(own, "<f8")
             if topic == "Sum":
                 # Counts, flags, folds and checks are whole. The others are the guards' limits, and alpha.
-                assert np.count_nonzero(numbers % 1) <= 6, (sender, name)
+                assert np.count_nonzero(numbers % 1) <= 9, (sender, name)
             elif topic == "Shuffle":
                 assert sorted(np.frombuffer(own, "<u8")) == list(range(len(numbers)))
             elif name == "helper":
@@ -105,6 +110,7 @@ def test_a_study_and_its_order_travel_under_masks(record, opened):
     sent = record(study(0), {"loss": "cox"}, "sealed", **STUDY)
     for index, width in enumerate([*WIDTHS.values(), 0]):
         assert [bit for what, own in opened[index] if what == "flat columns" for bit in own] == [1] * width
+        assert [bit for what, own in opened[index] if what == "thin columns" for bit in own] == [0] * width
     assert_uniform(sent)
     orders = [np.frombuffer(own, "<u8") for _, topic, own in sent["p1"] if topic == "Shuffle"]
     assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)

@@ -32,7 +32,6 @@ from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
 from fdadmm._workflow.measures import empty_log_loss
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Feature
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -59,9 +58,9 @@ class _OnStandIn(Group):
 class ConfidentialGroup(PartyGroup):
     hides_labels = True
 
-    def __init__(self, session: Session, threads: int, split_key: bytes) -> None:
+    def __init__(self, session: Session, threads: int) -> None:
         super().__init__(session, threads)
-        self.split_key = split_key
+        self.split_key = session.secret
         config = session.config
         self._options_given, self._local = config.options, _OnStandIn(config.options)
         self._is_logistic = isinstance(config.settings.parsed_loss(), losses.LogLoss)
@@ -82,30 +81,24 @@ class ConfidentialGroup(PartyGroup):
         self._shares.finish()
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
-        """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
-        sets = guards.parts(folds, data.settings.alpha == "cv")
-        name, classes = self.session.name, len(data.classes or ())
+        sets, name = guards.parts(folds, data.settings.alpha == "cv"), self.session.name
         self._guards = guards.strictest(self.gather(self.session.config.guards))
-        targets = self.holds_labels * (classes if classes > 2 else 1)
         self.doing("checking that no column could give rows away")
-        learned, foreign, own = data.learn(train)[name], 0, list[Feature]()
-        for _ in range(2):
-            own = guards.adapted(data, learned, train, sets, foreign, self._guards)
-            told = np.array(self.gather([sum(len(feature.labels) for feature in own), targets]), int)
-            foreign = int(told.sum() - told[self.index].sum())
-        if shortage := guards.too_few_rows(data, sets, int(told.sum()), self._guards.min_count):
+        learned = data.learn(train)[name]
+        own, facing = guards.among(self, data, learned, train, sets, self._guards)
+        if shortage := guards.too_few_rows(data, sets, facing.total, self._guards.min_count):
             raise _core.PartyError(shortage)
-        self._require_unexposed(data, {name: own}, sets, foreign)
+        self._require_unexposed(data, {name: own}, sets, facing)
         if is_final:
             guards.note_dropped(data.samples[name].table.source, learned, own)
         return {name: own}
 
     def guard_split(self, data: Dataset, folds: Indices) -> None:
-        self._require_unexposed(data, {}, guards.parts(folds, data.settings.alpha == "cv"), 0)
+        self._require_unexposed(data, {}, guards.parts(folds, data.settings.alpha == "cv"), guards.Facing())
 
-    def _require_unexposed(self, data: Dataset, features: Features, sets: guards.Sets, foreign: int) -> None:
+    def _require_unexposed(self, data: Dataset, features: Features, sets: guards.Sets, facing: guards.Facing) -> None:
         self.doing("checking that no column could give rows away")
-        require_none(list(guards.exposed_columns(data, features, sets, foreign, self._guards)))
+        require_none(list(guards.exposed_columns(data, features, sets, facing, self._guards)))
         self.session.meet()
 
     def _moments(self, design: Design, purpose: str = "Fitting") -> Any:

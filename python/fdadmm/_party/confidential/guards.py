@@ -1,14 +1,16 @@
 """Guards against accidents. A covariance over few rows, or of a column that rests on few, is close to a row's value."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import gammaln
 
 from fdadmm._files.storage import note
 from fdadmm._party.config import Guards
-from fdadmm._problem.checks import Floats, Indices, listing
+from fdadmm._problem.checks import Flags, Floats, Indices, listing
 from fdadmm._workflow.dataset import Dataset, Features
+from fdadmm._workflow.group import Group
 from fdadmm._workflow.sample import Sample
 from fdadmm._workflow.stored import Category, Feature, Number
 
@@ -18,13 +20,31 @@ ROWS_PER_COLUMN = 1.5
 _NEGLIGIBLE = 1e-4
 #: Fewer than `min_count` rows may hold this share of a column's sum of squares, or `max_row_share` if that is more.
 _MOST_OF_FEW = 0.99
+#: Up to this many bits, a lattice finds a column from as many bits about it. Beyond, it needs more in proportion.
+_EASY_BITS = 100
+#: A column that rests on this many rows has more bits than any answer.
+_PLENTY = 5000
 
 Sets = dict[str, Indices | None]
 
 
 def strictest(each: Sequence[Floats]) -> Guards:
-    counts, shares, facings = np.transpose(each)
-    return Guards(int(counts.max()), float(shares.min()), float(facings.min()))
+    counts, shares, facings, steps = np.transpose(each)
+    return Guards(int(counts.max()), float(shares.min()), float(facings.min()), float(steps.max()))
+
+
+@dataclass(frozen=True)
+class Facing:
+    """What the other parties get to know about one party's columns."""
+
+    #: Their columns and targets, those of all parties, and the most that one has.
+    columns: int = 0
+    total: int = 0
+    widest: int = 0
+    #: For a rounded answer: its step in sampling errors, the numbers for each column and problem, and the problems.
+    step: float = 0.0
+    numbers: int = 1
+    problems: int = 1
 
 
 def parts(folds: Indices, has_folds: bool) -> Sets:
@@ -55,8 +75,15 @@ def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | N
     )
 
 
+def standing_out(values: Floats) -> Flags:
+    """The rows that a number column rests on: those that differ from its usual value."""
+    usual = np.quantile(values[:: 1 + len(values) // 1000], 0.5, method="lower")
+    reach = _NEGLIGIBLE * max(values.max() - usual, usual - values.min())
+    return np.asarray((values > usual + reach) | (values < usual - reach))
+
+
 @dataclass(frozen=True)
-class _Column:
+class Column:
     """A number column, a category or a class, on one set of rows."""
 
     what: str
@@ -65,31 +92,30 @@ class _Column:
     remedy: str
     #: A number column's.
     values: Floats | None = None
+    is_target: bool = False
+    #: Its rows are a study's events, whose order is part of the secret.
+    is_ordered: bool = False
 
     @classmethod
-    def of_numbers(cls, what: str, values: Floats, remedy: str) -> "_Column":
-        """It rests on the rows that stand out from its usual value."""
-        usual = np.quantile(values[:: 1 + len(values) // 1000], 0.5, method="lower")
-        reach = _NEGLIGIBLE * max(values.max() - usual, usual - values.min())
-        count = np.count_nonzero(values > usual + reach) + np.count_nonzero(values < usual - reach)
-        return cls(what, int(count), remedy, values)
+    def of_numbers(cls, what: str, values: Floats, remedy: str) -> "Column":
+        return cls(what, int(np.count_nonzero(standing_out(values))), remedy, values)
 
 
-def _encoded(sample: Sample, feature: Feature, rows: Indices | None) -> Iterator[_Column]:
+def _encoded(sample: Sample, feature: Feature, rows: Indices | None) -> Iterator[Column]:
     """A feature's one column, or its categories and then the rows that are in none."""
     where = f"{sample.table.source}, column {feature.column!r}"
     if isinstance(feature, Number):
         remedy = "leave it out with --drop-rare-columns or --exclude, or cap its extreme values"
-        yield _Column.of_numbers(where, sample.scaled(feature, rows), remedy)
+        yield Column.of_numbers(where, sample.scaled(feature, rows), remedy)
         return
     counts, remedy = sample.category_counts(feature, rows), "change --pool-rare, or leave the column out with --exclude"
     for name, count in zip(feature.categories, counts.tolist(), strict=True):
-        yield _Column(f"{where}, category {name!r}", count, remedy)
+        yield Column(f"{where}, category {name!r}", count, remedy)
     unseen = len(sample.table if rows is None else rows) - int(counts.sum())
-    yield _Column(f"{where}, what no training row has", unseen, remedy)
+    yield Column(f"{where}, what no training row has", unseen, remedy)
 
 
-def _columns(data: Dataset, features: Features, rows: Indices | None) -> Iterator[_Column]:
+def _columns(data: Dataset, features: Features, rows: Indices | None) -> Iterator[Column]:
     for owner in data.owners:
         for feature in features.get(owner.name, ()):
             yield from _encoded(data.samples[owner.name], feature, rows)
@@ -98,9 +124,15 @@ def _columns(data: Dataset, features: Features, rows: Indices | None) -> Iterato
             target = target if rows is None else target[rows]
             for code, name in enumerate(data.classes or ()):
                 count = int(np.count_nonzero(target == code))
-                yield _Column(f"{where}, class {name!r}", count, "match more of its rows, or merge it with another")
-            if not data.classes:
-                yield _Column.of_numbers(where, target, "cap its extreme values, or match more rows")
+                remedy = "match more of its rows, or merge it with another"
+                yield Column(f"{where}, class {name!r}", count, remedy, is_target=True)
+            if data.truth.follow_up:
+                # With more events than that, their order is secret enough.
+                if 2 * (events := int(target.sum())) <= len(target):
+                    yield Column(where, events, "match more rows with an event", is_target=True, is_ordered=True)
+            elif not data.classes:
+                own = Column.of_numbers(where, target, "cap its extreme values, or match more rows")
+                yield replace(own, is_target=True)
 
 
 def _heavy_rows(values: Floats, guards: Guards) -> tuple[int, float] | None:
@@ -118,7 +150,23 @@ def _heavy_rows(values: Floats, guards: Guards) -> tuple[int, float] | None:
     return None
 
 
-def _fault(column: _Column, rows: int, where: str, foreign: int, guards: Guards) -> tuple[str, str] | None:
+def most_faced(column: Column, rows: int, facing: Facing, guards: Guards) -> float:
+    """The number of other parties' columns from which they could work this one out."""
+    # A number column is free on all its rows, but a flag is as well known by its zeros as by its ones.
+    count = min(column.count, rows - column.count) if column.values is None else column.count
+    most = count * np.log(rows / count) if 0 < 2 * count <= rows else np.inf
+    if facing.step and 0 < count < _PLENTY:
+        sizes = np.r_[count, rows - count] if column.values is None else np.unique(column.values, return_counts=True)[1]
+        bits = (gammaln(rows + 1) - gammaln(sizes + 1).sum() + gammaln(count * column.is_ordered + 1)) / np.log(2)
+        # How many sampling errors a coefficient moves when the rows' values are drawn anew.
+        usual = max(0.5, sizes.max() / rows)
+        reach = 1 if column.is_target else 2 * np.sqrt(usual * (1 - usual))
+        each = np.log2(1 + 1.5 * reach / facing.step) * facing.numbers * (1 if column.is_target else facing.problems)
+        most = min(most, bits * max(1, bits / _EASY_BITS) / each)
+    return float(guards.max_facing * most)
+
+
+def _fault(column: Column, rows: int, where: str, facing: Facing, guards: Guards) -> tuple[str, str] | None:
     """What is wrong with a column, and the setting that would let it pass."""
     if 0 < column.count < guards.min_count:
         return (
@@ -132,31 +180,39 @@ def _fault(column: _Column, rows: int, where: str, foreign: int, guards: Guards)
             "would give those rows away",
             "raise max_row_share",
         )
-    # A number column is free on all its rows, but a flag is as well known by its zeros as by its ones.
-    count = min(column.count, rows - column.count) if column.values is None else column.count
-    if 0 < 2 * count <= rows and foreign >= (limit := guards.max_facing * count * np.log(rows / count)):
+    if facing.columns and facing.columns >= (limit := most_faced(column, rows, facing, guards)):
+        count = min(column.count, rows - column.count) if column.values is None else column.count
         return (
-            f"sets {count:,} of the {rows:,} rows in {where} apart, and faces {foreign:,} columns of other parties. "
-            f"From {np.ceil(limit):,.0f} on, they could work out which rows those are",
-            "bring fewer columns or raise max_facing",
+            f"sets {count:,} of the {rows:,} rows in {where} apart, and faces {facing.columns:,} columns of other "
+            f"parties. From {np.ceil(limit):,.0f} on, they could work out which rows those are",
+            "bring fewer columns or raise " + "round_answer or " * bool(facing.step) + "max_facing",
         )
     return None
 
 
-def exposed_columns(data: Dataset, features: Features, sets: Sets, foreign: int, guards: Guards) -> Iterable[str]:
+def exposed(
+    columns: Iterable[Column], rows: int, where: str, facing: Facing, guards: Guards, more: str = ""
+) -> dict[str, str]:
+    """By their names, the messages about those that could give rows away."""
+    faults = ((own, fault) for own in columns if (fault := _fault(own, rows, where, facing, guards)))
+    return {
+        own.what: f"{own.what} {how}: {own.remedy}{more}, or have all parties {limit}" for own, (how, limit) in faults
+    }
+
+
+def exposed_columns(data: Dataset, features: Features, sets: Sets, facing: Facing, guards: Guards) -> Iterable[str]:
     """Those among the target and the `features` that could give rows away, each with its remedies."""
     found: dict[str, str] = {}
     more = ", use fewer folds or a larger test_size" * (len(sets) > 1)
     for name, rows in sets.items():
-        for column in _columns(data, features, rows):
-            if fault := _fault(column, len(data.ids if rows is None else rows), name, foreign, guards):
-                message = f"{column.what} {fault[0]}: {column.remedy}{more}, or have all parties {fault[1]}"
-                found.setdefault(column.what, message)
+        count = len(data.ids if rows is None else rows)
+        for what, message in exposed(_columns(data, features, rows), count, name, facing, guards, more).items():
+            found.setdefault(what, message)
     return found.values()
 
 
 def adapted(
-    data: Dataset, own: list[Feature], train: Indices | None, sets: Sets, foreign: int, guards: Guards
+    data: Dataset, own: list[Feature], train: Indices | None, sets: Sets, facing: Facing, guards: Guards
 ) -> list[Feature]:
     """One party's features, without the number columns that it lets go and pooled at the least count that will do."""
     (owner,) = data.owners
@@ -168,7 +224,7 @@ def adapted(
             at
             for rows in sets.values()
             for at, column in enumerate(_encoded(sample, feature, rows))
-            if _fault(column, len(data.ids if rows is None else rows), "", foreign, guards)
+            if _fault(column, len(data.ids if rows is None else rows), "", facing, guards)
         }
 
     own = [each for each in own if not (owner.roles.drops_rare and isinstance(each, Number) and faulty(each))]
@@ -184,14 +240,39 @@ def adapted(
     return pooled
 
 
+def among(
+    group: Group,
+    data: Dataset,
+    learned: list[Feature],
+    train: Indices | None,
+    sets: Sets,
+    guards: Guards,
+    rounded: Callable[[Facing], Facing] = lambda own: own,
+) -> tuple[list[Feature], Facing]:
+    """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
+    classes, facing, own = len(data.classes or ()), Facing(), learned
+    targets = group.holds_labels * (classes if classes > 2 else 1)
+    for _ in range(2):
+        own = adapted(data, learned, train, sets, facing, guards)
+        told = np.array(group.gather([sum(len(feature.labels) for feature in own), targets]), int)
+        others = int(told.sum() - told[group.index].sum())
+        facing = rounded(Facing(others, int(told.sum()), int(told[:, 0].max()), problems=int(told[:, 1].sum())))
+    return own, facing
+
+
 def alone(data: Dataset, train: Indices | None, sets: Sets, guards: Guards) -> tuple[list[Feature], list[str]]:
     """One party's features, and what stops them whatever the others' columns are."""
     (owner,) = data.owners
     learned = data.learn(train)[owner.name]
-    own = adapted(data, learned, train, sets, 0, guards)
+    own = adapted(data, learned, train, sets, Facing(), guards)
     note_dropped(data.samples[owner.name].table.source, learned, own)
+    return own, problems(data, own, sets, Facing(), guards)
+
+
+def problems(data: Dataset, own: list[Feature], sets: Sets, facing: Facing, guards: Guards) -> list[str]:
+    """One party's, where only its own columns need enough rows."""
     shortage = too_few_rows(data, sets, sum(len(feature.labels) for feature in own) + 1, guards.min_count)
-    return own, [*exposed_columns(data, {owner.name: own}, sets, 0, guards), *filter(None, [shortage])]
+    return [*exposed_columns(data, {data.owners[0].name: own}, sets, facing, guards), *filter(None, [shortage])]
 
 
 def note_dropped(source: str, learned: Sequence[Feature], kept: Sequence[Feature]) -> None:

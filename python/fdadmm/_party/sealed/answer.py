@@ -1,11 +1,13 @@
 """Coefficients, the intercept and standard errors, on their way to their owners.
 
-They are opened as logarithms, into which the target's secret scale goes. So they have the same digits at any size.
+A rounded coefficient is opened as its grid and a whole number of steps. All else is opened as a logarithm, into which
+the target's secret scale goes, so that it has the same digits at any size.
 """
 
 import numpy as np
 
 from fdadmm._estimators.inference import Errors
+from fdadmm._party.sealed import rounding
 from fdadmm._party.sealed.circuit import Opened
 from fdadmm._party.sealed.inverse import Inverse
 from fdadmm._party.sealed.losses.base import SPREADS, WEIGHT_PLACES, Loss
@@ -25,6 +27,8 @@ _OFF_CENTRE = (
 _DEPENDENT = 2.0**-7
 #: A mean product is zero if it is within this many units of its last place.
 _ZERO = 4
+#: In binary places: those of a row's presence, how much finer a shared grid may be, and the most steps of an intercept.
+_PRESENCE_PLACES, _FINER, _LONGEST_COUNT = 20, 30, 76
 
 
 def _to_owners(what: Opened, rows: Rows, values: Shared) -> Floats:
@@ -40,8 +44,33 @@ def flat_columns(rows: Rows, contrast: Floats) -> list[bool]:
     return list(_to_owners("flat columns", rows, is_beyond[0] + is_beyond[1]) == 0)
 
 
+def thin_columns(rows: Rows, presence: Floats) -> list[bool]:
+    """The columns are flags. Which of this party's mark rows whose presence adds up to few? No count is opened."""
+    presence = np.ldexp(np.rint(np.ldexp(presence, _PRESENCE_PLACES)), -_PRESENCE_PLACES)
+    sums, squares = (rows.correlate(rows.circuit.held(own)).halved(-rows.exponent) for own in (presence, presence**2))
+    margins = sums * sums - (squares * rows.task.min_count).halved() + 2.0**-24
+    return list(_to_owners("thin columns", rows, margins.is_negative()) == 1)
+
+
 def coefficients(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, float]:
     """This party's, and at the label holder the intercept."""
+    return (_rounded if loss.rows.task.round_answer else _exact)(loss, form, solution)
+
+
+def _within_bounds(rows: Rows, form: Form, values: Floats, side: Floats) -> Floats:
+    own = [*rows.columns, np.empty(0, np.intp)][rows.circuit.index]
+    lower, upper = form.lower[own], form.upper[own]
+    return np.asarray(np.select([side > 0, side < 0], [lower, upper], values).clip(lower, upper))
+
+
+def _intercept_part(rows: Rows, x: Floats, most: float) -> float:
+    terms = -x * rows.standard.centres
+    if not np.abs(terms).sum() < most:
+        raise ColumnError(int(np.argmax(np.abs(terms))), _OFF_CENTRE)
+    return float(terms.sum())
+
+
+def _exact(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, float]:
     rows, y, on_bound, held = loss.rows, solution.y, solution.on_bound, loss.held
     below = stack([y, -y]).is_negative()
     signs = (below[1] - below[0]) * (1 - on_bound * on_bound)
@@ -49,21 +78,40 @@ def coefficients(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, fl
     digits = held(np.random.default_rng().uniform(2.0**-58, 2.0**-PLACES, len(y)), 60)
     logs = (y * signs + digits).powers(-59, 20, "log")[0] + solution.penalty.log_kappa + held(np.log(loss.scale.spread))
     sign, log, side = _to_owners("coefficients", rows, stack([signs, logs * (signs * signs), on_bound]))
-    own = [*rows.columns, np.empty(0, np.intp)][rows.circuit.index]
-    lower, upper = form.lower[own], form.upper[own]
     with np.errstate(over="ignore"):
-        x = np.select([side > 0, side < 0], [lower, upper], rows.standard.coefficients(sign * np.exp(log))).clip(
-            lower, upper
-        )
+        x = _within_bounds(rows, form, rows.standard.coefficients(sign * np.exp(log)), side)
     if rows.level is None:
         return x, 0.0
-    terms, places = -x * rows.standard.centres, PLACES - SPREADS[0]
-    if not np.abs(terms).sum() < _LARGEST_TERM:
-        raise ColumnError(int(np.argmax(np.abs(terms))), _OFF_CENTRE)
-    total = y[rows.level].times(held(loss.scale.spread, -SPREADS[0]), places) + rows.circuit.summed(terms.sum(), places)
-    return x, (
-        float(rows.circuit.open("intercept", total, rows.circuit.holder)) + loss.scale.level
-    ) * rows.circuit.leads
+    places = PLACES - SPREADS[0]
+    total = y[rows.level].times(held(loss.scale.spread, -SPREADS[0]), places)
+    total += rows.circuit.summed(_intercept_part(rows, x, _LARGEST_TERM), places)
+    level = float(rows.circuit.open("intercept", total, rows.circuit.holder)) + loss.scale.level
+    return x, level * rows.circuit.leads
+
+
+def _rounded(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, float]:
+    """Each grid is the power of two next below the step. Columns that total variation may tie share the finest."""
+    rows, circuit, standard, on_bound = loss.rows, loss.rows.circuit, loss.rows.standard, solution.on_bound
+    scales = standard.scales if standard.turn is None else np.ones(len(standard.scales))
+    units = solution.penalty.log_kappa + loss.held(np.log(loss.scale.spread)) - rows.owned(np.log(scales))
+    exponents = rounding.nearest((rounding.log_steps(loss, solution) + units) * (1 / np.log(2)) - 0.5)
+    own = _to_owners("grid", rows, exponents).astype(np.intp)
+    finer = np.minimum(own - own.min(), _FINER) if form.is_chained[circuit.index] else 0 * own
+    # The exponential's range ends below the largest factor.
+    lift = -rounding.FINEST // 2
+    factors = (units - (exponents + lift).times(exponents.public(np.log(2), 60))).exp()[0].halved(-lift)
+    counts = solution.y * factors
+    whole = rounding.nearest(counts * rows.owned(np.ldexp(1.0, finer), 0)) * (1 - on_bound * on_bound)
+    found, side = _to_owners("coefficients", rows, stack([whole, on_bound]))
+    with np.errstate(over="ignore"):
+        values = np.ldexp(found, own - finer)
+        x = _within_bounds(rows, form, values if standard.turn is None else standard.coefficients(values), side)
+    if rows.level is None:
+        return x, 0.0
+    step = 2.0 ** sum(float(circuit.open("grid", exponents[rows.level], party)) for party in range(len(rows.columns)))
+    known, rest = divmod(loss.scale.level * circuit.leads, step)
+    total = counts[rows.level] + circuit.summed((_intercept_part(rows, x, step * 2.0**_LONGEST_COUNT) + rest) / step)
+    return x, (float(circuit.open("intercept", rounding.nearest(total), circuit.holder)) + known) * step
 
 
 def standard_errors(loss: Loss, solution: Solution) -> Errors:
@@ -97,6 +145,8 @@ def standard_errors(loss: Loss, solution: Solution) -> Errors:
     logs = (variances + 2.0**-PLACES).powers(-PLACES, 74, "log")[0] + loss.held(np.log(loss.scale.spread**2 / divisor))
     if dispersion is not None:
         logs += (dispersion.at(80) + 2.0**-50).powers(-51, 40, "log")[0]
+    if task.round_answer:
+        logs = rounding.coarse(logs)
     is_sound = (task.size - 1 - is_fine.sum()).is_negative()
     fine, sound, log = _to_owners(
         "standard errors", rows, stack([is_fine, is_fine * is_sound, logs[: task.size] * is_sound])
@@ -105,5 +155,7 @@ def standard_errors(loss: Loss, solution: Solution) -> Errors:
     level = (
         0.0 if rows.level is None else np.exp(circuit.open("standard errors", logs[-1] * is_sound, circuit.holder) / 2)
     )
+    if task.round_answer:
+        own, (level,) = rounding.reported(own), rounding.reported(level)
     is_student = loss.loss._power == 0 and not task.robust and (circuit.leads or not task.is_weighted)
     return Errors(own, float(level) * circuit.leads, float(freedom) if is_student else None)

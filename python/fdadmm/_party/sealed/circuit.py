@@ -14,7 +14,16 @@ from fdadmm._problem.checks import Floats
 Bit = Literal["accept", "sharpen", "stop"]
 #: All that is ever opened. The bits go to everyone, and so do the comparisons that sort shuffled numbers.
 Opened = Literal[
-    Bit, "shuffled order", "flat columns", "coefficients", "standard errors", "intercept", "mean loss", "score"
+    Bit,
+    "shuffled order",
+    "thin columns",
+    "flat columns",
+    "grid",
+    "coefficients",
+    "standard errors",
+    "intercept",
+    "mean loss",
+    "score",
 ]
 
 

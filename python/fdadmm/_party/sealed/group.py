@@ -18,8 +18,9 @@ from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.confidential import guards
 from fdadmm._party.group import PartyGroup
-from fdadmm._party.sealed import grid
+from fdadmm._party.sealed import grid, presence, rounding
 from fdadmm._party.sealed.circuit import Circuit
+from fdadmm._party.sealed.losses import OFFERED
 from fdadmm._party.sealed.program import Inputs, Program
 from fdadmm._party.sealed.rows import ColumnError
 from fdadmm._party.sealed.task import MOST_COLUMNS, Task
@@ -28,6 +29,7 @@ from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Solution
 from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Feature, Number
 
 _MOST_STEPS = 200
 #: The seconds between two lines about the progress.
@@ -48,9 +50,10 @@ def _padded(values: Floats) -> Floats:
 class SealedGroup(PartyGroup):
     hides_labels = is_sealed = True
 
-    def __init__(self, session: Session, threads: int, bar: bool, split_key: bytes) -> None:
+    def __init__(self, session: Session, threads: int, bar: bool) -> None:
         super().__init__(session, threads)
-        self._bar, self.split_key = bar, split_key
+        self._bar, self.split_key = bar, session.secret
+        self._limits = session.config.guards
         #: The rows of the last fit, and what its task has in common with the later ones.
         self._trained: Design | None = None
         self._last: dict[str, Any] = {}
@@ -64,12 +67,46 @@ class SealedGroup(PartyGroup):
         self._program.tell_helper(None)
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices, is_final: bool = True) -> Features:
-        limits = guards.strictest(self.gather(self.session.config.guards))
+        name, sets, asked = self.session.name, guards.fitted_rows(train), self.session.config.guards
+        self._limits = limits = guards.strictest(self.gather(asked))
+        if limits.round_answer > asked.round_answer:
+            note(f"another party asks for round_answer = {limits.round_answer:g}, which holds for all")
         self.doing("checking that no column could give rows away")
-        own, problems = guards.alone(data, train, guards.fitted_rows(train), limits)
+        learned, rows = data.learn(train)[name], len(data.ids if train is None else train)
+
+        def rounded(facing: guards.Facing) -> guards.Facing:
+            step = limits.round_answer
+            if OFFERED[type(data.settings.parsed_loss())].is_kinked:
+                step *= rounding.fineness(step, rows, facing.total)
+            return replace(facing, step=step, numbers=1 + data.settings.inference)
+
+        own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
+        problems = guards.problems(data, own, sets, facing, limits)
+        if self.holds_labels and not problems:
+            width = sum(len(feature.labels) for feature in own)
+            problems += dict.fromkeys(presence.problems(data, train, width, facing, limits))
         require_none(problems)
+        own = self._without_thin(data, own, train) if limits.min_count > 1 else own
+        guards.note_dropped(data.samples[name].table.source, learned, own)
         self.session.meet()
-        return {self.session.name: own}
+        return {name: own}
+
+    def _without_thin(self, data: Dataset, own: list[Feature], train: Indices | None) -> list[Feature]:
+        """Only the label holder knows which rows are present, so the guard on `min_count` runs under shares too."""
+        present, (owner,) = presence.presence(data, train) if self.holds_labels else None, data.owners
+        if not self.announce(present is not None)[0]:
+            return own
+        found = iter(self._run("thin columns", data.design({owner.name: own}, train), data.settings, [0.0], present))
+        thin = {feature.column: [label for label in feature.labels if next(found)] for feature in own}
+        kept = [each for each in own if not (owner.roles.drops_rare and isinstance(each, Number) and thin[each.column])]
+        if labels := [label for each in kept for label in thin[each.column]]:
+            raise ValueError(
+                f"{data.samples[owner.name].table.source}: few of the rows that {listing(labels, 20)} rest on have a "
+                "part in the fit, given the label holder's weights, offsets or risk sets, so the answer would give "
+                "those away: pool categories with --pool-rare, leave columns out with --drop-rare-columns or "
+                "--exclude, or have all parties lower min_count"
+            )
+        return kept
 
     def guard_split(self, data: Dataset, folds: Indices) -> None:
         if self.holds_labels and grid.has_thin_risk_sets(data.settings, data.truth, folds):
@@ -77,9 +114,10 @@ class SealedGroup(PartyGroup):
 
     def _task(self, action: Any, design: Design, settings: Settings, alphas: Sequence[float]) -> Task:
         config, width = self.session.config, len(design.blocks.layout.features[0] or ())
-        if action in ("flat columns", "fit"):
+        if action in ("thin columns", "flat columns", "fit"):
             widths = [int(each[0]) for each in self.gather(width)]
-            if sum(widths) > MOST_COLUMNS:
+            # The guards come before the reference levels are left out.
+            if sum(widths) > MOST_COLUMNS * (1 + (action == "thin columns")):
                 raise PartyError(
                     f"the sealed mode takes up to {MOST_COLUMNS:,} columns, and there are {sum(widths):,}: leave some "
                     "out with --exclude, or merge categories with --pool-rare"
@@ -103,6 +141,8 @@ class SealedGroup(PartyGroup):
             robust=settings.robust,
             tol=config.options.tol / (100 if settings.parsed_loss()._kinked else 1),
             most_steps=min(config.options.max_iter, _MOST_STEPS),
+            round_answer=self._limits.round_answer,
+            min_count=self._limits.min_count,
             **self._last,
         )
 
@@ -112,15 +152,16 @@ class SealedGroup(PartyGroup):
         design: Design,
         settings: Settings,
         alphas: Sequence[float] = (),
-        contrast: Floats | None = None,
+        by_row: Floats | None = None,
     ) -> Any:
         task, labels = self._task(action, design, settings, alphas), design.blocks.layout.features[0] or ()
         block = design.blocks.matrices[0][:, : len(labels)]
-        given = Inputs(block.toarray(order="F") if sparse.issparse(block) else block)
+        block = block.toarray(order="F") if sparse.issparse(block) else block
+        if action == "thin columns":
+            block = np.array([guards.standing_out(column) for column in block.T], np.float64).reshape(block.T.shape).T
+        given = Inputs(block)
         if self.holds_labels:
-            given = replace(
-                given, responses=design.responses, truth=design.truth, alphas=list(alphas), contrast=contrast
-            )
+            given = replace(given, responses=design.responses, truth=design.truth, alphas=list(alphas), by_row=by_row)
         self._program.tell_helper(task)
         try:
             return self._program.run(task, given)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fdadmm import losses
+from fdadmm._party.sealed import rounding
+from fdadmm._party.sealed.circuit import Opened
 from fdadmm._party.sealed.kinks import SHARPEST
 from fdadmm._party.sealed.losses.base import WEIGHT_PLACES, Loss
 from fdadmm._party.sealed.losses.kinked import OfErrors
@@ -18,9 +20,13 @@ from fdadmm._workflow import measures as plain
 _UNKNOWN = -(2**20)
 
 
-def _known(loss: Loss, value: Shared, faults: Shared) -> Shared:
+def _open(what: Opened, loss: Loss, value: Shared, faults: Shared) -> float:
+    """The value must not be negative. It is NaN if it is out of range."""
+    circuit, is_rounded = loss.rows.circuit, bool(loss.rows.task.round_answer)
+    value = rounding.coarse(rounding.logarithm(value)) if is_rounded else value
     is_known = (faults + loss.rows.faults - 1).is_negative()
-    return is_known * (value.at() - _UNKNOWN) + _UNKNOWN
+    opened = float(circuit.open(what, is_known * (value.at() - _UNKNOWN) + _UNKNOWN, circuit.holder))
+    return np.nan if opened == _UNKNOWN else rounding.exponential(opened) if is_rounded else opened
 
 
 def mean_loss(fits: Sequence[tuple[Loss, Shared]]) -> float:
@@ -34,22 +40,17 @@ def mean_loss(fits: Sequence[tuple[Loss, Shared]]) -> float:
         else:
             own = loss.settled.at()
         value += own * circuit.held(loss.scale.unit / first.scale.unit) if len(fits) > 1 else own
-    opened = float(circuit.open("mean loss", _known(first, value, faults), circuit.holder))
+    opened = _open("mean loss", first, value, faults)
     if not first.response.total:
         return np.nan
-    return np.inf if opened == _UNKNOWN else first.mean(opened) + sum(loss.mean(0.0) for loss, _ in fits[1:])
-
-
-def _score(loss: Loss, value: Shared, faults: Shared) -> float:
-    opened = float(loss.rows.circuit.open("score", _known(loss, value, faults), loss.rows.circuit.holder))
-    return np.nan if opened == _UNKNOWN else opened
+    return np.inf if np.isnan(opened) else first.mean(opened) + sum(loss.mean(0.0) for loss, _ in fits[1:])
 
 
 def _mean_square(loss: OfErrors, z: Shared) -> float:
     rows, scores = loss.rows, loss.rows.scores(z)
     errors = scores - loss.held(loss.targets)
     total = (errors * errors).cross(loss.held(loss.weights, WEIGHT_PLACES)).halved(rows.exponent)
-    found = _score(loss, total, scores.is_longer_than(LONGEST) + loss.held(loss.is_moved, 0))
+    found = _open("score", loss, total, scores.is_longer_than(LONGEST) + loss.held(loss.is_moved, 0))
     return found * rows.span / rows.count * loss.scale.spread**2
 
 
@@ -71,15 +72,15 @@ def _of_classes(fits: Sequence[tuple[Loss, Shared]], truth: Response) -> dict[st
             ranked = chances * chances.T.sum().powers(-36, 12, "reciprocal")[0]
             chances = (ranked * held(is_own, 0)).T.sum()[None]
         logs = (chances[0] + 2.0**-36).powers(-37, 1, "log")[0]
-        found["log_loss"] = -_score(first, logs.cross(held(shares)), none)
+        found["log_loss"] = _open("score", first, -logs.cross(held(shares)), none)
     if "log_loss" in found:
         found["empty_log_loss"] = plain.empty_log_loss(truth)
-    found["accuracy"] = _score(first, is_right.cross(held(shares)), none)
+    found["accuracy"] = _open("score", first, is_right.cross(held(shares)), none)
     if rows.task.is_training:
         return found
     counted = np.array([0 < own @ weights < weights.sum() for own in is_own])
     areas = stack([area(rows.circuit, len(rows.columns), ranked[at], own, weights) for at, own in enumerate(is_own)])
-    mean = _score(first, areas.cross(held(counted / max(1, counted.sum()))), none)
+    mean = _open("score", first, areas.cross(held(counted / max(1, counted.sum()))), none)
     return {"auc": mean if counted.any() else np.nan} | found
 
 
@@ -103,4 +104,6 @@ def measures(fits: Sequence[tuple[Loss, Shared]], truth: Response) -> dict[str, 
                 if loss.rows.circuit.leads and truth.total
                 else {}
             )
+    if loss.rows.task.round_answer:
+        found = dict(zip(found, rounding.reported(list(found.values())), strict=True))
     return {name: float(value) for name, value in found.items() if np.isfinite(value) and truth.total}

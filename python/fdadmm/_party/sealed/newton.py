@@ -40,6 +40,10 @@ class Solution:
     value: Shared | None
     #: That of the last step.
     inverse: Inverse | None
+    #: The diagonal of the loss's Hessian by z in that step, and the kinks' sharpness.
+    curvatures: Shared
+    sharpness: int
+    objective: Shared
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Newton:
         self._loss, self._form, self._penalty, self._progress = loss, form, penalty, progress
         self._holds, self._digits = loss.rows.circuit.holds, round(-np.log2(np.clip(tol, 2.0**-36, 0.5)))
         self._is_kinked, self._may_escape = loss.is_kinked or form.is_kinked, loss.fades and form.has_free_columns
-        self._sharpness = BLUNTEST
+        self._sharpness, self._curvatures = BLUNTEST, (penalty.zero, BLUNTEST)
 
     def _at(self, y: Shared) -> _Place:
         loss = self._loss.at(self._penalty.standardized(y), self._sharpness)
@@ -88,8 +92,9 @@ class Newton:
         return self._holds("stop", total, _STILL - total)
 
     def _hessian(self, place: _Place) -> Shared:
-        shrink = self._penalty.standardized
-        return (shrink(shrink(place.loss.hessian()).T) + place.penalty.hessian()).at()
+        shrink, own = self._penalty.standardized, place.loss.hessian()
+        self._curvatures = own.diagonal(), self._sharpness
+        return (shrink(shrink(own).T) + place.penalty.hessian()).at()
 
     def _search(self, place: _Place, way: Shared, gain: Shared) -> _Place | None:
         for shrunk in range(0, 2 * _TRIALS, 2):
@@ -121,7 +126,9 @@ class Newton:
             value = None
             if status == "converged" and not self._is_kinked:
                 value = place.loss.value + slope.cross(penalty.standardized(y - place.y))
-            return Solution(status, steps, penalty, y, on_bound, slope, value, inverse)
+            return Solution(
+                status, steps, penalty, y, on_bound, slope, value, inverse, *self._curvatures, place.unrounded
+            )
 
         while True:
             slope, goal = place.loss.gradient(), self._goal(place)

@@ -36,6 +36,10 @@ class Form:
 
     def __init__(self, rows: Rows) -> None:
         task, size = rows.task, rows.task.size
+        #: Whether total variation joins each party's columns.
+        self.is_chained = [
+            any(name == "total_variation" for name, _ in task.terms(at)) for at in range(len(rows.columns) + 1)
+        ]
         self.l2, self.lower, self.upper = np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf)
         kinks: list[_Kink] = []
         for party, own in enumerate(rows.columns):
@@ -75,6 +79,7 @@ class Penalty:
         self._form, self._size, held = form, rows.task.size, rows.circuit.held
         self.zero, self.faults, self.kappa = held(np.zeros(self._size)), held(0, 0), None
         self.log_kappa = self._ridge = self.grip = self.zero
+        self.log_ridge = self.zero + NOTHING
         #: Half the slope of a bound's kink.
         self.steepness = 2
         if not (form.is_kinked or form.l2.any()):
@@ -84,14 +89,14 @@ class Penalty:
         strength = held(logarithm(alpha) - np.log(scale.unit) + np.log(rows.count / rows.span))
         first, second = strength + unit + logarithm(form.l1), strength * 0.5 + unit + logarithm(form.l2) / 2
         self.log_kappa = -(first + (second - first).positive_part()).positive_part()
-        unit += self.log_kappa
+        unit, self.log_ridge = unit + self.log_kappa, (second + self.log_kappa) * 2
 
         columns = np.array([at for kink in form.kinks for at in kink.columns], np.intp)
         weights = np.array([kink.weight for kink in form.kinks for _ in kink.columns])
         room = (LONGEST + 1) * np.log(2) - (logarithm(np.abs(form.bounds)) - unit[form.bounded])
         logs = [
             self.log_kappa,
-            (second + self.log_kappa) * 2,
+            self.log_ridge,
             strength + unit[columns] + np.log(weights),
             (LONGEST + 1) * np.log(2) - room.clamp(0.0, -NOTHING)[0] if len(room) else room,
         ]

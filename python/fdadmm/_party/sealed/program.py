@@ -32,7 +32,8 @@ class Inputs:
     responses: Sequence[Response] = ()
     truth: Response | None = None
     alphas: Sequence[float] = ()
-    contrast: Floats | None = None
+    #: One for each row: a contrast, or its presence.
+    by_row: Floats | None = None
 
 
 def loss_of(rows: Rows, response: Response, scale: Scale | None) -> Loss:
@@ -62,9 +63,15 @@ class Program:
     def run(self, task: Task, given: Inputs) -> Any:
         blank = Response(np.ones(task.rows))
         responses = given.responses or [blank] * task.problems
+        by_row = np.zeros(task.rows) if given.by_row is None else given.by_row
+        if task.action == "thin columns":
+            ones = np.ones(given.block.shape[1])
+            return answer.thin_columns(
+                Rows(self.circuit, task, given.block, Standard(0 * ones, ones, ones == 0)), by_row
+            )
         if task.action == "flat columns":
             rows = Rows(self.circuit, task, given.block, Standard.of(given.block, task.centred))
-            return answer.flat_columns(rows, np.zeros(task.rows) if given.contrast is None else given.contrast)
+            return answer.flat_columns(rows, by_row)
         if task.action == "fit":
             self._fits = []
             standard = Standard.of(given.block, task.centred)

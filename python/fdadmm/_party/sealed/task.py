@@ -17,12 +17,12 @@ MOST_PARTIES, MOST_COLUMNS = 8, 1000
 
 
 class Task(Record):
-    #: All but the first two are about the last fit.
-    action: Literal["flat columns", "fit", "losses", "measures", "errors"]
+    #: The last three are about the last fit.
+    action: Literal["thin columns", "flat columns", "fit", "losses", "measures", "errors"]
     rows: Annotated[int, Field(ge=1)]
     #: Whether those are the rows of the last fit.
     is_training: bool
-    widths: list[Annotated[int, Field(ge=0, le=MOST_COLUMNS)]]
+    widths: list[Annotated[int, Field(ge=0, le=2 * MOST_COLUMNS)]]
     loss: str
     #: Each party's.
     penalties: list[str]
@@ -42,6 +42,8 @@ class Task(Record):
     robust: bool
     tol: float
     most_steps: int
+    round_answer: float
+    min_count: int
 
     def terms(self, party: int) -> "list[_Spec]":
         """Its penalty at an alpha of 1. The helper, and a party without columns, have none."""

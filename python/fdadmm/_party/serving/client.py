@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,8 @@ class _Tables:
     records: list[bytes]
     #: The strictest min_rows, and whose it is.
     least: tuple[int, str]
+    #: Whether some server has one, and so gives its pads only in a second step.
+    has_two_steps: bool
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,16 @@ class Found:
     has: Any
     #: For each id, the servers' sums as the core's words. They mean nothing unless all have it.
     sums: Any
-    least: tuple[int, str]
+
+
+@dataclass(frozen=True)
+class _Page:
+    """Some ids of a query, with the servers' first answers."""
+
+    query: _core.Query
+    tables: _Tables
+    answers: list[_Answer]
+    found: Found
 
 
 class Client:
@@ -60,6 +72,7 @@ class Client:
         self._servers = {name: own for name, own in config.members.items() if name != config.label_holder}
         self.names, self._patience = list(self._servers), 0.9 * config.timeout
         self._agreed, self.width = terms.agreed(config, record), len(record.intercept) + 1
+        self.coding = terms.coding(config, record, keys.derive_secret(key))
         self._tables: _Tables | None = None
         #: By process. A forked one has none of its parent's threads, and must neither use nor drop their connections.
         self._lines: dict[int, tuple[_core.Caller, threading.Lock]] = {}
@@ -133,7 +146,7 @@ class Client:
                 pages[at].append(page)
         limits = [(int(head["min_rows"]), name) for head, name in zip(greetings, self.names, strict=True)]
         least = max([(self._config.least_rows("predict"), self._config.label_holder), *limits])
-        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least)
+        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least, max(limits)[0] > 1)
 
     def prepare(self) -> None:
         """Wait for the servers up to the timeout, or while all are loading up to the start's."""
@@ -149,35 +162,34 @@ class Client:
                 time.sleep(_PAUSE)
 
     def look_up(self, ids: list[str]) -> Found:
-        """The first question tells the servers the whole number, so that a batch is refused before any of it counts."""
-
-        def page(first: int) -> Found:
-            head = {
-                "asks": "answers",
-                "batch": str(len(ids)),
-                "left": str(min(len(ids) - first, terms.IDS_AT_ONCE) if first else len(ids)),
-            }
-            return self._page(ids[first : first + terms.IDS_AT_ONCE], head)
-
-        found = [page(0)]
-        if len(ids) <= terms.IDS_AT_ONCE:
-            return found[0]
-        pool = ThreadPoolExecutor(self._threads + 1)
+        """If a server gets new keys between the two steps, the query starts again."""
+        deadline, pool = time.monotonic() + self._patience, ThreadPoolExecutor(self._threads + 1)
+        each = pool.map if len(ids) > terms.IDS_AT_ONCE else map
         try:
-            found += pool.map(page, range(terms.IDS_AT_ONCE, len(ids), terms.IDS_AT_ONCE))
+            while True:
+                # The first question has the whole number, so that a batch is refused before any of it counts.
+                pages = [self._page(ids, 0)]
+                pages += each(partial(self._page, ids), range(terms.IDS_AT_ONCE, len(ids), terms.IDS_AT_ONCE))
+                has, (least, whose) = np.hstack([own.found.has for own in pages]), pages[0].tables.least
+                if np.count_nonzero(has.all(axis=0)) < least:
+                    raise PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")
+                try:
+                    return Found(has, np.vstack(list(each(self._sums, pages))))
+                except _NotYet as error:
+                    if time.monotonic() > deadline:
+                        raise Unreachable(f"{error}: ask again later") from None
         finally:
             pool.shutdown(cancel_futures=True)
-        return Found(np.hstack([own.has for own in found]), np.vstack([own.sums for own in found]), found[0].least)
 
-    def _page(self, ids: list[str], head: dict[str, str]) -> Found:
-        deadline = time.monotonic() + self._patience
+    def _page(self, ids: list[str], first: int) -> _Page:
+        own, deadline = ids[first : first + terms.IDS_AT_ONCE], time.monotonic() + self._patience
+        head = {"asks": "answers", "batch": str(len(ids)), "left": str(len(own if first else ids))}
         while True:
             tables = None
             try:
-                tables = self._current(max(deadline - time.monotonic(), _PAUSE))
-                query = _core.Query(ids)
+                tables, query = self._current(max(deadline - time.monotonic(), _PAUSE)), _core.Query(own)
                 answers = self._ask([head | {"key": key} for key in tables.keys], query.blinded)
-                break
+                return _Page(query, tables, answers, self._read(query, tables, answers, answers))
             except _NotYet as error:
                 if time.monotonic() > deadline:
                     raise Unreachable(f"{error}: ask again later") from None
@@ -185,11 +197,21 @@ class Client:
                     time.sleep(_PAUSE)
                 elif self._tables is tables:
                     self._tables = None
-        sums, has = np.zeros(2 * self.width * len(ids), np.uint64), []
-        for name, (_, answer), records in zip(self.names, answers, tables.records, strict=True):
+
+    def _sums(self, page: _Page) -> Any:
+        if not page.tables.has_two_steps:
+            return page.found.sums
+        tickets = zip(page.tables.keys, page.answers, strict=True)
+        heads = [{"asks": "pads", "key": key, "ticket": head.get("ticket", "")} for key, (head, _) in tickets]
+        return self._read(page.query, page.tables, page.answers, self._ask(heads, page.query.blinded)).sums
+
+    def _read(self, query: _core.Query, tables: _Tables, tags: list[_Answer], pads: list[_Answer]) -> Found:
+        count = len(query.blinded) // terms.POINT
+        sums, has = np.zeros(2 * self.width * count, np.uint64), []
+        for name, (_, first), (_, second), records in zip(self.names, tags, pads, tables.records, strict=True):
             try:
-                own, sums = query.add(answer, records, sums)
+                own, sums = query.add(first, second or first, records, sums)
             except ValueError as error:
                 raise PartyError(f"{name} sent a malformed message ({error})") from None
             has.append(own)
-        return Found(np.array(has, bool), sums.reshape(len(ids), -1), tables.least)
+        return Found(np.array(has, bool), sums.reshape(count, 2 * self.width))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fdadmm import _core
 from fdadmm._files.headers import Dialect
 from fdadmm._files.rows import Table, Totals
 from fdadmm._party import reading
@@ -33,9 +32,7 @@ class _Servers(Group):
     def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         ((name, own),) = tables.items()
         self._ids, found = own.ids, self._client.look_up(own.ids.to_list())
-        self._has, rows, (least, whose) = found.has, np.flatnonzero(found.has.all(axis=0)), found.least
-        if len(rows) < least:
-            raise _core.PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")
+        self._has, rows = found.has, np.flatnonzero(found.has.all(axis=0))
         self._sums = found.sums[rows].ravel()
         return {name: own if len(rows) == len(own) else own.take(rows)}
 
@@ -48,8 +45,8 @@ class _Servers(Group):
             for id, at in zip(self._ids.gather(rows), rows, strict=True)
         }
 
-    def collect_scores(self, scores: Floats) -> Floats:
-        total = _core.Query.total(self._sums, terms.packed(scores).ravel())
+    def collect_predicted(self, parts: Floats, counts: int) -> Floats:
+        total = self._client.coding.total(self._sums, terms.packed(parts).ravel())
         return terms.unpacked(total.reshape(-1, self._client.width))
 
 
@@ -114,7 +111,7 @@ class Scorer:
         request = predicting.Request.read(record, given)
         totals: Totals = "evident" if isinstance(given["data"], str | os.PathLike) else "none"
         own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing, totals)
-        found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request, self._config.round_scores)
+        found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request)
         if self._log:
             self._log.write(
                 f"asked {', '.join(self._client.names)} about {len(own)} ids, of which {found.rows_matched} matched"

@@ -1,5 +1,7 @@
 """A party that keeps running, and answers the label holder."""
 
+import hmac
+import secrets
 import threading
 import time
 from collections import Counter
@@ -10,7 +12,7 @@ from typing import Any
 
 from fdadmm import _core
 from fdadmm._engine.links import with_version
-from fdadmm._party import reading
+from fdadmm._party import keys, reading
 from fdadmm._party.config import COMMAND, Config
 from fdadmm._party.joining import contacts, listen_as
 from fdadmm._party.log import Log
@@ -43,6 +45,7 @@ class Server:
             raise ValueError(f"{name} is the label holder, which asks and does not serve: use fdadmm party predict")
         self._config, self._name, self._given, self._threads, self._log = config, name, given, threads, log
         self._stock: _Stock | None = None
+        self._least, self._ticket_key = config.least_rows("predict"), secrets.token_bytes(32)
         self._quota, self._lock, self._recent = Quota(config.max_queries), threading.Lock(), Counter[str]()
         self.counts = Counter(queries=0, ids=0, refused=0)
 
@@ -54,7 +57,7 @@ class Server:
         desk = _core.Desk(
             listener, names.index(self._name), contacts(config.members), known, names.index(config.label_holder)
         )
-        done = threading.Event()
+        done, secret = threading.Event(), keys.derive_secret(key)
         threads = [threading.Thread(target=self._work, args=(desk,)) for _ in range(_WORKERS)]
         threads.append(threading.Thread(target=self._keep_log, args=(desk, done)))
 
@@ -67,12 +70,12 @@ class Server:
         try:
             for thread in threads:
                 thread.start()
-            self._stock = self._load()
+            self._stock = self._load(secret)
             say(f"{self._name} is serving {self._stock.rows:,} ids to {config.label_holder}, and listens on {address}")
             while True:
                 time.sleep(_TICK)
                 if wants_reload():
-                    self._reload(say)
+                    self._reload(secret, say)
         finally:
             desk.close()
             done.set()
@@ -80,18 +83,18 @@ class Server:
                 thread.join()
             say(f"{self._name} has stopped")
 
-    def _load(self) -> _Stock:
+    def _load(self, secret: bytes) -> _Stock:
         record = reading.require_own(self._config, self._name, Model.load(self._given["model"])._stored)
         request = predicting.Request.read(record, self._given)
         table = reading.read_table(self._name, self._given, {}, predicting.text_columns(record), request.missing)
-        ids, parts = predicting.parts_of_all(record, table, request, self._config.round_scores)
-        numbers = terms.packed(parts)
-        shelf = _core.Shelf(ids.to_list(), numbers.ravel(), numbers.shape[1], self._threads)
+        ids, parts = predicting.parts_of_all(record, table, request)
+        numbers, coding = terms.packed(parts), terms.coding(self._config, record, secret)
+        shelf = _core.Shelf(ids.to_list(), numbers.ravel(), coding, self._least > 1, self._threads)
         return _Stock(shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record))
 
-    def _reload(self, say: Callable[..., None]) -> None:
+    def _reload(self, secret: bytes, say: Callable[..., None]) -> None:
         try:
-            self._stock = self._load()
+            self._stock = self._load(secret)
             say(f"{self._name} has reloaded, and is serving {self._stock.rows:,} ids")
         except Exception as error:
             say(f"{self._name} keeps its old file and model, as the new ones are faulty", f": {error}")
@@ -109,7 +112,7 @@ class Server:
         if (stock := self._stock) is None:
             return {terms.STATE: terms.STARTING}, b""
         if head["asks"] == "greeting":
-            facts = {"key": stock.key, "rows": str(stock.rows), "min_rows": str(self._config.least_rows("predict"))}
+            facts = {"key": stock.key, "rows": str(stock.rows), "min_rows": str(self._least)}
             return facts | {f"term {name}": value for name, value in stock.terms.items()}, b""
         if head["key"] != stock.key:
             return {terms.STATE: terms.RENEWED}, b""
@@ -117,16 +120,24 @@ class Server:
             if len(body) != terms.POINT * (len(self._config.members) - 1):
                 raise ValueError("it lacks some server's key")
             return {}, stock.shelf.records(body, int(head["first"]), terms.PAGE // (terms.WORD * (1 + stock.width)))
+        if head["asks"] == "pads":
+            if not hmac.compare_digest(head["ticket"], self._ticket(stock, body)):
+                raise ValueError("it asks for the pads of ids that were not counted")
+            return {}, stock.shelf.evaluate(body, True) if self._least > 1 else b""
         if head["asks"] != "answers":
             raise ValueError("it asks for something unknown")
         count, batch, left = len(body) // terms.POINT, int(head["batch"]), int(head["left"])
-        if batch < (least := self._config.least_rows("predict")):
-            refusal: str | None = f"its min_rows asks for {least:,} ids in a query, and this one has {batch:,}"
+        if batch < self._least:
+            refusal: str | None = f"its min_rows asks for {self._least:,} ids in a query, and this one has {batch:,}"
         elif not (refusal := self._quota.take(count, left)):
             self._count(queries=int(batch == left), ids=count)
-            return {}, stock.shelf.evaluate(body)
+            return {"ticket": self._ticket(stock, body)}, stock.shelf.evaluate(body, False)
         self._count(refused=1)
         return {"error": str(refusal)}, b""
+
+    def _ticket(self, stock: _Stock, blinded: bytes) -> str:
+        """Without a min_rows, the first answer opens the pads too."""
+        return hmac.digest(self._ticket_key, stock.key.encode() + blinded, "sha256").hex() if self._least > 1 else ""
 
     def _count(self, **counts: int) -> None:
         with self._lock:

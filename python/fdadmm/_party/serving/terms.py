@@ -1,13 +1,15 @@
 """What a server and the label holder must have in common.
 
-A question's head names what it `asks` for: a "greeting", a page of the "table", or "answers" to blinded ids. An
-answer's head has an "error", or the `STATE` if the server cannot answer yet or has new keys, or else what was asked.
+A question's head names what it `asks` for: a "greeting", a page of the "table", "answers" to blinded ids, or their
+"pads", against the "ticket" that came with those answers. An answer's head has an "error", or the `STATE` if the server
+cannot answer yet or has new keys, or else what was asked.
 """
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from fdadmm import _core
 from fdadmm._engine.links import with_version
 from fdadmm._party.config import Config
 from fdadmm._problem.checks import Floats
@@ -23,13 +25,18 @@ _RADIX = 2.0**24
 
 
 def agreed(config: Config, record: Stored) -> dict[str, str]:
-    return with_version(config.network_terms() | config.predict_terms(record.joint_fit))
+    return with_version(config.network_terms() | config.predict_terms(record.joint_fit) | {"the protocol": "2"})
 
 
 def differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:
     for name in sorted(own.keys() | theirs.keys()):
         if own.get(name) != theirs.get(name):
             yield f"{name} is {own.get(name, 'not set')} here, but {theirs.get(name, 'not set')} at {other}"
+
+
+def coding(config: Config, record: Stored, secret: bytes) -> _core.Coding:
+    """That of `packed` numbers."""
+    return _core.Coding(len(record.intercept), 1, config.round_scores, secret)
 
 
 def packed(parts: Floats) -> Floats:

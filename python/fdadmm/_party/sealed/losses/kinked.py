@@ -57,6 +57,8 @@ class OfErrors(Loss):
         if isinstance(self.loss, losses.EpsilonInsensitive):
             self._constants, self._size = -self.weights * self._width, 0.5
             self._corners = self.held(self.targets + np.array([[-self._width], [self._width]]))
+        #: Half of what a row's slope rises by.
+        self.slope = self._size
 
     def _rounded(self, errors: Shared, sharpness: int) -> tuple[Rounded, Shared]:
         """With the gap."""
@@ -102,7 +104,7 @@ class Huber(OfErrors):
     def _prepare(self) -> None:
         super()._prepare()
         self._width = min(self._width, 2 * _WIDEST)
-        factor = max(1.0, self._width)
+        factor = self.slope = max(1.0, self._width)
         self._weights, self._rest = self.held(self.weights * factor, WEIGHT_PLACES), self._rest * factor
 
     def _rounded(self, errors: Shared, sharpness: int) -> tuple[Rounded, Shared]:
