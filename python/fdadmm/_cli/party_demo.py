@@ -67,6 +67,8 @@ def demo(
         _together(folder, _commands("predict", predict))
         rows, found = (column.to_numpy() for column in pl.read_csv(folder / "predictions.csv"))
         reference = ElasticNet(alpha=0.1, tol=1e-12, max_iter=100_000).fit(data.data[rows], data.target[rows])
+        if sealed:
+            say("The coefficients are rounded to a hundredth of their sampling error, and the target's spread is 77.")
         summary |= {"rows": len(rows), "gap": abs(found - reference.predict(data.data[rows])).max()}
 
 

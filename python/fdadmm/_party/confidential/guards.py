@@ -20,8 +20,8 @@ ROWS_PER_COLUMN = 1.5
 _NEGLIGIBLE = 1e-4
 #: Fewer than `min_count` rows may hold this share of a column's sum of squares, or `max_row_share` if that is more.
 _MOST_OF_FEW = 0.99
-#: Up to this many bits, a lattice finds a column from as many bits about it. Beyond, it needs more in proportion.
-_EASY_BITS = 100
+#: On up to this many rows, a lattice finds a column from as many bits as it has. Beyond, it needs more in proportion.
+_EASY_ROWS = 100
 #: A column that rests on this many rows has more bits than any answer.
 _PLENTY = 5000
 
@@ -162,7 +162,7 @@ def most_faced(column: Column, rows: int, facing: Facing, guards: Guards) -> flo
         usual = max(0.5, sizes.max() / rows)
         reach = 1 if column.is_target else 2 * np.sqrt(usual * (1 - usual))
         each = np.log2(1 + 1.5 * reach / facing.step) * facing.numbers * (1 if column.is_target else facing.problems)
-        most = min(most, bits * max(1, bits / _EASY_BITS) / each)
+        most = min(most, bits * max(1, rows / _EASY_ROWS) / each)
     return float(guards.max_facing * most)
 
 

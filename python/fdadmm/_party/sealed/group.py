@@ -78,7 +78,7 @@ class SealedGroup(PartyGroup):
             step = limits.round_answer
             if OFFERED[type(data.settings.parsed_loss())].is_kinked:
                 step *= rounding.fineness(step, rows, facing.total)
-            return replace(facing, step=step, numbers=1 + data.settings.inference)
+            return replace(facing, step=step, numbers=1 + data.settings.robust)
 
         own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
         problems = guards.problems(data, own, sets, facing, limits)
