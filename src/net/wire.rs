@@ -7,7 +7,7 @@ use prost::Message;
 
 use crate::linalg::vectorized;
 
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 1;
 /// Longer messages are cut into chunks of this many bytes.
 pub const CHUNK: usize = 1 << 16;
 /// A greeting among many parties is the longest frame.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from fdadmm import PartyError, _core
-from fpylll import BKZ, LLL, IntegerMatrix
+from lattices import reduced
 from scipy.optimize import brentq, linprog
 from scipy.special import expit
 from trials import EXACT, Trial
@@ -17,9 +17,7 @@ def by_lattice(X, sums, ones, error):
     rows, scale = len(X), 64
     known = np.c_[np.r_[X, [sums]] / error, np.r_[np.ones(rows), ones] * 100]
     basis = np.c_[np.r_[np.c_[2 * np.eye(rows), np.zeros(rows)], [np.ones(rows + 1)]], known] * scale
-    lattice = IntegerMatrix.from_matrix([[round(own) for own in row] for row in basis])
-    BKZ.reduction(LLL.reduction(lattice), BKZ.Param(20, max_loops=12, flags=BKZ.AUTO_ABORT))
-    found = np.array([list(row)[: rows + 1] for row in lattice], float)
+    found = np.array(reduced([[round(own) for own in row] for row in basis]), float)[:, : rows + 1]
     found = found[found[:, -1] != 0]
     best = found[np.abs(np.abs(found) - scale).sum(1).argmin()]
     return 1.0 * (best[:-1] * best[-1] < 0)

@@ -25,7 +25,7 @@ _RADIX = 2.0**24
 
 
 def agreed(config: Config, record: Stored) -> dict[str, str]:
-    return with_version(config.network_terms() | config.predict_terms(record.joint_fit) | {"the protocol": "2"})
+    return with_version(config.network_terms() | config.predict_terms(record.joint_fit))
 
 
 def differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -> Iterator[str]:
