@@ -152,6 +152,7 @@ def test_a_cox_model_is_that_of_one_process(client, solver, holder):
 
 
 def test_bad_input_is_named(client):
+    before = ports(client)
     model, holed = FeaturePartitionedRegressor(), np.where(np.arange(X.size).reshape(X.shape) == 9 * 200 + 4, np.nan, X)
     with pytest.raises(ValueError, match="column 4 of agent 2.*NaN, first in row 200"):
         model.fit(da.from_array(holed, CHUNKS), y)
@@ -169,6 +170,7 @@ def test_bad_input_is_named(client):
         model.fit(da.ones((10**6, 10**6), chunks=(10**5, -1)), np.ones(10**6))
     with pytest.raises(ValueError, match="column 4 of agent 2.*NaN"):
         model.fit(lazy, y).predict(da.from_array(holed)).compute()
+    assert ports(client) == before
 
 
 def test_fits_share_a_cluster_and_may_run_in_tasks(client):

@@ -41,7 +41,7 @@ MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 #: People start the parties, in different organisations.
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
-#: It rises whenever the messages of a prediction or of a private fit change their meaning.
+#: It rises whenever the parties' messages change their meaning.
 _REVISION = {"the revision of fdadmm's protocol": "2"}
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
@@ -259,11 +259,10 @@ class Config:
 
     def fit_terms(self, has_checkpoints: bool) -> dict[str, str]:
         given = {COMMAND: "fit", "--checkpoint": "given" if has_checkpoints else "not given"}
-        return self.model_terms() | self.solving_terms() | given | (_REVISION if self.helper else {})
+        return self.model_terms() | self.solving_terms() | given
 
     def predict_terms(self, joint_fit: str | None) -> dict[str, str]:
-        own = {"the fit that the model part is from": str(joint_fit)[:64], "round_scores": str(self.round_scores)}
-        return own | _REVISION
+        return {"the fit that the model part is from": str(joint_fit)[:64], "round_scores": str(self.round_scores)}
 
     def require_member(self, name: str, path: AnyPath) -> None:
         if name not in self.members:
@@ -275,7 +274,7 @@ class Config:
         if self.helper:
             pins["confidential"] = "sealed" if self.is_sealed else "true"
             pins["the helper's certificate"] = fingerprint(self.helper.certificate)[:16]
-        return _brief({"alignment": self.alignment} | pins) | self._graph_terms()
+        return _brief({"alignment": self.alignment} | pins) | self._graph_terms() | _REVISION
 
     def _graph_terms(self) -> dict[str, str]:
         links = ", ".join(f"{a}–{b}" for a, b in self.options.graph.edges)

@@ -242,6 +242,7 @@ def host(fit: str, brief: Brief, agents: list[int]) -> "dict[int, list[_Outcome]
             if seat.node:
                 seat.node.stop("the fit was stopped")
                 seat.node.close()
+            del seat.listener  # a failed task's traceback would keep the port open
         own.seats = {}
         del _HOSTS[fit, worker.address]
 
