@@ -160,7 +160,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     else:
         own, problems = data.learn(train)[owner.name], []
     if config.is_sealed:
-        parties, count, width = len(config.members), len(classes or ()), sum(len(feature.labels) for feature in own)
+        parties, count, width = len(config.members), len(classes or ()), guards.width_of(own)
         if owner.target:
             problems += presence.problems(data, train, width, guards.Facing(widest=width), config.guards)
         columns = 1 + parties * max(1, width)

@@ -63,6 +63,10 @@ def fitted_rows(train: Indices | None) -> Sets:
     return {"the matched set" if train is None else "the training set": train}
 
 
+def width_of(features: Iterable[Feature]) -> int:
+    return sum(len(feature.labels) for feature in features)
+
+
 def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | None:
     sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
     name, needed = min(sizes, key=sizes.__getitem__), int(ROWS_PER_COLUMN * columns) + least
@@ -99,6 +103,10 @@ class Column:
     @classmethod
     def of_numbers(cls, what: str, values: Floats, remedy: str) -> "Column":
         return cls(what, int(np.count_nonzero(standing_out(values))), remedy, values)
+
+    def set_apart(self, rows: int) -> int:
+        """A number column is free on all its rows, but a flag is as well known by its zeros as by its ones."""
+        return min(self.count, rows - self.count) if self.values is None else self.count
 
 
 def _encoded(sample: Sample, feature: Feature, rows: Indices | None) -> Iterator[Column]:
@@ -152,8 +160,7 @@ def _heavy_rows(values: Floats, guards: Guards) -> tuple[int, float] | None:
 
 def most_faced(column: Column, rows: int, facing: Facing, guards: Guards) -> float:
     """The number of other parties' columns from which they could work this one out."""
-    # A number column is free on all its rows, but a flag is as well known by its zeros as by its ones.
-    count = min(column.count, rows - column.count) if column.values is None else column.count
+    count = column.set_apart(rows)
     most = count * np.log(rows / count) if 0 < 2 * count <= rows else np.inf
     if facing.step and 0 < count < _PLENTY:
         sizes = np.r_[count, rows - count] if column.values is None else np.unique(column.values, return_counts=True)[1]
@@ -181,7 +188,7 @@ def _fault(column: Column, rows: int, where: str, facing: Facing, guards: Guards
             "raise max_row_share",
         )
     if facing.columns and facing.columns >= (limit := most_faced(column, rows, facing, guards)):
-        count = min(column.count, rows - column.count) if column.values is None else column.count
+        count = column.set_apart(rows)
         return (
             f"sets {count:,} of the {rows:,} rows in {where} apart, and faces {facing.columns:,} columns of other "
             f"parties. From {np.ceil(limit):,.0f} on, they could work out which rows those are",
@@ -254,7 +261,7 @@ def among(
     targets = group.holds_labels * (classes if classes > 2 else 1)
     for _ in range(2):
         own = adapted(data, learned, train, sets, facing, guards)
-        told = np.array(group.gather([sum(len(feature.labels) for feature in own), targets]), int)
+        told = np.array(group.gather([width_of(own), targets]), int)
         others = int(told.sum() - told[group.index].sum())
         facing = rounded(Facing(others, int(told.sum()), int(told[:, 0].max()), problems=int(told[:, 1].sum())))
     return own, facing
@@ -271,7 +278,7 @@ def alone(data: Dataset, train: Indices | None, sets: Sets, guards: Guards) -> t
 
 def problems(data: Dataset, own: list[Feature], sets: Sets, facing: Facing, guards: Guards) -> list[str]:
     """One party's, where only its own columns need enough rows."""
-    shortage = too_few_rows(data, sets, sum(len(feature.labels) for feature in own) + 1, guards.min_count)
+    shortage = too_few_rows(data, sets, width_of(own) + 1, guards.min_count)
     return [*exposed_columns(data, {data.owners[0].name: own}, sets, facing, guards), *filter(None, [shortage])]
 
 

@@ -96,7 +96,7 @@ def _rounded(loss: Loss, form: Form, solution: Solution) -> tuple[Floats, float]
     units = solution.penalty.log_kappa + loss.held(np.log(loss.scale.spread)) - rows.owned(np.log(scales))
     exponents = rounding.nearest((rounding.log_steps(loss, solution) + units) * (1 / np.log(2)) - 0.5)
     own = _to_owners("grid", rows, exponents).astype(np.intp)
-    finer = np.minimum(own - own.min(), _FINER) if form.is_chained[circuit.index] else 0 * own
+    finer = np.minimum(own - own.min(), _FINER) if form.is_chained else 0 * own
     # The exponential's range ends below the largest factor.
     lift = -rounding.FINEST // 2
     factors = (units - (exponents + lift).times(exponents.public(np.log(2), 60))).exp()[0].halved(-lift)

@@ -83,8 +83,7 @@ class SealedGroup(PartyGroup):
         own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
         problems = guards.problems(data, own, sets, facing, limits)
         if self.holds_labels and not problems:
-            width = sum(len(feature.labels) for feature in own)
-            problems += dict.fromkeys(presence.problems(data, train, width, facing, limits))
+            problems += dict.fromkeys(presence.problems(data, train, guards.width_of(own), facing, limits))
         require_none(problems)
         own = self._without_thin(data, own, train) if limits.min_count > 1 else own
         guards.note_dropped(data.samples[name].table.source, learned, own)

@@ -36,10 +36,8 @@ class Form:
 
     def __init__(self, rows: Rows) -> None:
         task, size = rows.task, rows.task.size
-        #: Whether total variation joins each party's columns.
-        self.is_chained = [
-            any(name == "total_variation" for name, _ in task.terms(at)) for at in range(len(rows.columns) + 1)
-        ]
+        #: Whether total variation joins this party's columns.
+        self.is_chained = False
         self.l2, self.lower, self.upper = np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf)
         kinks: list[_Kink] = []
         for party, own in enumerate(rows.columns):
@@ -55,6 +53,7 @@ class Form:
                     kinks += [_Kink(given["weight"] * weight, list(own[at])) for weight, at in given["groups"] if at]
                 elif name == "total_variation":
                     kinks += [_Kink(given["weight"], [at, at + 1], True) for at in own[:-1]]
+                    self.is_chained |= party == rows.circuit.index
                 else:
                     raise ValueError(f"the sealed mode does not offer the penalty {name!r}")
         if (self.lower > self.upper).any() or np.isposinf(self.lower).any() or np.isneginf(self.upper).any():
