@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from catalogue import correlated
 from fdadmm import Party
-from fdadmm._party.confidential.helper import serve
 from fdadmm._party.config import Config
+from fdadmm._party.modes.helper import serve
 from fdadmm._party.session import Session
 from harness import measure_row, peak, reset_peak, write_table
 from loopback import Relays, write_network

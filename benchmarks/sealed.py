@@ -4,9 +4,10 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from confidential import LOGISTIC, SPU, SQUARED, Cost, data, named, spu_costs, together
 from harness import measure_row, write_table
 from studies import made_up
+
+from confidential import LOGISTIC, SPU, SQUARED, Cost, data, named, spu_costs, together
 
 MEDIAN, COX = {"loss": "absolute_error", "penalty": "none"}, {"loss": "cox", "penalty": "none"}
 

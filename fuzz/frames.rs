@@ -2,9 +2,10 @@
 
 #![no_main]
 
+use fdadmm::confidential::Task;
+use fdadmm::mpc::Cast;
 use fdadmm::net::wire::{Body, CHUNK, Frame, pack_vectors, unpack, unpack_vectors, unpack_words};
 use fdadmm::newton::{Order, Reply};
-use fdadmm::shares::{Cast, Task};
 use prost::Message;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -15,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
     }
     let words: Vec<u64> = unpack_words(bytes).collect();
-    let cast = Cast { parties: words.len().saturating_sub(3).max(2), holder: 1 };
+    let cast = Cast { parties: words.len().saturating_sub(4).max(2), holder: 1 };
     if let Some(task) = Task::read(&words, cast) {
         assert!(task.words(cast) == words);
     }

@@ -16,6 +16,9 @@ pub enum Error {
     Disconnected(Vec<Vec<usize>>),
     #[error("column {column} of agent {agent} holds NaN, infinity or values whose squares overflow")]
     NonFinite { agent: usize, column: usize },
+    /// One of this party's columns, by its position, and what is wrong with it.
+    #[error("column {0} {1}")]
+    Column(usize, &'static str),
     #[error("{0}")]
     Invalid(String),
     #[error("cannot reserve {0} bytes of working memory")]

@@ -28,7 +28,11 @@ pub mod admm;
 
 pub mod newton;
 
-pub mod shares;
+pub mod mpc;
+
+pub mod sealed;
+
+pub mod confidential;
 
 pub mod net;
 

@@ -1,6 +1,7 @@
 import itertools
 from collections import defaultdict
 
+import numpy as np
 import pytest
 from fdadmm._party.log import Log
 from parties import Venture
@@ -29,14 +30,21 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 class Transcripts(defaultdict):
-    """By party: the sender, the topic and the bytes of each message that it has read. `sent` has the unread too."""
+    """By party: the sender, the topic and the bytes of each message that it has read. `sent` has the unread too.
+
+    `events` has in order what it was shown, as a name and values, and the receiver, topic and size of what it sent.
+    """
 
     def __init__(self):
         super().__init__(list)
-        self.sent, self._unfinished = defaultdict(list), {}
+        self.sent, self.events, self._unfinished = defaultdict(list), defaultdict(list), {}
 
     def add(self, own, entries):
         for _, other, event, topic, _, data in entries:
+            if event == "Shown":
+                self.events[own].append((other, np.frombuffer(data, "<f8")))
+            if event == "Sent" and topic not in ("Points", "Tags", "Matches"):
+                self.events[own].append((other, topic, len(data)))
             if event in ("Received", "Sent"):
                 if (message := self._unfinished.pop((own, other, event), None)) is None:
                     messages, sender = (self[own], other) if event == "Received" else (self.sent[other], own)
@@ -62,6 +70,7 @@ def record(tmp_path, transcripts):
 
     def record(data, model, confidential, network=None, **roles):
         transcripts.sent.clear()
+        transcripts.events.clear()
         (folder := tmp_path / str(next(runs))).mkdir()
         with Venture(folder) as venture:
             venture.set_up(data, model, **{"confidential": confidential} | (network or {}) if confidential else {})

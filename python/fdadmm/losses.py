@@ -5,6 +5,7 @@ Wherever a loss is asked for, you may give its name, one of these objects, or a 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -44,13 +45,27 @@ class Loss(Function):
     """The base of all losses."""
 
     _name: ClassVar[str]
-    _of_margins: ClassVar[bool] = False
-    #: It is a sum over the rows, which the estimators turn into a mean.
-    _summed: ClassVar[bool] = True
-    _kinked: ClassVar[bool] = False
     #: Its predictor is the logarithm of a mean, or of a class's odds.
     _log_link: ClassVar[bool] = False
     _has_probabilities: ClassVar[bool] = False
+
+    @property
+    def _facts(self) -> tuple[bool, bool, bool]:
+        """The core states them. They are the same at all parameters, so those of the class's defaults serve."""
+        return _facts_of(self._name)
+
+    @property
+    def _kinked(self) -> bool:
+        return self._facts[0]
+
+    @property
+    def _summed(self) -> bool:
+        """Whether it is a sum over the rows, which the estimators turn into a mean."""
+        return self._facts[1]
+
+    @property
+    def _of_margins(self) -> bool:
+        return self._facts[2]
 
     @property
     def _power(self) -> float | None:
@@ -109,7 +124,7 @@ class SumSquares(Loss):
 class AbsoluteError(Loss):
     """``abs(e)``, by name ``"absolute_error"``."""
 
-    _name, _kinked = "absolute_error", True
+    _name = "absolute_error"
 
 
 class Quantile(Loss):
@@ -121,7 +136,7 @@ class Quantile(Loss):
         Strictly between 0 and 1.
     """
 
-    _name, _kinked = "quantile", True
+    _name = "quantile"
 
     def __init__(self, quantile: float = 0.5) -> None:
         self.quantile = quantile
@@ -157,7 +172,7 @@ class EpsilonInsensitive(Loss):
         In the units of the target.
     """
 
-    _name, _kinked = "epsilon_insensitive", True
+    _name = "epsilon_insensitive"
 
     def __init__(self, epsilon: float = 0.1) -> None:
         self.epsilon = epsilon
@@ -231,25 +246,25 @@ def _require_counts(name: str, target: Floats) -> None:
 class RootMeanSquare(Loss):
     """``sqrt(mean(e**2))`` of the whole vector, by name ``"root_mean_square"``: the square-root lasso's loss."""
 
-    _name, _summed = "root_mean_square", False
+    _name = "root_mean_square"
 
 
 class MaxError(Loss):
     """``max(abs(e))`` over the rows that have weight, by name ``"max_error"``."""
 
-    _name, _summed, _kinked = "max_error", False, True
+    _name = "max_error"
 
 
 class Equality(Loss):
     """0 where the predictions equal the target and infinite elsewhere, by name ``"equality"``: basis pursuit."""
 
-    _name, _summed, _kinked = "equality", False, True
+    _name = "equality"
 
 
 class LogLoss(Loss):
     """``log(1 + exp(-m))``, by name ``"log_loss"``."""
 
-    _name, _of_margins, _has_probabilities = "log_loss", True, True
+    _name, _has_probabilities = "log_loss", True
 
 
 class Multinomial(Loss):
@@ -268,13 +283,13 @@ class Multinomial(Loss):
 class Hinge(Loss):
     """``max(1 - m, 0)``, by name ``"hinge"``."""
 
-    _name, _of_margins, _kinked = "hinge", True, True
+    _name = "hinge"
 
 
 class SquaredHinge(Loss):
     """``max(1 - m, 0)**2``, by name ``"squared_hinge"``."""
 
-    _name, _of_margins = "squared_hinge", True
+    _name = "squared_hinge"
 
 
 class _Cox(Loss):
@@ -306,6 +321,11 @@ class _Cox(Loss):
 _BY_NAME: dict[str, Callable[[], Loss]] = {kind._name: kind for kind in Loss.__subclasses__()}
 
 
+@cache
+def _facts_of(name: str) -> tuple[bool, bool, bool]:
+    return _core.loss_facts(_BY_NAME[name]()._named(3 if name == Multinomial._name else 1))
+
+
 class Custom(Own, Loss):
     """A convex loss of your own. It is given the vector of ``e`` in a regressor, and of ``m`` in a classifier.
 
@@ -321,6 +341,8 @@ class Custom(Own, Loss):
     subgradient : callable, default=None
         Returns a subgradient, which spares finite differences in a loss that differs from row to row.
     """
+
+    _facts = False, True, False
 
     def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
         target = response.target if classifying or response.offset is None else response.target - response.offset

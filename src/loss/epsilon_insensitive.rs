@@ -1,5 +1,5 @@
 use super::derivatives::ramp;
-use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(|e| − epsilon, 0)`.
@@ -18,6 +18,10 @@ impl EpsilonInsensitive {
 impl Loss for EpsilonInsensitive {
     fn profile(&self) -> Profile {
         Profile::KINKED
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Insensitive { epsilon: self.epsilon })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -1,5 +1,5 @@
 use super::derivatives::ramp;
-use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 
 /// `max(1 − m, 0)` for the margin `m`.
@@ -9,6 +9,10 @@ pub struct Hinge;
 impl Loss for Hinge {
     fn profile(&self) -> Profile {
         Profile { of_errors: false, ..Profile::KINKED }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Hinge)
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -1,5 +1,5 @@
 use super::derivatives::ramp;
-use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// From this ratio of the targets' spread to delta on, few rows may have any curvature.
@@ -21,6 +21,10 @@ impl Huber {
 impl Loss for Huber {
     fn profile(&self) -> Profile {
         Profile { curvature: 1.0, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Huber { delta: self.delta })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::{LANES, exp, find_roots};
 
@@ -9,6 +9,10 @@ pub struct Logistic;
 impl Loss for Logistic {
     fn profile(&self) -> Profile {
         Profile { of_errors: false, open: true, fades: true, curvature: 0.25, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Logistic)
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -4,6 +4,7 @@ mod cox;
 mod derivatives;
 mod epsilon_insensitive;
 mod equality;
+mod family;
 mod hinge;
 mod huber;
 mod kinks;
@@ -22,9 +23,10 @@ mod tweedie;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-pub use cox::{Cox, EventTime, FollowUp, RiskSets, Risks};
+pub use cox::{Cox, EventTime, FollowUp, RiskSets, Risks, SAME_TIME};
 use derivatives::derive_by_prox;
 pub use derivatives::{Derivatives, Smoothed};
+pub use family::Family;
 pub use kinks::{Kink, Kinks};
 pub use labels::{Labels, Response};
 pub use squared::Squared;
@@ -175,6 +177,11 @@ pub struct Scale {
 
 pub trait Loss: Debug + Send + Sync {
     fn profile(&self) -> Profile;
+
+    /// Its formula under secret shares, if the sealed mode offers it.
+    fn family(&self) -> Option<Family> {
+        None
+    }
 
     /// The weighted sum over the rows, counted from [`Self::floor`].
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64>;

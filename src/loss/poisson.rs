@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 use crate::linalg::{LANES, exp, find_roots};
 
@@ -12,6 +12,10 @@ pub struct Poisson;
 impl Loss for Poisson {
     fn profile(&self) -> Profile {
         Profile { of_errors: false, fades: true, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Tweedie { power: 1.0 })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

@@ -1,5 +1,5 @@
 use super::derivatives::ramp;
-use super::{Batch, Derivatives, Kinks, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Kinks, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 
 /// `max(over · e, −under · e)` for the error `e`: the pinball loss, and the absolute error.
@@ -21,6 +21,10 @@ impl Quantile {
 impl Loss for Quantile {
     fn profile(&self) -> Profile {
         Profile::KINKED
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Quantile { over: self.over, under: self.under })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

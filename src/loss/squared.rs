@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Shape, Smoothed};
+use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Shape, Smoothed};
 use crate::error::Result;
 
 /// `curvature · e² / 2` for the error `e`.
@@ -10,6 +10,10 @@ pub struct Squared {
 impl Loss for Squared {
     fn profile(&self) -> Profile {
         Profile { shape: Shape::Quadratic { curvature: self.curvature }, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Squared { curvature: self.curvature })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

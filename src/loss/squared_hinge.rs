@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;
 
 /// `max(1 − m, 0)²` for the margin `m`.
@@ -8,6 +8,10 @@ pub struct SquaredHinge;
 impl Loss for SquaredHinge {
     fn profile(&self) -> Profile {
         Profile { of_errors: false, curvature: 2.0, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::SquaredHinge)
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

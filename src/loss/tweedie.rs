@@ -1,4 +1,4 @@
-use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
+use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 use crate::linalg::{exp, vectorized};
 
@@ -63,6 +63,10 @@ impl Tweedie {
 impl Loss for Tweedie {
     fn profile(&self) -> Profile {
         Profile { of_errors: false, fades: self.b > 0.0, ..Profile::SMOOTH }
+    }
+
+    fn family(&self) -> Option<Family> {
+        Some(Family::Tweedie { power: 1.0 + self.a })
     }
 
     fn value(&self, predictions: &[f64], batch: Batch) -> Result<f64> {

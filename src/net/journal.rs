@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::wire::Topic;
+use super::wire::{Topic, pack};
 
 /// Beyond this many entries that nobody has taken, further events are dropped. Traffic is always counted.
 const MOST_ENTRIES: usize = 10_000;
@@ -20,6 +20,8 @@ pub enum Event {
     Checked,
     Sent(Topic),
     Received(Topic),
+    /// Values that a circuit has opened to this party. Only a transcript has them, under their name in place of a party's.
+    Shown,
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +69,13 @@ impl Journal {
                 let (time, bytes, data) = (SystemTime::now(), data.len(), is_kept.then(|| data.clone()));
                 entries.push(Entry { time, who: who.to_owned(), event, bytes, data });
             }
+        }
+    }
+
+    pub fn show(&self, what: &str, values: &[f64]) {
+        if let Some(mut entries) = self.entries().filter(|_| self.is_transcript) {
+            let (time, data) = (SystemTime::now(), Some(pack(values)));
+            entries.push(Entry { time, who: what.to_owned(), event: Event::Shown, bytes: size_of_val(values), data });
         }
     }
 

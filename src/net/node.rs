@@ -3,10 +3,12 @@ use std::net::TcpListener;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use bytes::Bytes;
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::{Builder, Runtime};
 
 use super::grpc::Guests;
+use super::wire::Topic;
 use super::{Alarm, Door, Identity, Post, Roll, Standing, grpc};
 use crate::error::{Error, Result, require_length};
 use crate::interrupt::Interrupt;
@@ -84,6 +86,13 @@ impl Node {
         bell.abort();
         outcome
             .map_err(|error| if let Error::Interrupted = error { self.alarm.error().unwrap_or(error) } else { error })
+    }
+
+    /// Sends without waiting. Nothing leaves once the node is closed.
+    pub fn send(&self, to: &[usize], topic: Topic, message: Bytes) {
+        if let Some((post, _)) = &*self.running.lock().unwrap_or_else(PoisonError::into_inner) {
+            post.send(to, topic, message);
+        }
     }
 
     /// Takes leave of the neighbours, unless that is interrupted, and frees the port.

@@ -12,6 +12,9 @@ use super::{Alarm, Door, Event, Journal, Standing, fill_random};
 use crate::error::{Error, Result, require, require_length};
 use crate::graph::Graph;
 
+/// The bytes that are set aside for a message on its sender's word.
+const MOST_RESERVED: usize = 1 << 24;
+
 /// Who takes part in a run, as one party sees it.
 #[derive(Clone, Debug)]
 pub struct Roll {
@@ -143,7 +146,8 @@ impl Post {
         if length > limit as u64 {
             return Err(self.blame(from, excess));
         }
-        let mut message = first.to_vec();
+        let mut message = Vec::with_capacity((length as usize).min(MOST_RESERVED));
+        message.extend_from_slice(&first);
         while message.len() < length as usize {
             message.extend_from_slice(&self.chunk_of(from, topic, length as usize - message.len()).await?);
         }

@@ -2,7 +2,7 @@
 
 use super::Post;
 use super::wire::{CHUNK, Topic, Violation, pack, unpack, unpack_words};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::graph::SpanningTree;
 use crate::linalg::vectorized;
 
@@ -14,11 +14,6 @@ impl Post {
         for (k, run) in values.chunks(Self::RUN).enumerate().filter(|_| !to.is_empty()) {
             self.send_chunk(to, topic, pack(run), size_of_val(&values[k * Self::RUN + run.len()..]));
         }
-    }
-
-    /// Integers travel as doubles do, bit for bit. Nothing travels for an empty vector.
-    pub fn send_words(&self, to: &[usize], topic: Topic, words: &[u64]) {
-        self.send_numbers(to, topic, bytemuck::cast_slice(words));
     }
 
     pub async fn receive_words(&mut self, from: usize, topic: Topic, count: usize) -> Result<Vec<u64>> {
@@ -69,13 +64,34 @@ impl Post {
 
     /// Leaves the same sum at all parties.
     pub async fn total(&mut self, tree: &SpanningTree, values: &mut [f64]) -> Result<()> {
-        let index = self.roll().index;
         self.gather(tree, values).await?;
+        self.spread(tree, values).await
+    }
+
+    /// Leaves the root's values at all parties.
+    pub async fn spread(&mut self, tree: &SpanningTree, values: &mut [f64]) -> Result<()> {
+        let index = self.roll().index;
         if let Some(parent) = tree.parent[index] {
             values.fill(0.0);
             self.add_vector(parent, values).await?;
         }
         self.send_numbers(&tree.children[index], Topic::Sum, values);
         Ok(())
+    }
+
+    /// Returns each party's vector of at most `most` numbers, in one trip. The first `parties` must all be neighbours.
+    pub async fn exchange(&mut self, parties: usize, values: Vec<f64>, most: usize) -> Result<Vec<Vec<f64>>> {
+        let others: Vec<usize> = (0..parties).filter(|&party| party != self.roll().index).collect();
+        let is_whole = others.iter().all(|other| self.roll().graph.neighbours(self.roll().index).contains(other));
+        require(is_whole, "the number of parties", "that of the neighbours", parties as f64)?;
+        self.send(&others, Topic::Sum, pack(&values));
+        let mut all = vec![values; parties];
+        for other in others {
+            all[other] = unpack(&self.receive(other, Topic::Sum, most * size_of::<f64>()).await?).collect();
+            if !all[other].iter().all(|value| value.is_finite()) {
+                return Err(self.blame(other, Violation::NonFinite));
+            }
+        }
+        Ok(all)
     }
 }

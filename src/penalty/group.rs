@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use super::{Step, Term};
+use super::{Norm, Step, Term};
 use crate::error::Result;
 
 /// `Σ weight · ‖x[group]‖₂` over groups that do not overlap.
@@ -46,6 +46,10 @@ impl Term for Groups {
     fn by_length(&self, columns: usize, fewer: usize) -> Option<Arc<dyn Term>> {
         let [(weight, group)] = &self.0[..] else { return None };
         (group.len() == columns).then(|| Arc::new(Self(vec![(*weight, (0..fewer).collect())])) as _)
+    }
+
+    fn norms(&self, _: usize) -> Option<Vec<Norm>> {
+        Some(self.0.iter().cloned().map(|(weight, columns)| Norm { weight, columns, is_difference: false }).collect())
     }
 
     fn snap(&self, step: Step, x: &mut [f64]) {

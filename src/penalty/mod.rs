@@ -18,7 +18,7 @@ pub use envelope::{Envelope, Held};
 pub use group::Groups;
 pub use max_norm::MaxNorm;
 pub use separable::Separable;
-pub use term::{Oracle, Step, Term};
+pub use term::{Norm, Oracle, Step, Term};
 pub use variation::Variation;
 
 use crate::error::{Error, Result, require, require_length};
@@ -124,6 +124,10 @@ impl Penalty {
         };
         let others = self.others.iter().map(shorten).collect::<Option<_>>()?;
         self.coordinates.iter().all(|c| *c == each).then(|| Self { coordinates: vec![each; fewer], others })
+    }
+
+    pub fn is_none(&self) -> bool {
+        self.others.is_empty() && self.coordinates.iter().all(|own| *own == Coordinate::FREE)
     }
 
     /// Whether this is a strictly convex quadratic.

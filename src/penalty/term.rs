@@ -13,6 +13,14 @@ pub struct Step<'a> {
     pub length: f64,
 }
 
+/// A weight times the norm of some coefficients, or of the difference of two.
+#[derive(Clone, Debug)]
+pub struct Norm {
+    pub weight: f64,
+    pub columns: Vec<usize>,
+    pub is_difference: bool,
+}
+
 /// A penalty `h(K·x)`, known by the value and the proximal map of `h`. `K` is the identity unless a term says otherwise.
 pub trait Term: Debug + Send + Sync {
     /// `h(image)`.
@@ -29,6 +37,11 @@ pub trait Term: Debug + Send + Sync {
 
     /// If it depends only on the length of its `columns` coefficients, the same term on `fewer`.
     fn by_length(&self, _columns: usize, _fewer: usize) -> Option<Arc<dyn Term>> {
+        None
+    }
+
+    /// The norms that it is the sum of, if it is one. The sealed mode offers only such terms.
+    fn norms(&self, _columns: usize) -> Option<Vec<Norm>> {
         None
     }
 

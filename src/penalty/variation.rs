@@ -1,4 +1,4 @@
-use super::{Step, Term};
+use super::{Norm, Step, Term};
 use crate::error::Result;
 
 /// `Σ |xⱼ₊₁ − xⱼ|`: the L1 norm of the differences.
@@ -29,6 +29,10 @@ impl Term for Variation {
             run.fill(run.iter().sum::<f64>() / run.len() as f64);
             first += run.len();
         }
+    }
+
+    fn norms(&self, columns: usize) -> Option<Vec<Norm>> {
+        Some((1..columns).map(|j| Norm { weight: 1.0, columns: vec![j - 1, j], is_difference: true }).collect())
     }
 
     fn outputs(&self, columns: usize) -> usize {

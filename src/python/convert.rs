@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ndarray::ArrayView2;
 use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
@@ -12,7 +13,7 @@ use super::survival;
 use crate::block::{Dense, Matrix, Sparse};
 use crate::error::{Error, Result};
 use crate::linalg::Table;
-use crate::loss::{self, Cox, Loss, Profile, RiskSets, Shape, Tabulated};
+use crate::loss::{self, Cox, Family, Loss, Profile, RiskSets, Shape, Tabulated};
 use crate::network::Settings;
 use crate::penalty::{Groups, MaxNorm, Other, Penalty, Separable, Variation};
 
@@ -25,13 +26,18 @@ pub enum BlockSpec<'py> {
     Huge(usize, PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>, Floats<'py>),
 }
 
+pub fn aligned<'a>(array: &'a PyReadonlyArray2<f64>) -> Result<ArrayView2<'a, f64>> {
+    if array.is_aligned() {
+        Ok(array.as_array())
+    } else {
+        Err(Error::Invalid("a block is not aligned in memory".into()))
+    }
+}
+
 impl BlockSpec<'_> {
     pub fn matrix(&self) -> PyResult<Matrix<'_>> {
         Ok(match self {
-            Self::Dense(array) if !array.is_aligned() => {
-                Err(Error::Invalid("a block is not aligned in memory".into()))?
-            }
-            Self::Dense(array) => Matrix::Dense(Dense::new(array.as_array())),
+            Self::Dense(array) => Matrix::Dense(Dense::new(aligned(array)?)),
             Self::Huge(rows, starts, indices, values) => {
                 Matrix::Sparse(Sparse::new(*rows, starts.as_slice()?, indices.as_slice()?, values.as_slice()?)?)
             }
@@ -134,6 +140,15 @@ impl<'py> Spec<'py> {
             "cox" => Arc::new(Cox::default()),
             name => loss::named(name, |key| self.take(key))?,
         })
+    }
+
+    /// The loss's formula under secret shares, if it has one.
+    pub fn family(&self) -> Result<Option<Family>> {
+        if self.0 == "cox" {
+            Ok(Some(Family::Cox { is_efron: self.take("efron")? }))
+        } else {
+            Ok(self.loss()?.family())
+        }
     }
 
     fn add_to(&self, penalty: &mut Penalty) -> Result<()> {

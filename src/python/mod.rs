@@ -4,18 +4,17 @@ mod callable;
 mod convert;
 mod fit;
 mod listener;
+mod member;
 mod node;
 mod outcome;
 mod pool;
 mod sealed;
 mod serving;
-mod shares;
 mod steps;
 mod supervise;
 mod survival;
 mod values;
 mod watch;
-mod words;
 
 use pyo3::exceptions::{PyConnectionError, PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -34,6 +33,7 @@ fn release_memory() {
 }
 
 pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
+pyo3::create_exception!(fdadmm._core, ColumnError, PyValueError);
 pyo3::create_exception!(
     fdadmm._core,
     PartyError,
@@ -45,6 +45,7 @@ impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
         match error {
             Error::NonFinite { agent, column } => NonFiniteError::new_err((agent, column)),
+            Error::Column(column, flaw) => ColumnError::new_err((column, flaw)),
             Error::Memory(_) => PyMemoryError::new_err(error.to_string()),
             Error::Party(reason) => PartyError::new_err(reason),
             Error::Interrupted => PyKeyboardInterrupt::new_err(()),
@@ -90,18 +91,17 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("NEWTON_MOST_COLUMNS", crate::newton::MOST_COLUMNS)?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
+    module.add("ColumnError", module.py().get_type::<ColumnError>())?;
     module.add("PartyError", module.py().get_type::<PartyError>())?;
     module.add_class::<listener::Listener>()?;
     module.add_class::<node::Node>()?;
     module.add_function(wrap_pyfunction!(listener::generate_key, module)?)?;
     module.add_function(wrap_pyfunction!(listener::read_certificate, module)?)?;
-    module.add("LARGEST_SCORE", crate::shares::LARGEST_SCORE)?;
-    module.add_class::<shares::Shares>()?;
-    module.add_function(wrap_pyfunction!(shares::deal, module)?)?;
+    module.add("LARGEST_SCORE", crate::confidential::LARGEST_SCORE)?;
+    module.add_class::<member::Member>()?;
+    module.add_class::<member::Confidential>()?;
     module.add_class::<sealed::Sealed>()?;
-    module.add_class::<sealed::Table>()?;
-    module.add_class::<sealed::Order>()?;
-    module.add_class::<words::Ring>()?;
+    module.add_function(wrap_pyfunction!(sealed::free_memory, module)?)?;
     module.add("SERVING", crate::net::SERVING)?;
     module.add_class::<serving::Desk>()?;
     module.add_class::<serving::Reply>()?;
@@ -113,6 +113,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(topology, module)?)?;
     module.add_function(wrap_pyfunction!(spanning_tree, module)?)?;
     module.add_function(wrap_pyfunction!(components, module)?)?;
+    module.add_function(wrap_pyfunction!(values::loss_facts, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
     module.add_class::<survival::RiskSets>()?;

@@ -1,6 +1,7 @@
 //! One party or one agent of a cluster, on the network.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use numpy::{IntoPyArray, PyArray1};
@@ -68,7 +69,7 @@ pub fn described(journal: &Journal) -> Vec<Entry> {
 
 #[pyclass(frozen)]
 pub struct Node {
-    pub links: net::Node,
+    pub links: Arc<net::Node>,
     /// A helper comes after them, and takes part in no sum.
     pub parties: usize,
 }
@@ -130,7 +131,7 @@ impl Node {
         let ((contacts, roll), (socket, identity)) = (roll(index, parties, &edges, terms, timeout)?, listener.take()?);
         let roll = Roll { start_timeout, journal: transcript.map(Journal::new).unwrap_or_default(), ..roll };
         let parties = contacts.len() - usize::from(has_helper);
-        Ok(Self { links: net::Node::start(socket, identity, contacts, roll)?, parties })
+        Ok(Self { links: Arc::new(net::Node::start(socket, identity, contacts, roll)?), parties })
     }
 
     fn journal(&self) -> Vec<Entry> {
@@ -174,10 +175,21 @@ impl Node {
         shared: bool,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let (mut values, tree) = (values.as_array().to_vec(), self.tree(root)?);
-        self.run(py, 1, async |post, _| {
+        self.run_here(py, async |post, _| {
             if shared { post.total(&tree, &mut values).await } else { post.gather(&tree, &mut values).await }
         })?;
         Ok(values.into_pyarray(py))
+    }
+
+    fn spread<'py>(&self, py: Python<'py>, values: Floats<'py>, root: usize) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let (mut values, tree) = (values.as_array().to_vec(), self.tree(root)?);
+        self.run_here(py, async |post, _| post.spread(&tree, &mut values).await)?;
+        Ok(values.into_pyarray(py))
+    }
+
+    fn exchange(&self, py: Python<'_>, values: Floats, most: usize) -> PyResult<Vec<Vec<f64>>> {
+        let values = values.as_array().to_vec();
+        self.run_here(py, async |post, _| post.exchange(self.parties, values, most).await)
     }
 
     fn masked_sum<'py>(

@@ -49,16 +49,7 @@ impl Outcome {
         history.set_item("rho", column(|record| record.rho))?;
         history.set_item("bytes", column(|record| record.bytes as f64))?;
         let shape = [self.history.len(), self.coefficients.iter().map(Vec::len).sum()];
-        let status = match self.status {
-            Status::Converged => "converged",
-            Status::OutOfRounds => "max_iter",
-            Status::Stopped => "stopped",
-            Status::Diverged => "diverged",
-            Status::Infeasible => "infeasible",
-            Status::Unbounded => "unbounded",
-            Status::Stalled => "stalled",
-            Status::Behind => "behind",
-        };
+        let status = status_name(self.status);
         let dict = PyDict::new(py);
         let arrays = |all: Vec<Vec<f64>>| all.into_iter().map(|x| x.into_pyarray(py)).collect::<Vec<_>>();
         dict.set_item("coef", arrays(self.coefficients))?;
@@ -73,5 +64,18 @@ impl Outcome {
         dict.set_item("steps", self.steps.map(|steps| (steps.rho, steps.sigma)))?;
         dict.set_item("dual", self.multiplier.map(|multiplier| multiplier.into_pyarray(py)))?;
         Ok(dict)
+    }
+}
+
+pub fn status_name(status: Status) -> &'static str {
+    match status {
+        Status::Converged => "converged",
+        Status::OutOfRounds => "max_iter",
+        Status::Stopped => "stopped",
+        Status::Diverged => "diverged",
+        Status::Infeasible => "infeasible",
+        Status::Unbounded => "unbounded",
+        Status::Stalled => "stalled",
+        Status::Behind => "behind",
     }
 }

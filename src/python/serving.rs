@@ -3,7 +3,7 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use numpy::{IntoPyArray, PyArray1};
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 use tokio::sync::oneshot;
 
@@ -11,9 +11,20 @@ use super::convert::Floats;
 use super::listener::{Listener, Parties, Terms, roll};
 use super::node::{Entry, described};
 use super::supervise::{Line, signalled, supervise};
-use super::words::{Given, Words, read, written};
 use crate::net::{self, Contact, Identity, Journal, Letter, Roll};
 use crate::runtime::{self, serving};
+
+/// NumPy holds a number modulo 2¹²⁸ as a pair of 64-bit words.
+type Given<'py> = PyReadonlyArray1<'py, u64>;
+type Words<'py> = Bound<'py, PyArray1<u64>>;
+
+fn read(given: &Given) -> PyResult<Vec<u128>> {
+    Ok(given.as_slice()?.as_chunks::<2>().0.iter().map(|&pair| bytemuck::cast(pair)).collect())
+}
+
+fn written(py: Python<'_>, words: impl IntoIterator<Item = u128>) -> Words<'_> {
+    words.into_iter().flat_map(bytemuck::cast::<u128, [u64; 2]>).collect::<Vec<_>>().into_pyarray(py)
+}
 
 #[derive(IntoPyObject)]
 enum Answer {

@@ -21,3 +21,10 @@ pub fn penalty_value(terms: Vec<Spec>, x: Floats, scores: usize) -> PyResult<f64
     let x = x.as_slice()?;
     Ok(penalty(&terms, x.len() / scores.max(1), scores)?.value(x)?)
 }
+
+/// Whether the loss has kinks, whether it is a sum over the rows, and whether it is a function of margins.
+#[pyfunction]
+pub fn loss_facts(loss: Spec) -> PyResult<(bool, bool, bool)> {
+    let loss = loss.loss()?;
+    Ok((!loss.profile().shape.is_smooth(), loss.profile().summed, loss.family().is_some_and(|own| own.is_of_margins())))
+}

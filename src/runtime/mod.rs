@@ -3,8 +3,8 @@
 mod align;
 mod axes;
 mod coding;
-mod confidential;
 mod curve;
+mod links;
 mod masked;
 mod process;
 mod remote;
@@ -12,7 +12,7 @@ pub mod serving;
 
 pub use align::{Matching, align};
 pub use coding::Coding;
-pub use confidential::Links;
+pub use links::Links;
 pub use masked::masked_sum;
 pub use process::{Fit, Pooled, Problem, Warm};
 pub use remote::{Origin, Remote, Share, Snapshot};

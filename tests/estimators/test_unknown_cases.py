@@ -1,20 +1,31 @@
 """A loss or a penalty that some part of the package does not know is an error there, and is not taken for another."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from fdadmm import losses
 from fdadmm._estimators.curvature import _row_terms
 from fdadmm._estimators.limit import Limit
-from fdadmm._party.sealed.losses import OFFERED
-from fdadmm._party.sealed.penalty import Form
+from fdadmm._party.modes import sealed
+from trials import UNGUARDED, Trial
 
 
-def test_the_sealed_mode_takes_no_other_penalty_for_total_variation():
-    task = SimpleNamespace(size=2, terms=lambda party: [("max_norm", {"weight": 1.0})])
-    with pytest.raises(ValueError, match="does not offer the penalty 'max_norm'"):
-        Form(SimpleNamespace(task=task, columns=[np.arange(2)]))
+@pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
+@pytest.mark.parametrize(
+    ("model", "posed", "words"),
+    [
+        ({}, {"penalties": ["max_norm"] * 2}, "does not offer this penalty"),
+        ({}, {"loss": "max_error"}, "does not offer this loss"),
+        ({"loss": "huber"}, {"has_errors": True}, "no such standard errors"),
+        ({"loss": "squared_hinge"}, {"has_errors": True}, "no such standard errors"),
+        ({"loss": "cox", "penalty": "none", "inference": True}, {"is_robust": True}, "no such standard errors"),
+    ],
+)
+def test_the_sealed_mode_takes_nothing_for_what_it_offers(venture, monkeypatch, model, posed, words):
+    unchanged, rng = sealed.Task.of, np.random.default_rng(0)
+    monkeypatch.setattr(sealed.Task, "of", lambda *a, **k: unchanged(*a, **k).model_copy(update=posed))
+    roles = {"event": np.ones(50, int)} if model.get("loss") == "cox" else {}
+    errors = Trial(rng.normal(size=(50, 4)), 1 + np.arange(50) % 2, model, roles).fit(venture, **UNGUARDED)
+    assert any(words in str(error) for error in errors) and all(isinstance(own, Exception) for own in errors)
 
 
 def test_the_grid_takes_no_other_penalty_for_a_users_own():
@@ -26,10 +37,3 @@ def test_the_grid_takes_no_other_penalty_for_a_users_own():
 def test_standard_errors_take_no_other_loss_for_one_that_has_them(loss):
     with pytest.raises(ValueError, match="no standard errors for the loss"):
         _row_terms(loss, np.zeros(2), np.ones(2))
-    with pytest.raises(ValueError, match="no standard errors for the loss"):
-        OFFERED[type(loss)].information(SimpleNamespace(loss=loss), None, False)
-
-
-def test_the_sealed_mode_gives_no_plain_errors_in_place_of_robust_ones():
-    with pytest.raises(ValueError, match="no robust standard errors"):
-        OFFERED[losses._Cox].information(None, None, True)

@@ -232,3 +232,12 @@ def test_bad_messages_are_clear_errors(venture, message, words):
         talk(venture, "p1", "p0", [hello, message])
     with pytest.raises(PartyError, match=f"p1 .*{words}"):
         fit.result()
+
+
+def test_a_party_that_stops_before_it_connects_tells_the_others(venture):
+    venture.set_up(frames(), MODEL)
+    others = {name: venture.start(name) for name in ("p0", "p2")}
+    venture.wait_for(lambda: all("Waiting for" in venture.log(name) for name in others))
+    venture.finish(others | {"p1": venture.start("p1", out="nowhere/p1.json")}, 1)
+    assert "nowhere" in venture.log("p1")
+    assert all("p1 stopped with an error while checking its options" in venture.log(name) for name in others)

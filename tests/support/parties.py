@@ -7,9 +7,9 @@ from contextlib import ExitStack
 import numpy as np
 import pandas as pd
 from fdadmm import Party, tables
-from fdadmm._party.confidential.helper import serve
 from fdadmm._party.config import Config
 from fdadmm._party.log import Log
+from fdadmm._party.modes.helper import serve
 from loopback import Relays, write_network
 from owners import split, write
 from processes import Command

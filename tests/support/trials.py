@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from fdadmm import _core, penalties, tables
-from fdadmm._party.confidential import guards
+from fdadmm._party.modes import guards
 from fdadmm._problem.partition import Layout
 from fdadmm._workflow.recipes import parse_loss, parse_penalty
 from parties import Venture, coefficients

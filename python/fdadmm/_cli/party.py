@@ -1,8 +1,11 @@
 """`fdadmm party`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from threading import Event
 from typing import Annotated, Any
 
 import typer
@@ -45,6 +48,20 @@ def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
         "reference": each.levels(given["reference"])[name],
         "dialect": each.dialects(given)[name],
     }
+
+
+@contextmanager
+def _calling_off(command: str, given: dict[str, Any]) -> Iterator[Event]:
+    """If the command fails before the event is set, and so before it joins the run, the others are told."""
+    is_ready = Event()
+    try:
+        yield is_ready
+    except typer.Exit as ending:
+        if ending.exit_code == 1 and not is_ready.is_set():
+            from fdadmm._party.joining import call_off
+
+            call_off(given["network"], given["name"], given["key"], given["listen"], command)
+        raise
 
 
 @app.command(cls=options.Command)
@@ -106,12 +123,14 @@ def fit(
         --data bank.csv --id customer --target spend --out bank.json
     """
     given = dict(locals())
-    with reporting(json, out=out) as summary:
+    with _calling_off("fit", given) as is_ready, reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_outputs([out, log], [network, key, data])
         party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log, verbose=1 + wants_bar(progress))
-        model = party.fit(out=out, **_fit_options(given))
+        own = _fit_options(given)
+        is_ready.set()
+        model = party.fit(out=out, **own)
         summary |= model.summary() | {"out": str(out)}
 
 
@@ -151,7 +170,7 @@ def predict(
         --data new.csv --id customer --model bank.json --out predictions.csv
     """
     given, each = dict(locals()), options.Files({name: data})
-    with reporting(json, out=out) as summary:
+    with _calling_off("predict", given) as is_ready, reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_outputs([log], [network, key, data, model])
@@ -164,6 +183,7 @@ def predict(
         def keep(prediction: Any) -> None:
             summary.update(write_prediction(prediction, out, unpredicted, flags))
 
+        is_ready.set()
         party._predict(given | {"missing": missing and missing.value}, keep)
 
 
@@ -302,14 +322,16 @@ def helper(
 ) -> None:
     """Serve sealed or confidential fits of NETWORK.toml. The helper has no data, and must collude with no party."""
     ending = "The helper has served " + ("the fit" if fits == 1 else f"{{fits}} of {fits} fits")
-    with reporting(json, ending) as summary:
-        from fdadmm._party.confidential.helper import serve, serve_several
+    given = {"network": network, "name": "helper", "key": key, "listen": listen}
+    with _calling_off("fit", given) as is_ready, reporting(json, ending) as summary:
         from fdadmm._party.config import Config
         from fdadmm._party.log import Log
+        from fdadmm._party.modes.helper import serve, serve_several
 
         require_outputs([log], [network, key])
         config, address = Config.read(network), listen and require_address(listen)
         where = config, key, address, partial(say, err=True), Log(log) if log else None
+        is_ready.set()
         summary["fits"], summary["steps"] = (1, serve(*where)) if fits == 1 else serve_several(*where, fits)
 
 

@@ -15,8 +15,8 @@ from fdadmm._files.storage import AnyPath, require_file
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
+from fdadmm._party.modes.task import require_offered
 from fdadmm._party.remedies import with_keys
-from fdadmm._party.sealed.offer import require_offered
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
 from fdadmm._workflow.settings import Settings, task_of
@@ -42,7 +42,7 @@ MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
 #: It rises whenever the parties' messages change their meaning.
-_REVISION = {"the revision of fdadmm's protocol": "2"}
+_REVISION = {"the revision of fdadmm's protocol": "3"}
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
 

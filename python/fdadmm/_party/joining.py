@@ -4,19 +4,21 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fdadmm import _core
 from fdadmm._engine import links
 from fdadmm._party import keys
 from fdadmm._party.addresses import on_this_host
-from fdadmm._party.config import COMMAND, Config, Member
+from fdadmm._party.config import ANY_MODEL, COMMAND, Config, Member
 from fdadmm._party.log import Log
 from fdadmm._party.session import Session
 
 _QUIET = 0.3
 _REMINDER = 30.0
+#: The seconds for which a party that has stopped at its start waits for the others, to tell them.
+_LINGERING = 5.0
 
 
 def contacts(hosts: Mapping[str, Member]) -> list[links.Contact]:
@@ -115,6 +117,20 @@ def joining(
             session.flush()
             if log:
                 log.write(f"{name} {ending}")
+
+
+def call_off(network: Path, name: str, key: Path, listen: str | None, command: str) -> None:
+    """Join only to say that this party has stopped. It cannot if the network's file, its key or its port is at fault."""
+    with suppress(ValueError, OSError, KeyError):
+        config, terms = Config.read(network), {COMMAND: command, ANY_MODEL: "yes"}
+        with joining(config, name, key, listen, terms, lambda _: None, None) as session:
+            deadline = time.monotonic() + min(config.timeout, _LINGERING)
+            while (
+                any(_core.SERVING not in why for why in session.node.absent().values()) and time.monotonic() < deadline
+            ):
+                time.sleep(0.02)
+            session.doing("checking its options and outputs")
+            raise ValueError
 
 
 def _watch(session: Session, done: threading.Event) -> None:

@@ -60,5 +60,5 @@ class Log:
                     f"{way} {who}: {size} bytes of {_KINDS.get(topic, topic)}" + f", while {activity}" * bool(activity),
                     when,
                 )
-            else:
+            elif event != "Shown":
                 self.write(f"{who} {'was refused' if event == 'Refused' else event.lower()}", when)

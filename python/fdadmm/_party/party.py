@@ -13,14 +13,14 @@ from fdadmm._files.storage import AnyPath, escaped, note, require_writable
 from fdadmm._party import keys, reading
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
-from fdadmm._party.confidential.group import ConfidentialGroup
 from fdadmm._party.config import COMMAND, Config
-from fdadmm._party.group import PartyGroup
 from fdadmm._party.joining import Serving, joining
 from fdadmm._party.log import Log
-from fdadmm._party.plain import PlainGroup
+from fdadmm._party.modes.confidential import ConfidentialGroup
+from fdadmm._party.modes.group import PartyGroup
+from fdadmm._party.modes.plain import PlainGroup
+from fdadmm._party.modes.sealed import SealedGroup
 from fdadmm._party.remedies import naming_keys
-from fdadmm._party.sealed.group import SealedGroup
 from fdadmm._party.serving.client import Client, Unreachable
 from fdadmm._party.serving.scorer import Scorer
 from fdadmm._party.session import Session

@@ -4,18 +4,19 @@ import re
 import shlex
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from fdadmm import _core
 from fdadmm._files.storage import note
 from fdadmm._party import reading
-from fdadmm._party.confidential import guards
 from fdadmm._party.config import Config
+from fdadmm._party.modes import effort, grid, guards, presence
+from fdadmm._party.modes.task import Task
 from fdadmm._party.remedies import with_keys
-from fdadmm._party.sealed import presence, traffic
 from fdadmm._problem.checks import Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, copies, estimable, references
@@ -23,6 +24,7 @@ from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_pooled
+from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Feature, Number
 
 #: A remedy can bring a further problem to light, but only that often.
@@ -64,7 +66,7 @@ class Rehearsal:
         """Each with whether it is in order."""
         ready = f"{self.options['data']} has {self.rows:,} rows, and nothing in it alone would stop the fit"
         cost = [
-            (True, f"if each party has as many columns, the sealed fit sends about {_size(count)} over all links")
+            (True, f"if each party has as many columns, the sealed fit sends about {effort.size(count)} over all links")
             for count in filter(None, [self.traffic])
         ]
         return ([(False, text) for text in self.problems] or [(True, ready)]) + cost
@@ -102,11 +104,6 @@ class Rehearsal:
         else:
             return False
         return True
-
-
-def _size(count: float) -> str:
-    unit, factor = ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
-    return f"{float(f'{count / factor:.2g}'):,g} {unit}"
 
 
 def rehearse(config: Config, name: str, given: Mapping[str, Any]) -> Rehearsal:
@@ -163,13 +160,24 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
         parties, count, width = len(config.members), len(classes or ()), guards.width_of(own)
         if owner.target:
             problems += presence.problems(data, train, width, guards.Facing(widest=width), config.guards)
-        columns = 1 + parties * max(1, width)
-        found.traffic = traffic.estimate(settings, len(table), columns, parties, count if count > 2 else 1)
+        shape: dict[str, Any] = {"widths": [max(1, width)] * parties, "problems": count if count > 2 else 1}
+        if sum(shape["widths"]) <= _core.Sealed.MOST_COLUMNS:
+            found.traffic = _traffic(settings, len(table), **shape)
     note_pooled(table.source, own)
     references.choose(Group(), data, features := {owner.name: own})
     if truth.follow_up:
         own = estimable.features(Group(), data, features, data.design(features, train))[owner.name]
     return problems + (_dependent(sample, own, train, settings.fit_intercept) if settings.inference else [])
+
+
+def _traffic(settings: Settings, rows: int, **shape: Any) -> float:
+    """A penalty with a weight for each column counts as an elastic net, as the others' columns are not known."""
+    texts = {name: "elasticnet" if "[" in text else text for name, text in settings.penalty.items()}
+    task = Task.of(
+        replace(settings, penalty=texts), action="fit", rows=[rows], is_penalized=settings.alpha != 0, **shape
+    )
+    folds = {"action": "search", "rows": [-(-rows // settings.folds)] * settings.folds, "alphas": grid.COUNT}
+    return task.cost()[0] + (task.model_copy(update=folds).cost()[0] if settings.alpha == "cv" else 0)
 
 
 def _dependent(sample: Sample, features: list[Feature], train: Indices | None, intercept: bool) -> list[str]:

@@ -40,6 +40,7 @@ class Session:
         self._flushing = threading.Lock()
         self.holds_labels = name == config.label_holder
         self._root = list(config.members).index(config.label_holder)
+        self._are_all_linked = command == "fit" and config.helper is not None
         #: All that the others are told of an error here, whose message may quote the data.
         self.activity = "reading its data"
 
@@ -60,9 +61,13 @@ class Session:
             time.sleep(0.01)
         return False
 
+    def member(self) -> _core.Member:
+        """Join the computation on shares, which waits for the helper."""
+        return _core.Member(self.node, self._root, self.config.is_sealed)
+
     def meet(self) -> None:
         """Return once all parties have come this far."""
-        self.total(0)
+        self.those(False)
 
     def total(self, values: ArrayLike) -> Floats:
         return self.node.sum(np.ravel(values).astype(np.float64), self._root, shared=True)
@@ -80,10 +85,12 @@ class Session:
 
     def announce(self, values: ArrayLike) -> Floats:
         """Return the label holder's values."""
-        return self.total(values if self.holds_labels else np.zeros(np.shape(values)))
+        return self.node.spread(np.ravel(values).astype(np.float64), self._root)
 
     def gather(self, values: Floats) -> list[Floats]:
         """Return each party's values."""
+        if self._are_all_linked:
+            return list(map(np.array, self.node.exchange(np.asarray(values, np.float64), _MOST_GATHERED)))
         is_own = np.array([name == self.name for name in self.config.members])
         lengths = self.total(is_own * len(values))
         if not ((lengths >= 0) & (lengths <= _MOST_GATHERED)).all():
@@ -97,7 +104,8 @@ class Session:
 
     def those(self, holds: bool) -> list[str]:
         """Return the parties at which something holds."""
-        flags = self.total([holds and name == self.name for name in self.config.members])
+        own = [holds and name == self.name for name in self.config.members]
+        flags = map(np.any, self.gather(np.array([holds]))) if self._are_all_linked else self.total(own)
         return [name for name, flag in zip(self.config.members, flags, strict=True) if flag]
 
     def align(self, table: Table, threads: int, dropped: int) -> Table:

@@ -9,7 +9,7 @@ import polars as pl
 
 from fdadmm._estimators.classifier import class_responses
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Flags, Indices
+from fdadmm._problem.checks import Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
 from fdadmm._problem.survival import require_events
@@ -71,19 +71,17 @@ class Dataset:
             group.doing("")
             raise ValueError(f"standard errors need two classes, and there are {count}")
         weights = truth.target if own[0].weights is None else own[0].weights
-        shared = group.announce(weights) if is_weighted and not group.is_sealed else None
+        shared = group.shared_weights(weights) if is_weighted else None
         own = own if group.holds_labels else [Response(truth.target, shared, None, scores)] * count
-        if settings.task == "survival" and not (group.hides_labels or group.is_sealed):
-            own = [replace(own[0], compared=self._compared(group, training))]
+        if settings.task == "survival":
+            own = [replace(own[0], compared=group.compared_rows(self, training))]
         return replace(self, responses=own)
 
-    def _compared(self, group: Group, training: Indices | None) -> Flags | None:
-        """See `Response`. The rows left out are those whose slope is always 0, which the agents hear anyway."""
-        idle, rows = np.zeros(len(self.truth.target)), slice(None) if training is None else training
-        if group.holds_labels:
-            _, given = self.settings.parsed_loss()._posed(self.truth if training is None else self.truth.take(training))
-            idle[rows] = 0 if (members := given["sets"].members()) is None else ~members
-        return np.asarray(idle == 0) if (idle := group.announce(idle)).any() else None
+    def rare_classes(self, folds: Indices) -> dict[int, str]:
+        """By their numbers, the classes that lie in a single one of several folds."""
+        counted = (folds >= 0) & (True if self.truth.weights is None else self.truth.weights > 0)
+        classes = enumerate(self.classes or () if self.settings.training_parts > 1 else ())
+        return {at: name for at, name in classes if len(np.unique(folds[counted & (self.truth.target == at)])) == 1}
 
     def _telling(self, name: str, rows: Indices | None) -> Indices | None:
         """The rows that an owner learns its features from, but for uncompared ones that would distort a scale."""
@@ -99,13 +97,8 @@ class Dataset:
 
         return {owner.name: learned(owner) for owner in self.owners}
 
-    def relearn(self, features: Features, rows: Indices, keep_fills: bool) -> Features:
-        """For a fold: the same columns, with its own means, scales and modes.
-
-        With `keep_fills` a gap has the same value in every fold, so that no difference of their sums isolates its row.
-        """
-        if keep_fills:
-            return {name: self.samples[name].rescale(own, self.standardize, rows) for name, own in features.items()}
+    def relearn(self, features: Features, rows: Indices) -> Features:
+        """For a fold: the same columns, with its own means, scales and modes."""
         return {
             o.name: self.samples[o.name].learn(o.rules, self.standardize, self._telling(o.name, rows), features[o.name])
             for o in self.owners

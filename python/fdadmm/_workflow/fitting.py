@@ -1,15 +1,13 @@
 """The one way from the owners' tables to a stored model."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fdadmm._engine.results import solutions
-from fdadmm._estimators.folds import mean_scores, scored_rows
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
-from fdadmm._problem.checks import Floats, Indices, listing
+from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, copies, estimable, references
 from fdadmm._workflow.agents import side_by_side
@@ -54,20 +52,10 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     alpha, search = (
         _choose_alpha(group, data, features, design, folds) if settings.alpha == "cv" else (settings.alpha, None)
     )
-    outcomes = [own[0] for own in group.train(design, settings, [alpha])]
-    coefficients, intercepts = solution = solutions(design.blocks.layout, outcomes)
-    if not np.isfinite(coefficients).all():
-        raise ValueError("the fit diverged: rescale the columns, as --standardize does, and the target")
+    solved = group.solve([design] if test is None else [design, data.design(features, test)], settings, alpha)
+    outcomes, errors, scores = solved.outcomes, solved.errors, dict(zip(("train", "test"), solved.scores, strict=False))
+    coefficients, intercepts = solutions(design.blocks.layout, outcomes)
     converged = all(outcome["status"] == "converged" for outcome in outcomes)
-    if settings.inference and not converged:
-        group.doing("")
-        raise ValueError("standard errors need a fit that has converged, and the warning says why this one has not")
-    group.doing("computing the standard errors" if settings.inference else "scoring the fit")
-    errors = group.errors(design, settings, solution) if settings.inference else None
-    group.doing("scoring the fit")
-    scores = {"train": group.measures(design, settings, solution)}
-    if test is not None:
-        scores["test"] = group.measures(data.design(features, test), settings, solution)
     for message in copies.suspected(scores["train"], len(design.ids)) if group.is_remote else ():
         note(message)
     for message in _advice(group, data, alpha, design, coefficients):
@@ -136,13 +124,7 @@ def _split(group: Group, data: Dataset) -> Indices:
     settings, ids, count = data.settings, data.ids, data.settings.training_parts
     if not settings.splits:
         return np.empty(0, np.intp)
-    if group.hides_labels and not group.is_sealed:
-        group.guard(data, None, np.empty(0, np.intp), is_final=False)
-    folds = data.draw_folds(group.split_key, not group.is_sealed) if group.holds_labels else np.zeros(len(ids), np.intp)
-    if data.classes and count > 1 and not group.is_sealed:
-        folds = _with_every_class(group, data.truth, data.classes, folds, count)
-    group.guard_split(data, folds)
-    folds = group.announce(folds).astype(np.intp)
+    folds = group.announce(group.draw_folds(data)).astype(np.intp)
     units = np.unique(folds) if settings.task == "survival" else folds  # whole strata may leave a fold empty
     if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(units >= 0) < count:
         group.doing("")
@@ -152,42 +134,18 @@ def _split(group: Group, data: Dataset) -> Indices:
     return folds
 
 
-def _with_every_class(group: Group, truth: Response, classes: list[str], folds: Indices, count: int) -> Indices:
-    """The rows of a class that lies in one fold get the number `count`, so that every fold trains on them."""
-    counted = (folds >= 0) & (True if truth.weights is None else truth.weights > 0)
-    rare = [code for code in range(len(classes)) if len(np.unique(folds[counted & (truth.target == code)])) == 1]
-    if not rare:
-        return folds
-    names = listing(classes[code] for code in rare)
-    if group.hides_labels:
-        raise ValueError(f"--alpha cv needs two training rows of each class, and there is only one of {names}")
-    group.advise(
-        f"too few rows to hold any out of the classes {names}: every fold trains on them, and none scores them"
-    )
-    return np.where(counted & np.isin(truth.target, rare), count, folds)
-
-
 def _choose_alpha(
     group: Group, data: Dataset, features: Features, design: Design, folds: Indices
 ) -> tuple[float, Search]:
     """The one with the least mean loss on the held-out folds."""
-    settings, scores, statuses = data.settings, [], set()
     group.doing("choosing alpha")
-    alphas = group.alphas(design, settings)
-    for fold in range(settings.folds):
-        train, test = np.flatnonzero((folds >= 0) & (folds != fold)), np.flatnonzero(folds == fold)
-        if group.is_sealed or all(data.responses[0].take(rows).total for rows in (train, test)):
-            own = data.relearn(features, train, keep_fills=group.hides_labels)
-            path = group.train(data.design(own, train), settings, alphas)
-            rows, trained = (test, 0) if group.is_sealed else scored_rows(settings.parsed_loss(), train, test)
-            scores.append(-group.losses(replace(data.design(own, rows), trained=trained), settings, path))
-            statuses |= {outcome["status"] for outcomes in path for outcome in outcomes}
-    if not scores or (means := mean_scores(np.transpose(scores))).max() == -np.inf:
+    alphas, means, converged = group.search(data, features, design, folds)
+    if means.min() == np.inf:
         raise ValueError("no alpha has a finite loss on the held-out folds: give --alpha a number")
-    losses = [-mean if np.isfinite(mean) else None for mean in means.tolist()] if group.holds_labels else None
-    grid = alphas[~np.isnan(alphas)].tolist()  # a party of a confidential fit is not told them
-    search = Search(folds=settings.folds, alphas=grid, losses=losses, converged=statuses == {"converged"})
-    return float(group.announce(alphas[np.argmax(means)])[0]), search
+    losses = [mean if np.isfinite(mean) else None for mean in means.tolist()] if group.holds_labels else None
+    grid = alphas[~np.isnan(alphas)].tolist()  # with a helper, only the label holder knows them
+    search = Search(folds=data.settings.folds, alphas=grid, losses=losses, converged=converged)
+    return float(group.announce(alphas[np.argmin(means)])[0]), search
 
 
 def _advice(group: Group, data: Dataset, alpha: float, design: Design, coefficients: Floats) -> Iterator[str]:
@@ -196,11 +154,8 @@ def _advice(group: Group, data: Dataset, alpha: float, design: Design, coefficie
     penalized = [
         owner for owner, own in zip(data.owners, terms, strict=True) if any(np.any(t.get("weight")) for _, t in own)
     ]
-    if not group.is_sealed:
-        width = sum(len(labels or ()) for labels in layout.features)
-        nonzero, count = group.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
-        if group.holds_labels:
-            yield from advice.on_zeros(settings, alpha, nonzero, count, len(design.ids))
+    if (counts := group.count_nonzero(design, coefficients)) is not None:
+        yield from advice.on_zeros(settings, alpha, counts[0], counts[1], len(design.ids))
     for target in filter(None, (owner.target for owner in data.owners)):
         yield from advice.on_target(settings, target.name, data.truth.target)
     if not data.standardize:

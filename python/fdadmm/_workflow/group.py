@@ -1,7 +1,7 @@
 """The agents of one fit, as the workflow sees them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from fdadmm._engine import process
 from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
-from fdadmm._engine.results import Path
+from fdadmm._engine.results import Path, solutions
 from fdadmm._estimators import folds, inference
 from fdadmm._estimators.baseline import Baseline
 from fdadmm._estimators.grid import alpha_grid
@@ -21,7 +21,7 @@ from fdadmm._files.matching import align, require_comparable
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Floats, Indices
+from fdadmm._problem.checks import Flags, Floats, Indices, listing
 from fdadmm._problem.response import Response
 from fdadmm._workflow import estimable
 from fdadmm._workflow.measures import measures
@@ -64,15 +64,17 @@ class Design:
         return scores if compared is None else np.where(compared, scores.T, scores.T.clip(-_FARTHEST, _FARTHEST)).T
 
 
+@dataclass(frozen=True)
+class Solved:
+    """One outcome for each problem, the standard errors if they were asked for, and the measures on each design."""
+
+    outcomes: "list[_Outcome]"
+    errors: inference.Errors | None
+    scores: list[dict[str, float]]
+
+
 class Group(Exchange):
     """All agents in one process. Results that are about the target are known to the label holder alone."""
-
-    #: Whether the other agents must not learn any row's class.
-    hides_labels = False
-    #: Whether nobody may learn more than its part of the answer: no weight, no count and no split by the labels.
-    is_sealed = False
-    #: A secret of the label holder, without which a split by classes cannot be replayed.
-    split_key = b""
 
     def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
         """A fit needs an estimator's parameters."""
@@ -99,17 +101,85 @@ class Group(Exchange):
         """By id, why it has not matched, where that is known of other processes' rows."""
         return {}
 
-    def guard(self, data: "Dataset", train: Indices | None, folds: Indices, is_final: bool = True) -> "Features":
+    def draw_folds(self, data: "Dataset") -> Indices:
+        """At the label holder, each row's fold. A class that lies in one fold gets a number after the last fold's."""
+        folds = data.draw_folds() if self.holds_labels else np.zeros(len(data.ids), np.intp)
+        if not (rare := data.rare_classes(folds)):
+            return folds
+        self.advise(
+            f"too few rows to hold any out of the classes {listing(rare.values())}: every fold trains on them, and "
+            "none scores them"
+        )
+        counted = (folds >= 0) & (True if data.truth.weights is None else data.truth.weights > 0)
+        return np.where(counted & np.isin(data.truth.target, list(rare)), data.settings.training_parts, folds)
+
+    def shared_weights(self, weights: Floats) -> Floats | None:
+        """The label holder's weights, as far as the others may know them."""
+        return self.announce(weights)
+
+    def compared_rows(self, data: "Dataset", train: Indices | None) -> Flags | None:
+        """See `Response`. The rows left out are those whose slope is always 0, which the agents hear anyway."""
+        idle, rows = np.zeros(len(data.ids)), slice(None) if train is None else train
+        if self.holds_labels:
+            _, given = data.settings.parsed_loss()._posed(data.truth if train is None else data.truth.take(train))
+            idle[rows] = 0 if (members := given["sets"].members()) is None else ~members
+        return np.asarray(idle == 0) if (idle := self.announce(idle)).any() else None
+
+    def guard(self, data: "Dataset", train: Indices | None, folds: Indices) -> "Features":
         """Learn the features from the training rows, and refuse what would reveal too much before any data is used."""
         return data.learn(train)
 
-    def guard_split(self, data: "Dataset", folds: Indices) -> None:
-        """Refuse folds that would reveal too much about the target, before the label holder sends them."""
+    def drops_reference(self, is_free: bool, is_named: bool) -> bool:
+        """Whether a reference level is left out of the fit. Without a penalty, the others can be restated after it."""
+        return is_named and not is_free
 
     def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
         """For each agent in this process, which columns have a product of zero with the label holder's `contrast`."""
         contrast = self.announce(contrast)
         return [estimable.are_flat(block, contrast) for block in design.blocks.matrices]
+
+    def search(
+        self, data: "Dataset", features: "Features", design: Design, parts: Indices
+    ) -> tuple[Floats, Floats, bool]:
+        """The alphas, each one's mean loss on the held-out folds, and whether all fits have converged."""
+        settings, found, statuses = data.settings, [], set()
+        alphas = self.alphas(design, settings)
+        for fold in range(settings.folds):
+            train, test = np.flatnonzero((parts >= 0) & (parts != fold)), np.flatnonzero(parts == fold)
+            if all(data.responses[0].take(rows).total for rows in (train, test)):
+                own = self.relearn(data, features, train)
+                path = self.train(data.design(own, train), settings, alphas)
+                rows, trained = folds.scored_rows(settings.parsed_loss(), train, test)
+                found.append(-self.losses(replace(data.design(own, rows), trained=trained), settings, path))
+                statuses |= {outcome["status"] for outcomes in path for outcome in outcomes}
+        means = -folds.mean_scores(np.transpose(found)) if found else np.full(len(alphas), np.inf)
+        return alphas, means, statuses == {"converged"}
+
+    def relearn(self, data: "Dataset", features: "Features", rows: Indices) -> "Features":
+        return data.relearn(features, rows)
+
+    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float) -> Solved:
+        """Fit the first of the designs, and measure the model on each."""
+        outcomes = [own[0] for own in self.train(designs[0], settings, [alpha])]
+        self.require_usable(outcomes, settings)
+        model = solutions(designs[0].blocks.layout, outcomes)
+        self.doing("computing the standard errors" if settings.inference else "scoring the fit")
+        errors = self.errors(designs[0], settings, model) if settings.inference else None
+        self.doing("scoring the fit")
+        return Solved(outcomes, errors, [self.measures(own, settings, model) for own in designs])
+
+    def require_usable(self, outcomes: "Sequence[_Outcome]", settings: Settings) -> None:
+        if not all(np.isfinite(x).all() for outcome in outcomes for x in outcome["coef"]):
+            raise ValueError("the fit diverged: rescale the columns, as --standardize does, and the target")
+        if settings.inference and any(outcome["status"] != "converged" for outcome in outcomes):
+            self.doing("")
+            raise ValueError("standard errors need a fit that has converged, and the warning says why this one has not")
+
+    def count_nonzero(self, design: Design, coefficients: Floats) -> Floats | None:
+        """At the label holder, how many columns of all agents have a coefficient, and how many there are."""
+        width = sum(len(labels or ()) for labels in design.blocks.layout.features)
+        counts = self.collect(np.array([np.count_nonzero(coefficients.any(axis=0)), width], np.float64))
+        return counts if self.holds_labels else None
 
     def alphas(self, design: Design, settings: Settings) -> Floats:
         return alpha_grid(self.starts(design, settings), GRID[settings.task], EPS)

@@ -58,8 +58,7 @@ def choose(group: Group, data: Dataset, features: Features) -> None:
             )
         if feature is keeper:
             continue
-        # Restating would tell the label holder a coefficient of another party.
-        if settings.inference or (group.is_sealed if settings.is_free(owner.name) else is_named):
+        if settings.inference or group.drops_reference(settings.is_free(owner.name), is_named):
             feature.reference, feature.categories = level, [level, *(own for own in feature.categories if own != level)]
         elif settings.is_free(owner.name):
             feature.baseline = level

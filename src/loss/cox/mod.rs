@@ -11,7 +11,7 @@ mod sets;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub use risks::Risks;
-pub use sets::{EventTime, FollowUp, RiskSets};
+pub use sets::{EventTime, FollowUp, RiskSets, SAME_TIME};
 
 use super::{Batch, Derivatives, Loss, Profile, Scale, Smoothed};
 use crate::error::Result;

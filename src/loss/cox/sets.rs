@@ -11,7 +11,7 @@ use crate::error::{Result, require, require_length};
 use crate::linalg::extent;
 
 /// Times that differ by less than this share are the same but for rounding.
-const ROUNDING: f64 = 1e-13;
+pub const SAME_TIME: f64 = 1e-13;
 /// Changes of the scores that differ by less than this part no rows.
 const STILL: f64 = 0.2;
 
@@ -135,7 +135,7 @@ impl RiskSets {
     /// Adds its times, and a span for each key. An event's span reaches past its own time, and any other is empty.
     fn add_stratum(&mut self, keys: &[u128], is_efron: bool) {
         let (stratum, row_of) = ((keys[0] >> 96) as u32, |key: &u128| *key as u32 >> 1);
-        for tied in keys.chunk_by(|&a, &b| time_of(a) <= time_of(b) * (1.0 + ROUNDING)) {
+        for tied in keys.chunk_by(|&a, &b| time_of(a) <= time_of(b) * (1.0 + SAME_TIME)) {
             let (start, first) = (self.untied.len() as u32, self.events.len());
             for key in tied {
                 match key & 1 {
@@ -166,7 +166,7 @@ impl RiskSets {
     fn enter(&mut self, entries: &[f64], keys: &mut [u128], first: (u32, usize, usize), leaving: &mut Vec<[u32; 2]>) {
         let (mut end, mut times, spans) = (first.0, &self.times[first.1..], &mut self.spans[first.2..]);
         for ((out, span), at) in keys.iter_mut().zip(&*spans).zip(0..) {
-            *out = key(0, entries[span.row as usize] * (1.0 + ROUNDING), at);
+            *out = key(0, entries[span.row as usize] * (1.0 + SAME_TIME), at);
         }
         keys.sort_unstable_by_key(|key| (key >> 32) as u64);
         let (last, known) = (self.untied.len() as u32, leaving.len());

@@ -107,7 +107,7 @@ def test_processes_with_classes_categories_and_a_label_holder_without_columns(ve
 @pytest.mark.parametrize("model", [{"penalty": "l1"}, {"loss": "log_loss", "folds": 3}], ids=["squared", "logistic"])
 def test_the_choice_of_alpha_and_held_out_scores(venture, model, monkeypatch):
     # The fit to files needs the label holder's secret to draw the same folds.
-    monkeypatch.setattr(Group, "split_key", b"known")
+    monkeypatch.setattr(Group, "draw_folds", lambda group, data: data.draw_folds(b"known"))
     monkeypatch.setattr(keys, "derive_secret", lambda _: b"known")
     parts = fitted(
         venture, classes(2) if "loss" in model else frames(rows=400), model | {"alpha": "cv", "test_size": 0.2}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from fdadmm._party.confidential.group import ConfidentialGroup
+from fdadmm._party.modes.confidential import ConfidentialGroup
 from fdadmm._workflow import splitting
 from numpy.testing import assert_allclose, assert_array_equal
 from owners import split

@@ -1,6 +1,6 @@
 """All that is sent to the parties and the helper. Each way of reading data out of it must work against the plain mode.
 
-`tests/core/masks.rs` shows that each word has a mask of its own, also where it would look uniform without.
+`tests/core/shares/masks.rs` shows that each word has a mask of its own, also where it would look uniform without.
 """
 
 import itertools
@@ -14,17 +14,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
 
 
 def hidden(transcripts, coalition, topics=("Masked", "Dealt", "Aggregate")):
-    """The different messages of any length that a coalition gets from outside, as words, without what is open."""
+    """The different messages of any length that a coalition gets from outside, as words."""
     found = {(sender, topic, data) for name in coalition for sender, topic, data in after_matching(transcripts[name])}
-    messages = []
-    for sender, topic, data in sorted(each for each in found if each[0] not in coalition and each[1] in topics):
-        words = np.frombuffer(data, "<u8")
-        if topic == "Aggregate" and sender == "helper":
-            words = words[words != 0]  # its matrix has terms only between two parties
-        elif topic == "Aggregate" and len(words) > 2 + sum(WIDTHS.values()):
-            words = words[: -WIDTHS[sender] * (3 + WIDTHS[sender])]  # a party's own moments follow its terms
-        messages.append(words)
-    return messages
+    return [
+        np.frombuffer(data, "<u8")
+        for sender, topic, data in sorted(found)
+        if sender not in coalition and topic in topics
+    ]
 
 
 @pytest.mark.parametrize("model", [{"loss": "log_loss"}, {"alpha": 0.001}], ids=["logistic", "squared"])
@@ -95,6 +91,7 @@ def test_the_helper_hears_only_shapes_steps_and_a_coarse_bound(record):
         heard = [each for each in heard if each[1] != "Goodbye"]
         assert {(sender, topic) for sender, topic, _ in heard} == {("p0", "Task")}
         messages = Counter(tuple(np.frombuffer(data, "<u8").tolist()) for _, _, data in heard)
-        assert all(words[1] % 8 == 0 and not any(words[3:]) for words in messages if words[0] == 2)
-        kinds.append({words for words in messages if words[0] != 2})
-    assert kinds[0] == kinds[1] == {(1, ROWS, 1, 2, 3, 2), (0,), (0,) * 6}
+        # A bound is one word. It ends with a zero, as every task does.
+        assert all(words[0] % 8 == 0 and not words[1] for words in messages if len(words) == 2)
+        kinds.append({words for words in messages if len(words) != 2})
+    assert kinds[0] == kinds[1] == {(1, 1, ROWS, 1, 2, 3, 2, 0), (2, 1, *[0] * 6), (0,) * 8}

@@ -1,11 +1,14 @@
 """The sealed mode's judging, what it refuses, and what it makes of hard data and of faults."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
-from fdadmm import PartyError, tables
+from fdadmm import Party, PartyError, tables
+from fdadmm._party import rehearsal
 from fdadmm._party.config import Config
-from fdadmm._party.sealed import traffic
+from fdadmm._party.modes import effort
 from numpy.testing import assert_allclose
 from owners import joined, run
 from parties import classes, coefficients, frames, spoil
@@ -252,7 +255,25 @@ def test_the_estimate_of_the_bytes_is_within_a_factor_of_two(venture, loss, pena
         .fit(venture)[0]
         .summary()["bytes"]
     )
-    assert 0.5 < traffic.estimate(Config.read(venture.network).settings, 1000, 10, 3, 1) / sent < 2
+    assert 0.5 < rehearsal._traffic(Config.read(venture.network).settings, 1000, widths=[3] * 3, problems=1) / sent < 2
+
+
+@pytest.mark.parametrize("secret", ["sealed", True])
+def test_a_fit_that_needs_more_memory_than_there_is_says_so(venture, monkeypatch, secret):
+    monkeypatch.setattr(effort, "free_memory", lambda: (1e5, 1e9))
+    errors = venture.set_up(classes(2), {"loss": "log_loss"}, confidential=secret).in_threads(helper=True)
+    assert all("memory" in str(error) for error in errors)
+    assert any(isinstance(error, MemoryError) and "each of the 4 processes" in str(error) for error in errors)
+
+
+def test_a_fit_says_what_it_will_cost_and_how_far_it_is(venture, monkeypatch):
+    said = []
+    monkeypatch.setattr(effort, "_QUIET", 0.0)
+    monkeypatch.setattr(effort, "_REFRESH", 0.001)
+    monkeypatch.setattr(Party, "_tell", lambda party, news: said.append(news))
+    fitted(venture, frames(), {"loss": "huber"})
+    assert any(re.search(r"about [\d.]+ MB over all links, and [\d.]+ MB of memory", news) for news in said)
+    assert any("is under way" in news for news in said)
 
 
 def test_the_check_estimates_the_bytes(venture):

@@ -1,16 +1,15 @@
 """What a sealed fit opens, against its guarantee, and that all else is uniform."""
 
-from collections import Counter, defaultdict
+import itertools
+from collections import Counter
 from pathlib import Path
 
-import fdadmm
 import numpy as np
 import pytest
-from fdadmm._party.sealed.circuit import Circuit
-from leaks import ROWS, WIDTHS, after_matching, least_p_value, secrets
+from leaks import IDS, ROWS, WIDTHS, after_matching, least_p_value, secrets
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
-BITS = {"accept", "sharpen", "stop"}
+BITS = {"accept", "refine", "reuse", "sharpen", "stop"}
 STUDY = {"event": "event", "entry": "entry", "strata": "strata", "weight": "weight"}
 
 
@@ -23,27 +22,18 @@ def study(seed):
 
 
 @pytest.fixture
-def opened(monkeypatch):
-    """By process: the name and the values of all that it has got, in the order of the calls."""
-    found, unwatched = defaultdict(list), Circuit.open
-
-    def watched(circuit, what, values, to):
-        result = unwatched(circuit, what, values, to)
-        if to in (None, circuit.index):
-            found[circuit.index].append((what, result))
-        else:
-            assert not result.any()
-        return result
-
-    monkeypatch.setattr(Circuit, "open", watched)
-    return found
+def opened(transcripts):
+    """For a process's number: the name and the values of all that it was shown, in order."""
+    return lambda index: [own for own in transcripts.events[[*WIDTHS, "helper"][index]] if len(own) == 2]
 
 
 def test_one_place_opens_values():
-    sources = (
-        path for path in Path(fdadmm.__file__).parent.rglob("*.py") for _ in range(path.read_text().count(".reveal("))
-    )
-    assert [path.name for path in sources] == ["circuit.py"]
+    def having(text):
+        return sorted(str(path.relative_to(root)) for path in root.rglob("*.rs") if text in path.read_text())
+
+    root = Path(__file__).parents[3] / "src"
+    assert having("add_up(Kind::Aggregate") == having("self.shown(") == ["mpc/reveal.rs"]
+    assert [name for name in having(".reveal") if name.startswith(("sealed", "python"))] == ["sealed/opened.rs"]
 
 
 @pytest.mark.parametrize(
@@ -58,7 +48,7 @@ def test_one_place_opens_values():
             {"intercept": 1, "mean loss": 1, "score": 1, "standard errors": 1},
         ),
         ({"loss": "log_loss", "test_size": 0.2}, 0.01, 3, {"intercept": 3, "score": 2 + 3}),
-        ({"penalty": "l2", "alpha": "cv", "folds": 2}, 0.01, 2, {"intercept": 1, "mean loss": 2 * 13 + 1}),
+        ({"penalty": "l2", "alpha": "cv", "folds": 2}, 0.01, 2, {"intercept": 1, "mean loss": 13 + 1}),
     ],
     ids=["kinks", "all digits", "standard errors", "classes", "folds"],
 )
@@ -66,11 +56,14 @@ def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opene
     sent = record(secrets(0, classes)[2], model, "sealed", network={"round_answer": share})
     for index, width in enumerate([*WIDTHS.values(), 0]):
         counts = Counter()
-        for what, values in opened[index]:
+        for what, values in opened(index):
             if what in (*BITS, "shuffled order"):
                 assert set(values.ravel()) <= {0, 1} and (values.size == 1 or "test_size" in model)
-            else:
-                counts[what] += values.shape[-1] if values.ndim else 1
+                continue
+            # For each column: a coefficient with its bound and perhaps its sign, or an error with two flags.
+            depth = {"coefficients": 2 + (share == 0), "standard errors": 3 if values.size > 1 else 1}.get(what, 1)
+            values = values.reshape(depth, -1)
+            counts[what] += values.shape[1]
             if what == "coefficients" and share == 0:
                 # The sign, the logarithm and the bound are all functions of the coefficient.
                 assert set(values[[0, 2]].ravel()) <= {-1, 0, 1} and not values[1, values[0] == 0].any()
@@ -109,32 +102,31 @@ def assert_uniform(sent):
 def test_a_study_and_its_order_travel_under_masks(record, opened):
     sent = record(study(0), {"loss": "cox"}, "sealed", **STUDY)
     for index, width in enumerate([*WIDTHS.values(), 0]):
-        assert [bit for what, own in opened[index] if what == "flat columns" for bit in own] == [1] * width
-        assert [bit for what, own in opened[index] if what == "thin columns" for bit in own] == [0] * width
+        assert [bit for what, own in opened(index) if what == "flat columns" for bit in own] == [1] * width
+        assert [bit for what, own in opened(index) if what == "thin columns" for bit in own] == [0] * width
     assert_uniform(sent)
     orders = [np.frombuffer(own, "<u8") for _, topic, own in sent["p1"] if topic == "Shuffle"]
     assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)
 
 
 @pytest.mark.parametrize("loss", ["cox", "hinge"])
-def test_the_sizes_of_all_messages_follow_from_the_shape_and_the_bits(record, monkeypatch, loss):
-    bits, unwatched = defaultdict(list), Circuit.holds
+def test_the_sizes_of_all_messages_follow_from_the_shape_and_the_bits(record, transcripts, loss):
+    """Two runs on other data send the same sizes for as long as their bits are the same."""
 
-    def recording(circuit, *arguments):
-        bits[circuit.index].append(unwatched(circuit, *arguments))
-        return bits[circuit.index][-1]
-
-    def replaying(circuit, *arguments):
-        unwatched(circuit, *arguments)
-        return bits[circuit.index].pop(0)
-
-    sizes = []
-    for seed, holds in enumerate([recording, replaying]):
-        monkeypatch.setattr(Circuit, "holds", holds)
+    def events(seed, order):
         data, roles = (study(seed), STUDY) if loss == "cox" else (secrets(seed)[2], {})
-        sent = record(data, {"loss": loss}, "sealed", **roles)
-        own = ((name, each) for name in sent for each in after_matching(sent[name]))
-        sizes.append(
-            sorted(((name, sender, topic, len(data)) for name, (sender, topic, data) in own), key=lambda each: each[:2])
+        record(
+            {name: own.assign(id=np.array(IDS)[order]) for name, own in data.items()}, {"loss": loss}, "sealed", **roles
         )
-    assert sizes[0] == sizes[1] and not any(bits.values())
+        kept = {
+            name: [own for own in each if len(own) == 3 or own[0] in BITS] for name, each in transcripts.events.items()
+        }
+        return {name: [own if len(own) == 3 else (own[0], *own[1]) for own in each] for name, each in kept.items()}
+
+    first, *others = events(0, slice(None)), events(1, slice(None)), events(0, slice(None, None, -1))
+    for other, name in itertools.product(others, first):
+        pairs = list(itertools.zip_longest(first[name], other[name]))
+        parting = next((at for at, (a, b) in enumerate(pairs) if a != b), len(pairs))
+        assert sum(len(a) == 2 for a, _ in pairs[:parting]) >= 4
+        assert parting == len(pairs) or (len(pairs[parting][0]) == 2 and pairs[parting][0][0] == pairs[parting][1][0])
+    assert first == others[1]

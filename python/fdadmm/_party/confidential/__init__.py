@@ -1,1 +1,0 @@
-"""The confidential mode: what the parties do around the core's protocol, and what the label holder makes of it."""

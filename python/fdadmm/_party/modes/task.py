@@ -1,0 +1,128 @@
+"""What the members of a sealed fit are about to do. It is all public, and the label holder tells it to the helper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from fdadmm import _core, losses, penalties
+from fdadmm._problem.partition import Layout
+from fdadmm._workflow.recipes import parse_loss, parse_penalty
+from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Record
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Data, _Spec
+
+MOST_STEPS = 200
+
+
+def require_offered(settings: Settings, parties: int, asks_for_admm: bool) -> None:
+    """Refuse what the sealed mode lacks, before any data is read."""
+    loss, most = settings.parsed_loss(), _core.Sealed.MOST_PARTIES
+    instead = "log_loss, which fits each class against the rest" if isinstance(loss, losses.Multinomial) else ""
+    obstacles = {
+        f"the loss {settings.loss!r}: use {instead or 'squared_error, huber or a quantile'}": not _core.Sealed.offers(
+            loss._named(3 if instead else 1)
+        ),
+        "the penalty max_norm: use group_lasso, or bounds": any(
+            "max_norm" in own.lower() for own in settings.penalty.values()
+        ),
+        "robust standard errors for Cox's loss: use inference = true": settings.robust and settings.task == "survival",
+        "ADMM: leave solver, rho, bcd_iter and accelerate out": asks_for_admm,
+        f"more than {most} parties: merge some, or use confidential = true": parties > most,
+    }
+    if refused := [what for what, holds in obstacles.items() if holds]:
+        raise ValueError(f"the sealed mode does not offer {'; nor '.join(refused)}")
+
+
+class Task(Record):
+    """`src/sealed/task.rs` explains the fields that it has too."""
+
+    action: Literal["thin columns", "flat columns", "search", "fit"]
+    #: The numbers of rows: those of each fold in a search, and in a fit the training rows and any held-out ones.
+    rows: list[Annotated[int, Field(ge=1)]]
+    widths: list[Annotated[int, Field(ge=0, le=2 * _core.Sealed.MOST_COLUMNS)]]
+    loss: str
+    #: Each party's.
+    penalties: list[str]
+    l1_ratio: float
+    #: False at an alpha of 0.
+    is_penalized: bool
+    alphas: int = 1
+    #: One against the rest has several.
+    problems: int
+    is_centred: bool
+    has_intercept: bool
+    is_classifying: bool
+    is_weighted: bool = False
+    has_offset: bool = False
+    has_class_weights: bool
+    has_errors: bool
+    is_robust: bool
+    tol: float = 1e-6
+    most_steps: int = MOST_STEPS
+    round_answer: float = 0.0
+    min_count: int = 1
+
+    @classmethod
+    def of(cls, settings: Settings, **given: Any) -> "Task":
+        return cls(
+            loss=settings.loss,
+            penalties=list(settings.penalty.values()),
+            l1_ratio=settings.l1_ratio,
+            is_centred=settings.fit_intercept,
+            has_intercept=settings.fit_intercept and settings.task != "survival",
+            is_classifying=settings.classifying,
+            has_class_weights=settings.class_weight is not None,
+            has_errors=settings.inference,
+            is_robust=settings.robust,
+            **given,
+        )
+
+    def _terms(self, text: str, width: int) -> "list[_Spec]":
+        """A party's penalty at an alpha of 1. One without columns has none."""
+        if not (width and self.action in ("search", "fit")):
+            return []
+        penalty, layout = parse_penalty(text, self.l1_ratio), Layout.side_by_side({0: width})
+        return penalties._resolve([penalty], layout, self.l1_ratio)(1.0 * self.is_penalized)[0]
+
+    def _posed(self) -> _core.Sealed:
+        terms = list(map(self._terms, self.penalties, self.widths))
+        return _core.Sealed(self.model_dump() | {"loss": parse_loss(self.loss)._named(), "penalties": terms})
+
+    def cost(self) -> tuple[float, float]:
+        """About how many bytes travel over all links, and how many one process needs in memory."""
+        return self._posed().cost(sum(self.rows), len(self.rows) * (self.action == "search"), self.alphas)
+
+    def run(self, member: _core.Member, given: "Inputs | None" = None) -> Any:
+        """Take part with these inputs, or as the helper."""
+        posed, total = self._posed(), sum(self.rows)
+        if given is None:
+            sets = [total] if self.action == "search" else self.rows
+            # In place of each row's fold, the helper has any numbers with the same counts.
+            by_row = np.repeat(range(len(self.rows)), self.rows)
+            data: list[_Data] = [(np.empty((rows, 0)), [], np.empty(0)) for rows in sets]
+            given = Inputs(data, [1.0] * self.alphas, by_row, [[]] * len(self.rows))
+        first, *others = given.data
+        if self.action == "thin columns":
+            return posed.thin_columns(member, first[0], given.by_row, self.min_count)
+        if self.action == "flat columns":
+            return posed.flat_columns(member, first[0], given.by_row)
+        if self.action == "search":
+            return posed.search(member, first, given.by_row, given.rescaling, given.alphas)
+        return posed.fit(member, first, others[0] if others else None, given.alphas[0])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What one party brings to a task. Of its alphas, its contrast and its presence only the label holder's count."""
+
+    data: "Sequence[_Data]"
+    alphas: Sequence[float] = ()
+    #: Each row's contrast, presence or fold.
+    by_row: Any = field(default_factory=list)
+    #: For each fold, the factors by which the columns' scales differ on its training rows.
+    rescaling: Sequence[Sequence[float]] = ()

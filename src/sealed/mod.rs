@@ -1,0 +1,29 @@
+//! The sealed mode: Newton's method on secret shares, which opens only the answer and a few bits in each step.
+//!
+//! The parties and the helper all call the same function here, with the same public [`Task`] and each with its own
+//! [`Data`]. `opened.rs` lists all that they are shown. `docs/methods/sealed-protocol.md` describes the method.
+
+mod answer;
+mod cost;
+mod direction;
+mod errors;
+mod fit;
+mod guards;
+mod loss;
+mod measures;
+mod newton;
+mod opened;
+mod penalty;
+mod ranking;
+mod rounding;
+mod rows;
+mod search;
+mod task;
+
+pub use cost::{Cost, estimate, free_memory};
+pub use errors::Errors;
+pub use fit::{Fit, Model, fit};
+pub use guards::{CONTRAST_PLACES, flat_columns, thin_columns};
+pub use rounding::fineness;
+pub use search::{Search, search};
+pub use task::{Data, FollowUp, MOST_COLUMNS, MOST_PARTIES, Response, Task};
