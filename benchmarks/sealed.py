@@ -37,24 +37,28 @@ def costs(python: str) -> Iterator[list[str]]:
     steps = small.summary["rounds"]
     yield ratio("logistic, 10,000 × 40", small.cpu, f"one Newton step of `spu`, times {steps}", steps * step)
     yield measure_row("CPU seconds for Cox, 1,000 × 5, between three parties", least(*study(1000, 5), COX, 3).cpu)
-    yield measure_row("logistic, 100,000 rows / 10,000: time", large.cpu / small.cpu)
-    yield measure_row("the same for a party's peak memory", 10 * large.memory / small.memory)
-    for what, cost in (("logistic, 100,000 × 40", large), ("elastic net, 1,000,000 × 40", own)):
-        yield measure_row(f"a party's peak memory / the pooled data: {what}", cost.memory / 2)
+    X, _, labels = data(1_000_000, 40)
+    largest = together(X, labels, LOGISTIC, 2, "sealed")
+    yield measure_row("logistic, 1,000,000 rows / 100,000: time", largest.cpu / large.cpu)
+    fits = {"logistic, 100,000": large, "logistic, 1,000,000": largest, "elastic net, 1,000,000": own}
+    for what, cost in fits.items():
+        yield measure_row(f"a party's peak memory / the pooled data: {what} × 40", cost.memory / 2)
 
 
 def slow_links() -> Iterator[list[Any]]:
     X, y, labels = data(10_000, 20)
     for given, model in (((X, y), SQUARED), ((X, labels), LOGISTIC), (study(10_000, 20), COX), ((X, y), MEDIAN)):
-        near, far = (together(*given, model, 3, "sealed", delay) for delay in (0, 0.05))
-        counts = near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
-        yield [*named(model), *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
+        search = model | {"alpha": "cv", "penalty": model["penalty"].replace("none", "l2")}
+        for own in (model, search):
+            near, far = (together(*given, own, 3, "sealed", delay) for delay in (0, 0.05))
+            counts = "cv" * (own is search), near.summary["rounds"], f"{near.summary['bytes'] / 1e6:.0f}"
+            yield [*named(own), *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
 
 
 def main(python: str = SPU) -> None:
     """`python` is that of an environment with spu."""
     write_table("sealed-protocol.md", "costs", ["measure", "value"], list(costs(python)))
-    header = ["loss", "penalty", "steps", "MB", "seconds", "with 50 ms of latency"]
+    header = ["loss", "penalty", "alpha", "steps", "MB", "seconds", "with 50 ms of latency"]
     write_table("sealed-protocol.md", "latency", header, list(slow_links()))
 
 

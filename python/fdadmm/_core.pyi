@@ -143,7 +143,7 @@ class Node:
 class Member:
     """A party or the helper of a fit on shares. A party waits for the helper's seeds."""
 
-    def __init__(self, node: Node, holder: int, is_sealed: bool) -> None: ...
+    def __init__(self, node: Node, holder: int) -> None: ...
     @property
     def steps(self) -> int: ...  # of sealed fits; any thread may read it, and the bytes too
     @property

@@ -105,7 +105,8 @@ impl Dealer {
     }
 
     fn new(cast: Cast, index: usize, seeds: &[Seeds]) -> Self {
-        let mut filler = ChaCha12Rng::from_seed(seeds[0].shares);
+        let mut filler =
+            ChaCha12Rng::from_seed(std::array::from_fn(|at| seeds.iter().fold(0, |all, own| all ^ own.shares[at])));
         filler.set_stream(1 + index as u64);
         let (streams, notes) = (seeds.iter().copied().map(Streams::from).collect(), VecDeque::new());
         Self { cast, index, streams, filler, unsent: Vec::new(), unused: Bytes::new(), passed: 0, confirmed: 0, notes }

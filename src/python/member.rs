@@ -1,6 +1,6 @@
 //! A party or the helper of a confidential or a sealed fit.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use numpy::{IntoPyArray, PyArray1, PyReadonlyArray2};
@@ -16,16 +16,14 @@ use crate::runtime::Links;
 
 type Vector<'py> = Bound<'py, PyArray1<f64>>;
 
-fn check_signals() -> Result<()> {
-    Ok(Python::attach(|py| py.check_signals())?)
-}
-
 #[pyclass(frozen)]
 pub struct Member {
     pub circuit: Circuit,
     /// Another thread may read these two while the member works.
     pub steps: AtomicUsize,
     bytes: Arc<AtomicUsize>,
+    /// Has free memory given back as the work goes on. That costs time, but the allocator hoards arrays of many sizes.
+    pub is_thrifty: Arc<AtomicBool>,
 }
 
 impl Member {
@@ -38,19 +36,23 @@ impl Member {
 #[pymethods]
 impl Member {
     #[new]
-    fn new(py: Python<'_>, node: &Node, holder: usize, is_sealed: bool) -> PyResult<Self> {
+    fn new(py: Python<'_>, node: &Node, holder: usize) -> PyResult<Self> {
         let (roll, bytes, cast) = (&node.links.roll, Arc::default(), Cast { parties: node.parties, holder });
         let is_whole = node.parties + 1 == roll.names.len() && roll.graph.neighbours(roll.index).len() == node.parties;
         let wanted = "a party of a complete graph with a helper";
         require(is_whole && holder < node.parties, "the label holder", wanted, holder as f64)?;
-        // A sealed fit frees arrays of many sizes all the time, which the allocator would hoard.
-        let poll = if is_sealed { || (super::release_memory(), check_signals()).1 } else { check_signals };
+        let is_thrifty = Arc::new(AtomicBool::new(false));
+        let asked = Arc::clone(&is_thrifty);
+        let poll = move || {
+            asked.load(Ordering::Relaxed).then(super::release_memory);
+            Ok(Python::attach(|py| py.check_signals())?)
+        };
         let wire = Box::new(Links::new(node.links.clone(), Arc::clone(&bytes), poll));
         let circuit = py.detach(|| match roll.index {
             index if index < cast.parties => Circuit::at_party(wire, cast, index),
             _ => Ok(Circuit::at_helper(wire, cast, &fresh_seeds(cast)?)),
         })?;
-        Ok(Self { circuit, steps: AtomicUsize::new(0), bytes })
+        Ok(Self { circuit, steps: AtomicUsize::new(0), bytes, is_thrifty })
     }
 
     #[getter]

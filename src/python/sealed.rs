@@ -1,6 +1,7 @@
 //! The public task of a sealed fit, and what a member can do about it.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
@@ -9,6 +10,7 @@ use super::convert::{Floats, Spec, aligned, penalty};
 use super::member::Member;
 use super::outcome::status_name;
 use crate::error::{Error, Result, require, require_length};
+use crate::loss::Family;
 use crate::sealed::{self, Data, FollowUp, Response, Task};
 
 #[derive(FromPyObject)]
@@ -39,6 +41,8 @@ struct DataSpec<'py>(PyReadonlyArray2<'py, f64>, Vec<[Floats<'py>; 6]>, Floats<'
 /// A fit's status, steps, coefficients and intercept.
 type Model = (&'static str, usize, Vec<f64>, f64);
 type Fit = (Vec<Model>, Option<(Vec<f64>, f64)>, Vec<BTreeMap<&'static str, f64>>);
+/// Each alpha's loss, and each fit's status and steps.
+type Search = (Vec<f64>, Vec<(&'static str, usize)>);
 
 #[pyfunction]
 pub fn free_memory() -> (f64, f64) {
@@ -65,6 +69,7 @@ impl Sealed {
     }
 
     fn data<'a>(&self, member: &Member, DataSpec(block, responses, weights): &'a DataSpec) -> Result<Data<'a>> {
+        member.is_thrifty.store(!matches!(self.task.family, Family::Squared { .. }), Ordering::Relaxed);
         let (block, mut own) = (self.block(member, block)?, Vec::new());
         for vectors in responses {
             let vectors = vectors.each_ref().map(|vector| vector.as_array().to_vec());
@@ -168,7 +173,7 @@ impl Sealed {
         folds: Vec<usize>,
         rescaling: Vec<Vec<f64>>,
         alphas: Vec<f64>,
-    ) -> PyResult<(Vec<f64>, Vec<(&'static str, usize)>)> {
+    ) -> PyResult<Search> {
         let data = self.data(member, &data)?;
         require_length("the rows' folds", folds.len(), data.block.nrows())?;
         let is_whole =

@@ -13,14 +13,14 @@ use crate::net::Node;
 use crate::net::wire::{Topic, Violation};
 
 /// The time between two calls of `poll`.
-const PATIENCE: Duration = Duration::from_millis(50);
+const PATIENCE: Duration = Duration::from_millis(20);
 
 pub struct Links {
     node: Arc<Node>,
     /// Counts what is sent, and what comes from the helper. Summed over the parties, that is all that travels.
     bytes: Arc<AtomicUsize>,
     /// An error from it ends the run, as after Ctrl-C.
-    poll: fn() -> Result<()>,
+    poll: Box<dyn Fn() -> Result<()> + Send>,
     polled: Instant,
 }
 
@@ -36,8 +36,8 @@ fn topic(kind: Kind) -> Topic {
 }
 
 impl Links {
-    pub fn new(node: Arc<Node>, bytes: Arc<AtomicUsize>, poll: fn() -> Result<()>) -> Self {
-        Self { node, bytes, poll, polled: Instant::now() }
+    pub fn new(node: Arc<Node>, bytes: Arc<AtomicUsize>, poll: impl Fn() -> Result<()> + Send + 'static) -> Self {
+        Self { node, bytes, poll: Box::new(poll), polled: Instant::now() }
     }
 }
 
@@ -74,7 +74,7 @@ impl Wire for Links {
             return Ok(());
         }
         self.polled = Instant::now();
-        self.node.alarm.error().map_or_else(self.poll, Err)
+        self.node.alarm.error().map_or_else(&self.poll, Err)
     }
 
     fn shown(&mut self, what: &'static str, values: &[f64]) {

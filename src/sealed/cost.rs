@@ -11,8 +11,8 @@ use crate::penalty::Penalty;
 const ROWS_AT_ONCE: usize = 1 << 18;
 const ENTRIES_AT_ONCE: usize = 1 << 20;
 /// The memory of the stretches that are under way, and that of each entry of a Hessian.
-const BUFFERS: f64 = 8e7;
-const BY_ENTRY: f64 = 900.0;
+const BUFFERS: f64 = 6e7;
+const BY_ENTRY: f64 = 500.0;
 
 pub(super) fn at_once(task: &Task, rows: usize) -> usize {
     let rows = if let Family::Squared { .. } = task.family { 1 } else { rows };
@@ -31,11 +31,11 @@ pub struct Cost {
 fn by_row(family: Family) -> [f64; 3] {
     match family {
         Family::Squared { .. } => [0.0, 0.0, 50.0],
-        Family::Logistic | Family::SquaredHinge => [65.0, 650.0, 500.0],
-        Family::Tweedie { .. } => [110.0, 500.0, 600.0],
+        Family::Logistic | Family::SquaredHinge => [65.0, 650.0, 300.0],
+        Family::Tweedie { .. } => [110.0, 500.0, 400.0],
         Family::Cox { .. } => [170.0, 1200.0, 1500.0],
-        Family::Quantile { .. } | Family::Hinge => [150.0, 1500.0, 1800.0],
-        Family::Insensitive { .. } | Family::Huber { .. } => [300.0, 3000.0, 3600.0],
+        Family::Quantile { .. } | Family::Hinge => [150.0, 1500.0, 1200.0],
+        Family::Insensitive { .. } | Family::Huber { .. } => [300.0, 3000.0, 2400.0],
     }
 }
 
@@ -60,13 +60,14 @@ pub fn estimate(task: &Task, rows: usize, problems: usize, folds: usize, alphas:
     let by_cell =
         f64::from(!is_squared) * 4.0 * (parties + 1.0) + f64::from(is_cox) * (50.0 + 20.0 * parties + 30.0 * links);
     let of_rows = rows as f64 * (opened * links + dealt + by_cell * size);
-    let step =
-        of_rows + 10.0 * size * size * (10.0 * parties * (parties - 1.0) + 16.0).min(20.0 * links + 16.0) + 6e3 * size;
+    let step = of_rows
+        + (10.0 + size / 100.0) * size * size * (10.0 * parties * (parties - 1.0) + 16.0).min(20.0 * links + 16.0)
+        + 6e3 * size;
     let all_steps = problems as f64 * if folds > 0 { (folds * alphas) as f64 * steps[1] } else { steps[0] };
     let weighting = f64::from(is_squared && task.is_weighted) * (1.0 + folds as f64) * problems as f64 * 2.0 * links;
     let table = 16.0 * rows as f64 * (size * (parties - 1.0 + weighting) + links * (1.0 + folds as f64));
     let fits = (problems * (folds * if is_squared { alphas } else { LANES }).max(1)).min(at_once(task, rows)) as f64;
-    let kept = f64::from(!is_squared || folds > 0) * (20.0 + f64::from(is_cox) * 32.0) * size;
+    let kept = f64::from(!is_squared || folds > 0) * (16.0 + f64::from(is_cox) * 32.0) * size;
     let by_fit = rows as f64 * held * if is_squared { 1.0 / fits } else { 1.0 } + BY_ENTRY * size * size / 2.0;
     Cost { bytes: table + all_steps * step, memory: BUFFERS + rows as f64 * kept + fits * by_fit }
 }

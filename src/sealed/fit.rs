@@ -16,11 +16,15 @@ use super::penalty::{Form, Penalty};
 use super::rows::{Columns, Rows, Standard};
 use super::{Data, Task, answer, cost};
 use crate::error::{Error, Result};
+use crate::loss::Family;
 use crate::mpc::{Circuit, Lazy, Masked, alongside, in_turns, lazy, lazy_with};
 use crate::progress::Status;
 
 /// The mean square by which the rows' slopes may have to change, for the gradient to vanish.
 const MOST_UNBALANCED: f64 = 1e-7;
+/// Under a quantile's loss, the coefficients' length may be 2 to this power times the objective, to which that is added.
+const LONGEST_ANSWER: i32 = 22;
+const NEARLY_PERFECT: f64 = 1e-4;
 
 /// What one member learns about one problem.
 pub struct Model {
@@ -69,8 +73,18 @@ async fn is_sound(newton: &Newton<'_>, solution: &Solution<'_>, z: Lazy<'_, Mask
         margins
     };
     let hidden = OptionFuture::from(solution.step.precise.as_deref().map(hidden));
-    let (hidden, own) = join!(hidden, newton.loss.final_margins(z));
-    Decision::Stop.holds(&[hidden.unwrap_or_default(), own, vec![penalty.margin.clone()]].concat()).await
+    // With no flat side to a kink, the last digits of huge coefficients cost in proportion to their size.
+    let digits = async {
+        if !matches!(rows.columns.task.family, Family::Quantile { .. }) {
+            return Vec::new();
+        }
+        let (z, value) = join!(z.clone(), solution.point.value.clone());
+        let (size, most) = (z.shares.shifted(-LONGEST_ANSWER), value.unrounded() + NEARLY_PERFECT);
+        let (size, most) = join!(size.mask(), most.mask());
+        vec![most.dot(&most) - size.dot(&size)]
+    };
+    let (hidden, own, digits) = join!(hidden, newton.loss.final_margins(z.clone()), digits);
+    Decision::Stop.holds(&[hidden.unwrap_or_default(), own, digits, vec![penalty.margin.clone()]].concat()).await
 }
 
 /// Fits each problem at the label holder's `alpha`, and opens the answer. `counter` counts the steps as they pass.

@@ -53,7 +53,7 @@ impl<'t> Fold<'t> {
         let penalties =
             join_all(alphas.iter().map(|&alpha| Penalty::new(self.training.base(), form, alpha, self.scales)));
         let penalties = alongside(penalties, self.training.prepare()).await;
-        let (mut last, mut found): (Option<(Solution, &Penalty)>, Vec<(_, Lazy<Value>)>) = (None, Vec::new());
+        let (mut last, mut found) = (None::<(Solution, &Penalty)>, Vec::<(_, Lazy<Value>)>::new());
         for penalty in &penalties {
             let newton = Newton { loss: self.training, penalty, tol, snaps: false, counter };
             let solving = async {

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from fdadmm import losses
-from fdadmm._estimators.curvature import _row_terms
 from fdadmm._estimators.limit import Limit
 from fdadmm._party.modes import sealed
+from fdadmm._stats.curvature import _row_terms
 from trials import UNGUARDED, Trial
 
 

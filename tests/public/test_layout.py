@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 PACKAGE = Path(fdadmm.__file__).parent
 #: From the bottom up.
-LAYERS = ["_core", "_problem", "losses penalties", "_engine", "_estimators", "_files", "_workflow", "_party"]
+LAYERS = ["_core", "_problem", "losses penalties", "_engine", "_stats", "_estimators", "_files", "_workflow", "_party"]
 HEIGHT = {name: at for at, names in enumerate(LAYERS) for name in names.split()}
 
 

@@ -20,13 +20,14 @@ from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.pooling import pool
 from fdadmm._engine.results import make_history, solutions
-from fdadmm._estimators import docstrings, inference, pickles
+from fdadmm._estimators import docstrings, pickles
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict, warn_of_other_order
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout, read_partition
 from fdadmm._problem.response import ONE_SCORE, Response
+from fdadmm._stats import inference
 
 if TYPE_CHECKING:
     import polars as pl

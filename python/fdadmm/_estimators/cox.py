@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from fdadmm._engine.options import MAX_ITER, TOL
 from fdadmm._engine.results import Round
-from fdadmm._estimators import folds
 from fdadmm._estimators.base import Data
 from fdadmm._estimators.path import CrossValidating
 from fdadmm._estimators.surviving import Surviving
 from fdadmm._problem.checks import Indices
+from fdadmm._stats import folds
 
 
 class FeaturePartitionedCox(Surviving):

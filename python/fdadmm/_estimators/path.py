@@ -19,12 +19,12 @@ from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options
 from fdadmm._engine.progress import progress_bar
 from fdadmm._engine.results import Path, solutions
-from fdadmm._estimators import folds
 from fdadmm._estimators.base import Data, Estimator
 from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.start import Starts, fit_in_process
 from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats, Indices
+from fdadmm._stats import folds
 
 _Self = TypeVar("_Self", bound="CrossValidating")
 

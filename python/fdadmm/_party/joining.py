@@ -120,7 +120,7 @@ def joining(
 
 
 def call_off(network: Path, name: str, key: Path, listen: str | None, command: str) -> None:
-    """Join only to say that this party has stopped. It cannot if the network's file, its key or its port is at fault."""
+    """Join only to say that this party has stopped. It cannot if network.toml, its key or its port is at fault."""
     with suppress(ValueError, OSError, KeyError):
         config, terms = Config.read(network), {COMMAND: command, ANY_MODEL: "yes"}
         with joining(config, name, key, listen, terms, lambda _: None, None) as session:

@@ -63,7 +63,7 @@ class Session:
 
     def member(self) -> _core.Member:
         """Join the computation on shares, which waits for the helper."""
-        return _core.Member(self.node, self._root, self.config.is_sealed)
+        return _core.Member(self.node, self._root)
 
     def meet(self) -> None:
         """Return once all parties have come this far."""

@@ -13,7 +13,6 @@ from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.results import Path, solutions
-from fdadmm._estimators import folds, inference
 from fdadmm._estimators.baseline import Baseline
 from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.start import Starts, fit_in_process
@@ -23,6 +22,7 @@ from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Flags, Floats, Indices, listing
 from fdadmm._problem.response import Response
+from fdadmm._stats import folds, inference
 from fdadmm._workflow import estimable
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings

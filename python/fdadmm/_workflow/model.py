@@ -5,9 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from fdadmm._estimators import inference
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
+from fdadmm._stats import inference
 from fdadmm._workflow import predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, read_files
 from fdadmm._workflow.follow_up import baseline_of

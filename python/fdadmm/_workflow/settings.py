@@ -8,9 +8,9 @@ import numpy as np
 
 from fdadmm import losses, penalties
 from fdadmm._engine.options import TOL
-from fdadmm._estimators.inference import require_free
 from fdadmm._problem import checks
 from fdadmm._problem.partition import Layout
+from fdadmm._stats.inference import require_free
 from fdadmm._workflow import recipes
 from fdadmm._workflow.stored import Task
 

@@ -20,7 +20,7 @@ use crate::mpc::{Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, lazy, lazy_w
 /// It stands for the logarithm of zero.
 pub(super) const NOTHING: f64 = -4000.0;
 /// The target's spread must lie within 2 to these powers.
-pub(super) const SPREADS: [i32; 2] = [-30, 40];
+pub(super) const SPREADS: [i32; 2] = [-34, 40];
 /// A kink `|e|` is rounded to `√(e² + σ²)`, where `σ` is 2 to the minus its sharpness.
 pub(super) const BLUNTEST: i32 = 1;
 pub(super) const SHARPEST: i32 = 31;
@@ -123,7 +123,7 @@ impl Scale {
     fn of_errors(level: f64, spread: f64, unit: impl Fn(f64) -> f64) -> Result<Self> {
         if spread != 0.0 && !(f64::from(SPREADS[0])..=f64::from(SPREADS[1])).contains(&spread.log2()) {
             return Err(Error::Invalid(format!(
-                "the target has a spread of {spread:.2e}, and the sealed mode holds those from 1e-9 to 1e12: rescale \
+                "the target has a spread of {spread:.2e}, and the sealed mode holds those from 1e-10 to 1e12: rescale \
                  it, or look for a placeholder among its values"
             )));
         }

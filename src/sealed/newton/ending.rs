@@ -133,7 +133,7 @@ pub(super) struct Watch {
     pub(super) escapes: usize,
     /// How many in a row have seemed near, and whether the last one has.
     pub(super) near_steps: usize,
-    is_near: bool,
+    pub(super) is_near: bool,
 }
 
 impl<'t> Solution<'t> {

@@ -123,7 +123,10 @@ impl<'a> Penalty<'a> {
         }
         let Term { value: own_value, gradient: own_gradient, hessian, follow } = self.kinks(y, shape, slopes);
         Term {
-            value: lazy(async move { (|(a, b): (Value, Value)| a.plus(b))(join!(value, own_value)) }),
+            value: lazy(async move {
+                let (value, own) = join!(value, own_value);
+                value.plus(own)
+            }),
             gradient: lazy(async move { Shared::total(<[Shared; 2]>::from(join!(gradient, own_gradient))) }),
             hessian: lazy(async move { hessian.await + ridge() }),
             follow,

@@ -52,15 +52,17 @@ fn are_covered(program: &impl Fn(&[Seeds]) -> Run<Vec<f64>>, party: usize, redra
         before.results.concat().iter().zip(after.results.concat()).all(|(a, b)| (a - b).abs() < 1e-3),
         "no cancelling"
     );
-    let pairs = before.secret_words(member, 2000).into_iter().zip(after.secret_words(member, 2000));
+    // The shares of what is opened add up to it, so the label holder's are under the other parties' masks.
+    let counts = |kind: Kind| member != HOLDER || (kind == Kind::Aggregate) == (party != HOLDER);
+    let pairs = before.words_of(member, 2000, counts).into_iter().zip(after.words_of(member, 2000, counts));
     let changes: Vec<u64> = pairs.map(|(a, b)| a.wrapping_sub(b)).collect();
-    assert!(changes.len() >= 100);
-    look_uniform(&changes)
+    assert!(changes.len() >= 100 || member == HOLDER && party != HOLDER);
+    changes.is_empty() || look_uniform(&changes)
 }
 
 fn assert_masked(program: impl Fn(&[Seeds]) -> Run<Vec<f64>>) {
     let fresh = Seeds { pads: [77; 32], shares: [78; 32] };
-    for (party, member) in [(0, 0), (HOLDER, HOLDER), (2, 2), (0, HELPER), (2, HELPER)] {
+    for (party, member) in [(0, 0), (HOLDER, HOLDER), (0, HOLDER), (2, 2), (0, HELPER), (2, HELPER)] {
         assert!(are_covered(&program, party, fresh, member), "party {party}, member {member}");
     }
     // The check does fail for words whose masks have stayed, although all else has changed.

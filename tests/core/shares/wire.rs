@@ -106,7 +106,13 @@ impl<T> Run<T> {
 
     /// The words of a member's messages that must look random. The helper is sent none.
     pub fn secret_words(&self, member: usize, most_of_each: usize) -> Vec<u64> {
-        let is_secret = |own: &&Message| !matches!(own.kind, Kind::Seed | Kind::Task | Kind::Shuffle);
+        self.words_of(member, most_of_each, |_| true)
+    }
+
+    /// The same, in the messages of some kinds.
+    pub fn words_of(&self, member: usize, most_of_each: usize, counts: impl Fn(Kind) -> bool) -> Vec<u64> {
+        let is_secret =
+            |own: &&Message| counts(own.kind) && !matches!(own.kind, Kind::Seed | Kind::Task | Kind::Shuffle);
         let words = |own: &Message| {
             assert!(!own.to.contains(&(self.records.len() - 1)));
             own.bytes.as_chunks().0.iter().take(most_of_each).copied().map(u64::from_le_bytes).collect::<Vec<_>>()

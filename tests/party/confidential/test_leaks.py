@@ -93,5 +93,7 @@ def test_the_helper_hears_only_shapes_steps_and_a_coarse_bound(record):
         messages = Counter(tuple(np.frombuffer(data, "<u8").tolist()) for _, _, data in heard)
         # A bound is one word. It ends with a zero, as every task does.
         assert all(words[0] % 8 == 0 and not words[1] for words in messages if len(words) == 2)
-        kinds.append({words for words in messages if len(words) != 2})
-    assert kinds[0] == kinds[1] == {(1, 1, ROWS, 1, 2, 3, 2, 0), (2, 1, *[0] * 6), (0,) * 8}
+        # A single zero confirms dealt bytes.
+        kinds.append({words for words in messages if len(words) != 2} - {(0,)})
+    tasks = [(1, 1, ROWS, 1, 2, 3, 2), (2, 1), (2, 0), (3,), (0,)]
+    assert kinds[0] == kinds[1] == {(*own, *[0] * (8 - len(own))) for own in tasks}

@@ -77,6 +77,14 @@ def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opene
     assert_uniform(sent)
 
 
+def permutations_in(message):
+    """One message may hold several of the same length."""
+    words = np.frombuffer(message, "<u8")
+    orders = words.reshape(-1, int(words.max()) + 1)
+    assert (np.sort(orders) == np.arange(orders.shape[1])).all()
+    return orders
+
+
 def assert_uniform(sent):
     for name, messages in sent.items():
         for sender, topic, own in after_matching(messages):
@@ -85,7 +93,7 @@ def assert_uniform(sent):
                 # Counts, flags, folds and checks are whole. The others are the guards' limits, and alpha.
                 assert np.count_nonzero(numbers % 1) <= 9, (sender, name)
             elif topic == "Shuffle":
-                assert sorted(np.frombuffer(own, "<u8")) == list(range(len(numbers)))
+                permutations_in(own)
             elif name == "helper":
                 assert (sender, topic) == ("p0", "Task") or topic == "Goodbye"
             else:
@@ -102,10 +110,10 @@ def assert_uniform(sent):
 def test_a_study_and_its_order_travel_under_masks(record, opened):
     sent = record(study(0), {"loss": "cox"}, "sealed", **STUDY)
     for index, width in enumerate([*WIDTHS.values(), 0]):
-        assert [bit for what, own in opened(index) if what == "flat columns" for bit in own] == [1] * width
+        assert [bit for what, own in opened(index) if what == "flat columns" for bit in own] == [0] * width
         assert [bit for what, own in opened(index) if what == "thin columns" for bit in own] == [0] * width
     assert_uniform(sent)
-    orders = [np.frombuffer(own, "<u8") for _, topic, own in sent["p1"] if topic == "Shuffle"]
+    orders = [order for _, topic, own in sent["p1"] if topic == "Shuffle" for order in permutations_in(own)]
     assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)
 
 

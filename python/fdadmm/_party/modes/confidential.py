@@ -16,7 +16,6 @@ from fdadmm import _core, losses
 from fdadmm._engine.options import Options
 from fdadmm._engine.results import Path, Status, bare_outcome, solutions
 from fdadmm._estimators.grid import alpha_grid
-from fdadmm._estimators.inference import Errors
 from fdadmm._estimators.limit import Limit
 from fdadmm._estimators.start import Start
 from fdadmm._files.rows import Table
@@ -28,6 +27,7 @@ from fdadmm._party.modes.moments import Cancelling, Moments
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
+from fdadmm._stats.inference import Errors
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
 from fdadmm._workflow.measures import empty_log_loss

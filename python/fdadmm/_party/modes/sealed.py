@@ -11,7 +11,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from fdadmm import _core, losses
 from fdadmm._engine.results import Path, bare_outcome
-from fdadmm._estimators.inference import Errors
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.modes import effort, grid, guards, presence
@@ -20,6 +19,7 @@ from fdadmm._party.modes.task import MOST_STEPS, Inputs, Task
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import FollowUp
+from fdadmm._stats.inference import Errors
 from fdadmm._workflow import measures
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Solved

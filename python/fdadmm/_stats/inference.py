@@ -15,10 +15,10 @@ from scipy import linalg, sparse, special
 from fdadmm import losses
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Problem
-from fdadmm._estimators.curvature import sums_for
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, listing
+from fdadmm._stats.curvature import sums_for
 
 if TYPE_CHECKING:
     import polars as pl

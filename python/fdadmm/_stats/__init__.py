@@ -1,0 +1,1 @@
+"""The statistics that estimators, files and parties all use."""
