@@ -7,6 +7,7 @@ pub mod error;
 pub mod interrupt;
 
 pub mod progress;
+mod random;
 
 pub mod sums;
 

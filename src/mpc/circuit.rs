@@ -13,12 +13,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
 
 use bytes::Bytes;
+use chacha20::ChaCha12Rng;
 use futures_channel::oneshot;
+use rand::SeedableRng;
 
 use super::dealer::{Dealer, Pad, Seeds};
 use super::ring::{Word, packed_length, with_packed};
 use super::{Cast, Kind, Wire};
 use crate::error::{Error, Result};
+use crate::random::secret_stream;
 
 /// Among more parties than this, an array of more bytes than that is summed at one party, which saves bytes but takes
 /// a second trip.
@@ -179,6 +182,11 @@ impl Circuit {
     /// Ends the run with this error, unless it has one already.
     pub fn fail(&self, error: Error) {
         self.state().failure.get_or_insert(error);
+    }
+
+    /// Random numbers that no other member knows. If the system gives none, the run ends before they are used.
+    pub fn own_stream(&self) -> ChaCha12Rng {
+        secret_stream().map_err(|error| self.fail(error)).unwrap_or_else(|()| ChaCha12Rng::seed_from_u64(0))
     }
 
     pub fn blame(&self, culprit: usize, flaw: &'static str) -> Error {

@@ -13,7 +13,8 @@ use rand::{Rng, RngExt, SeedableRng};
 
 use super::ring::{Word, pack, packed_length, with_packed};
 use super::{Cast, Kind, Wire};
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::random::fill_random;
 
 /// The label holder confirms each batch of this many dealt bytes, and the helper stays at most that many batches ahead.
 const BATCH: usize = 1 << 20;
@@ -35,8 +36,7 @@ pub struct Seeds {
 pub fn fresh_seeds(cast: Cast) -> Result<Vec<Seeds>> {
     let draw = |_| {
         let mut seeds = Seeds::default();
-        let filled = getrandom::fill(&mut seeds.pads).and_then(|()| getrandom::fill(&mut seeds.shares));
-        filled.map(|()| seeds).map_err(|error| Error::Invalid(format!("the system gives no random numbers: {error}")))
+        fill_random(&mut seeds.pads).and_then(|()| fill_random(&mut seeds.shares)).map(|()| seeds)
     };
     (0..cast.parties).map(draw).collect()
 }

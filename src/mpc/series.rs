@@ -73,19 +73,23 @@ impl Series {
     }
 
     /// Calls `visit` with the cosines and sines of each multiple of some angles, whose ring has that many bits.
-    #[inline(always)]
     fn harmonics(&self, angles: &[u128], bits: i32, mut visit: impl FnMut(usize, &[f64], &[f64])) {
         let radians = |angle: &u128| ((angle << (128 - bits)) >> 64) as i64 as f64 * (TAU * power_of_two(-64));
         let (mut sines, mut cosines): (Vec<f64>, Vec<f64>) =
             angles.iter().map(|own| libm::sincos(radians(own))).unzip();
         let stride = |(&c, &s): (&f64, &f64)| (1..self.stride).fold((c, s), |(x, y), _| (x * c - y * s, y * c + x * s));
         let (along, across): (Vec<f64>, Vec<f64>) = cosines.iter().zip(&sines).map(stride).unzip();
-        for term in 0..self.terms() {
-            visit(term, &cosines, &sines);
-            for ((c, s), (x, y)) in cosines.iter_mut().zip(&mut sines).zip(along.iter().zip(&across)) {
-                (*c, *s) = (*c * x - *s * y, *s * x + *c * y);
-            }
-        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for term in 0..self.terms() {
+                    visit(term, &cosines, &sines);
+                    for ((c, s), (x, y)) in cosines.iter_mut().zip(&mut sines).zip(along.iter().zip(&across)) {
+                        (*c, *s) = (*c * x - *s * y, *s * x + *c * y);
+                    }
+                }
+            },
+        );
     }
 
     /// The `wanted` functions at angles that are given in turns. Each result is in the series' own narrow ring.
@@ -107,24 +111,14 @@ impl Series {
             let (angles, length) = (&opened.words[run.clone()], run.len());
             let write = || {
                 let mut words = vec![W::zeroed(); size * length];
-                vectorized(
+                self.harmonics(
+                    angles,
+                    opened.bits,
                     #[inline(always)]
-                    || {
-                        self.harmonics(
-                            angles,
-                            opened.bits,
-                            #[inline(always)]
-                            |term, cosines, sines| {
-                                for (words, values) in
-                                    words[2 * term * length..].chunks_mut(length).zip([cosines, sines])
-                                {
-                                    words
-                                        .iter_mut()
-                                        .zip(values)
-                                        .for_each(|(out, x)| *out = W::of(nearest(unit * x) as u128));
-                                }
-                            },
-                        )
+                    |term, cosines, sines| {
+                        for (words, values) in words[2 * term * length..].chunks_mut(length).zip([cosines, sines]) {
+                            words.iter_mut().zip(values).for_each(|(out, x)| *out = W::of(nearest(unit * x) as u128));
+                        }
                     },
                 );
                 words
@@ -133,27 +127,21 @@ impl Series {
             if circuit.is_helper() {
                 continue;
             }
-            vectorized(
+            self.harmonics(
+                angles,
+                opened.bits,
                 #[inline(always)]
-                || {
-                    self.harmonics(
-                        angles,
-                        opened.bits,
-                        #[inline(always)]
-                        |term, cosines, sines| {
-                            let (own_cosines, own_sines) = dealt[2 * term * length..].split_at(length);
-                            for (out, &at) in out.iter_mut().zip(wanted) {
-                                let scale = power_of_two(places(at) - self.places);
-                                let [a, b] = [1, 2].map(|k| self.coefficients[at][2 * term + k] * scale);
-                                let given = cosines.iter().zip(sines).zip(own_cosines.iter().zip(own_sines));
-                                for (sum, ((c, s), (&x, &y))) in out[run.clone()].iter_mut().zip(given) {
-                                    let (p, q) =
-                                        (W::of(nearest(a * c + b * s) as u128), W::of(nearest(a * s - b * c) as u128));
-                                    *sum = sum.plus(p.times(x)).plus(q.times(y));
-                                }
-                            }
-                        },
-                    )
+                |term, cosines, sines| {
+                    let (own_cosines, own_sines) = dealt[2 * term * length..].split_at(length);
+                    for (out, &at) in out.iter_mut().zip(wanted) {
+                        let scale = power_of_two(places(at) - self.places);
+                        let [a, b] = [1, 2].map(|k| self.coefficients[at][2 * term + k] * scale);
+                        let given = cosines.iter().zip(sines).zip(own_cosines.iter().zip(own_sines));
+                        for (sum, ((c, s), (&x, &y))) in out[run.clone()].iter_mut().zip(given) {
+                            let (p, q) = (W::of(nearest(a * c + b * s) as u128), W::of(nearest(a * s - b * c) as u128));
+                            *sum = sum.plus(p.times(x)).plus(q.times(y));
+                        }
+                    }
                 },
             );
         }

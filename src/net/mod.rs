@@ -30,10 +30,3 @@ pub use journal::{Entry, Event, Journal};
 pub use link::{Door, Offer, Pipe, Standing};
 pub use node::{Contact, Node};
 pub use post::{Post, Roll};
-
-use crate::error::{Error, Result};
-
-/// Bytes from the operating system's generator.
-pub fn fill_random(bytes: &mut [u8]) -> Result<()> {
-    getrandom::fill(bytes).map_err(|error| Error::Invalid(format!("the system gives no random numbers: {error}")))
-}

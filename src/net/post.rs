@@ -8,9 +8,10 @@ use tokio::task::JoinSet;
 
 use super::link::{Link, Order};
 use super::wire::{CHUNK, Chunk, Topic, Violation};
-use super::{Alarm, Door, Event, Journal, Standing, fill_random};
+use super::{Alarm, Door, Event, Journal, Standing};
 use crate::error::{Error, Result, require, require_length};
 use crate::graph::Graph;
+use crate::random::fill_random;
 
 /// The bytes that are set aside for a message on its sender's word.
 const MOST_RESERVED: usize = 1 << 24;

@@ -17,8 +17,9 @@ use super::curve::{Point, decompressed, multiply, on_curve, secret};
 use crate::error::{Error, Result};
 use crate::graph::SpanningTree;
 use crate::interrupt::Interrupt;
+use crate::net::Post;
 use crate::net::wire::{Topic, Violation};
-use crate::net::{Post, fill_random};
+use crate::random::fill_random;
 
 /// One party's own rules.
 #[derive(Clone, Copy, Debug)]

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha512};
 
 use crate::error::{Error, Result};
 use crate::interrupt::Interrupt;
-use crate::net::fill_random;
+use crate::random::fill_random;
 
 /// Points that are compressed together share one inversion.
 const BATCH: usize = 512;

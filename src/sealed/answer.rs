@@ -7,6 +7,7 @@ use std::f64::consts::LN_2;
 
 use futures_util::future::join_all;
 use futures_util::join;
+use rand::RngExt;
 
 use super::loss::{Base, SPREADS};
 use super::newton::Solution;
@@ -72,7 +73,8 @@ async fn exact(loss: &Base<'_>, penalty: &Penalty<'_>, solution: &Solution<'_>) 
     let [negative, positive] = below.split();
     let signs = (positive - negative).times(&inside).await.mask().await;
     // Without further digits, the steps between possible values would give the target's scale away.
-    let digit = |_| f64::from(4 + getrandom::u32().unwrap_or_default() % ((1 << 16) - 4)) * power_of_two(-60);
+    let mut stream = circuit.own_stream();
+    let digit = |_| f64::from(stream.random_range(4..1u32 << 16)) * power_of_two(-60);
     let sizes = y.times(&signs) + circuit.held((0..y.len()).map(digit), 60);
     let logs = sizes.power(-59..20, Function::Logarithm).await + &penalty.log_kappa + loss.scale.spread.ln();
     let logs = logs.times(&signs.times(&signs)).await;

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::mpc::{Circuit, Shared, Table, power_of_two};
 
 /// The places of a contrast. It has so few that its products with the columns are exact.
-pub const CONTRAST_PLACES: i32 = 24;
+const CONTRAST_PLACES: i32 = 24;
 /// The places of a row's presence.
 const PRESENCE_PLACES: i32 = 20;
 /// A mean product is zero if it is within this many units of the last place of a sum.

@@ -23,7 +23,7 @@ mod task;
 pub use cost::{Cost, estimate, free_memory};
 pub use errors::Errors;
 pub use fit::{Fit, Model, fit};
-pub use guards::{CONTRAST_PLACES, flat_columns, thin_columns};
+pub use guards::{flat_columns, thin_columns};
 pub use rounding::fineness;
 pub use search::{Search, search};
 pub use task::{Data, FollowUp, MOST_COLUMNS, MOST_PARTIES, Response, Task};

@@ -1,12 +1,9 @@
 //! The area under the ROC curve, by sorting shuffled scores.
 
-use chacha20::ChaCha12Rng;
 use futures_util::join;
-use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
 use super::opened::shuffled_order;
-use crate::error::Error;
 use crate::mpc::{PLACES, Shared, WIDEST};
 
 /// Scores that differ by less are tied.
@@ -15,11 +12,8 @@ const TIE: f64 = 1.0 / (1u64 << 32) as f64;
 /// Shuffles both halves of each run of `2·count` entries in the same way. Every party does so in turn, so that it takes all
 /// of them to know the order.
 async fn shuffled(mut values: Shared, count: usize) -> Shared {
-    let (circuit, mut seed) = (values.circuit.clone(), [0; 32]);
-    if let Err(error) = getrandom::fill(&mut seed) {
-        circuit.fail(Error::Invalid(format!("the system gives no random numbers: {error}")));
-    }
-    let (mut order, mut rng): (Vec<u32>, _) = ((0..2 * count as u32).collect(), ChaCha12Rng::from_seed(seed));
+    let circuit = values.circuit.clone();
+    let (mut order, mut rng): (Vec<u32>, _) = ((0..2 * count as u32).collect(), circuit.own_stream());
     order.chunks_mut(count).for_each(|half| half.shuffle(&mut rng));
     for owner in 0..circuit.cast.parties {
         values = circuit.order(owner, order.clone()).await.apply(&values, |same| same).await;
