@@ -196,13 +196,20 @@ impl<'t> Newton<'t> {
             };
             join!(z, own(0), own(1), futures_util::future::join_all(slopes.into_iter().flatten()))
         };
-        match alongside(async { join!(is_imprecise, is_near, is_blunt) }, ahead).await {
+        let verdict = match alongside(async { join!(is_imprecise, is_near, is_blunt) }, ahead).await {
             (true, _, _) => Verdict::Imprecise,
             (_, true, _) => Verdict::Near,
             (_, _, true) if accuracy.sharpness == SHARPEST => Verdict::Near,
             (_, _, true) => Verdict::Blunt,
             _ => Verdict::Far,
-        }
+        };
+        if verdict == Verdict::Near && self.overrates_curvature(point) { Verdict::Far } else { verdict }
+    }
+
+    /// Without estimates of their slopes, kinks get the curvature of a parabola above them, which hides most of the gain.
+    fn overrates_curvature(&self, point: &Point<'t>) -> bool {
+        let [of_loss, of_penalty] = &point.position.slopes;
+        self.family().is_kinked() && of_loss.is_none() || self.penalty.form.is_kinked() && of_penalty.is_none()
     }
 
     /// Margins for whether a value is a true one, and at most `most`.

@@ -169,6 +169,13 @@ def test_kinks_on_nearly_dependent_columns_end_at_the_optimum_or_say_so(venture,
     assert verdict(draw(seed), venture)[0] in ("converged", expected)
 
 
+@pytest.mark.parametrize("run", range(3))
+def test_a_fit_with_kinks_does_not_end_on_the_step_that_turns_precise(venture, run):
+    """With the rounding's luck, about every second run of this problem turns precise just before its end."""
+    found, details = verdict(draw(479), venture)
+    assert found == "converged", details
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_squared_hinge_takes_no_last_step_into_rows_that_it_had_left(venture):
     found, details = verdict(draw(137), venture)
