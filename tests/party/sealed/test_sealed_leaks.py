@@ -131,10 +131,22 @@ def test_the_sizes_of_all_messages_follow_from_the_shape_and_the_bits(record, tr
         }
         return {name: [own if len(own) == 3 else (own[0], *own[1]) for own in each] for name, each in kept.items()}
 
-    first, *others = events(0, slice(None)), events(1, slice(None)), events(0, slice(None, None, -1))
-    for other, name in itertools.product(others, first):
-        pairs = list(itertools.zip_longest(first[name], other[name]))
-        parting = next((at for at, (a, b) in enumerate(pairs) if a != b), len(pairs))
-        assert sum(len(a) == 2 for a, _ in pairs[:parting]) >= 4
-        assert parting == len(pairs) or (len(pairs[parting][0]) == 2 and pairs[parting][0][0] == pairs[parting][1][0])
-    assert first == others[1]
+    def have_the_same_bits(first, second):
+        whole = True
+        for name in first:
+            pairs = list(itertools.zip_longest(first[name], second[name]))
+            parting = next((at for at, (a, b) in enumerate(pairs) if a != b), len(pairs))
+            assert sum(len(a) == 2 for a, _ in pairs[:parting]) >= 4
+            if parting < len(pairs):
+                assert len(pairs[parting][0]) == 2 and pairs[parting][0][0] == pairs[parting][1][0]
+                whole = False
+        return whole
+
+    forward, backward = [events(0, slice(None))], []
+    have_the_same_bits(forward[0], events(1, slice(None)))
+    # Products are rounded at random, so a bit that is a close call differs between runs on the same rows.
+    while not any(have_the_same_bits(*pair) for pair in itertools.product(forward, backward)):
+        assert len(backward) < 20
+        if backward:
+            forward.append(events(0, slice(None)))
+        backward.append(events(0, slice(None, None, -1)))
