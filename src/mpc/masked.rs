@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures_util::join;
 
 use super::kernel::{Pairs, inner_products};
-use super::ring::{Ring, bytes_for, ones};
+use super::ring::{Ring, bytes_for, narrow, ones};
 use super::shared::common_length;
 use super::{PLACES, Shared, WIDEST, triangle};
 
@@ -221,7 +221,6 @@ impl Masked {
     ) -> Shared {
         assert!(self.carry.is_none() && other.carry.is_none(), "a product of matrices needs exact masks");
         let (circuit, mut sums) = (&self.shares.circuit, vec![W::zeroed(); count]);
-        let narrow = |words: &[u128]| words.iter().map(|&word| W::of(word)).collect::<Vec<W>>();
         let mut add = |left: Vec<W>, right: Vec<W>| {
             let [left, right] = [&left, &right].map(|matrix| matrix.chunks(length).collect::<Vec<_>>());
             inner_products(
@@ -236,7 +235,7 @@ impl Masked {
         if circuit.is_helper() {
             add(narrow(&self.known), narrow(&other.known));
         } else {
-            let mut rest = narrow(&self.shares.words);
+            let mut rest = narrow::<W>(&self.shares.words);
             rest.iter_mut().zip(&*self.known).filter(|_| circuit.leads()).for_each(|(x, &c)| *x = x.minus(W::of(c)));
             add(narrow(&self.known), narrow(&other.shares.words));
             add(rest, narrow(&other.known));

@@ -35,7 +35,7 @@ pub use functions::{Function, Logistic, MOST_DIGITS};
 pub use inverse::Iteration;
 pub use lazy::{Lazy, alongside, in_turns, lazy, lazy_with, ready};
 pub use masked::Masked;
-pub use order::Order;
+pub use order::{Order, inverted};
 pub use ring::{Ring, nearest, power_of_two};
 pub use series::Series;
 pub use shared::Shared;

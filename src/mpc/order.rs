@@ -23,15 +23,21 @@ fn reordered(words: &[u128], order: &[u32]) -> Vec<u128> {
     out
 }
 
+/// The order that undoes this one.
+pub fn inverted(order: &[u32]) -> Vec<u32> {
+    let mut positions = vec![0; order.len()];
+    order.iter().zip(0..).for_each(|(&at, position)| positions[at as usize] = position);
+    positions
+}
+
 impl Circuit {
     /// The owner's `order` must have each position once. The other members give as many positions, of any value.
     pub async fn order(&self, owner: usize, order: Vec<u32>) -> Order {
         let (length, random) = (order.len(), self.random_order(owner, order.len()));
         let mut bridge = vec![0u64; length];
         if self.index == owner {
-            let mut positions = vec![0; length];
-            random.iter().zip(0..).for_each(|(&at, position)| positions[at as usize] = position);
-            bridge = order.iter().map(|&at| positions[at as usize]).collect();
+            let positions = inverted(&random);
+            bridge = order.iter().map(|&at| positions[at as usize].into()).collect();
         }
         let slip = self.post((owner, Kind::Shuffle, None), length, &bridge, 8);
         self.round().await.add(&slip, &mut bridge);

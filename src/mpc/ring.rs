@@ -113,6 +113,11 @@ impl Ring for u128 {
     }
 }
 
+/// Keeps the lowest bits of each number.
+pub(super) fn narrow<W: Ring>(words: &[u128]) -> Vec<W> {
+    words.iter().map(|&word| W::of(word)).collect()
+}
+
 /// The bytes of that many words of that width on the wire, where every message is a whole number of 64-bit words.
 pub(super) fn packed_length(count: usize, width: usize) -> usize {
     (count * width).next_multiple_of(8)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::dealer::Pad;
 use super::kernel::{Pairs, inner_products};
-use super::ring::{Ring, bytes_for};
+use super::ring::{Ring, bytes_for, narrow};
 use super::{Circuit, Kind, Masked, Shared, in_turns, triangle};
 use crate::block::chunks;
 
@@ -42,12 +42,12 @@ pub struct Table<W> {
     stretches: Vec<Arc<Stretch<W>>>,
 }
 
-fn slices<W>(columns: &[impl AsRef<[W]>]) -> Vec<&[W]> {
-    columns.iter().map(AsRef::as_ref).collect()
+fn stretch_rows(width: usize) -> usize {
+    (STRETCH.0 / width.max(1)).max(STRETCH.1)
 }
 
-fn narrow<W: Ring>(words: &[u128]) -> Vec<W> {
-    words.iter().map(|&word| W::of(word)).collect()
+fn slices<W>(columns: &[impl AsRef<[W]>]) -> Vec<&[W]> {
+    columns.iter().map(AsRef::as_ref).collect()
 }
 
 /// Joins two vectors entry by entry.
@@ -121,12 +121,12 @@ impl<W: Ring> Table<W> {
     }
 
     fn stretches(rows: usize, width: usize) -> impl Iterator<Item = Range<usize>> {
-        chunks(0..rows, (STRETCH.0 / width.max(1)).max(STRETCH.1))
+        chunks(0..rows, stretch_rows(width))
     }
 
     /// Cuts rows into pieces that each travel at once, for callers that do not keep the whole table.
     pub fn pieces(rows: usize, width: usize) -> impl Iterator<Item = Range<usize>> {
-        chunks(0..rows, 2 * (STRETCH.0 / width.max(1)).max(STRETCH.1))
+        chunks(0..rows, 2 * stretch_rows(width))
     }
 
     /// The rows of several tables with the same columns, one below the other.

@@ -17,7 +17,7 @@ use super::rows::{Columns, Rows, Standard};
 use super::{Data, Task, answer, cost};
 use crate::error::{Error, Result};
 use crate::loss::Family;
-use crate::mpc::{Circuit, Lazy, Masked, alongside, in_turns, lazy, lazy_with};
+use crate::mpc::{Circuit, Lazy, Masked, alongside, in_turns, lazy, lazy_with, power_of_two};
 use crate::progress::Status;
 
 /// The mean square by which the rows' slopes may have to change, for the gradient to vanish.
@@ -68,7 +68,7 @@ async fn is_sound(newton: &Newton<'_>, solution: &Solution<'_>, z: Lazy<'_, Mask
         if is_kinked {
             let left = precise.shortfall(&solution.point.gradient.clone().await).await;
             let unbalanced = solver.direction(&left).await.gain;
-            margins.extend([&unbalanced + 2f64.powi(-32), -unbalanced + MOST_UNBALANCED]);
+            margins.extend([&unbalanced + power_of_two(-32), -unbalanced + MOST_UNBALANCED]);
         }
         margins
     };

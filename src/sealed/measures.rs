@@ -10,7 +10,7 @@ use super::opened::Answer;
 use super::ranking::area;
 use super::rounding;
 use crate::loss::Family;
-use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST};
+use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, power_of_two};
 
 /// It stands for a number that is out of range.
 const UNKNOWN: i32 = -(1 << 20);
@@ -90,7 +90,8 @@ async fn of_classes(fits: &[Judged<'_>], weights: &[f64], has_area: bool) -> Vec
                 weights.iter().zip(&is_own).map(|(weight, &own)| weight / total * if own { 1.0 } else { -1.0 });
             let (signed, rest) =
                 (base.held(signed), weights.iter().zip(&is_own).filter(|pair| !pair.1).map(|pair| pair.0 / total));
-            let is_positive = async { (-&scores + 2f64.powi(-38)).is_below([0.0], 40, 22).await[0].mask_in(64).await };
+            let is_positive =
+                async { (-&scores + power_of_two(-38)).is_below([0.0], 40, 22).await[0].mask_in(64).await };
             let (is_positive, signed) = join!(is_positive, signed.mask_in(PLACES, 64));
             (is_positive.dot(&signed) + rest.sum::<f64>()).at(PLACES).await
         } else {
@@ -110,11 +111,11 @@ async fn of_classes(fits: &[Judged<'_>], weights: &[f64], has_area: bool) -> Vec
         let signed = if is_binary { scores.times(&flags(1.0, -1.0)).await } else { scores.clone() };
         let (mut ranked, mut own) = (scores.clone(), signed.logistic(MOST_DIGITS, WIDEST).await.slope);
         if !is_binary {
-            let sums = own.folded(count) + 2f64.powi(-35);
+            let sums = own.folded(count) + power_of_two(-35);
             ranked = own.times(&sums.power(-36..12, Function::Reciprocal).await).await;
             own = ranked.times(&flags(1.0, 0.0)).await.folded(count);
         }
-        let logs = (own + 2f64.powi(-33)).power(-36..1, Function::Logarithm).await;
+        let logs = (own + power_of_two(-33)).power(-36..1, Function::Logarithm).await;
         (ranked, Some(open(Answer::Measure, base, -mean(logs).await, Vec::new()).await))
     };
     let (accuracy, (ranked, log_loss)) = join!(accuracy, chances);

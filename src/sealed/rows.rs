@@ -244,7 +244,8 @@ impl<'a> Rows<'a> {
             table.gram::<u128>(&weights, COARSE_PLACES).await
         } else {
             let room = 59 - self.exponent;
-            let (own, places) = ((3 * room / 10).min(16), room - 2 * (3 * room / 10).min(16) - largest);
+            let own = (3 * room / 10).min(16);
+            let places = room - 2 * own - largest;
             let weights =
                 weights.narrowed(places, if weights.bits - weights.places + places < 64 { largest + 24 } else { 62 });
             let (table, weights) = futures_util::join!(self.table.clone(), weights.mask_exactly(places, 64));

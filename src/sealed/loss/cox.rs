@@ -12,7 +12,7 @@ use super::{Accuracy, Base, Information, Loss, Scale, Slopes, Term, Value, logar
 use crate::block::chunks;
 use crate::error::Result;
 use crate::loss::SAME_TIME;
-use crate::mpc::{Function, Lazy, Masked, Order, PLACES, Shared, WIDEST, lazy, lazy_with, power_of_two};
+use crate::mpc::{Function, Lazy, Masked, Order, PLACES, Shared, WIDEST, inverted, lazy, lazy_with, power_of_two};
 use crate::sealed::Response;
 
 /// A risk set's sum must be above 2 to this power, under precise arithmetic and under quick.
@@ -117,8 +117,7 @@ impl<'a> Cox<'a> {
         let [shares, roots, fractions] = given.map(|(values, places)| circuit.held(values, places));
         let factors = lazy(async move { join!(shares.mask(), roots.mask(), fractions.mask()).into() });
         let orders = lazy(async move {
-            let mut back = vec![0; order.len()];
-            order.iter().zip(0..).for_each(|(&at, position)| back[at as usize] = position);
+            let back = inverted(&order);
             Rc::new(join!(circuit.order(circuit.cast.holder, order), circuit.order(circuit.cast.holder, back)).into())
         });
         let fill = circuit.held(is_event.iter().map(|own| f64::from(!own)), 0);

@@ -15,7 +15,7 @@ use futures_util::join;
 pub(super) use form::Form;
 
 use super::loss::{Base, NOTHING, Slopes, Term, Value, length_margin, logarithm};
-use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, lazy, lazy_with, triangle};
+use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, lazy, lazy_with, power_of_two, triangle};
 
 /// The variables' length may be 2 to this power. A bound is moved in to twice that.
 const LONGEST: i32 = 15;
@@ -77,7 +77,7 @@ impl<'a> Penalty<'a> {
         if !form.is_separable() {
             let shares = loss.held(form.norms.iter().map(|norm| (norm.columns.len() as f64).recip()));
             let sums = rates.shares.scatter(summands.iter().map(|own| own.kink), form.norms.len());
-            sizes = (sums.times(&shares).await + (-36f64).exp2()).at(PLACES).await;
+            sizes = (sums.times(&shares).await + power_of_two(-36)).at(PLACES).await;
             let reciprocals = sizes.power(-36..24, Function::Reciprocal).await.mask().await;
             let own = rates.times(&reciprocals.gather(summands.iter().map(|own| own.kink)));
             factors = Some(Shared::concat([&own, &circuit.held(vec![1.0; form.bounds.len()], 0)]).mask().await);
