@@ -23,6 +23,9 @@ const RANGE: i32 = LONGEST + 2;
 /// The places of an estimate of a slope, and how far it stays inside ±1.
 const SLOPE_PLACES: i32 = 27;
 const INSET: f64 = 1.0 / (1 << 22) as f64;
+/// A rough Hessian leaves room for curvatures of `1/σ`. Huber's stop at `1/δ`, so beyond this sharpness they would drown in
+/// its rounding, and with them the grid of the answer.
+const SHARPEST_ROUGH: i32 = 13;
 
 /// Epsilon or delta. No error is much larger than the targets are.
 fn margin(family: Family, response: &Response) -> f64 {
@@ -212,7 +215,8 @@ impl Loss for Kinked<'_> {
         });
         let hessian = lazy_with!([curvatures] {
             let weights = base.weigh(self.of_rows(&curvatures.await)).await;
-            rows.gram(&weights, sharpness, accuracy.is_precise()).await
+            let is_too_sharp = self.delta.is_some() && sharpness > SHARPEST_ROUGH;
+            rows.gram(&weights, sharpness, accuracy.is_precise() || is_too_sharp).await
         });
         let follow = move |direction: Lazy<'t, Masked>| {
             Some(lazy_with!([curvatures, rounded] {

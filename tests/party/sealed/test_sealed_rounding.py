@@ -33,6 +33,14 @@ def test_a_repeated_fit_adds_no_digits(venture):
     assert (coefficients(venture.in_threads(helper=True)) == first).all()
 
 
+def test_a_sharp_penalty_leaves_hubers_curvature_its_digits(venture, transcripts):
+    """If it does not, the solver mostly turns precise, and otherwise takes the answer's grid from noise."""
+    Trial(*gaussian(300, 8), {"loss": "huber"}).fit(venture, log=True)
+    shown = [own for own in transcripts.events["p0"] if len(own) == 2]
+    assert {bit for what, own in shown if what == "refine" for bit in own} == {1}
+    assert [step for what, own in shown if what == "grid" for step in own] == [-11, -11, -11, -11, -10]
+
+
 def test_the_coarsest_rounding_holds_for_all(venture):
     rounded = venture.set_up(frames(2), {}, **SEALED | EXACT).variant("round_answer = 0", "round_answer = 0.1")
     with pytest.warns(UserWarning, match="another party asks for round_answer = 0.1"):
