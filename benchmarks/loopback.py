@@ -8,17 +8,20 @@ import threading
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 from fdadmm import Party
 
-_PORTS = iter(range(10_000 + os.getpid() % 40 * 500, 32_000))
+#: Processes that were started together have no port in common.
+_OWN_PORTS = range(10_000 + os.getpid() % 20, 32_000, 20)
+_PORTS = cycle(_OWN_PORTS)
 
 
 def free_address() -> str:
     """Below the ports that the system hands out, so that no outgoing connection takes it in the meantime."""
-    for port in _PORTS:
+    for port in islice(_PORTS, len(_OWN_PORTS)):
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return f"127.0.0.1:{port}"
     raise OSError("no free port")

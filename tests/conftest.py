@@ -77,6 +77,7 @@ def record(tmp_path, transcripts):
             parts = venture.in_threads(
                 lambda name: venture.fit(name, log=True, **roles if name == "p0" else {}), helper=confidential
             )
+        assert not [own for own in (*parts, venture.helper_error) if isinstance(own, Exception)]
         assert all(part.summary()["converged"] for part in parts)
         return dict(transcripts.sent)
 

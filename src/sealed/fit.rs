@@ -150,7 +150,10 @@ async fn errors_of(fit: &Judged<'_>, status: Lazy<'_, Status>) -> Option<Errors>
         return None;
     }
     let Some(found) = fit.loss.information(fit.z.clone(), task.is_robust) else {
-        base.rows.circuit.fail(Error::Invalid("the sealed mode has no such standard errors for this loss".into()));
+        // The helper may get here first, and the parties would then hear only that it has stopped.
+        if !base.rows.circuit.is_helper() {
+            base.rows.circuit.fail(Error::Invalid("the sealed mode has no such standard errors for this loss".into()));
+        }
         return None;
     };
     Some(standard_errors(base, &*found.await).await)

@@ -101,12 +101,13 @@ class Venture(ExitStack):
         return self.party(name, network, log).fit(self.data[name], "id", "y" if name == "p0" else None, **options)
 
     def in_threads(self, work=None, helper=False):
-        """Each party's result, or its exception."""
+        """Each party's result, or its exception. The helper's exception is kept as `helper_error`."""
         with ThreadPoolExecutor(len(self.data) + 1) as pool:
             if helper:
                 config, record = Config.read(self.network), Log(self.folder / "helper.record")
-                pool.submit(serve, config, self.folder / "keys/helper.key", None, str, record)
+                helper = pool.submit(serve, config, self.folder / "keys/helper.key", None, str, record)
             futures = [pool.submit(work or self.fit, name) for name in self.data]
+        self.helper_error = helper.exception() if helper else None
         return [future.exception() or future.result() for future in futures]
 
     def central(self, **options):
