@@ -14,8 +14,9 @@ from typing import Any
 
 from fdadmm import Party
 
-#: Processes that were started together have no port in common.
-_OWN_PORTS = range(10_000 + os.getpid() % 20, 32_000, 20)
+#: No two workers of pytest have a port in common, with each other or with a benchmark.
+_LANE = int(os.environ.get("PYTEST_XDIST_WORKER", "gw-1").removeprefix("gw")) + 1
+_OWN_PORTS = range(10_000 + _LANE % 20, 32_000, 20)
 _PORTS = cycle(_OWN_PORTS)
 
 

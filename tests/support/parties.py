@@ -108,6 +108,9 @@ class Venture(ExitStack):
                 helper = pool.submit(serve, config, self.folder / "keys/helper.key", None, str, record)
             futures = [pool.submit(work or self.fit, name) for name in self.data]
         self.helper_error = helper.exception() if helper else None
+        for name, future in zip(self.data, futures, strict=True):
+            if future.exception():  # pytest shows this if the test fails
+                print(f"{name}: {future.exception()!r}")
         return [future.exception() or future.result() for future in futures]
 
     def central(self, **options):
