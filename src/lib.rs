@@ -29,6 +29,8 @@ pub mod admm;
 
 pub mod newton;
 
+pub mod linkage;
+
 pub mod mpc;
 
 pub mod sealed;

@@ -87,6 +87,21 @@ class Listener:
 # Seconds since 1970, who, the event, the topic if it is traffic, its bytes, and in a transcript the data.
 _Entry: TypeAlias = tuple[float, str, str, str | None, int, bytes | None]
 
+# The keys, the chances that strangers agree in one of the first so many, and whether all keys count.
+_Plan: TypeAlias = tuple[list[str], list[float], bool]
+# The pairs of each key that counts, the ties, and about how many pairs are false.
+_Report: TypeAlias = tuple[list[int], int, float]
+
+class Fields:
+    # Each role, its different values, and each row's position among them.
+    def __init__(self, given: Sequence[tuple[str, list[str], NDArray[np.int32]]], threads: int) -> None: ...
+    @staticmethod
+    def spelled(roles: list[str], keys: list[str]) -> list[str]: ...
+    def census(self) -> list[float]: ...
+    def choose(self, census: list[float]) -> list[str]: ...
+    def repeats(self, keys: list[str]) -> list[float]: ...
+    def match_with(self, others: list[Fields], plan: _Plan) -> tuple[list[NDArray[np.uint32]], _Report]: ...
+
 class Node:
     def __init__(
         self,
@@ -114,9 +129,11 @@ class Node:
     def spread(self, values: _Floats, root: int) -> _Floats: ...  # the root's values
     def exchange(self, values: _Floats, most: int) -> list[list[float]]: ...  # each party's, if all are neighbours
     def masked_sum(self, values: _Floats, coding: Coding, root: int) -> _Floats | None: ...
-    def align(
-        self, ids: Sequence[str], root: int, *, private: bool, max_ids: int, min_rows: int, threads: int
-    ) -> NDArray[np.bool_]: ...
+    # The rules are whether the alignment is private, max_ids and min_rows.
+    def align(self, ids: Sequence[str], root: int, rules: tuple[bool, int, int], threads: int) -> NDArray[np.bool_]: ...
+    def link(
+        self, fields: Fields, plan: _Plan, root: int, rules: tuple[bool, int, int], progress: Callable[[int], object]
+    ) -> tuple[NDArray[np.uint32], _Report | None]: ...
 
     # As fit() below, for one agent. The intercept is this agent's part of it.
     def fit(

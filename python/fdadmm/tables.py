@@ -4,20 +4,22 @@ Files may be CSV, TSV, Parquet, Feather or xlsx, perhaps packed, or folders of P
 may stand in for a file.
 """
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 import polars as pl
 
 from fdadmm._estimators.classifier import FeaturePartitionedClassifier
 from fdadmm._estimators.regressor import FeaturePartitionedRegressor
-from fdadmm._files import columns, matching, rows
+from fdadmm._files import columns, matching, people, rows
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import DataWarning, require_none
+from fdadmm._files.storage import AnyPath, DataWarning, require_none, require_writable
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting
-from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, read_files, side_by_side
+from fdadmm._workflow import fitting, linking
+from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, name_files, read_files, side_by_side
 from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
@@ -89,6 +91,11 @@ def fit(
     target: str | Mapping[str, str] | None = None,
     *,
     by_position: bool = False,
+    match: Any = None,
+    match_key: str | Iterable[str] = (),
+    country: str | Mapping[str, str] | None = None,
+    repeated_ids: bool = False,
+    pairs: AnyPath | None = None,
     task: Task | None = None,
     loss: str | None = None,
     penalty: str | Mapping[str, str] | None = None,
@@ -127,6 +134,17 @@ def fit(
         ``penalty``, ``dialect`` and the lists of columns below may also be dicts by agent name.
     by_position : bool, default=False
         Match the rows by their order, with no id. The files must be equally long.
+    match : dict or None, default=None
+        Match people by these columns, by role, as in ``{"family": "surname", "birth": "dob"}``. A dict under an agent's
+        name holds its own. The ``id`` then only names the rows.
+    match_key : str or list of str
+        Keys such as ``"given+family+birth"``. By default they are chosen from the data.
+    country : str or None, default=None
+        Two letters, such as ``"DE"``, for phone numbers without a country's code.
+    repeated_ids : bool, default=False
+        The file of the target may have several rows for one person.
+    pairs : path or None, default=None
+        Where to write each file's id of every matched row.
     task : "regression", "classification", "survival" or None, default=None
         None is classification if the target is text or the loss is a classifier's, and survival for ``"cox"``.
     loss, penalty : str or None, default=None
@@ -172,10 +190,20 @@ def fit(
     if task not in (None, *get_args(Task)):
         raise ValueError(f"--task must be 'regression' or 'classification', or 'survival'; got {task!r}")
     task = task_of(task, loss)
-    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata]
-    tables = read_files(files, id, by_position, texts, dialect, missing == "drop")
+    files = name_files(files)
+    if pairs is not None:
+        require_writable(Path(pairs), [own for own in files.values() if isinstance(own, str | os.PathLike)])
+    matches = linking.matches(given, list(files))
+    linking.require_same_roles({name: list(own.columns) for name, own in matches.items()})
+    fields = {name: list(own.columns.values()) for name, own in matches.items() if own.columns}
+    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata, fields]
+    tables = read_files(files, id, by_position, texts, dialect, missing == "drop", has_fields=bool(fields))
+    tables |= side_by_side(lambda name: people.with_fields(tables[name], matches[name]), fields)
     holder, column = _find_target(target, tables, event)
     tables[holder] = tables[holder].with_id_parts([column, *(given[role] for role in get_args(Extra))])
+    if checks.flag("--repeated-ids", repeated_ids):
+        tables[holder] = tables[holder].with_repeats()
+    keys = linking.keys_of(match_key, tables[holder])
     named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
     lists = [find_columns(option, own, tables) for option, own in named.items()]
     levels, least = find_references(reference, tables), for_each("--pool-rare", pool_rare, list(tables))
@@ -199,7 +227,7 @@ def fit(
         raise ValueError("each file is an agent, which is a partition already: leave partition at None")
     if parameters.get("positive"):
         raise ValueError('here the constraint is part of the penalty: use penalty="elasticnet + non_negative"')
-    return fitting.fit(Group(parameters), list(owners.values()), settings, standardize)
+    return fitting.fit(Group(parameters), list(owners.values()), settings, standardize, keys, pairs)
 
 
 def _find_target(target: Any, tables: Mapping[str, rows.Table], event: str | None) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 mod callable;
 mod convert;
 mod fit;
+mod linkage;
 mod listener;
 mod member;
 mod node;
@@ -95,6 +96,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("PartyError", module.py().get_type::<PartyError>())?;
     module.add_class::<listener::Listener>()?;
     module.add_class::<node::Node>()?;
+    module.add_class::<linkage::Fields>()?;
     module.add_function(wrap_pyfunction!(listener::generate_key, module)?)?;
     module.add_function(wrap_pyfunction!(listener::read_certificate, module)?)?;
     module.add("LARGEST_SCORE", crate::confidential::LARGEST_SCORE)?;

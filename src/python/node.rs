@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::convert::{BlockSpec, Floats, SettingsSpec, Spec, optional, penalty};
+use super::linkage::{self, Fields, PlanSpec, Report, Rows};
 use super::listener::{Listener, Parties, Terms, roll};
 use super::outcome::Outcome;
 use super::serving::Coding;
@@ -43,6 +44,16 @@ impl OriginSpec<'_> {
                 Origin::Warm { coefficients: owned(x), intercept: *intercept, steps: pair.map(steps) }
             }
         }
+    }
+}
+
+/// Whether the alignment is private, `max_ids` and `min_rows`.
+#[derive(FromPyObject)]
+struct MatchingSpec(bool, usize, usize);
+
+impl From<MatchingSpec> for Matching {
+    fn from(MatchingSpec(private, max_ids, min_rows): MatchingSpec) -> Self {
+        Self { private, max_ids, min_rows }
     }
 }
 
@@ -204,24 +215,41 @@ impl Node {
         Ok(sum.map(|sum| coding.0.decode(&sum).into_pyarray(py)))
     }
 
-    #[pyo3(signature = (ids, root, *, private, max_ids, min_rows, threads))]
-    #[expect(clippy::too_many_arguments, reason = "these are Python's keywords")]
     fn align<'py>(
         &self,
         py: Python<'py>,
         ids: Vec<String>,
         root: usize,
-        private: bool,
-        max_ids: usize,
-        min_rows: usize,
+        rules: MatchingSpec,
         threads: usize,
     ) -> PyResult<Bound<'py, PyArray1<bool>>> {
-        let (tree, matching) = (self.tree(root)?, Matching { private, max_ids, min_rows });
+        let (tree, matching) = (self.tree(root)?, rules.into());
         let shared = self
             .run(py, threads, async |post, interrupt| runtime::align(post, &tree, &ids, matching, interrupt).await)?;
         drop(ids);
         super::release_memory();
         Ok(shared.into_pyarray(py))
+    }
+
+    fn link<'py>(
+        &self,
+        py: Python<'py>,
+        fields: &Fields,
+        plan: PlanSpec,
+        root: usize,
+        rules: MatchingSpec,
+        progress: Py<PyAny>,
+    ) -> PyResult<(Rows<'py>, Option<Report>)> {
+        let (tree, (keys, rule)) = (self.tree(root)?, plan.read(fields)?);
+        let work = |interrupt: Interrupt, line: &Line<usize>| {
+            let (given, tell) = ((&fields.inner, &keys[..], &rule), |done: usize| line.ask(done).map(drop));
+            self.links
+                .run(&interrupt, async |post| runtime::link(post, &tree, given, rules.into(), &interrupt, tell).await)
+        };
+        let (rows, report) =
+            supervise(py, fields.threads, work, |py, done| progress.call1(py, (done,)).map(|_| false))?;
+        super::release_memory();
+        Ok((rows.into_pyarray(py), report.map(linkage::described)))
     }
 
     #[pyo3(signature = (

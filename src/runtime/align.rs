@@ -31,6 +31,13 @@ pub struct Matching {
     pub min_rows: usize,
 }
 
+impl Matching {
+    pub(super) fn shortage(self, post: &Post) -> Error {
+        let (name, least) = (&post.roll().names[post.roll().index], self.min_rows);
+        Error::Party(format!("fewer ids match than the {least} that min_rows asks for at {name}"))
+    }
+}
+
 /// The length of a list.
 #[derive(Clone, Copy)]
 enum Count {
@@ -85,7 +92,7 @@ pub async fn align(
     post: &mut Post,
     tree: &SpanningTree,
     ids: &[String],
-    Matching { private, max_ids, min_rows }: Matching,
+    rules @ Matching { private, max_ids, min_rows }: Matching,
     interrupt: &Interrupt,
 ) -> Result<Vec<bool>> {
     let (parent, children) = (tree.parent[post.roll().index], &tree.children[post.roll().index]);
@@ -120,8 +127,7 @@ pub async fn align(
         ask(post, parent, tags(ids, keyed), &mut shared).await?;
     }
     if shared.iter().filter(|&&is_shared| is_shared).count() < min_rows {
-        let name = &post.roll().names[post.roll().index];
-        return Err(Error::Party(format!("fewer ids match than the {min_rows} that min_rows asks for at {name}")));
+        return Err(rules.shortage(post));
     }
     for (&child, matches) in children.iter().zip(branches) {
         let verdicts = matches.iter().map(|place| u8::from(place.is_some_and(|place| shared[place])));

@@ -20,7 +20,7 @@ pub(super) fn secret() -> Result<Scalar> {
     Ok(Scalar::from_bytes_mod_order_wide(&bytes))
 }
 
-pub(super) fn on_curve(id: &String) -> Option<RistrettoPoint> {
+pub(super) fn on_curve(id: &impl AsRef<[u8]>) -> Option<RistrettoPoint> {
     Some(RistrettoPoint::from_hash(Sha512::new_with_prefix("fdadmm id 1 ").chain_update(id)))
 }
 

@@ -7,7 +7,6 @@ from typer import Argument, BadParameter, Option
 
 from fdadmm._cli import options
 from fdadmm._cli.output import reporting, require_outputs, wants_bar, write_prediction
-from fdadmm._files.storage import require_writable
 
 FIT_EPILOG = """\b
 Losses:
@@ -36,6 +35,9 @@ Example:
 """
 
 _PASSED_ON = (
+    "match_key",
+    "repeated_ids",
+    "pairs",
     "folds",
     "test_size",
     "inference",
@@ -72,6 +74,11 @@ def fit(
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model, as JSON.")],
     id: options.Id = None,
     by_position: options.ByPosition = False,
+    match: options.Match = None,
+    match_key: options.MatchKey = None,
+    country: options.Country = None,
+    repeated_ids: options.RepeatedIds = False,
+    pairs: Annotated[Path | None, Option(metavar="FILE", help="Write each file's id of every matched row here.")] = None,
     task: Annotated[options.Task | None, Option(help="By default, classification if the target is text.")] = None,
     loss: Annotated[str | None, Option(metavar="NAME", help="See the list below.")] = None,
     penalty: Annotated[
@@ -119,13 +126,13 @@ def fit(
     progress: options.Progress = None,
     json: options.Json = False,
 ) -> None:
-    """Fit a model to files that share an id column.
+    """Fit a model to files that share an id column, or fields that --match names.
 
     Each FILE is one agent's table, in CSV, TSV, Parquet, Feather or xlsx, perhaps in zip, gzip, bz2 or xz; or a folder
     of Parquet files; or - for standard input. NAME=FILE names the agent.
 
-    Write FILE=VALUE to give one file its own --id, --target, --penalty, --exclude, --categorical, --keep-blank,
-    --pool-rare, --reference, --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
+    Write FILE=VALUE to give one file its own --id, --match, --country, --target, --penalty, --exclude, --categorical,
+    --keep-blank, --pool-rare, --reference, --encoding, --separator, --decimal, --date-order, --header-row or --sheet.
     """
     given = dict(locals())
     try:
@@ -136,7 +143,7 @@ def fit(
         from fdadmm import tables
 
         each = _name(files)
-        require_writable(out, list(each.named.values()))
+        require_outputs([out, pairs], list(each.named.values()))
         more: dict[str, Any] = {name: given[name] for name in _PASSED_ON if given[name] is not None}
         model = tables.fit(
             each.named,
@@ -161,7 +168,7 @@ def fit(
             solver=solver.value,
             n_jobs=jobs,
             verbose=wants_bar(progress),
-            **more,
+            **more | each.matching(given),
         )
         model.save(out)
         summary |= model.summary() | {"out": str(out)}
@@ -175,6 +182,9 @@ def predict(
     ],
     id: options.Id = None,
     by_position: options.ByPosition = False,
+    match: options.Match = None,
+    country: options.Country = None,
+    repeated_ids: options.RepeatedIds = False,
     probabilities: options.Probabilities = False,
     at: options.At = None,
     unpredicted: options.Unpredicted = None,
@@ -199,6 +209,6 @@ def predict(
 
         each = _name(files)
         require_outputs([out, unpredicted], [model, *each.named.values()])
-        given |= {"files": each.named, "id": each.nearest(id), "dialect": each.dialects(given)}
+        given |= {"files": each.named, "id": each.nearest(id), "dialect": each.dialects(given)} | each.matching(given)
         prediction = tables.Model.load(model)._predict(given | {"missing": missing and missing.value})
         summary |= write_prediction(prediction, out, unpredicted, flags)

@@ -23,9 +23,12 @@ class Command(TyperCommand):
             if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
                 raise BadParameter(f"it is given {count} times, but takes one value", ctx, option)
         rest: list[str] = super().parse_args(ctx, args)
-        reads = "by_position" in ctx.params and ctx.params.get("data", True) is not None
-        if reads and bool(ctx.params["id"]) == ctx.params["by_position"]:
-            raise BadParameter("give either --id COLUMN or, for files without ids, --by-position", ctx)
+        own = ctx.params
+        if "by_position" in own and own.get("data", True) is not None:
+            # A model may know its fields.
+            is_open = not (own["id"] or own["match"] or own["by_position"] or "model" in own)
+            if is_open or (own["by_position"] and (own["id"] or own["match"])):
+                raise BadParameter("give either --id COLUMN or, for files without ids, --match or --by-position", ctx)
         return rest
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
@@ -58,6 +61,18 @@ Id = Annotated[
     list[str] | None, _repeatable("--id", "COLUMN", "Match rows by it. Repeat for an id of several columns.")
 ]
 ByPosition = Annotated[bool, Option("--by-position", help="Match rows by their order, with no id.")]
+Match = Annotated[
+    list[str] | None,
+    _repeatable(
+        "--match",
+        "ROLE:COLUMN",
+        "Match people by it, with no common id. Roles: given, family, birth, sex, postcode, address, email, phone, or "
+        "any word for a code. Repeatable.",
+    ),
+]
+MatchKey = Annotated[list[str] | None, _repeatable("--match-key", "KEY", "Fix a key, such as given+family+birth.")]
+Country = Annotated[list[str] | None, _repeatable("--country", "CODE", "Of phone numbers without one, such as DE.")]
+RepeatedIds = Annotated[bool, Option("--repeated-ids", help="The target's file may have several rows for a person.")]
 KeepBlank = Annotated[list[str] | None, _repeatable("--keep-blank", "COLUMN", "Take its blanks as a category, too.")]
 DateOrder = Annotated[
     list[str] | None, _repeatable("--date-order", "ORDER", "Of dates like 01/02/03: dmy, mdy or ymd.")
@@ -137,6 +152,14 @@ class Files:
         """As `every`, for COLUMN=LEVEL. A column may have a file's name, so only a second = tells of a file."""
         shared = [value for value in values or () if value.count("=") < 2]
         return {name: shared + own for name, own in self.every([v for v in values or () if v not in shared]).items()}
+
+    def matching(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The keywords `match` and `country`, by file. A file's own role takes the place of that for all."""
+        from fdadmm._files.people import roles_of
+
+        shared, own = self._sort(given["match"])
+        match = {name: roles for name, texts in own.items() if (roles := roles_of(shared) | roles_of(texts))}
+        return {"match": match, "country": self.one("--country", given["country"])}
 
     def dialects(self, given: Mapping[str, Any]) -> "dict[str, Dialect]":
         """`given` holds a command's arguments."""

@@ -39,9 +39,12 @@ def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     name, each = given["name"], options.Files({given["name"]: given["data"]})
     plain = ("data", "by_position", "target", "weight", "offset", "exposure", "event", "entry", "strata")
     return {
-        **{option: given[option] for option in (*plain, "checkpoint", "standardize", "drop_rare_columns")},
+        **{option: given[option] for option in (*plain, "checkpoint", "repeated_ids", "standardize", "drop_rare_columns")},
         **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
         "id": each.nearest(given["id"])[name] or None,
+        "match": [f"{role}:{column}" for role, column in each.matching(given)["match"].get(name, {}).items()],
+        "match_key": given["match_key"] or [],
+        "country": each.one("--country", given["country"]).get(name),
         "event_value": given["event_value"] or None,
         "missing": given["missing"].value,
         "pool_rare": each.counts("--pool-rare", given["pool_rare"]).get(name),
@@ -86,6 +89,10 @@ def fit(
     out: Annotated[Path, Option(metavar="FILE", help="Where to write this party's part of the model.")],
     id: options.Id = None,
     by_position: options.ByPosition = False,
+    match: options.Match = None,
+    match_key: options.MatchKey = None,
+    country: options.Country = None,
+    repeated_ids: options.RepeatedIds = False,
     target: _Target = None,
     weight: options.Weight = None,
     offset: options.Offset = None,
@@ -144,6 +151,9 @@ def predict(
     out: Annotated[Path | None, Option(metavar="FILE", help="Where the label holder writes the predictions.")] = None,
     id: options.Id = None,
     by_position: options.ByPosition = False,
+    match: options.Match = None,
+    country: options.Country = None,
+    repeated_ids: options.RepeatedIds = False,
     probabilities: options.Probabilities = False,
     at: options.At = None,
     unpredicted: options.Unpredicted = None,
@@ -151,6 +161,7 @@ def predict(
     listen: _Listen = None,
     log: _Log = None,
     missing: options.PredictMissing = None,
+    progress: options.Progress = None,
     jobs: _Jobs = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -174,11 +185,11 @@ def predict(
         from fdadmm import Party
 
         require_outputs([log], [network, key, data, model])
-        party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log)
+        party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log, verbose=1 + wants_bar(progress))
         if (holds_labels := name == party._config.label_holder) and out is None:
             raise ValueError(f"{name} is the label holder and receives the predictions: give --out")
         require_outputs([out if holds_labels else None, unpredicted, log], [network, key, data, model])
-        given |= {"id": each.nearest(id)[name] or None, "dialect": each.dialects(given)[name]}
+        given |= {"id": each.nearest(id)[name] or None, "dialect": each.dialects(given)[name]} | each.matching(given)
 
         def keep(prediction: Any) -> None:
             summary.update(write_prediction(prediction, out, unpredicted, flags))
@@ -195,6 +206,8 @@ def serve(
     data: _Data,
     model: _Part,
     id: options.Id = None,
+    match: Annotated[list[str] | None, Option(metavar="ROLE:COLUMN", help="Be asked by it, such as email or phone.")] = None,
+    country: options.Country = None,
     listen: _Listen = None,
     log: Annotated[
         Path | None, Option(metavar="FILE", help="Append the numbers of queries, and who was refused.")
@@ -226,10 +239,9 @@ def serve(
             from fdadmm._party.serving.server import Server
 
             require_outputs([log], [network, key, data, model])
-            if not (ids := each.nearest(id)[name]):
-                raise ValueError("a serving party finds rows by their ids: give --id")
             party = Party(network, name, key, listen=listen, n_jobs=jobs, log=log)
-            given |= {"id": ids, "dialect": each.dialects(given)[name], "missing": missing and missing.value}
+            given |= each.matching(given) | {"id": each.nearest(id)[name] or None, "repeated_ids": False}
+            given |= {"dialect": each.dialects(given)[name], "missing": missing and missing.value}
             given |= {"by_position": False, "probabilities": False, "at": None}
             server = Server(party._config, name, given, party._threads, party._log)
             try:
@@ -248,6 +260,10 @@ def check(
     data: Annotated[Path | None, Option(metavar="FILE", help="Check this file too, with the flags below.")] = None,
     id: options.Id = None,
     by_position: options.ByPosition = False,
+    match: options.Match = None,
+    match_key: options.MatchKey = None,
+    country: options.Country = None,
+    repeated_ids: options.RepeatedIds = False,
     target: _Target = None,
     weight: options.Weight = None,
     offset: options.Offset = None,
@@ -294,8 +310,8 @@ def check(
         findings = check(config, name, key, listen and require_address(listen), wait)
         if data and name not in config.members:
             raise ValueError("the helper has no data: leave --data out")
-        if not data and (id or by_position or target):
-            raise ValueError("--id, --by-position and --target describe a file: give it with --data")
+        if not data and (id or match or by_position or target):
+            raise ValueError("--id, --match, --by-position and --target describe a file: give it with --data")
         if data:
             from fdadmm._party.rehearsal import rehearse
 

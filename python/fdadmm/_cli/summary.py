@@ -32,7 +32,14 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{name}: {rows:,} rows"
     lost, held = summary.get("rows_unpredicted"), summary.get("rows_held_out")
     rest = f", and {lost:,} got no prediction" if lost else f", of which {held:,} are held out" if held else ""
-    yield f"{summary['rows_matched']:,} rows matched{rest}"
+    people = f" for {summary['people']:,} people" if summary.get("people") else ""
+    yield f"{summary['rows_matched']:,} rows matched{people}{rest}"
+    if found := summary["matching"]:
+        yield f"About {found['false_pairs']:,} of the pairs are false, and {found['ties']:,} rows were left out as ties"
+        yield from (f"  {count:>9,} agree in {key}" for key, count in found["keys"].items())
+    for agent, own in summary.get("fields", {}).items():
+        gaps = [f"{f['column']} {f['empty']:,} and {f['unreadable']:,}" for f in own.values() if f["empty"] + f["unreadable"]]
+        yield from [f"{agent}: empty and unreadable cells: {', '.join(gaps)}"] * bool(gaps)
     for agent, own in summary.get("dates", {}).items():
         yield f"{agent}: the dates in {', '.join(list(own)[:_MOST_SHOWN])} count as days since 1970-01-01"
     for agent, own in summary.get("imputed", {}).items():

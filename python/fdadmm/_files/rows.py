@@ -24,9 +24,32 @@ from fdadmm._problem.checks import Indices, listing
 _JOINT = "\x1f"
 #: What a spreadsheet makes of a long id.
 ROUNDED_ID = r"^[0-9]([.,][0-9]{1,14})?E\+[0-9]{2}$"
+_ONE_ROW = (
+    "each id may stand in one row only. Repeat --id if several columns make the id, or give --repeated-ids if the "
+    "target's file has several rows for a person"
+)
 _NUMERAL = re.compile(r"\W{0,3}[0-9][0-9., ]*\W{0,2}$")
 #: Which rows with an id such as "Total" are left out: all at the end, those whose cells show it too, or none.
 Totals: TypeAlias = Literal["labelled", "evident", "none"]
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column of `--match`, tidied."""
+
+    column: str
+    values: pl.Series
+    #: For each row of the cells, a position in `values`, or -1 for a gap.
+    codes: NDArray[np.int32]
+    empty: int
+    unreadable: int
+
+
+@dataclass(frozen=True)
+class Fields:
+    by_role: Mapping[str, Field]
+    country: str | None
+    date_order: str | None
 
 
 @dataclass(frozen=True)
@@ -45,6 +68,10 @@ class Table:
     spellings: tuple[pl.Series, pl.Series] | None = None
     #: The columns of an id that has several. They are not among the `cells`, but may have a role too.
     id_parts: Mapping[str, pl.Series] = field(default_factory=dict)
+    #: If it has these, they match its rows, and the ids only name them.
+    fields: Fields | None = None
+    #: Whether several rows may be about one person.
+    repeats: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -69,6 +96,11 @@ class Table:
         more = {part: self.id_parts[part] for name in named if not self.names.find(name) and (part := parts.find(name))}
         return replace(self, cells=replace(self.cells, columns=self.cells.columns | more)) if more else self
 
+    def with_repeats(self) -> "Table":
+        if self.id_columns is None and not self.fields:
+            raise ValueError("--repeated-ids needs --id or --match, and not --by-position")
+        return replace(self, repeats=True, problems=[own for own in self.problems if not own.endswith(_ONE_ROW)])
+
     def row_numbers(self) -> Indices:
         return np.asarray(self.cells.first_row + self.pick(np.arange(len(self.cells))))
 
@@ -90,6 +122,10 @@ class Table:
 
     def as_written(self, ids: pl.Series) -> pl.Series:
         return ids.replace(*self.spellings) if self.spellings else ids
+
+    def named(self) -> pl.Series:
+        """The ids as the user knows them."""
+        return legible(self.as_written(self.ids)) if self.id_columns else self.ids.cast(pl.Int64)
 
     def id_frame(self, ids: pl.Series | None = None) -> pl.DataFrame:
         """This table's ids, or others of their kind, with a column for each part."""
@@ -278,7 +314,7 @@ def _with_sound_ids(table: Table, drop: bool) -> Table:
         remedy = (
             "a spreadsheet has rounded these ids. Export them again, as text"
             if repeated.str.contains(ROUNDED_ID).any()
-            else "each id may stand in one row only. Repeat --id if several columns make the id"
+            else _ONE_ROW
         )
         problems.append(f"{table.source} has the duplicate id {legible(repeated)[0]!r}, in rows {rows}{more}: {remedy}")
     return replace(table, problems=problems)

@@ -42,7 +42,7 @@ MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
 #: It rises whenever the parties' messages change their meaning.
-_REVISION = {"the revision of fdadmm's protocol": "3"}
+_REVISION = {"the revision of fdadmm's protocol": "4"}
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
 
@@ -79,6 +79,7 @@ class _Network(Record):
     timeout: _Seconds = 60.0
     start_timeout: _Seconds | None = None
     alignment: Literal["private", "plain"] = "private"
+    match_keys: list[str] = Field(default_factory=list)
     max_ids: Annotated[int, Field(ge=1, le=MOST_IDS)] = MOST_IDS
     min_rows: _Count | None = None
     confidential: bool | Literal["sealed"] | None = None
@@ -159,6 +160,7 @@ class Config:
     guards: Guards
     round_scores: float | None
     max_queries: int
+    match_keys: list[str]
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -246,6 +248,7 @@ class Config:
             Guards.read(network),
             network.round_scores,
             network.max_queries,
+            network.match_keys,
         )
 
     def hosts(self, command: str) -> tuple[dict[str, Member], Graph]:

@@ -25,7 +25,7 @@ from fdadmm._party.serving.client import Client, Unreachable
 from fdadmm._party.serving.scorer import Scorer
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting, predicting, stored
+from fdadmm._workflow import fitting, linking, predicting, stored
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.stored import Missing, Stored
 
@@ -89,6 +89,11 @@ class Party:
         target: Any = None,
         *,
         by_position: bool = False,
+        match: Any = None,
+        match_key: str | Iterable[str] = (),
+        country: Any = None,
+        repeated_ids: bool = False,
+        pairs: AnyPath | None = None,
         weight: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -130,6 +135,9 @@ class Party:
             Categories of fewer training rows become one. With a helper, None is the count that the guards need.
         drop_rare_columns : bool, default=False
             Leave out the number columns that a guard of the sealed or the confidential mode would stop.
+        match, match_key, country, repeated_ids, pairs
+            As in :func:`fdadmm.tables.fit`. The keys are by default the file's ``match_keys``, and ``pairs`` gets this
+            party's ids alone.
         by_position, event_value, standardize, missing, exclude, categorical, keep_blank, reference, dialect
             As in :func:`fdadmm.tables.fit`, for this party's columns.
 
@@ -143,13 +151,14 @@ class Party:
         terms = config.fit_terms(bool(folder and not reading.unoffered(config, given)))
         with naming_keys(), self._joining("fit", terms) as session:
             reading.require_options(config, name, given)
-            if out is not None:
-                require_writable(Path(out))
+            for path in filter(None, (out, pairs)):
+                require_writable(Path(path))
             if folder:
                 require_folder(folder)
             owner = reading.read_owner(config, name, given)
             group = self._group(session, folder)
-            model = fitting.fit(group, [owner], config.settings, standardize)
+            fixed = linking.keys_of(match_key or config.match_keys, owner.table)
+            model = fitting.fit(group, [owner], config.settings, standardize, fixed, pairs)
             group.finish()
             # No part replaces an older one until all are written, and no party is done until all are in place.
             session.doing("saving its part of the model")
@@ -164,7 +173,7 @@ class Party:
         if self._config.is_sealed:
             return SealedGroup(session, self._threads, self._verbose > 1)
         if self._config.helper:
-            return ConfidentialGroup(session, self._threads)
+            return ConfidentialGroup(session, self._threads, self._verbose > 1)
         return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
 
     def predict(
@@ -174,6 +183,9 @@ class Party:
         id: Any = None,
         *,
         by_position: bool = False,
+        match: Any = None,
+        country: Any = None,
+        repeated_ids: bool = False,
         missing: Missing | None = None,
         probabilities: bool = False,
         unpredicted: bool = False,
@@ -189,7 +201,7 @@ class Party:
             This party's part, from :meth:`fit`.
         data, id
             As in :meth:`fit`.
-        by_position, missing, probabilities, unpredicted, flags, at, dialect
+        by_position, match, country, repeated_ids, missing, probabilities, unpredicted, flags, at, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
         Returns
@@ -221,11 +233,11 @@ class Party:
     ) -> predicting.Prediction:
         with self._joining("predict", self._config.predict_terms(record.joint_fit)) as session:
             share = reading.require_own(self._config, self._name, record).agents[0]
-            request, text = predicting.Request.read(record, given), predicting.text_columns(record)
-            own = reading.read_table(self._name, given, {}, text, request.missing)
+            request = predicting.Request.read(record, given)
+            own = reading.read_new(record, given, request.missing)
             if session.holds_labels and session.finds_servers():
                 raise Serving
-            group = PartyGroup(session, self._threads)
+            group = PartyGroup(session, self._threads, self._verbose > 1)
             prediction = predicting.predict(group, record, {self._name: (own, share)}, request)
             session.doing("writing the predictions")
             keep(prediction)

@@ -4,9 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from fdadmm._files import rows
+from fdadmm._files import people, rows
+from fdadmm._files.people import Match
 from fdadmm._party.config import TRY_SEALED, Config
-from fdadmm._problem.checks import listing
+from fdadmm._problem.checks import flag, listing
+from fdadmm._workflow import linking, predicting
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
@@ -21,7 +23,8 @@ def read_table(
     added: dict[str, Any],
     text: list[str],
     missing: str,
-    totals: rows.Totals = "evident",
+    totals: rows.Totals,
+    match: Match,
 ) -> rows.Table:
     """`given` has the arguments of `Party.fit` or `Party.predict`, and `added` the columns that came as arrays."""
     data, id = given["data"], given["id"]
@@ -30,8 +33,54 @@ def read_table(
     else:
         are_names = id is None or isinstance(id, str)
     names, added = (id, added) if are_names else ("id", added | {"id": id})
-    ids, drop = id_columns(names, given["by_position"]), missing == "drop"
+    ids, drop = id_columns(names, given["by_position"], bool(match.columns)), missing == "drop"
+    text = [*text, *match.columns.values()]
     return rows.read(data, ids, name=name, text=text, dialect=given["dialect"], added=added, drop=drop, totals=totals)
+
+
+def _match(name: str, given: Mapping[str, Any]) -> Match:
+    return linking.matches(given, [name])[name]
+
+
+def read_new(record: Stored, given: Mapping[str, Any], missing: str) -> rows.Table:
+    """The rows of a joint prediction."""
+    share, text = record.agents[0], predicting.text_columns(record)
+    asked = _match(share.name, given)
+    if given["repeated_ids"] and record.target is None:
+        raise ValueError("only the label holder gives --repeated-ids")
+    known = asked if asked.columns or not share.match else share.match.as_match()
+    table = read_table(share.name, given, {}, text, missing, "evident", known)
+    table = linking.as_in_fit(table, share.match, asked, given["by_position"])
+    return predicting.with_repeats(table, share, record, given["repeated_ids"])
+
+
+def served_role(record: Stored, given: Mapping[str, Any]) -> str:
+    """The role by which a server is asked, or nothing for its id."""
+    share = record.agents[0]
+    roles = list(_match(share.name, given).columns)
+    if not roles and given["id"]:
+        return ""
+    roles = roles or [role for role in (share.match.fields if share.match else ()) if people.is_whole(role)]
+    if len(roles) != 1 or not people.is_whole(roles[0]):
+        raise ValueError(
+            "a serving party finds rows by their ids, or by one role that is compared whole: give --id, or a single "
+            "--match such as email:COLUMN or phone:COLUMN"
+        )
+    return roles[0]
+
+
+def read_served(record: Stored, given: Mapping[str, Any], missing: str, role: str, totals: rows.Totals) -> rows.Table:
+    """A server's rows, or those that it is asked about, with the `role` as their only field."""
+    share, text = record.agents[0], predicting.text_columns(record)
+    asked, known = _match(share.name, given), share.match.as_match() if share.match else Match({})
+    column = asked.columns.get(role) or (None if asked.columns else known.columns.get(role))
+    if (role and not column) or (not role and (asked.columns or given["id"] is None)) or given["by_position"]:
+        way = f"the role {role}: give --match {role}:COLUMN" if role else "their ids, and not by position or --match"
+        raise ValueError(f"the serving parties find rows by {way}" + ": name the id column" * (not role))
+    match = Match({role: column} if column else {}, asked.country or known.country)
+    table = read_table(share.name, given, {}, text, missing, totals, match)
+    table = people.with_fields(table, match) if role else table
+    return predicting.with_repeats(table, share, record, given["repeated_ids"])
 
 
 def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
@@ -44,10 +93,16 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
     if refused := unoffered(config, given):
         mode, hint = "sealed" if config.is_sealed else "confidential", f". {TRY_SEALED}" * (refused != ["--checkpoint"])
         raise ValueError(f"the {mode} mode does not offer {' nor '.join(refused)}: leave that out{hint}")
+    if config.helper and given["repeated_ids"]:
+        raise ValueError(
+            "--repeated-ids would tell the other parties who has how many rows, and so needs the plain mode: leave "
+            "it out, and bring one row for each person"
+        )
     require_policy(given["missing"])
     if (given["target"] is not None) != (holds_labels := name == config.label_holder):
         raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
-    if not holds_labels and (misplaced := [role for role in (*_ROLES, "event_value") if given[role] is not None]):
+    misplaced = [role for role in (*_ROLES, "event_value") if given[role] is not None]
+    if not holds_labels and (misplaced := misplaced + ["repeated_ids"] * bool(given["repeated_ids"])):
         raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0].replace('_', '-')}")
 
 
@@ -58,7 +113,9 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
     text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
     text += as_list(given["strata"])
-    table = read_table(name, given, added, text, given["missing"], "labelled")
+    table = read_table(name, given, added, text, given["missing"], "labelled", match := _match(name, given))
+    table = people.with_fields(table, match) if match.columns else table
+    table = table.with_repeats() if flag("--repeated-ids", given["repeated_ids"]) else table
     table = table.with_id_parts(given[role] for role in _ROLES)
     excluded, forced, blank, target = (
         find_columns(f"--{option.replace('_', '-')}", columns, {name: table})[name] for option, columns in named.items()

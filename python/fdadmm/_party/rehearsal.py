@@ -3,7 +3,7 @@
 import re
 import shlex
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,21 +11,23 @@ import numpy as np
 from scipy import sparse
 
 from fdadmm import _core
+from fdadmm._files import people
+from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._party import reading
 from fdadmm._party.config import Config
 from fdadmm._party.modes import effort, grid, guards, presence
 from fdadmm._party.modes.task import Task
 from fdadmm._party.remedies import with_keys
-from fdadmm._problem.checks import Indices
+from fdadmm._problem.checks import Indices, threads
 from fdadmm._problem.response import Response
-from fdadmm._workflow import advice, copies, estimable, references
+from fdadmm._workflow import advice, copies, estimable, linking, references
 from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_pooled
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Feature, Number
+from fdadmm._workflow.stored import Feature, Matching, Number
 
 #: A remedy can bring a further problem to light, but only that often.
 _MOST_PASSES = 4
@@ -33,6 +35,9 @@ _MOST_PASSES = 4
 _MOST_COMPARED, _DEPENDENT = 1000, 1e-12
 _FLAGS = (
     "id",
+    "match",
+    "match_key",
+    "country",
     "target",
     "weight",
     "offset",
@@ -48,7 +53,7 @@ _FLAGS = (
     "reference",
     "pool_rare",
 )
-_SWITCHES = ("by_position", "standardize", "drop_rare_columns")
+_SWITCHES = ("by_position", "repeated_ids", "standardize", "drop_rare_columns")
 
 
 @dataclass
@@ -58,6 +63,8 @@ class Rehearsal:
     rows: int = 0
     #: The bytes of a sealed fit, if each party has as many columns.
     traffic: float | None = None
+    #: What there is to say about the fields of `--match`.
+    fields: list[str] = field(default_factory=list)
     #: What stops the fit with the arguments as they were given, and the part of it that no flag mends.
     problems: list[str] = field(default_factory=list)
     unmended: list[str] = field(default_factory=list)
@@ -69,7 +76,7 @@ class Rehearsal:
             (True, f"if each party has as many columns, the sealed fit sends about {effort.size(count)} over all links")
             for count in filter(None, [self.traffic])
         ]
-        return ([(False, text) for text in self.problems] or [(True, ready)]) + cost
+        return ([(False, text) for text in self.problems] or [(True, ready)]) + [(True, text) for text in self.fields] + cost
 
     def advice(self) -> str:
         if self.unmended:
@@ -128,10 +135,28 @@ def _attempt(config: Config, name: str, found: Rehearsal) -> tuple[Owner | None,
     try:
         reading.require_options(config, name, found.options)
         owner = reading.read_owner(config, name, found.options).complete()
+        found.fields = list(_fields(owner.table, found.options["match_key"] or config.match_keys))
         sample, found.rows = Sample(owner.table, owner.features), len(owner.table)
         return owner, owner.problems(sample) or _prepare(config, owner, sample, found)
     except ValueError as error:
         return owner, [str(error)]
+
+
+def _fields(table: Table, fixed: Any) -> Iterator[str]:
+    """As if another file like this one had half of its people."""
+    keys = linking.keys_of(fixed, table)
+    if not table.fields:
+        return
+    for role, own in table.fields.by_role.items():
+        counts = f"{len(own.values):,} different values, {own.empty:,} empty cells and {own.unreadable:,} unreadable"
+        yield f"as {role}, the column {own.column!r} has {counts}"
+    table = table.take(people.persons(table)[0]) if table.repeats else table
+    plan, alike = linking.planned(Group(), [linking.in_core(table, threads(-1))], keys)
+    half = len(table) // 2
+    false_pairs = min(half, round(plan.chances[-1 if keys else 0] * half * half))
+    yield f"{alike:,} rows cannot be told from another row by these fields, and will match nobody"
+    for doubt in linking.doubts(Matching(keys={plan.keys[0]: half}, ties=alike, false_pairs=false_pairs), half):
+        note(f"if half of the rows are in a file like this one, {doubt}")
 
 
 def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> list[str]:

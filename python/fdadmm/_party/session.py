@@ -1,23 +1,31 @@
 """The steps that the parties of a run take together."""
 
+import hashlib
+import hmac
 import secrets
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
 from fdadmm import _core
+from fdadmm._engine.progress import progress_bar
+from fdadmm._files.people import suggestion
 from fdadmm._files.rows import Table, legible
 from fdadmm._party.config import Config
 from fdadmm._party.keys import fingerprint
 from fdadmm._party.log import Log
 from fdadmm._problem import checks
 from fdadmm._problem.checks import Floats
+from fdadmm._workflow.linking import Plan
 
 _MOST_GATHERED = 1 << 24
+#: The seconds between two lines about the progress.
+_QUIET = 10.0
 
 
 class Session:
@@ -35,11 +43,12 @@ class Session:
     ) -> None:
         #: This party's, which is the same in each run.
         self.secret = secret
-        self._min_rows = config.least_rows(command)
+        self._rules = config.alignment != "plain", config.max_ids, config.least_rows(command)
         self.node, self.config, self.name, self.tell, self._log = node, config, name, tell, log
         self._flushing = threading.Lock()
         self.holds_labels = name == config.label_holder
         self._root = list(config.members).index(config.label_holder)
+        self.command = command
         self._are_all_linked = command == "fit" and config.helper is not None
         #: All that the others are told of an error here, whose message may quote the data.
         self.activity = "reading its data"
@@ -112,8 +121,7 @@ class Session:
         """Keep the rows that all have, sorted by id. `dropped` rows were left out before, for their gaps."""
         config = self.config
         self.tell(f"All parties are here. Matching {len(table):,} ids ({config.alignment})")
-        limits = {"max_ids": config.max_ids, "min_rows": self._min_rows, "threads": threads}
-        matched = self.node.align(table.ids.to_list(), self._root, private=config.alignment == "private", **limits)
+        matched = self.node.align(table.ids.to_list(), self._root, self._rules, threads)
         shared = table if matched.all() else table.take(np.flatnonzero(matched))
         shared = shared.take(shared.ids.arg_sort())
         check = int(ids_fingerprint(shared.ids)[:12], 16)
@@ -126,8 +134,33 @@ class Session:
                 "Ids are compared as text, so leading zeros and letter case count"
                 + f". {dropped:,} of its rows were dropped for a missing value, and --missing impute keeps them"
                 * bool(dropped)
+                + "".join(f". Also, {hint}" for hint in filter(None, [suggestion(table, 0)]))
             )
         return shared
+
+    def texts(self, own: str) -> dict[str, str]:
+        """Return each party's short text."""
+        each = self.gather(np.array(list(own.encode()), np.float64))
+        texts = (np.nan_to_num(letters).astype(np.uint8).tobytes().decode(errors="replace") for letters in each)
+        return dict(zip(self.config.members, texts, strict=True))
+
+    def shuffled(self, table: Table) -> Table:
+        """In an order that tells nothing, and is the same in each run with the same ids."""
+        seed = hmac.digest(self.secret, f"fdadmm order {ids_fingerprint(table.ids)}".encode(), "sha256")
+        return table.take(np.argsort(np.frombuffer(hashlib.shake_256(seed).digest(8 * len(table)), "<u8")))
+
+    def link(self, fields: _core.Fields, plan: Plan, has_bar: bool) -> "tuple[Any, _core._Report | None]":
+        """Return the rows that all have, in the label holder's order, and there the report."""
+        said = time.monotonic()
+
+        def tell(done: int) -> None:
+            nonlocal said
+            if time.monotonic() - said > _QUIET:
+                said = time.monotonic()
+                self.tell(f"{done} of {len(plan.keys)} keys are compared")
+
+        with progress_bar(has_bar, len(plan.keys), "keys") as show:
+            return self.node.link(fields, plan, self._root, self._rules, show or tell)
 
 
 def ids_fingerprint(ids: pl.Series) -> str:

@@ -72,11 +72,12 @@ def as_list(columns: Any) -> list[str]:
     return [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
 
 
-def id_columns(id: Any, by_position: bool) -> list[str] | None:
+def id_columns(id: Any, by_position: bool, has_fields: bool = False) -> list[str] | None:
     """None stands for the rows' positions."""
     names = as_list(id)
-    if bool(names) == bool(by_position) or not all(isinstance(name, str) for name in names):
-        raise ValueError("give each file either --id, with the names of its id's columns, or --by-position")
+    is_clear = bool(names) != bool(by_position) or (has_fields and not names)
+    if not is_clear or not all(isinstance(name, str) for name in names):
+        raise ValueError("give each file either --id, with the names of its id's columns, or --by-position, or --match")
     return names or None
 
 
@@ -88,16 +89,18 @@ def read_files(
     dialect: Any,
     drop: bool,
     totals: rows.Totals = "labelled",
+    has_fields: bool = False,
 ) -> dict[str, Table]:
     """Each of `texts` names columns that are no numbers, for all agents or in a dict for some."""
     named = name_files(files)
     ids, dialects = for_each("--id", id, list(named)), for_each("dialect", dialect, list(named))
-    if not by_position and (lacking := [name for name, columns in ids.items() if not as_list(columns)]):
-        raise ValueError(f"--id names no column for {listing(lacking)}. Files without ids need --by-position")
+    if not (by_position or has_fields) and (lacking := [name for name, own in ids.items() if not as_list(own)]):
+        raise ValueError(f"--id names no column for {listing(lacking)}. Files without ids need --match or --by-position")
     spread = [for_each("an option", given, list(named)) for given in texts]
 
     def read(name: str) -> Table:
-        text, own = [column for each in spread for column in as_list(each[name])], id_columns(ids[name], by_position)
+        text = [column for each in spread for column in as_list(each[name])]
+        own = id_columns(ids[name], by_position, has_fields)
         return rows.read(named[name], own, name=name, text=text, dialect=dialects[name], drop=drop, totals=totals)
 
     return side_by_side(read, named)
@@ -123,7 +126,8 @@ def _likeness(share: Share, columns: Sequence[str], name: str, table: Table) -> 
     present |= needed & set(map(key, table.id_parts))
     if not needed <= present:
         return -100.0 * len(needed - present) / len(needed) - 100
-    same_columns = present - set(map(key, share.unused)) <= needed
+    fields = [own.column for own in share.match.fields.values()] if share.match else []
+    same_columns = present - set(map(key, [*share.unused, *fields])) <= needed
     words = _words(share.name), _words(name)
     return 4 * (name == share.name) + 2 * same_columns + len(words[0] & words[1]) / (1 + len(words[0] | words[1]))
 

@@ -36,18 +36,23 @@ class Dataset:
     #: The targets or the classes' numbers, with the weights and the offset. Zeros away from the label holder.
     truth: Response
     classes: list[str] | None
+    #: Each row's person, if one may have several.
+    persons: Indices | None = None
     #: One for each problem. Away from the label holder they have only the weights.
     responses: Sequence[Response] = ()
 
     @cached_property
     def ids(self) -> pl.Series:
-        """As the first owner writes them, which is what splits and checkpoints are bound to."""
+        """As the first owner writes them, or the label holder if they differ. Splits and checkpoints depend on them."""
         table = self.samples[self.owners[0].name].table
+        table = next((self.samples[own.name].table for own in self.owners if own.target and table.fields), table)
         return table.as_written(table.ids)
 
     def draw_folds(self, secret: bytes = b"", by_labels: bool = True) -> Indices:
         study, parts = self.truth.follow_up, (self.settings.test_size, self.settings.training_parts)
         labels = self.truth.target if by_labels and (self.classes or study) else None
+        if self.persons is not None:
+            return splitting.assign_in_groups(self.ids, self.persons, labels, *parts, secret)
         if study and study.strata is not None:
             return splitting.assign_in_strata(self.ids, study.strata, labels, *parts, secret)
         return splitting.assign(self.ids, labels, *parts, secret)

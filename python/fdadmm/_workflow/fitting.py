@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import polars as pl
 
 from fdadmm._engine.results import solutions
 from fdadmm._files.rows import Table
-from fdadmm._files.storage import note, require_none
+from fdadmm._files.storage import AnyPath, note, require_none
+from fdadmm._files.writing import write_table
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, copies, estimable, references
@@ -14,6 +16,7 @@ from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.follow_up import stored_hazards
 from fdadmm._workflow.group import Design, Group
+from fdadmm._workflow.linking import Linked, match_rows
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_imputed, note_pooled
@@ -21,15 +24,15 @@ from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Inference, Search, Stored
 
 
-def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool) -> Model:
-    """`owners` are those in this process: all of them, or one party."""
-    samples = _match(group, owners)
+def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool, keys: Sequence[str], pairs: AnyPath | None = None) -> Model:
+    """`owners` are those in this process: all of them, or one party. `keys` are the match keys, if they are fixed."""
+    holder = next((owner for owner in owners if owner.target), owners[0])
+    samples, linked = _match(group, owners, holder.name, keys)
     for message in copies.find(owners, samples, settings.task):
         note(message)
-    holder = next((owner for owner in owners if owner.target), owners[0])
     table, target = samples[holder.name].table, holder.target
     truth, classes = target.values(table) if target else (Response(np.zeros(len(table))), None)
-    data = Dataset(settings, owners, samples, standardize, truth, classes)
+    data = Dataset(settings, owners, samples, standardize, truth, classes, linked.persons)
 
     folds = _split(group, data)
     train, test = (np.flatnonzero(folds >= 0), np.flatnonzero(folds < 0)) if settings.test_size else (None, None)
@@ -65,8 +68,8 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
     baseline = None
     if settings.task == "survival":
         baseline, intercepts = group.baseline(design, settings, coefficients), np.zeros(1)
-    split = design.blocks.layout.split
-    spreads = split(errors.coefficients) if errors else [None] * len(owners)
+    by_agent = design.blocks.layout.split
+    spreads = by_agent(errors.coefficients) if errors else [None] * len(owners)
     inference = (
         Inference(robust=settings.robust, freedom=errors.freedom, intercept=errors.intercept) if errors else None
     )
@@ -78,11 +81,14 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         l1_ratio=settings.l1_ratio,
         missing=holder.missing,
         target=target.name if target else None,
+        holder=holder.name if target else None,
         extras=target.extra_columns(holder.name) if target else {},
         classes=classes,
         intercept=group.collect(intercepts).tolist(),
         rows=len(table),
         rows_held_out=0 if test is None else len(test),
+        people=None if linked.persons is None else int(linked.persons[-1]) + 1,
+        matching=linked.report,
         rounds=sum(outcome["n_iter"] for outcome in outcomes),
         bytes=sum(int(outcome["history"]["bytes"].sum()) for outcome in outcomes),
         converged=converged and (search is None or search.converged),
@@ -91,12 +97,14 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         inference=inference,
         baseline=stored_hazards(baseline) if baseline else None,
         joint_fit=group.joint_mark(),
-        agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, split(coefficients), spreads, strict=True)],
+        agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, by_agent(coefficients), spreads, strict=True)],
     )
+    if pairs is not None:
+        write_table(pl.DataFrame({name: sample.table.named() for name, sample in samples.items()}), pairs)
     return Model(record, table.id_frame().with_columns(fold=folds) if len(folds) else None)
 
 
-def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
+def _match(group: Group, owners: Sequence[Owner], holder: str, keys: Sequence[str]) -> tuple[dict[str, Sample], Linked]:
     """Return each owner's sample of the rows that all have, or report all that is wrong with them."""
     complete = {owner.name: owner.complete() for owner in owners}
 
@@ -108,7 +116,10 @@ def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
     tables = {name: owner.table for name, owner in complete.items()}
     if any(table.problems for table in tables.values()):
         checked(tables)
-    tables = group.align(tables, [owner.table for owner in owners])
+    linked = match_rows(group, tables, [owner.table for owner in owners], holder, keys)
+    tables, persons = linked.tables, group.spread(linked.persons, len(linked.tables[holder]))
+    if persons is not None:
+        tables = {name: own if own.repeats else own.take(persons) for name, own in tables.items()}
     if not group.anywhere(any(owner.features for owner in owners)):
         group.doing("")
         raise ValueError("there are no columns to learn from, beside the id and the target: add some, or exclude fewer")
@@ -116,7 +127,7 @@ def _match(group: Group, owners: Sequence[Owner]) -> dict[str, Sample]:
     samples = checked(tables)
     for oddity in (text for name, owner in complete.items() for text in owner.oddities(samples[name])):
         note(oddity)
-    return samples
+    return samples, Linked(tables, linked.report, persons)
 
 
 def _split(group: Group, data: Dataset) -> Indices:

@@ -17,13 +17,15 @@ from fdadmm._estimators.baseline import Baseline
 from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.start import Starts, fit_in_process
 from fdadmm._files.matching import align, require_comparable
+from fdadmm._files.people import suggestion
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Flags, Floats, Indices, listing
+from fdadmm._problem.checks import Flags, Floats, Indices, listing, threads
 from fdadmm._problem.response import Response
 from fdadmm._stats import folds, inference
-from fdadmm._workflow import estimable
+from fdadmm._workflow import estimable, linking
+from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
 
@@ -80,8 +82,31 @@ class Group(Exchange):
         """A fit needs an estimator's parameters."""
         self._parameters = dict(parameters or {})
 
-    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+    def link(self, tables: Mapping[str, Table], whole: Sequence[Table], holder: str, keys: Sequence[str]) -> Linked:
         """Keep the rows that all agents have, in one order. `whole` are the tables before rows were dropped."""
+        linking.require_same_roles({own.source: list(own.fields.by_role if own.fields else ()) for own in whole})
+        if not tables[holder].fields:
+            return Linked(self._align(tables, whole))
+        if len(tables) == 1:
+            return Linked(dict(tables))
+        names, count = sorted(tables, key=lambda name: name != holder), threads(self._parameters.get("n_jobs") or -1)
+        first, *others = fields = [linking.in_core(tables[name], count) for name in names]
+        plan, alike = linking.planned(self, fields, keys)
+        rows, found = first.match_with(others, plan)
+        if not len(rows[0]):
+            raise ValueError(linking.NO_MATCH)
+        matched = {name: tables[name].take(rows[names.index(name)]) for name in tables}
+        return Linked(matched, linking.reported(plan, alike, found))
+
+    def spread(self, persons: Indices | None, count: int) -> Indices | None:
+        """For a fit, the label holder's `Linked.persons`, of whom there are that many."""
+        return persons
+
+    def total(self, values: Floats) -> Floats:
+        """The sum over all processes."""
+        return values
+
+    def _align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
         require_comparable(whole)
         try:
             aligned = align(list(tables.values()))
@@ -95,6 +120,8 @@ class Group(Exchange):
             ) from None
         if self._parameters and 2 * len(aligned[0]) < min(map(len, tables.values())):
             note(f"only {len(aligned[0]):,} ids are in all files, fewer than half of any file's")
+        if hint := suggestion(min(tables.values(), key=len), len(aligned[0])):
+            note(hint)
         return dict(zip(tables, aligned, strict=True))
 
     def absences(self) -> Mapping[str, str]:

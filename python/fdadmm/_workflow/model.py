@@ -8,8 +8,8 @@ import polars as pl
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
 from fdadmm._stats import inference
-from fdadmm._workflow import predicting, ratios, stored
-from fdadmm._workflow.agents import match_files, read_files
+from fdadmm._workflow import linking, predicting, ratios, stored
+from fdadmm._workflow.agents import match_files, name_files, read_files
 from fdadmm._workflow.follow_up import baseline_of
 from fdadmm._workflow.group import Group
 
@@ -107,6 +107,9 @@ class Model:
         rows: dict[str, Any] = {
             "rows_read": {agent.name: agent.rows_read for agent in record.agents},
             "rows_matched": record.rows,
+            "people": record.people,
+            "matching": record.matching and record.matching.model_dump(),
+            "fields": {own.name: own.match.model_dump()["fields"] for own in record.agents if own.match},
         }
         imputed, dates, pooled, references = (dict[str, Any]() for _ in range(4))
         for agent, feature in ((share.name, each) for share in record.agents for each in share.features):
@@ -134,6 +137,9 @@ class Model:
         id: Any = None,
         *,
         by_position: bool = False,
+        match: Any = None,
+        country: Any = None,
+        repeated_ids: bool = False,
         missing: str | None = None,
         probabilities: bool = False,
         unpredicted: bool = False,
@@ -147,6 +153,8 @@ class Model:
         ----------
         files, id, by_position, dialect
             As in :func:`fdadmm.tables.fit`. Neither the order of the files nor that of their columns matters.
+        match, country, repeated_ids
+            Likewise. By default they are those of the fit, with its keys.
         missing : "error", "drop", "impute" or None, default=None
             None is the rule of the fit.
         probabilities : bool, default=False
@@ -174,8 +182,14 @@ class Model:
             raise ValueError(
                 "this is one party's part of a model, which predicts with the others: fdadmm party predict"
             )
-        request, texts = predicting.Request.read(record, given), [predicting.text_columns(record)]
+        request, files = predicting.Request.read(record, given), name_files(given["files"])
+        matches = linking.matches(given, list(files))
+        texts = [predicting.text_columns(record), {name: list(own.columns.values()) for name, own in matches.items()}]
+        has_fields = any(own.match for own in record.agents) or any(own.columns for own in matches.values())
         drop = request.missing == "drop"
-        tables = read_files(given["files"], given["id"], given["by_position"], texts, given["dialect"], drop, "evident")
+        tables = read_files(files, given["id"], given["by_position"], texts, given["dialect"], drop, "evident", has_fields)
         shares = match_files(predicting.needs(record, request), tables)
+        for name, share in shares.items():
+            own = linking.as_in_fit(tables[name], share.match, matches[name], given["by_position"])
+            tables[name] = predicting.with_repeats(own, share, record, given["repeated_ids"])
         return predicting.predict(Group(), record, {name: (own, shares[name]) for name, own in tables.items()}, request)

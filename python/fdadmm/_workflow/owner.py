@@ -15,6 +15,7 @@ from fdadmm._workflow import follow_up
 from fdadmm._workflow.agents import as_list, find_columns, for_each
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.labels import Labels
+from fdadmm._workflow.linking import stored_fields
 from fdadmm._workflow.sample import Sample, without_gaps
 from fdadmm._workflow.stored import Extra, Feature, Missing, Share, Task
 from fdadmm._workflow.target import Extras, Target
@@ -199,5 +200,5 @@ class Owner:
         kept = {feature.column for feature in features}
         dropped = [name for name in self.features if name not in kept]
         return Share(
-            name=self.name, rows_read=self.rows_read, unused=self.unused + dropped, dropped=dropped, features=features
+            name=self.name, rows_read=self.rows_read, unused=self.unused + dropped, dropped=dropped, match=stored_fields(self.table), features=features
         )

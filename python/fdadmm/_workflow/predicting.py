@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from fdadmm._estimators.classifier import decisions, probabilities, winners
-from fdadmm._files import columns
+from fdadmm._files import columns, people
 from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.conventions import Convention
 from fdadmm._files.rows import Table
@@ -17,10 +17,11 @@ from fdadmm._problem.checks import Floats, number
 from fdadmm._workflow import categories
 from fdadmm._workflow.follow_up import Strata, baseline_of
 from fdadmm._workflow.group import Group
+from fdadmm._workflow.linking import match_rows
 from fdadmm._workflow.owner import require_policy
 from fdadmm._workflow.recipes import parse_loss
 from fdadmm._workflow.sample import Sample, note_imputed, without_gaps
-from fdadmm._workflow.stored import Extra, ExtraColumn, Feature, Number, Share, Stored
+from fdadmm._workflow.stored import Extra, ExtraColumn, Feature, Matching, Number, Share, Stored
 from fdadmm._workflow.target import Extras
 
 FLAGS = ("imputed", "unseen")
@@ -64,6 +65,7 @@ class Prediction:
     rows_matched: int
     #: At the label holder, each predicted row's numbers of `imputed` values and `unseen` categories at all owners.
     flags: pl.DataFrame | None
+    matching: Matching | None
 
     def flagged(self) -> "Prediction":
         """With those columns in the frame."""
@@ -78,6 +80,7 @@ class Prediction:
             "rows_read": self.rows_read,
             "rows_matched": self.rows_matched,
             "rows_unpredicted": len(self.unpredicted),
+            "matching": self.matching and self.matching.model_dump(),
         } | {f"rows_{name}": None if self.flags is None else int((self.flags[name] > 0).sum()) for name in FLAGS}
 
     def table(self, with_unpredicted: bool, with_flags: bool) -> pl.DataFrame | None:
@@ -182,7 +185,14 @@ def needs(record: Stored, request: Request) -> list[tuple[Share, list[str]]]:
 
 def text_columns(record: Stored) -> list[str]:
     strata = [own.column for role, own in record.extras.items() if role == "strata"]
-    return strata + [own.column for agent in record.agents for own in agent.features if own.kind == "category"]
+    fields = [own.column for agent in record.agents if agent.match for own in agent.match.fields.values()]
+    return strata + fields + [own.column for agent in record.agents for own in agent.features if own.kind == "category"]
+
+
+def with_repeats(table: Table, share: Share, record: Stored, is_asked: bool) -> Table:
+    """The label holder's table may have them on request, or if it could in the fit."""
+    is_usual = record.people is not None and bool(table.id_columns or table.fields)
+    return table.with_repeats() if share.name == record.label_holder and (is_asked or is_usual) else table
 
 
 def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Share]], request: Request) -> Prediction:
@@ -198,21 +208,31 @@ def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Shar
     complete = {name: own.table for name, own in owners.items()}
     if any(table.problems for table in complete.values()):
         checked(complete)
-    matched = group.align(complete, [table for table, _ in tables.values()])
+    names = {share.name: name for name, (_, share) in tables.items()}
+    holder = names.get(record.label_holder or "", next(iter(tables)))
+    is_by_row = bool(complete[holder].fields or complete[holder].repeats)
+    keys = list(record.matching.keys) if record.matching and complete[holder].fields else []
+    linked = match_rows(group, complete, [table for table, _ in tables.values()], holder, keys)
     group.doing("scoring its rows")
-    samples, first = checked(matched), next(iter(matched.values()))
-    parts, names = (
-        np.zeros((len(first), len(record.intercept) + len(FLAGS))),
-        {share.name: n for n, (_, share) in tables.items()},
-    )
-    offsets = np.zeros((len(first), 1))
+    matched, persons = linked.tables, linked.persons
+    samples, first = checked(matched), matched[holder if is_by_row else next(iter(matched))]
+    width = len(record.intercept) + len(FLAGS)
+    # The others' parts are summed for each person, so that they do not learn who has several rows.
+    parts = np.zeros((len(first) if persons is None else persons.max(initial=-1) + 1, width))
+    of_rows, offsets = np.zeros((len(first), width)), np.zeros((len(first), 1))
     for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
-        parts += own.parts(sample, len(record.intercept))
+        (of_rows if sample.table.repeats else parts)[:] += own.parts(sample, len(record.intercept))
         if (offset := own.extras.offset(sample.table)) is not None:
             offsets += offset[:, None]
     summed, order = group.collect_predicted(parts, len(FLAGS)), np.argsort(first.row_numbers())
+    summed = summed if persons is None else summed[persons] + of_rows
     scores, made_up = summed[:, : -len(FLAGS)] + offsets, summed[:, -len(FLAGS) :]
-    unpredicted = _unpredicted(first, [(tables[name][0], table) for name, table in complete.items()], group.absences())
+    if is_by_row:
+        unpredicted = _left_out(first, tables[holder][0], complete[holder], group)
+    else:
+        unpredicted = _unpredicted(first, [(tables[name][0], own) for name, own in complete.items()], group.absences())
+    if len(unpredicted):
+        note(f"{len(unpredicted):,} rows got no prediction; --unpredicted lists them")
     strata = next((own.strata.codes(matched[name]) for name, own in owners.items() if own.strata), 0 * order)
     frame = _frame(record, first.take(order), scores[order], strata[order], request) if group.holds_labels else None
     flags = (
@@ -224,15 +244,22 @@ def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Shar
             f"at some party, {imputed:,} of the {len(first):,} rows had a value imputed, and {unseen:,} a category "
             "unseen in the fit. --flags says which"
         )
-    return Prediction(frame, unpredicted, {name: len(table) for name, (table, _) in tables.items()}, len(first), flags)
+    read = {name: len(table) for name, (table, _) in tables.items()}
+    return Prediction(frame, unpredicted, read, len(first), flags, linked.report)
 
 
 def parts_of_all(record: Stored, table: Table, request: Request) -> tuple[pl.Series, Floats]:
     """For a party that serves: the ids that it can score, and its parts."""
+    if table.fields:
+        if not len(kept := (people.as_ids(table).is_unique() & people.as_ids(table).is_not_null()).arg_true()):
+            raise ValueError(f"no row of {table.source} has a value of its own in the column of --match")
+        if len(kept) < len(table):
+            note(f"{table.source}: {len(table) - len(kept):,} rows are not served, as --match has a gap or a repeat")
+        table = table.take(kept)
     own = _Rows.read(table, record.agents[0], record, request)
     sample = Sample(own.table, own.found)
     require_none(own.problems(sample, request.missing))
-    return own.table.ids, own.parts(sample, len(record.intercept))
+    return people.as_ids(own.table) if table.fields else own.table.ids, own.parts(sample, len(record.intercept))
 
 
 def _product(block: Any, coefficients: Floats) -> Any:
@@ -247,7 +274,6 @@ def _unpredicted(matched: Table, tables: list[tuple[Table, Table]], known: Mappi
     ids = pl.concat([whole.ids.alias("id") for whole, _ in tables if len(whole) > len(matched)] or [matched.ids[:0]])
     if len(ids):
         ids = ids.unique(maintain_order=True).filter(~ids.unique(maintain_order=True).is_in(matched.ids.implode()))
-        note(f"{len(ids):,} rows got no prediction; --unpredicted lists them")
     reasons = np.full(len(ids), "not at every party", object)
     if known:
         reasons[:] = [known.get(id) for id in ids]
@@ -255,6 +281,15 @@ def _unpredicted(matched: Table, tables: list[tuple[Table, Table]], known: Mappi
         reasons[~ids.is_in(complete.ids.implode()).to_numpy()] = f"a missing value in {whole.source}"
         reasons[~ids.is_in(whole.ids.implode()).to_numpy()] = f"not in {whole.source}"
     return _id_frame(matched, ids).with_columns(reason=pl.Series(reasons.tolist(), dtype=pl.String))
+
+
+def _left_out(matched: Table, whole: Table, complete: Table, group: Group) -> pl.DataFrame:
+    """The same for one table, whose ids are not the others' or not those of single rows."""
+    rows, known = whole.take(np.flatnonzero(~np.isin(whole.row_numbers(), matched.row_numbers()))), group.absences()
+    usual = "not at every party" if group.is_remote else "no match in some file"
+    pairs = zip(rows.ids, np.isin(rows.row_numbers(), complete.row_numbers()), strict=True)
+    reasons = [known.get(id, usual) if is_whole else f"a missing value in {whole.source}" for id, is_whole in pairs]
+    return _id_frame(rows, rows.ids).with_columns(reason=pl.Series(reasons, dtype=pl.String))
 
 
 def _id_frame(table: Table, ids: pl.Series) -> pl.DataFrame:

@@ -38,6 +38,17 @@ def assign(ids: pl.Series, classes: Any, test_size: float | None, folds: int, se
     return assigned
 
 
+def assign_in_groups(
+    ids: pl.Series, groups: Indices, classes: Any, test_size: float | None, folds: int, secret: bytes
+) -> Indices:
+    """As `assign`, but each group stays whole. It is drawn as the row with its least id, in its highest class."""
+    by_id = ids.arg_sort().to_numpy().astype(np.intp)
+    distinct, firsts = np.unique(groups[by_id], return_index=True)
+    places, highest = np.searchsorted(distinct, groups), np.zeros(len(distinct))
+    np.maximum.at(highest, places, 0 if classes is None else classes)
+    return assign(ids.gather(by_id[firsts]), None if classes is None else highest, test_size, folds, secret)[places]
+
+
 def assign_in_strata(
     ids: pl.Series, strata: Floats, events: Floats | None, test_size: float | None, folds: int, secret: bytes
 ) -> Indices:
@@ -51,10 +62,7 @@ def assign_in_strata(
     is_whole = (sizes > 1) & (sizes <= part) & ((sizes < _SMALL) | ((counts == 1) & (2 * sizes <= part)))
     if not is_whole.any():
         return assign(ids, events, test_size, folds, secret)
-    # Each whole stratum is drawn as the row with its least id, in a class of its own kind.
-    by_id = ids.arg_sort().to_numpy().astype(np.intp)
+    # The whole strata form classes of their own kind.
     units = np.where(is_whole[codes], len(ids) + codes, np.arange(len(ids)))
-    distinct, firsts = np.unique(units[by_id], return_index=True)
     classes = np.where(is_whole[codes], 2 + (counts[codes] > 0), 0 if events is None else events)
-    drawn = assign(ids.gather(by_id[firsts]), classes[by_id[firsts]], test_size, folds, secret)
-    return drawn[np.searchsorted(distinct, units)]
+    return assign_in_groups(ids, units, classes, test_size, folds, secret)

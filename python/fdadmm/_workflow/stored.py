@@ -10,9 +10,10 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from fdadmm._files.people import Match
 from fdadmm._files.storage import CONTROLS, AnyPath, replacing, require_file
 
-VERSION = 3
+VERSION = 4
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification", "survival"]
@@ -109,6 +110,31 @@ class Category(Record):
 Feature = Annotated[Number | Category, Field(discriminator="kind")]
 
 
+class FieldCounts(Record):
+    column: str
+    empty: int
+    unreadable: int
+
+
+class MatchColumns(Record):
+    """How one agent's fields were read, by role."""
+
+    fields: dict[str, FieldCounts]
+    country: str | None
+    date_order: str | None
+
+    def as_match(self) -> Match:
+        return Match({role: own.column for role, own in self.fields.items()}, self.country, self.date_order)
+
+
+class Matching(Record):
+    #: For each key, the pairs that agree in it. A matched row is one pair with each file beside the label holder's.
+    keys: Annotated[dict[str, int], Field(min_length=1)]
+    ties: int
+    #: An estimate.
+    false_pairs: int
+
+
 class Share(Record):
     """One agent's part of a model."""
 
@@ -118,6 +144,7 @@ class Share(Record):
     unused: list[str]
     #: Those of them that a guard would have stopped, or that have no estimate.
     dropped: list[str] = Field(default_factory=list)
+    match: MatchColumns | None = None
     features: list[Feature]
 
 
@@ -168,12 +195,17 @@ class Stored(Record):
     l1_ratio: float
     missing: Missing
     target: str | None
+    #: The agent that has the target. Before version 4 it is not stored.
+    holder: str | None = None
     extras: dict[Extra, ExtraColumn] = Field(default_factory=dict)
     classes: list[str] | None
     #: One for each score: a single one, unless there are more than two classes.
     intercept: Annotated[list[float], Field(min_length=1)]
     rows: int
     rows_held_out: int = 0
+    #: Set if a person may have several of the rows.
+    people: int | None = None
+    matching: Matching | None = None
     rounds: int
     bytes: int
     converged: bool
@@ -186,6 +218,10 @@ class Stored(Record):
     #: Set in one party's part of a model, and the same in all parts of one fit.
     joint_fit: str | None = None
     agents: Annotated[list[Share], Field(min_length=1)]
+
+    @property
+    def label_holder(self) -> str | None:
+        return self.holder or next((own.name for own in self.agents if self.target in own.unused), None)
 
     @model_validator(mode="after")
     def _fits_together(self) -> "Stored":

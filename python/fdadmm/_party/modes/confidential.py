@@ -31,6 +31,7 @@ from fdadmm._stats.inference import Errors
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
 from fdadmm._workflow.measures import empty_log_loss
+from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.settings import Settings
 
 if TYPE_CHECKING:
@@ -60,8 +61,8 @@ class _OnStandIn(Group):
 class ConfidentialGroup(PartyGroup):
     """No other party learns any row's class."""
 
-    def __init__(self, session: Session, threads: int) -> None:
-        super().__init__(session, threads)
+    def __init__(self, session: Session, threads: int, bar: bool) -> None:
+        super().__init__(session, threads, bar)
         config = session.config
         self._options_given, self._local = config.options, _OnStandIn(config.options)
         self._is_logistic = isinstance(config.settings.parsed_loss(), losses.LogLoss)
@@ -74,10 +75,10 @@ class ConfidentialGroup(PartyGroup):
         #: At the label holder, the last path with all parties' coefficients.
         self._whole: Path = []
 
-    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+    def link(self, tables: Mapping[str, Table], whole: Sequence[Table], holder: str, keys: Sequence[str]) -> Linked:
         self._member, self._counted = self.session.member(), 0
         self._shares = _core.Confidential(self.session.node, self._member)
-        return super().align(tables, whole)
+        return super().link(tables, whole, holder, keys)
 
     def finish(self) -> None:
         self._shares.finish()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fdadmm._core import PartyError
 from fdadmm._engine import links
 from fdadmm._engine.automatic import Columns, Task, forecasts_over_links
 from fdadmm._engine.options import Options, Problem
@@ -15,7 +16,7 @@ from fdadmm._engine.solver import newton_obstacle
 from fdadmm._party.checkpoint import Checkpoints, data_fingerprint
 from fdadmm._party.modes.group import PartyGroup
 from fdadmm._party.session import Session
-from fdadmm._problem.checks import listing
+from fdadmm._problem.checks import Indices, listing
 from fdadmm._workflow.group import Design
 from fdadmm._workflow.settings import Settings
 
@@ -25,8 +26,16 @@ if TYPE_CHECKING:
 
 class PlainGroup(PartyGroup):
     def __init__(self, session: Session, threads: int, checkpoints: Path | None, bar: bool) -> None:
-        super().__init__(session, threads)
-        self._folder, self._bar = checkpoints, bar
+        super().__init__(session, threads, bar)
+        self._folder = checkpoints
+
+    def spread(self, persons: Indices | None, count: int) -> Indices | None:
+        if not self.announce(persons is not None)[0]:
+            return None
+        counts = self.announce(np.zeros(count) if persons is None else np.bincount(persons)).astype(np.intp)
+        if counts.min() < 1 or counts.sum() > self.session.config.max_ids:
+            raise PartyError(f"the label holder has {counts.sum():,} rows, which max_ids does not allow")
+        return np.repeat(np.arange(len(counts)), counts)
 
     def train(self, design: Design, settings: Settings, alphas: Any) -> "list[list[_Outcome]]":
         """Only a single fit has checkpoints, so the choice of alpha is made anew on resuming."""

@@ -24,6 +24,7 @@ from fdadmm._workflow import measures
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Solved
 from fdadmm._workflow.recipes import parse_loss
+from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Feature, Number
 
@@ -58,12 +59,12 @@ class SealedGroup(PartyGroup):
     """Nobody learns more than its part of the answer: no weight, no count and no split by the labels."""
 
     def __init__(self, session: Session, threads: int, bar: bool) -> None:
-        super().__init__(session, threads)
-        self._bar, self._limits = bar, session.config.guards
+        super().__init__(session, threads, bar)
+        self._limits = session.config.guards
 
-    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
+    def link(self, tables: Mapping[str, Table], whole: Sequence[Table], holder: str, keys: Sequence[str]) -> Linked:
         self._member = self.session.member()
-        return super().align(tables, whole)
+        return super().link(tables, whole, holder, keys)
 
     def finish(self) -> None:
         self._member.brief(b"")

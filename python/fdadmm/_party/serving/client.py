@@ -44,6 +44,8 @@ class _Tables:
     least: tuple[int, str]
     #: Whether some server has one, and so gives its pads only in a second step.
     has_two_steps: bool
+    #: What they are asked by, or nothing for an id.
+    role: str
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,9 @@ class Client:
         for name, count in zip(self.names, rows, strict=True):
             if count > self._config.max_ids:
                 raise PartyError(f"{name} offers more than the {self._config.max_ids} ids that max_ids allows")
+        if len(roles := {head.get("role", "") for head in greetings}) > 1:
+            shown = ", ".join(f"{n} by {own['role'] or 'its id'}" for n, own in zip(self.names, greetings, strict=True))
+            raise PartyError(f"all servers must be asked in the same way, but {shown}")
         size = terms.WORD * (1 + self.width)
         pages, height = [list[bytes]() for _ in own], terms.PAGE // size
         for first in range(0, max(rows), height):
@@ -146,7 +151,7 @@ class Client:
                 pages[at].append(page)
         limits = [(int(head["min_rows"]), name) for head, name in zip(greetings, self.names, strict=True)]
         least = max([(self._config.least_rows("predict"), self._config.label_holder), *limits])
-        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least, max(limits)[0] > 1)
+        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least, max(limits)[0] > 1, roles.pop())
 
     def prepare(self) -> None:
         """Wait for the servers up to the timeout, or while all are loading up to the start's."""
@@ -161,7 +166,18 @@ class Client:
                     raise Unreachable(str(error)) from None
                 time.sleep(_PAUSE)
 
-    def look_up(self, ids: list[str]) -> Found:
+    def role(self) -> str:
+        """What the servers are asked by, or nothing for an id."""
+        deadline = time.monotonic() + self._patience
+        while True:
+            try:
+                return self._current(max(deadline - time.monotonic(), _PAUSE)).role
+            except _NotYet as error:
+                if time.monotonic() > deadline:
+                    raise Unreachable(f"{error}: ask again later") from None
+                time.sleep(_PAUSE)
+
+    def look_up(self, ids: list[str], role: str) -> Found:
         """If a server gets new keys between the two steps, the query starts again."""
         deadline, pool = time.monotonic() + self._patience, ThreadPoolExecutor(self._threads + 1)
         each = pool.map if len(ids) > terms.IDS_AT_ONCE else map
@@ -170,6 +186,9 @@ class Client:
                 # The first question has the whole number, so that a batch is refused before any of it counts.
                 pages = [self._page(ids, 0)]
                 pages += each(partial(self._page, ids), range(terms.IDS_AT_ONCE, len(ids), terms.IDS_AT_ONCE))
+                if other := {own.tables.role for own in pages} - {role}:
+                    way = f"the role {min(other)}: give --match {min(other)}:COLUMN" if min(other) else "id: give --id"
+                    raise PartyError(f"the serving parties find rows by {way}")
                 has, (least, whose) = np.hstack([own.found.has for own in pages]), pages[0].tables.least
                 if np.count_nonzero(has.all(axis=0)) < least:
                     raise PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fdadmm._files import people
 from fdadmm._files.headers import Dialect
 from fdadmm._files.rows import Table, Totals
 from fdadmm._party import reading
@@ -17,6 +18,7 @@ from fdadmm._party.serving.client import Client
 from fdadmm._problem.checks import Floats
 from fdadmm._workflow import predicting
 from fdadmm._workflow.group import Group
+from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.stored import Missing, Stored
 
 
@@ -25,16 +27,18 @@ class _Servers(Group):
 
     is_remote = True
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, role: str) -> None:
         super().__init__()
-        self._client = client
+        self._client, self._role = client, role
 
-    def align(self, tables: Mapping[str, Table], whole: Sequence[Table]) -> dict[str, Table]:
-        ((name, own),) = tables.items()
-        self._ids, found = own.ids, self._client.look_up(own.ids.to_list())
+    def link(self, tables: Mapping[str, Table], whole: Sequence[Table], holder: str, keys: Sequence[str]) -> Linked:
+        """No server has an empty value, which stands for a gap."""
+        own = tables[holder]
+        asked = people.as_ids(own).fill_null("") if self._role else own.ids
+        self._ids, found = own.ids, self._client.look_up(asked.to_list(), self._role)
         self._has, rows = found.has, np.flatnonzero(found.has.all(axis=0))
         self._sums = found.sums[rows].ravel()
-        return {name: own if len(rows) == len(own) else own.take(rows)}
+        return Linked({holder: own if len(rows) == len(own) else own.take(rows)})
 
     def absences(self) -> dict[str, str]:
         rows, names = np.flatnonzero(~self._has.all(axis=0)), np.array(self._client.names)
@@ -79,6 +83,9 @@ class Scorer:
         data: Any,
         id: Any = None,
         *,
+        match: Any = None,
+        country: str | None = None,
+        repeated_ids: bool = False,
         missing: Missing | None = None,
         probabilities: bool = False,
         unpredicted: bool = False,
@@ -92,6 +99,8 @@ class Scorer:
         ----------
         data, id, missing, probabilities, unpredicted, flags, at, dialect
             As in :meth:`Party.predict`. With ``unpredicted``, the reason names the parties that lack an id.
+        match, country, repeated_ids
+            Likewise. ``match`` has the one role by which the servers are asked, unless the model has its column.
 
         Returns
         -------
@@ -105,12 +114,12 @@ class Scorer:
     def _predict(self, given: Mapping[str, Any]) -> predicting.Prediction:
         if self._is_closed:
             raise ValueError("this scorer is closed: call Party.connect again")
-        if given["by_position"] or given["id"] is None:
-            raise ValueError("serving parties find rows by their ids, and not by position: name the id column")
-        record, name, servers = self._record, self._config.label_holder, _Servers(self._client)
+        record, name = self._record, self._config.label_holder
         request = predicting.Request.read(record, given)
+        # Where only an id can be meant, a faulty table is refused before any server is asked.
+        role = self._client.role() if given["match"] or record.agents[0].match else ""
         totals: Totals = "evident" if isinstance(given["data"], str | os.PathLike) else "none"
-        own = reading.read_table(name, given, {}, predicting.text_columns(record), request.missing, totals)
+        own, servers = reading.read_served(record, given, request.missing, role, totals), _Servers(self._client, role)
         found = predicting.predict(servers, record, {name: (own, record.agents[0])}, request)
         if self._log:
             self._log.write(

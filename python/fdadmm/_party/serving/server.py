@@ -36,6 +36,8 @@ class _Stock:
     rows: int
     width: int
     terms: dict[str, str]
+    #: What it is asked by, or nothing for an id.
+    role: str
 
 
 class Server:
@@ -86,11 +88,12 @@ class Server:
     def _load(self, secret: bytes) -> _Stock:
         record = reading.require_own(self._config, self._name, Model.load(self._given["model"])._stored)
         request = predicting.Request.read(record, self._given)
-        table = reading.read_table(self._name, self._given, {}, predicting.text_columns(record), request.missing)
+        role = reading.served_role(record, self._given)
+        table = reading.read_served(record, self._given, request.missing, role, "evident")
         ids, parts = predicting.parts_of_all(record, table, request)
         numbers, coding = terms.packed(parts), terms.coding(self._config, record, secret)
         shelf = _core.Shelf(ids.to_list(), numbers.ravel(), coding, self._least > 1, self._threads)
-        return _Stock(shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record))
+        return _Stock(shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record), role)
 
     def _reload(self, secret: bytes, say: Callable[..., None]) -> None:
         try:
@@ -112,7 +115,7 @@ class Server:
         if (stock := self._stock) is None:
             return {terms.STATE: terms.STARTING}, b""
         if head["asks"] == "greeting":
-            facts = {"key": stock.key, "rows": str(stock.rows), "min_rows": str(self._least)}
+            facts = {"key": stock.key, "rows": str(stock.rows), "min_rows": str(self._least), "role": stock.role}
             return facts | {f"term {name}": value for name, value in stock.terms.items()}, b""
         if head["key"] != stock.key:
             return {terms.STATE: terms.RENEWED}, b""
