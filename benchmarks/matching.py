@@ -13,7 +13,13 @@ from loopback import Relays, write_network
 from persons import ROLES, files
 
 SHAPES = (20_000, 0.5), (20_000, 0.05), (200_000, 0.5), (1_000_000, 0.5)
-FEBRL = {"given": "given_name", "family": "surname", "birth": "date_of_birth", "address": "address", "postcode": "postcode"}
+FEBRL = {
+    "given": "given_name",
+    "family": "surname",
+    "birth": "date_of_birth",
+    "address": "address",
+    "postcode": "postcode",
+}
 
 
 def judged(name: str, data: dict[str, pd.DataFrame], roles: dict[str, str]) -> list[str]:
@@ -24,7 +30,12 @@ def judged(name: str, data: dict[str, pd.DataFrame], roles: dict[str, str]) -> l
         seconds, model = timed(lambda: tables.fit(paths, "person", "y", match=roles, pairs=Path(folder, "pairs.csv")))
         pairs, found = pd.read_csv(Path(folder, "pairs.csv")), model.summary()["matching"]
     right, common = (pairs["p0"] == pairs["p1"]).sum(), data["p0"]["person"].isin(data["p1"]["person"]).sum()
-    figures = f"{right / len(pairs):.4f}", f"{right / common:.3f}", f"{len(pairs) - right:,}", f"{found['false_pairs']:,}"
+    figures = (
+        f"{right / len(pairs):.4f}",
+        f"{right / common:.3f}",
+        f"{len(pairs) - right:,}",
+        f"{found['false_pairs']:,}",
+    )
     return [name, str(len(found["keys"])), *figures, f"{seconds:.1f}"]
 
 

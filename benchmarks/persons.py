@@ -21,7 +21,9 @@ def _population(rng: np.random.Generator, count: int) -> pd.DataFrame:
     for values in (given, days):
         alike = np.flatnonzero((np.diff(homes) == 0) & (rng.random(count - 1) < 0.016))
         values[alike + 1] = values[alike]
-    streets = rng.integers(1, 150, count + 1).astype(str).astype(object) + " " + _names(rng, 8000, count + 1) + " Street"
+    streets = (
+        rng.integers(1, 150, count + 1).astype(str).astype(object) + " " + _names(rng, 8000, count + 1) + " Street"
+    )
     return pd.DataFrame(
         {
             "person": np.arange(count),
@@ -62,7 +64,9 @@ def files(rows: int, common: float = 0.5, count: int = 2, seed: int = 0) -> dict
     for at in range(count):
         own = np.r_[:shared, shared + at * (rows - shared) : shared + (at + 1) * (rows - shared)]
         table = _written(rng, everyone.iloc[own])
-        table = table.assign(x=values[table["person"], at], birth=table["birth"].dt.strftime("%d.%m.%Y" if at else "%F"))
+        table = table.assign(
+            x=values[table["person"], at], birth=table["birth"].dt.strftime("%d.%m.%Y" if at else "%F")
+        )
         if at:
             table["family"] = table["family"].str.replace("ü", "ue").str.upper()
             table["address"] = table["address"].str.replace("Street", "St.")

@@ -1,6 +1,7 @@
 //! The roles, their forms, and the keys that can be made of them. All this is public.
 
 use crate::error::{Error, Result};
+use std::cmp::{max, min};
 
 pub const MOST_FIELDS: usize = 16;
 pub const MOST_KEYS: usize = 64;
@@ -33,7 +34,7 @@ const ENDS: [Part; 2] =
 const OF_DATES: [Part; 3] = [
     ("year_month", |date| date[..6].into()),
     ("year_day", |date| [&date[..4], &date[6..]].concat()),
-    ("day_month", |date| [date[4..6].min(&date[6..]), date[4..6].max(&date[6..])].concat()),
+    ("day_month", |date| [min(&date[4..6], &date[6..]), max(&date[4..6], &date[6..])].concat()),
 ];
 const OF_ADDRESSES: [Part; 2] = [
     ("number", |text| text.iter().copied().take_while(u8::is_ascii_digit).collect()),

@@ -102,12 +102,12 @@ impl<P: Fn(usize) -> Result<()>> Side<'_, P> {
         for at in 0..=self.keys.len() {
             if let Some(&key) = self.keys.get(at).filter(|_| self.rules.private) {
                 let points = self.points(key)?;
-                self.star.to_all(Topic::Points, points).await?;
+                self.star.broadcast(Topic::Points, points).await?;
             }
             let Some(at) = at.checked_sub(1) else { continue };
             let answers: Vec<Vec<Point>> =
-                if self.rules.private { self.star.to_root(Topic::Points, Vec::new()).await? } else { Vec::new() };
-            let theirs: Vec<Vec<Tag>> = self.star.to_root(Topic::Tags, Vec::new()).await?;
+                if self.rules.private { self.star.gather(Topic::Points, Vec::new()).await? } else { Vec::new() };
+            let theirs: Vec<Vec<Tag>> = self.star.gather(Topic::Tags, Vec::new()).await?;
             for (other, &(_, party)) in others.iter().enumerate() {
                 let own = match answers.get(other) {
                     Some(points) => tags(&self.product(points, self.factor.invert(), party)?),
@@ -126,7 +126,7 @@ impl<P: Fn(usize) -> Result<()>> Side<'_, P> {
         for (at, &key) in self.keys.iter().enumerate() {
             let own = if self.rules.private { tags(&self.points(key)?) } else { self.offer(key)? };
             if self.rules.private {
-                let points: Vec<Point> = self.star.to_all(Topic::Points, Vec::new()).await?;
+                let points: Vec<Point> = self.star.broadcast(Topic::Points, Vec::new()).await?;
                 if at == 0 {
                     disguise = shuffled(points.len())?;
                 } else if points.len() != disguise.len() {
@@ -134,9 +134,9 @@ impl<P: Fn(usize) -> Result<()>> Side<'_, P> {
                 }
                 let points: Vec<Point> = disguise.iter().map(|&row| points[row as usize]).collect();
                 let answers = self.product(&points, self.factor, root)?;
-                self.star.to_root(Topic::Points, answers).await?;
+                self.star.gather(Topic::Points, answers).await?;
             }
-            self.star.to_root(Topic::Tags, own).await?;
+            self.star.gather(Topic::Tags, own).await?;
             (self.progress)(at + 1)?;
         }
         Ok(disguise)
@@ -146,22 +146,22 @@ impl<P: Fn(usize) -> Result<()>> Side<'_, P> {
     async fn trace(&mut self, settled: &mut Settled) -> Result<Vec<u32>> {
         let (others, mut counts) = (self.star.below(), vec![0; self.order.len()]);
         let winners = settled.pairs.iter().map(|pairs| written(pairs.iter().map(|pair| pair.rows[0]))).collect();
-        self.star.to_each(Topic::Matches, winners).await?;
-        for (list, &(_, party)) in self.star.to_root(Topic::Matches, Vec::new()).await?.iter().zip(&others) {
+        self.star.scatter(Topic::Matches, winners).await?;
+        for (list, &(_, party)) in self.star.gather(Topic::Matches, Vec::new()).await?.iter().zip(&others) {
             let rows = self.read(list, |at| self.order.get(at).copied(), party)?;
             rows.into_iter().for_each(|row| counts[row as usize] += 1);
         }
         let rows: Vec<u32> = (0..counts.len() as u32).filter(|&row| counts[row as usize] == others.len()).collect();
         self.require_enough(rows.len())?;
         let positions = inverted(&self.order);
-        self.star.to_all(Topic::Matches, written(rows.iter().map(|&row| positions[row as usize]))).await?;
-        let lists = self.star.to_root(Topic::Matches, Vec::new()).await?;
+        self.star.broadcast(Topic::Matches, written(rows.iter().map(|&row| positions[row as usize]))).await?;
+        let lists = self.star.gather(Topic::Matches, Vec::new()).await?;
         for ((list, pairs), &(_, party)) in lists.iter().zip(&mut settled.pairs).zip(&others) {
             let pair = |at: usize| Some(pairs[pairs.binary_search_by_key(&at, |pair| pair.rows[0] as usize).ok()?]);
             *pairs = self.read(list, pair, party)?;
         }
         let partners = settled.pairs.iter().map(|pairs| written(pairs.iter().map(|pair| pair.rows[1]))).collect();
-        self.star.to_each(Topic::Matches, partners).await?;
+        self.star.scatter(Topic::Matches, partners).await?;
         Ok(rows)
     }
 
@@ -169,15 +169,15 @@ impl<P: Fn(usize) -> Result<()>> Side<'_, P> {
     async fn follow(&mut self, disguise: &[u32], root: usize) -> Result<Vec<u32>> {
         let is_plain = !self.rules.private;
         let through = |order: &[u32], at: usize| if is_plain { Some(at as u32) } else { order.get(at).copied() };
-        let winners = self.star.to_each(Topic::Matches, Vec::new()).await?;
+        let winners = self.star.scatter(Topic::Matches, Vec::new()).await?;
         let winners = sorted(self.read(&winners, |at| through(disguise, at), root)?);
-        self.star.to_root(Topic::Matches, written(winners)).await?;
-        let (common, back) = (self.star.to_all(Topic::Matches, Vec::new()).await?, inverted(disguise));
+        self.star.gather(Topic::Matches, written(winners)).await?;
+        let (common, back) = (self.star.broadcast(Topic::Matches, Vec::new()).await?, inverted(disguise));
         self.require_enough(common.len())?;
         let common = self.read(&common, |at| through(&back, at), root)?;
         let asked = sorted(common.clone());
-        self.star.to_root(Topic::Matches, written(asked.iter().copied())).await?;
-        let partners = self.star.to_each(Topic::Matches, Vec::new()).await?;
+        self.star.gather(Topic::Matches, written(asked.iter().copied())).await?;
+        let partners = self.star.scatter(Topic::Matches, Vec::new()).await?;
         let rows = self.read(&partners, |at| self.order.get(at).copied(), root)?;
         let rows: Option<_> = common.iter().map(|at| rows.get(asked.binary_search(at).ok()?).copied()).collect();
         rows.ok_or_else(|| self.blame(root, "its matches are too few"))

@@ -44,7 +44,7 @@ impl Star<'_> {
     }
 
     /// Returns the root's list.
-    pub async fn to_all<const N: usize>(&mut self, topic: Topic, mut list: Vec<[u8; N]>) -> Result<Vec<[u8; N]>> {
+    pub async fn broadcast<const N: usize>(&mut self, topic: Topic, mut list: Vec<[u8; N]>) -> Result<Vec<[u8; N]>> {
         if let Some(parent) = self.parent() {
             list = self.receive(parent, topic).await?;
         }
@@ -53,7 +53,7 @@ impl Star<'_> {
     }
 
     /// The root gives a list for each party below it, and each of those gets its own.
-    pub async fn to_each<const N: usize>(&mut self, topic: Topic, lists: Vec<Vec<[u8; N]>>) -> Result<Vec<[u8; N]>> {
+    pub async fn scatter<const N: usize>(&mut self, topic: Topic, lists: Vec<Vec<[u8; N]>>) -> Result<Vec<[u8; N]>> {
         let Some(parent) = self.parent() else {
             self.below().into_iter().zip(lists).for_each(|((child, _), list)| self.send(&[child], topic, list));
             return Ok(Vec::new());
@@ -67,7 +67,7 @@ impl Star<'_> {
     }
 
     /// The root gets the list of each party below it.
-    pub async fn to_root<const N: usize>(&mut self, topic: Topic, own: Vec<[u8; N]>) -> Result<Vec<Vec<[u8; N]>>> {
+    pub async fn gather<const N: usize>(&mut self, topic: Topic, own: Vec<[u8; N]>) -> Result<Vec<Vec<[u8; N]>>> {
         let (parent, mut lists) = (self.parent(), Vec::new());
         self.send(parent.as_slice(), topic, own);
         for (child, _) in self.below() {

@@ -17,7 +17,10 @@ UNPENALIZED = {"penalty": "none"}
 
 
 def owners(count=2, rows=400):
-    return {name: own.rename(columns={"person": "id"}).drop(columns="email") for name, own in files(rows, 0.7, count).items()}
+    return {
+        name: own.rename(columns={"person": "id"}).drop(columns="email")
+        for name, own in files(rows, 0.7, count).items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -53,7 +56,12 @@ def test_the_commands_check_fit_resume_and_predict(venture, monkeypatch):
         assert " keys/s" in venture.log("p1") and "agree in given" in venture.log("p1")
         assert ("Resuming" in venture.log("p1")) == bool(attempt)
     assert_allclose(coefficients(venture.parts()), coefficients([venture.central(match=ROLES)]), atol=1e-5)
-    venture.finish({name: venture.start(name, *["--out", "found.csv"] * (name == "p0"), command="predict") for name in venture.data})
+    venture.finish(
+        {
+            name: venture.start(name, *["--out", "found.csv"] * (name == "p0"), command="predict")
+            for name in venture.data
+        }
+    )
     assert "agree in" in venture.log("p0") and "agree in" not in venture.log("p1")
     monkeypatch.chdir(venture.folder)
     other = venture.launch("p0", "party", "check", "network.toml", "--name", "p0", "--key", "keys/p0.key")
@@ -93,7 +101,9 @@ def test_nothing_that_travels_can_be_linked_to_a_token_or_to_a_row(venture, tran
         (folder := venture.folder / str(len(runs))).mkdir()
         with type(venture)(folder) as own:
             own.set_up(data, {}).in_threads(lambda name, own=own: own.fit(name, log=True, match=ROLES))
-        runs.append({name: [(topic, bytes(each)) for _, topic, each in sent] for name, sent in transcripts.sent.items()})
+        runs.append(
+            {name: [(topic, bytes(each)) for _, topic, each in sent] for name, sent in transcripts.sent.items()}
+        )
     points = [own for run in runs for sent in run.values() for topic, own in sent if topic in ("Points", "Tags")]
     words = np.frombuffer(b"".join(points), "<u8")
     assert len(np.unique(words)) == len(words) > 20_000
@@ -118,7 +128,9 @@ def test_repeated_ids(venture, transcripts):
     parts = venture.in_threads(lambda name: venture.fit(name, repeated_ids=name == "p0"))
     central = venture.central(repeated_ids=True)
     assert_allclose(coefficients(parts), coefficients([central]), atol=1e-5)
-    found, *_ = venture.in_threads(lambda name: venture.party(name, log=True).predict(parts[int(name[1])], data[name], "id"))
+    found, *_ = venture.in_threads(
+        lambda name: venture.party(name, log=True).predict(parts[int(name[1])], data[name], "id")
+    )
     assert_allclose(found["prediction"], central.predict(data, "id")["prediction"], atol=1e-4)
     (size,) = {len(own) for _, topic, own in transcripts.sent["p0"] if topic == "Scores"}
     assert size == 3 * 16 * central.summary()["people"]
@@ -131,7 +143,10 @@ def test_the_confidential_mode_refuses_repeated_ids(venture):
 
 
 def test_a_server_is_asked_by_one_role(venture):
-    data = {name: own.rename(columns={"person": "id"})[["id", "email", "x", *["y"] * (name == "p0")]] for name, own in files(300).items()}
+    data = {
+        name: own.rename(columns={"person": "id"})[["id", "email", "x", *["y"] * (name == "p0")]]
+        for name, own in files(300).items()
+    }
     data["p1"] = data["p1"].assign(email=data["p1"]["email"].str.upper())
     venture.set_up(data, UNPENALIZED)
     venture.in_threads(lambda name: venture.fit(name, match={"email": "email"}, out=venture.folder / f"{name}.json"))

@@ -22,7 +22,10 @@ def matched(data, folder, roles=ROLES, **options):
     return model, pd.read_csv(folder / "pairs.csv")
 
 
-@pytest.mark.parametrize(("rows", "common", "count", "recall"), [(20_000, 0.5, 2, 0.94), (20_000, 0.05, 2, 0.88), (300, 0.5, 2, 0.9), (3000, 0.6, 4, 0.85)])
+@pytest.mark.parametrize(
+    ("rows", "common", "count", "recall"),
+    [(20_000, 0.5, 2, 0.94), (20_000, 0.05, 2, 0.88), (300, 0.5, 2, 0.9), (3000, 0.6, 4, 0.85)],
+)
 def test_precision_and_recall(tmp_path, rows, common, count, recall):
     _, pairs = matched(files(rows, common, count), tmp_path)
     right = (pairs.nunique(axis=1) == 1).sum()
@@ -40,7 +43,9 @@ def test_false_pairs_are_estimated_and_warned_of(tmp_path, keys):
 def test_people_who_stand_in_a_file_twice_cost_no_keys(tmp_path):
     data, again = files(5000), files(5000)["p1"].head(150)
     again = again.assign(person=again["person"] + 10**6, postcode=np.where(again.index % 2, again["postcode"], "99999"))
-    (_, before), (model, after) = (matched(own, tmp_path) for own in (data, data | {"p1": pd.concat([data["p1"], again])}))
+    (_, before), (model, after) = (
+        matched(own, tmp_path) for own in (data, data | {"p1": pd.concat([data["p1"], again])})
+    )
     assert len(after) > len(before) - 100 and model.summary()["matching"]["ties"] >= 150
 
 
@@ -48,7 +53,9 @@ def test_people_who_stand_in_a_file_twice_cost_no_keys(tmp_path):
 def test_the_vote_is_that_of_a_slow_twin(tmp_path, seed):
     rng, keys = np.random.default_rng(seed), ["a+b", "a+c", "b+c", "d"]
     data = {
-        name: pd.DataFrame({role: rng.integers(1, 80 if role == "d" else 10, 60) for role in "abcd"}).assign(**{column: rng.random(60)})
+        name: pd.DataFrame({role: rng.integers(1, 80 if role == "d" else 10, 60) for role in "abcd"}).assign(
+            **{column: rng.random(60)}
+        )
         for name, column in (("p0", "y"), ("p1", "x"))
     }
     votes = Counter()
@@ -72,11 +79,15 @@ def test_the_commands_fit_the_matched_rows_and_predict_alike(in_a_folder, tmp_pa
     pairs = pd.read_csv("pairs.csv")
     first, second = (own.iloc[pairs[name] - 1] for name, own in data.items())
     reference = LinearRegression().fit(X := np.c_[first["x"], second["x"]], first["y"])
-    assert_allclose(coefficients([tables.Model.load("model.json")]), [*reference.coef_, reference.intercept_], atol=1e-6)
+    assert_allclose(
+        coefficients([tables.Model.load("model.json")]), [*reference.coef_, reference.intercept_], atol=1e-6
+    )
     again = run("predict", "model.json", *paths[::-1], "--out", "found.csv", "--unpredicted", "rest.csv")
     assert again["matching"] == summary["matching"] and again["rows_unpredicted"] == 2000 - len(pairs)
     found = pd.read_csv("found.csv")
-    assert found["row"].to_list() == pairs["p0"].to_list() and set(pd.read_csv("rest.csv")["reason"]) == {"no match in some file"}
+    assert found["row"].to_list() == pairs["p0"].to_list() and set(pd.read_csv("rest.csv")["reason"]) == {
+        "no match in some file"
+    }
     assert_allclose(found["prediction"], reference.predict(X), atol=1e-5)
     by_id = {name: own[["person", "x"]] for name, own in data.items()}
     assert len(tables.Model.load("model.json").predict(by_id, "person")) == 1000
@@ -114,7 +125,11 @@ def test_errors(in_a_folder, tmp_path, flags, words):
 )
 def test_an_id_that_matches_badly(recwarn, spell, kind):
     ids = [spell(at) for at in range(140)]
-    tables.fit({"a": pd.DataFrame({"id": ids[:100], "y": range(100)}), "b": pd.DataFrame({"id": ids[40:], "x": range(100)})}, "id", "y")
+    tables.fit(
+        {"a": pd.DataFrame({"id": ids[:100], "y": range(100)}), "b": pd.DataFrame({"id": ids[40:], "x": range(100)})},
+        "id",
+        "y",
+    )
     hints = [str(own.message) for own in recwarn if "use --match" in str(own.message)]
     assert [f"looks like {kind}" in own for own in hints] == [True] * bool(kind)
 

@@ -90,7 +90,9 @@ def test_a_column_that_does_not_fit(role, cells, words):
 
 
 def test_gaps_are_counted_and_warned_of():
-    first = pd.DataFrame({"mail": [f"{at}@example.org" for at in range(20)], "tel": ["+4930901820", "?!", "x"] + [None] * 17})
+    first = pd.DataFrame(
+        {"mail": [f"{at}@example.org" for at in range(20)], "tel": ["+4930901820", "?!", "x"] + [None] * 17}
+    )
     data = {"a": first.assign(y=range(20)), "b": first.assign(x=range(20))}
     with pytest.warns(tables.DataWarning, match="'tel' is mostly empty or unreadable as phone"):
         summary = tables.fit(data, target="y", match={"email": "mail", "phone": "tel"}).summary()

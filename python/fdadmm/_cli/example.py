@@ -44,7 +44,9 @@ def _people(rng: "np.random.Generator") -> "dict[str, pl.DataFrame]":
     clinic = table.head(_ROWS).drop("years_exposed")
     registry = table.tail(_ROWS).drop("bmi", "outcome").rename({"dob": "born"})[rng.permutation(_ROWS)]
     registry = registry.with_columns(
-        slipped(registry["first_name"]), slipped(registry["surname"]).str.to_uppercase(), pl.col("born").dt.strftime("%d.%m.%Y")
+        slipped(registry["first_name"]),
+        slipped(registry["surname"]).str.to_uppercase(),
+        pl.col("born").dt.strftime("%d.%m.%Y"),
     )
     return {"clinic": clinic.with_columns(slipped(clinic["zip"])), "registry": registry}
 

@@ -78,7 +78,9 @@ def fit(
     match_key: options.MatchKey = None,
     country: options.Country = None,
     repeated_ids: options.RepeatedIds = False,
-    pairs: Annotated[Path | None, Option(metavar="FILE", help="Write each file's id of every matched row here.")] = None,
+    pairs: Annotated[
+        Path | None, Option(metavar="FILE", help="Write each file's id of every matched row here.")
+    ] = None,
     task: Annotated[options.Task | None, Option(help="By default, classification if the target is text.")] = None,
     loss: Annotated[str | None, Option(metavar="NAME", help="See the list below.")] = None,
     penalty: Annotated[

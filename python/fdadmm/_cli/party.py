@@ -39,7 +39,10 @@ def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     name, each = given["name"], options.Files({given["name"]: given["data"]})
     plain = ("data", "by_position", "target", "weight", "offset", "exposure", "event", "entry", "strata")
     return {
-        **{option: given[option] for option in (*plain, "checkpoint", "repeated_ids", "standardize", "drop_rare_columns")},
+        **{
+            option: given[option]
+            for option in (*plain, "checkpoint", "repeated_ids", "standardize", "drop_rare_columns")
+        },
         **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
         "id": each.nearest(given["id"])[name] or None,
         "match": [f"{role}:{column}" for role, column in each.matching(given)["match"].get(name, {}).items()],
@@ -206,7 +209,9 @@ def serve(
     data: _Data,
     model: _Part,
     id: options.Id = None,
-    match: Annotated[list[str] | None, Option(metavar="ROLE:COLUMN", help="Be asked by it, such as email or phone.")] = None,
+    match: Annotated[
+        list[str] | None, Option(metavar="ROLE:COLUMN", help="Be asked by it, such as email or phone.")
+    ] = None,
     country: options.Country = None,
     listen: _Listen = None,
     log: Annotated[

@@ -38,7 +38,11 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
         yield f"About {found['false_pairs']:,} of the pairs are false, and {found['ties']:,} rows were left out as ties"
         yield from (f"  {count:>9,} agree in {key}" for key, count in found["keys"].items())
     for agent, own in summary.get("fields", {}).items():
-        gaps = [f"{f['column']} {f['empty']:,} and {f['unreadable']:,}" for f in own.values() if f["empty"] + f["unreadable"]]
+        gaps = [
+            f"{f['column']} {f['empty']:,} and {f['unreadable']:,}"
+            for f in own.values()
+            if f["empty"] + f["unreadable"]
+        ]
         yield from [f"{agent}: empty and unreadable cells: {', '.join(gaps)}"] * bool(gaps)
     for agent, own in summary.get("dates", {}).items():
         yield f"{agent}: the dates in {', '.join(list(own)[:_MOST_SHOWN])} count as days since 1970-01-01"

@@ -42,7 +42,9 @@ def align(tables: Sequence[Table]) -> list[Table]:
         joined = shared.join(table.ids.to_frame("id").with_row_index(str(at)), on="id", maintain_order="left")
         if joined.is_empty():
             before = " and ".join(earlier.source for earlier in tables[:at])
-            causes = ". ".join(["Ids are compared as text", *near_misses(tables), *filter(None, [suggestion(table, 0)])])
+            causes = ". ".join(
+                ["Ids are compared as text", *near_misses(tables), *filter(None, [suggestion(table, 0)])]
+            )
             raise ValueError(
                 f"no id is in all files: {before} {'has' if at == 1 else 'share'} ids like "
                 f"{listing(legible(shared['id'].head(4)))}, and {table.source} has "

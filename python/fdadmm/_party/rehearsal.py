@@ -76,7 +76,11 @@ class Rehearsal:
             (True, f"if each party has as many columns, the sealed fit sends about {effort.size(count)} over all links")
             for count in filter(None, [self.traffic])
         ]
-        return ([(False, text) for text in self.problems] or [(True, ready)]) + [(True, text) for text in self.fields] + cost
+        return (
+            ([(False, text) for text in self.problems] or [(True, ready)])
+            + [(True, text) for text in self.fields]
+            + cost
+        )
 
     def advice(self) -> str:
         if self.unmended:

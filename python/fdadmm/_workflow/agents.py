@@ -95,7 +95,9 @@ def read_files(
     named = name_files(files)
     ids, dialects = for_each("--id", id, list(named)), for_each("dialect", dialect, list(named))
     if not (by_position or has_fields) and (lacking := [name for name, own in ids.items() if not as_list(own)]):
-        raise ValueError(f"--id names no column for {listing(lacking)}. Files without ids need --match or --by-position")
+        raise ValueError(
+            f"--id names no column for {listing(lacking)}. Files without ids need --match or --by-position"
+        )
     spread = [for_each("an option", given, list(named)) for given in texts]
 
     def read(name: str) -> Table:

@@ -24,7 +24,14 @@ from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Inference, Search, Stored
 
 
-def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: bool, keys: Sequence[str], pairs: AnyPath | None = None) -> Model:
+def fit(
+    group: Group,
+    owners: Sequence[Owner],
+    settings: Settings,
+    standardize: bool,
+    keys: Sequence[str],
+    pairs: AnyPath | None = None,
+) -> Model:
     """`owners` are those in this process: all of them, or one party. `keys` are the match keys, if they are fixed."""
     holder = next((owner for owner in owners if owner.target), owners[0])
     samples, linked = _match(group, owners, holder.name, keys)
@@ -97,7 +104,9 @@ def fit(group: Group, owners: Sequence[Owner], settings: Settings, standardize: 
         inference=inference,
         baseline=stored_hazards(baseline) if baseline else None,
         joint_fit=group.joint_mark(),
-        agents=[o.share(features[o.name], x, e) for o, x, e in zip(owners, by_agent(coefficients), spreads, strict=True)],
+        agents=[
+            o.share(features[o.name], x, e) for o, x, e in zip(owners, by_agent(coefficients), spreads, strict=True)
+        ],
     )
     if pairs is not None:
         write_table(pl.DataFrame({name: sample.table.named() for name, sample in samples.items()}), pairs)

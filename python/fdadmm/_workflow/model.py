@@ -187,7 +187,9 @@ class Model:
         texts = [predicting.text_columns(record), {name: list(own.columns.values()) for name, own in matches.items()}]
         has_fields = any(own.match for own in record.agents) or any(own.columns for own in matches.values())
         drop = request.missing == "drop"
-        tables = read_files(files, given["id"], given["by_position"], texts, given["dialect"], drop, "evident", has_fields)
+        tables = read_files(
+            files, given["id"], given["by_position"], texts, given["dialect"], drop, "evident", has_fields
+        )
         shares = match_files(predicting.needs(record, request), tables)
         for name, share in shares.items():
             own = linking.as_in_fit(tables[name], share.match, matches[name], given["by_position"])

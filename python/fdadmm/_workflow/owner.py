@@ -200,5 +200,10 @@ class Owner:
         kept = {feature.column for feature in features}
         dropped = [name for name in self.features if name not in kept]
         return Share(
-            name=self.name, rows_read=self.rows_read, unused=self.unused + dropped, dropped=dropped, match=stored_fields(self.table), features=features
+            name=self.name,
+            rows_read=self.rows_read,
+            unused=self.unused + dropped,
+            dropped=dropped,
+            match=stored_fields(self.table),
+            features=features,
         )

@@ -30,8 +30,8 @@ from fdadmm._problem.partition import Layout
 from fdadmm._stats.inference import Errors
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
-from fdadmm._workflow.measures import empty_log_loss
 from fdadmm._workflow.linking import Linked
+from fdadmm._workflow.measures import empty_log_loss
 from fdadmm._workflow.settings import Settings
 
 if TYPE_CHECKING:

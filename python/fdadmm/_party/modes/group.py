@@ -80,7 +80,9 @@ class PartyGroup(Group):
         session = self.session
         session.meet()
         roles = sorted(own.fields.by_role) if own.fields else [] if own.id_columns else [_BY_POSITION]
-        ways = {name: text.partition("\n") for name, text in session.texts(f"{' '.join(roles)}\n{', '.join(keys)}").items()}
+        ways = {
+            name: text.partition("\n") for name, text in session.texts(f"{' '.join(roles)}\n{', '.join(keys)}").items()
+        }
         self.doing("")  # all parties find a difference out by themselves
         if 0 < len(positional := [name for name, way in ways.items() if way[0] == _BY_POSITION]) < len(ways):
             raise PartyError(f"only {listing(positional)} match rows --by-position: all parties must, or none")

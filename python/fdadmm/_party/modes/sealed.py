@@ -23,8 +23,8 @@ from fdadmm._stats.inference import Errors
 from fdadmm._workflow import measures
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Solved
-from fdadmm._workflow.recipes import parse_loss
 from fdadmm._workflow.linking import Linked
+from fdadmm._workflow.recipes import parse_loss
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Feature, Number
 

@@ -93,7 +93,9 @@ class Server:
         ids, parts = predicting.parts_of_all(record, table, request)
         numbers, coding = terms.packed(parts), terms.coding(self._config, record, secret)
         shelf = _core.Shelf(ids.to_list(), numbers.ravel(), coding, self._least > 1, self._threads)
-        return _Stock(shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record), role)
+        return _Stock(
+            shelf, shelf.public_key.hex(), len(ids), numbers.shape[1], terms.agreed(self._config, record), role
+        )
 
     def _reload(self, secret: bytes, say: Callable[..., None]) -> None:
         try:
