@@ -18,8 +18,9 @@ def _population(rng: np.random.Generator, count: int) -> pd.DataFrame:
     """Households share an address and a family name. One person in a hundred has a twin, and one a namesake."""
     homes = np.cumsum(rng.random(count) < 0.4)
     given, days = _names(rng, 2000, count), rng.integers(-12_000, 13_000, count)
-    for values in (given, days):
-        alike = np.flatnonzero((np.diff(homes) == 0) & (rng.random(count - 1) < 0.016))
+    kinds = rng.integers(60, size=count - 1)
+    for kind, values in enumerate([given, days]):
+        alike = np.flatnonzero((np.diff(homes) == 0) & (kinds == kind))
         values[alike + 1] = values[alike]
     streets = (
         rng.integers(1, 150, count + 1).astype(str).astype(object) + " " + _names(rng, 8000, count + 1) + " Street"

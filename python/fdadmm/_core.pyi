@@ -88,7 +88,7 @@ class Listener:
 _Entry: TypeAlias = tuple[float, str, str, str | None, int, bytes | None]
 
 # The keys, the chances that strangers agree in one of the first so many, and whether all keys count.
-_Plan: TypeAlias = tuple[list[str], list[float], bool]
+_Plan: TypeAlias = tuple[list[str], list[float], float, bool]
 # The pairs of each key that counts, the ties, and about how many pairs are false.
 _Report: TypeAlias = tuple[list[int], int, float]
 

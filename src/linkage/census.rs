@@ -106,6 +106,27 @@ impl<'a> Census<'a> {
             && !scheme.fields.iter().any(|field| key & field.whole() != 0 && self.is_personal(field))
     }
 
+    /// The people who repeat a key.
+    fn count(&self, key: Key) -> f64 {
+        let mut forms: Vec<usize> = forms_of(key).collect();
+        forms.sort_by(|&a, &b| self.chances[a].total_cmp(&self.chances[b]));
+        forms.iter().fold(self.everybody(), |groups, &form| groups.split(&self.fields.columns[form])).rows.len() as f64
+    }
+
+    fn everybody(&self) -> Groups {
+        Groups { rows: self.people.clone(), ends: vec![self.people.len()] }
+    }
+
+    /// The twins and namesakes who agree in the rest of a key, and by chance in what should tell them apart.
+    fn relatives(&self, key: Key) -> f64 {
+        let telling = [Role::Given, Role::Birth].map(|role| self.fields.scheme.with(role).map_or(0, Field::forms));
+        let forms: Vec<usize> = forms_of(key & (telling[0] | telling[1])).collect();
+        let beyond_chance = |rest: Key| (self.count(rest) - self.by_chance(rest)).max(0.0);
+        let by_chance: Vec<f64> =
+            forms.par_iter().map(|&form| beyond_chance(key ^ 1 << form) * self.chances[form]).collect();
+        by_chance.iter().sum::<f64>() + RELATIVES * f64::from(self.joins_relatives(key))
+    }
+
     /// The repeats of each candidate that consists of `key` and some of the `forms`, unless it has none.
     fn repeats(&self, key: Key, groups: &Groups, forms: &[usize], all: &[Key], stop: &Interrupt) -> Vec<(usize, f64)> {
         let with_form = |(at, &form): (usize, &usize)| {
@@ -126,42 +147,60 @@ impl Fields {
         // The strongest forms come first, since they leave the fewest rows to the others.
         let mut forms: Vec<usize> = (0..self.scheme.forms).collect();
         forms.sort_by(|&a, &b| census.chances[a].total_cmp(&census.chances[b]));
-        let (all, mut repeats) =
-            (Groups { rows: census.people.clone(), ends: vec![census.people.len()] }, vec![0.0; candidates.len()]);
-        census.repeats(0, &all, &forms, &candidates, interrupt).into_iter().for_each(|(at, own)| repeats[at] = own);
+        let mut repeats = vec![0.0; candidates.len()];
+        for (at, count) in census.repeats(0, &census.everybody(), &forms, &candidates, interrupt) {
+            repeats[at] = count;
+        }
         interrupt.check()?;
         let filled = self.columns.iter().map(|column| column.codes.iter().filter(|&&code| code != 0).count() as f64);
-        let repeats = candidates.iter().zip(repeats).map(|(&key, count): (_, f64)| {
-            count.max(census.by_chance(key).min(rows)) + RELATIVES * f64::from(census.joins_relatives(key))
-        });
+        // A small count may be low by luck, or lack those who were taken for one person. Those of its subsets tell more.
+        for (at, &key) in candidates.iter().enumerate() {
+            let without =
+                |form: usize| Some(repeats[candidates.binary_search(&(key ^ 1 << form)).ok()?] * census.chances[form]);
+            let least = forms_of(key).filter_map(without).fold(census.by_chance(key).min(rows), f64::max);
+            repeats[at] = repeats[at].max(least);
+        }
+        let repeats = candidates
+            .iter()
+            .zip(repeats)
+            .map(|(&key, count)| count + RELATIVES * f64::from(census.joins_relatives(key)));
         Ok([rows, rows * rows].into_iter().chain(filled).chain(repeats).map(coarse).collect())
     }
 
-    /// The rows that no key tells from other rows of this file, and the square of all rows. Then, for each number of keys,
-    /// the people who repeat one of the first so many.
+    /// The rows that no key tells from other rows of this file, all rows, and their square. Then, for each number of keys,
+    /// the people whom one of the first so many would join with another person, if the file were matched with itself.
     pub fn repeats(&self, keys: &[Key], interrupt: &Interrupt) -> Result<Vec<f64>> {
         let (census, rows) = (Census::new(self), self.rows as f64);
-        let [mut is_person, mut repeats, mut has_shared, mut has_own] = [(); 4].map(|()| vec![false; self.rows]);
+        let [mut is_person, mut is_joined, mut has_shared, mut has_own] = [(); 4].map(|()| vec![false; self.rows]);
         census.people.iter().for_each(|&row| is_person[row as usize] = true);
-        let (mut counts, mut by_chance, mut relatives) = (Vec::new(), 0.0, 0.0f64);
+        // `joined` includes the strangers whom a key should join and does not. Such relatives are mostly the same for all.
+        let (mut counts, mut joined, mut relatives) = (Vec::new(), 0.0, 0.0f64);
         for &key in keys {
             interrupt.check()?;
             let tokens = self.tokens(key);
             let mut is_own: Vec<bool> = tokens.iter().map(|&token| token != NO_TOKEN).collect();
+            // Ordered pairs of people: all that agree, those without a third, those with one, and the new of the second.
+            let [mut all, mut of_two, mut of_three, mut new] = [0.0; 4];
             visit_repeats(&tokens, |group| {
-                let are_several = group.iter().filter(|row| is_person[row.1 as usize]).count() > 1;
+                let people = group.iter().filter(|row| is_person[row.1 as usize]).count();
+                all += (people * people - people) as f64;
+                of_two += 2.0 * f64::from(people == 2);
+                of_three += 6.0 * f64::from(people == 3);
                 for row in group.iter().map(|row| row.1 as usize) {
                     (is_own[row], has_shared[row]) = (false, true);
-                    repeats[row] |= are_several && is_person[row];
+                    if people == 2 && is_person[row] {
+                        new += f64::from(!std::mem::replace(&mut is_joined[row], true));
+                    }
                 }
             });
             has_own.iter_mut().zip(is_own).for_each(|(any, own)| *any |= own);
-            by_chance += census.by_chance(key);
-            relatives = relatives.max(RELATIVES * f64::from(census.joins_relatives(key)));
-            let count = repeats.iter().filter(|&&own| own).count() as f64;
-            counts.push(coarse(count.max(by_chance.min(rows)) + relatives));
+            // A third person spoils a token, also one in the other file. Good and Turing's ratio tells how often.
+            let unspoilt = (1.0 + of_three / (of_two + 10.0) / 2.0).powi(-2);
+            joined += unspoilt * (new + (census.by_chance(key) - all).max(0.0) * (of_two + 1.0) / (all + 1.0));
+            relatives = relatives.max(census.relatives(key) - all);
+            counts.push(coarse(joined + relatives));
         }
         let alike = has_shared.iter().zip(has_own).filter(|&(&shared, own)| shared && !own).count() as f64;
-        Ok([alike, coarse(rows * rows)].into_iter().chain(counts).collect())
+        Ok([alike, coarse(rows), coarse(rows * rows)].into_iter().chain(counts).collect())
     }
 }

@@ -16,6 +16,8 @@ const MOST_CHOSEN: usize = 24;
 const LEAST_GAIN: f64 = 0.0015;
 /// The work of one more key counts as this share of false pairs.
 const PRICE: f64 = 1e-4;
+/// Risk counts to this power. The safe keys then come first, and still count if the vote drops the risky ones.
+const AVERSION: f64 = 1.5;
 /// No keys are added once their shares of false pairs, taken one by one, add up to this.
 const MOST_RISK: f64 = 0.03;
 /// The share of the people who have moved, and of the records that are that many times worse than the others.
@@ -76,7 +78,7 @@ impl Scheme {
                 let found: u32 = found_by(key, &missed).iter().map(|word| word.count_ones()).sum();
                 (key, f64::from(found) / (64 * WORDS) as f64, count / rows / 2.0)
             });
-            let worth = |&(_, gain, risk): &(Key, f64, f64)| gain / (risk + PRICE);
+            let worth = |&(_, gain, risk): &(Key, f64, f64)| gain / libm::pow(risk + PRICE, AVERSION);
             let useful = judged.filter(|&(_, gain, risk)| keys.is_empty() || gain >= LEAST_GAIN.max(risk));
             let Some((key, _, risk)) = useful.max_by(|a, b| worth(a).total_cmp(&worth(b))) else { break };
             let found = found_by(key, &missed);

@@ -5,13 +5,18 @@
 
 use std::collections::HashMap;
 
+use rayon::prelude::*;
+
 use super::fields::{Fields, Token, sorted};
 use super::scheme::Key;
 use crate::error::Result;
 use crate::interrupt::Interrupt;
 
-/// Keys count while the expected share of false pairs is below this, or within that factor of the least that can be had.
+/// Keys count while the expected share of false pairs is below this.
 const MOST_FALSE: f64 = 0.003;
+/// Among few pairs it must also stay below this if it is that many standard deviations more.
+const UNLUCKY: (f64, f64) = (0.005, 2.0);
+/// If no keys are so safe, those count that come within this factor of the safest.
 const SLACK: f64 = 1.2;
 
 /// A row of the label holder, a row of another file, and a bit for each key in which they agree.
@@ -71,6 +76,8 @@ impl Votes {
 pub struct Rule {
     /// For each number of keys, the chance that two different people agree in one of the first so many.
     pub chances: Vec<f64>,
+    /// The share of the rows that some key tells from all others of their file. The rest match nobody.
+    pub distinct: f64,
     /// Whether all keys count, whatever their risk.
     pub is_fixed: bool,
 }
@@ -96,7 +103,7 @@ impl Rule {
         let with_keys = |keys: usize| {
             let (pairs, ties): (Vec<Vec<Pair>>, Vec<usize>) = votes.iter().map(|own| own.count(keys)).unzip();
             let share = |(own, pairs): (&Votes, &Vec<Pair>)| {
-                let left = own.rows.map(|rows| (rows - pairs.len()) as f64);
+                let left = own.rows.map(|rows| (rows as f64 - pairs.len() as f64 / self.distinct).max(1.0));
                 self.chances[keys - 1] * left[0] * left[1] / pairs.len().max(1) as f64
             };
             let false_share = votes.iter().zip(&pairs).map(share).sum();
@@ -104,9 +111,9 @@ impl Rule {
         };
         let mut keys = self.chances.len();
         if !self.is_fixed {
-            let shares: Vec<f64> = (1..=keys).map(|keys| with_keys(keys).false_share).collect();
-            let most = MOST_FALSE.max(SLACK * shares.iter().copied().fold(f64::MAX, f64::min));
-            keys = 1 + shares.iter().rposition(|&share| share <= most).unwrap_or_default();
+            let risks: Vec<f64> = (1..=keys).into_par_iter().map(|keys| with_keys(keys).risk()).collect();
+            let most = (SLACK * risks.iter().copied().fold(f64::MAX, f64::min)).max(1.0);
+            keys = 1 + risks.iter().rposition(|&risk| risk <= most).unwrap_or_default();
         }
         let mut settled = with_keys(keys);
         settled.pairs.iter_mut().for_each(|pairs| pairs.sort_unstable());
@@ -115,6 +122,13 @@ impl Rule {
 }
 
 impl Settled {
+    /// It is 1 at the limit.
+    fn risk(&self) -> f64 {
+        let pairs = self.pairs.iter().map(Vec::len).min().unwrap_or_default().max(1) as f64;
+        let unlucky = self.false_share + UNLUCKY.1 * (self.false_share / pairs).sqrt();
+        (self.false_share / MOST_FALSE).max(unlucky / UNLUCKY.0)
+    }
+
     /// Keeps only the rows that every file has.
     pub fn keep_common(&mut self, rows: usize) {
         let (mut counts, files) = (vec![0; rows], self.pairs.len());

@@ -16,14 +16,14 @@ pub fn described(report: linkage::Report) -> Report {
     (report.by_key, report.ties, report.false_pairs)
 }
 
-/// The keys' names, the chances of [`Rule`], and whether the keys are fixed.
+/// The keys' names, and the fields of [`Rule`].
 #[derive(FromPyObject)]
-pub struct PlanSpec(Vec<String>, Vec<f64>, bool);
+pub struct PlanSpec(Vec<String>, Vec<f64>, f64, bool);
 
 impl PlanSpec {
     pub fn read(self, fields: &Fields) -> Result<(Vec<Key>, Rule)> {
         require_length("the keys' chances", self.1.len(), self.0.len())?;
-        Ok((fields.keys(&self.0)?, Rule { chances: self.1, is_fixed: self.2 }))
+        Ok((fields.keys(&self.0)?, Rule { chances: self.1, distinct: self.2, is_fixed: self.3 }))
     }
 }
 

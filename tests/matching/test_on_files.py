@@ -24,7 +24,7 @@ def matched(data, folder, roles=ROLES, **options):
 
 @pytest.mark.parametrize(
     ("rows", "common", "count", "recall"),
-    [(20_000, 0.5, 2, 0.94), (20_000, 0.05, 2, 0.88), (300, 0.5, 2, 0.9), (3000, 0.6, 4, 0.85)],
+    [(20_000, 0.5, 2, 0.94), (20_000, 0.05, 2, 0.75), (300, 0.5, 2, 0.9), (3000, 0.6, 4, 0.85)],
 )
 def test_precision_and_recall(tmp_path, rows, common, count, recall):
     _, pairs = matched(files(rows, common, count), tmp_path)

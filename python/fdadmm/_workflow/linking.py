@@ -27,10 +27,11 @@ NO_MATCH = (
 
 
 class Plan(NamedTuple):
-    """What all know before any token travels. The core's `Rule` explains the last two."""
+    """What all know before any token travels. The core's `Rule` explains the last three."""
 
     keys: list[str]
     chances: list[float]
+    distinct: float
     is_fixed: bool
 
 
@@ -78,8 +79,8 @@ def in_core(table: Table, threads: int) -> _core.Fields:
 def planned(group: "Group", fields: Sequence[_core.Fields], fixed: Sequence[str]) -> tuple[Plan, int]:
     """The plan, and the rows of all files that no key tells from others of their own file."""
     keys = list(fixed) or fields[0].choose(group.total(np.sum([own.census() for own in fields], axis=0)).tolist())
-    alike, square, *repeats = group.total(np.sum([own.repeats(keys) for own in fields], axis=0)).tolist()
-    return Plan(keys, [count / square for count in repeats], bool(fixed)), int(alike)
+    alike, rows, square, *repeats = group.total(np.sum([own.repeats(keys) for own in fields], axis=0)).tolist()
+    return Plan(keys, [count / square for count in repeats], max(1 - alike / rows, 0.01), bool(fixed)), int(alike)
 
 
 def reported(plan: Plan, alike: int, found: "_core._Report") -> Matching:

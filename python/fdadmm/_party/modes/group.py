@@ -83,7 +83,8 @@ class PartyGroup(Group):
         ways = {
             name: text.partition("\n") for name, text in session.texts(f"{' '.join(roles)}\n{', '.join(keys)}").items()
         }
-        self.doing("")  # all parties find a difference out by themselves
+        if len(set(ways.values())) > 1:
+            self.doing("")  # all parties find a difference out by themselves
         if 0 < len(positional := [name for name, way in ways.items() if way[0] == _BY_POSITION]) < len(ways):
             raise PartyError(f"only {listing(positional)} match rows --by-position: all parties must, or none")
         linking.require_same_roles({name: way[0].split() for name, way in ways.items()})
