@@ -121,7 +121,8 @@ def tune(scenario: Scenario, name: str, trials: int) -> float:
 def measure(scenario: Scenario, trials: int) -> Curves:
     names = list(methods(scenario, 0))
     with threadpool_limits(1), treating_warnings("ignore"), np.errstate(all="ignore"):
-        steps = {name: tune(scenario, name, min(trials, 3)) for name in names[2:]}
+        # A single trial is for a quick look, and keeps the automatic steps.
+        steps = {name: tune(scenario, name, min(trials, 3)) if trials > 1 else 1.0 for name in names[2:]}
         curves = Curves(0.0, dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0), {}, steps)
         for seed in range(trials):
             blocks, b, truth, best = draw(scenario, seed)

@@ -167,14 +167,14 @@ impl Fields {
         Ok([rows, rows * rows].into_iter().chain(filled).chain(repeats).map(coarse).collect())
     }
 
-    /// The rows that no key tells from other rows of this file, all rows, and their square. Then, for each number of keys,
-    /// the people whom one of the first so many would join with another person, if the file were matched with itself.
+    /// The rows and their square. Then two counts for each number of keys: the people whom one of the first so many would join
+    /// with another person if the file were matched with itself, and the rows that none of them tells from other rows.
     pub fn repeats(&self, keys: &[Key], interrupt: &Interrupt) -> Result<Vec<f64>> {
         let (census, rows) = (Census::new(self), self.rows as f64);
         let [mut is_person, mut is_joined, mut has_shared, mut has_own] = [(); 4].map(|()| vec![false; self.rows]);
         census.people.iter().for_each(|&row| is_person[row as usize] = true);
         // `joined` includes the strangers whom a key should join and does not. Such relatives are mostly the same for all.
-        let (mut counts, mut joined, mut relatives) = (Vec::new(), 0.0, 0.0f64);
+        let (mut counts, mut joined, mut relatives) = (vec![coarse(rows), coarse(rows * rows)], 0.0, 0.0f64);
         for &key in keys {
             interrupt.check()?;
             let tokens = self.tokens(key);
@@ -198,9 +198,9 @@ impl Fields {
             let unspoilt = (1.0 + of_three / (of_two + 10.0) / 2.0).powi(-2);
             joined += unspoilt * (new + (census.by_chance(key) - all).max(0.0) * (of_two + 1.0) / (all + 1.0));
             relatives = relatives.max(census.relatives(key) - all);
-            counts.push(coarse(joined + relatives));
+            let alike = has_shared.iter().zip(&has_own).filter(|&(&shared, &own)| shared && !own).count();
+            counts.extend([coarse(joined + relatives), alike as f64]);
         }
-        let alike = has_shared.iter().zip(has_own).filter(|&(&shared, own)| shared && !own).count() as f64;
-        Ok([alike, coarse(rows), coarse(rows * rows)].into_iter().chain(counts).collect())
+        Ok(counts)
     }
 }

@@ -325,7 +325,7 @@ def test_a_forked_process_dials_for_itself(venture):
     scorer, id = connect(venture), venture.data["p1"]["id"].iloc[0]
 
     def ask():
-        return scorer._client.look_up([id]).sums.tobytes()
+        return scorer._client.look_up([id], "").sums.tobytes()
 
     expected, context = ask(), multiprocessing.get_context("fork")
     child = context.Process(target=lambda: os._exit(int(ask() != expected)))
@@ -346,7 +346,7 @@ def test_the_messages_for_two_ids_cannot_be_told_apart(venture, monkeypatch):
 
     monkeypatch.setattr(Client, "_ask", watched)
     for id in [expected["id"][0], "an id that is long, and that nobody has"] * 150:
-        scorer._client.look_up([id])
+        scorer._client.look_up([id], "")
     assert (
         len({str((heads, len(body), [(head, len(own)) for head, own in answers])) for heads, body, answers in messages})
         == 1

@@ -155,7 +155,7 @@ def _fields(table: Table, fixed: Any) -> Iterator[str]:
         counts = f"{len(own.values):,} different values, {own.empty:,} empty cells and {own.unreadable:,} unreadable"
         yield f"as {role}, the column {own.column!r} has {counts}"
     table = table.take(people.persons(table)[0]) if table.repeats else table
-    plan, alike = linking.planned(Group(), [linking.in_core(table, threads(-1))], keys)
+    plan, (*_, alike) = linking.planned(Group(), [linking.in_core(table, threads(-1))], keys)
     half = len(table) // 2
     false_pairs = min(half, round(plan.chances[-1 if keys else 0] * half * half))
     yield f"{alike:,} rows cannot be told from another row by these fields, and will match nobody"

@@ -76,16 +76,18 @@ def in_core(table: Table, threads: int) -> _core.Fields:
     return _core.Fields(given, threads)
 
 
-def planned(group: "Group", fields: Sequence[_core.Fields], fixed: Sequence[str]) -> tuple[Plan, int]:
-    """The plan, and the rows of all files that no key tells from others of their own file."""
+def planned(group: "Group", fields: Sequence[_core.Fields], fixed: Sequence[str]) -> tuple[Plan, list[int]]:
+    """The plan, and for each number of keys the rows of all files that none tells from others of their own file."""
     keys = list(fixed) or fields[0].choose(group.total(np.sum([own.census() for own in fields], axis=0)).tolist())
-    alike, rows, square, *repeats = group.total(np.sum([own.repeats(keys) for own in fields], axis=0)).tolist()
-    return Plan(keys, [count / square for count in repeats], max(1 - alike / rows, 0.01), bool(fixed)), int(alike)
+    rows, square, *counts = group.total(np.sum([own.repeats(keys) for own in fields], axis=0)).tolist()
+    chances, alike = [count / square for count in counts[::2]], list(map(int, counts[1::2]))
+    return Plan(keys, chances, max(1 - alike[-1] / rows, 0.01), bool(fixed)), alike
 
 
-def reported(plan: Plan, alike: int, found: "_core._Report") -> Matching:
+def reported(plan: Plan, alike: Sequence[int], found: "_core._Report") -> Matching:
     by_key, ties, false_pairs = found
-    return Matching(keys=dict(zip(plan.keys, by_key, strict=False)), ties=ties + alike, false_pairs=int(false_pairs))
+    keys = dict(zip(plan.keys, by_key, strict=False))
+    return Matching(keys=keys, ties=ties + alike[len(keys) - 1], false_pairs=int(false_pairs))
 
 
 def doubts(report: Matching, rows: int) -> Iterator[str]:
