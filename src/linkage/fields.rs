@@ -17,7 +17,7 @@ pub(super) struct Column {
     pub hashes: Vec<Token>,
 }
 
-fn hash(text: &[u8]) -> Token {
+pub fn hash(text: &[u8]) -> Token {
     if text.is_empty() { NO_TOKEN } else { Token::from_le_bytes(Sha256::digest(text).as_chunks().0[0]).max(1) }
 }
 

@@ -10,6 +10,6 @@ mod fields;
 mod scheme;
 mod vote;
 
-pub use fields::{Fields, NO_TOKEN, Token};
+pub use fields::{Fields, NO_TOKEN, Token, hash};
 pub use scheme::{Key, MOST_FIELDS, MOST_KEYS, Scheme};
 pub use vote::{Pair, Report, Rule, Settled, Votes, match_here};

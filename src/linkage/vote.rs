@@ -98,37 +98,53 @@ pub struct Report {
     pub false_pairs: f64,
 }
 
+/// It is 1 at the limit.
+fn risk(false_share: f64, pairs: usize) -> f64 {
+    let unlucky = false_share + UNLUCKY.1 * (false_share / pairs.max(1) as f64).sqrt();
+    (false_share / MOST_FALSE).max(unlucky / UNLUCKY.0)
+}
+
 impl Rule {
+    /// Under the first so many keys, the share of false ones among the pairs of two files that have these rows.
+    fn false_share(&self, keys: usize, rows: [usize; 2], pairs: usize) -> f64 {
+        let left = rows.map(|rows| (rows as f64 - pairs as f64 / self.distinct).max(1.0));
+        self.chances[keys - 1] * left[0] * left[1] / pairs.max(1) as f64
+    }
+
+    /// How many of the keys count, given the [`risk`] of any number of them.
+    fn counted(&self, risk: impl Fn(usize) -> f64 + Sync + Send) -> usize {
+        if self.is_fixed {
+            return self.chances.len();
+        }
+        let risks: Vec<f64> = (1..=self.chances.len()).into_par_iter().map(risk).collect();
+        let most = (SLACK * risks.iter().copied().fold(f64::MAX, f64::min)).max(1.0);
+        1 + risks.iter().rposition(|&risk| risk <= most).unwrap_or_default()
+    }
+
     pub fn settle(&self, votes: &[Votes]) -> Settled {
         let with_keys = |keys: usize| {
             let (pairs, ties): (Vec<Vec<Pair>>, Vec<usize>) = votes.iter().map(|own| own.count(keys)).unzip();
-            let share = |(own, pairs): (&Votes, &Vec<Pair>)| {
-                let left = own.rows.map(|rows| (rows as f64 - pairs.len() as f64 / self.distinct).max(1.0));
-                self.chances[keys - 1] * left[0] * left[1] / pairs.len().max(1) as f64
-            };
-            let false_share = votes.iter().zip(&pairs).map(share).sum();
+            let false_share =
+                votes.iter().zip(&pairs).map(|(own, pairs)| self.false_share(keys, own.rows, pairs.len())).sum();
             Settled { keys, pairs, ties: ties.iter().sum(), false_share }
         };
-        let mut keys = self.chances.len();
-        if !self.is_fixed {
-            let risks: Vec<f64> = (1..=keys).into_par_iter().map(|keys| with_keys(keys).risk()).collect();
-            let most = (SLACK * risks.iter().copied().fold(f64::MAX, f64::min)).max(1.0);
-            keys = 1 + risks.iter().rposition(|&risk| risk <= most).unwrap_or_default();
-        }
-        let mut settled = with_keys(keys);
+        let mut settled = with_keys(self.counted(|keys| {
+            let Settled { false_share, pairs, .. } = with_keys(keys);
+            risk(false_share, pairs.iter().map(Vec::len).min().unwrap_or_default())
+        }));
         settled.pairs.iter_mut().for_each(|pairs| pairs.sort_unstable());
         settled
+    }
+
+    /// How many keys count, and about how many pairs are false, for one who knows only how many rows of the files have matched.
+    pub fn guessed(&self, own: usize, others: &[usize], matched: usize) -> (usize, f64) {
+        let share = |keys: usize| others.iter().map(|&rows| self.false_share(keys, [own, rows], matched)).sum::<f64>();
+        let keys = self.counted(|keys| risk(share(keys), matched));
+        (keys, (share(keys).min(1.0) * matched as f64).round())
     }
 }
 
 impl Settled {
-    /// It is 1 at the limit.
-    fn risk(&self) -> f64 {
-        let pairs = self.pairs.iter().map(Vec::len).min().unwrap_or_default().max(1) as f64;
-        let unlucky = self.false_share + UNLUCKY.1 * (self.false_share / pairs).sqrt();
-        (self.false_share / MOST_FALSE).max(unlucky / UNLUCKY.0)
-    }
-
     /// Keeps only the rows that every file has.
     pub fn keep_common(&mut self, rows: usize) {
         let (mut counts, files) = (vec![0; rows], self.pairs.len());

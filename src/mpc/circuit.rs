@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
 
+use bytemuck::{Pod, pod_read_unaligned};
 use bytes::Bytes;
 use chacha20::ChaCha12Rng;
 use futures_channel::oneshot;
@@ -242,6 +243,23 @@ impl Circuit {
         words
     }
 
+    /// Before anything is dealt, and outside a program, one member sends `count` words to some others. It keeps them, and
+    /// the members that take no part get none.
+    pub fn pass<W: Pod>(&self, from: usize, to: &[usize], kind: Kind, words: Vec<W>, count: usize) -> Result<Vec<W>> {
+        let (wire, length) = (&mut self.state().wire, count * size_of::<W>());
+        wire.check()?;
+        if self.index == from {
+            wire.send(to, kind, Bytes::copy_from_slice(bytemuck::cast_slice(&words)));
+            return Ok(words);
+        } else if !to.contains(&self.index) {
+            return Ok(Vec::new());
+        }
+        match wire.receive(from, kind, length)? {
+            message if message.len() == length => Ok(message.chunks(size_of::<W>()).map(pod_read_unaligned).collect()),
+            _ => Err(wire.blame(from, "its list is too short")),
+        }
+    }
+
     /// Books `count` words of `width` bytes in the next round. All members call it, and only the sender's `words` count.
     pub(super) fn post<W: Word>(&self, address: Address, count: usize, words: &[W], width: usize) -> Slip {
         let (State { dealer, round, .. }, length) = (&mut *self.state(), packed_length(count, width));
@@ -285,6 +303,11 @@ impl Circuit {
             words.fill(W::zeroed());
         }
         words
+    }
+
+    /// Adds the helper's words to the label holder's. See [`Dealer::hand`].
+    pub(super) fn hand<W: Word>(&self, words: &mut [W], width: usize) {
+        self.attempt(|wire, dealer| wire.check().and_then(|()| dealer.hand(wire, words, width, W::plus)));
     }
 
     /// Hides shares under the pads of some parties. The helper gets the `r` for which the parties' words add up to `x + r`.

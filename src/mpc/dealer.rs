@@ -152,13 +152,27 @@ impl Dealer {
     /// Replaces the helper's `words` by the parties' shares of them, in their lowest `width` bytes. Only the label holder's
     /// shares travel, and the other parties draw theirs. The helper's words mean nothing afterwards.
     pub fn deal<W: Word>(&mut self, wire: &mut dyn Wire, words: &mut [W], width: usize) -> Result<()> {
-        if self.index == self.cast.holder {
-            let bytes = self.take(wire, packed_length(words.len(), width))?;
-            with_packed(words, &bytes, width, |_, share| share);
-        } else if self.is_helper() {
+        if self.is_helper() {
             for party in self.cast.others(self.cast.holder) {
                 draw(&mut self.streams[party].shares, words, width, W::minus);
             }
+        } else if self.index != self.cast.holder {
+            draw(&mut self.streams[0].shares, words, width, |_, share| share);
+        }
+        self.hand(wire, words, width, |_, share| share)
+    }
+
+    /// Combines the helper's `words` into the label holder's. They must be under a pad of every other party.
+    pub fn hand<W: Word>(
+        &mut self,
+        wire: &mut dyn Wire,
+        words: &mut [W],
+        width: usize,
+        change: impl Fn(W, W) -> W + Copy,
+    ) -> Result<()> {
+        if self.index == self.cast.holder {
+            with_packed(words, &self.take(wire, packed_length(words.len(), width))?, width, change);
+        } else if self.is_helper() {
             let mut unsent = std::mem::take(&mut self.unsent);
             unsent.reserve((BATCH / 2).saturating_sub(unsent.len()));
             self.append(&mut unsent, words, width);
@@ -166,8 +180,6 @@ impl Dealer {
             if self.unsent.len() >= BATCH / 4 {
                 self.flush(wire)?;
             }
-        } else {
-            draw(&mut self.streams[0].shares, words, width, |_, share| share);
         }
         Ok(())
     }

@@ -33,8 +33,10 @@ pub enum Kind {
     Dealt,
     /// Fresh shares of what is opened.
     Aggregate,
-    /// The permutation that leads from a random order to a secret one.
+    /// The permutation that leads from a random order to a secret one, or some places in a random order.
     Shuffle,
+    /// Keyed hashes for the helper to join.
+    Tokens,
 }
 
 /// Ordered messages between any two members.

@@ -3,6 +3,7 @@
 mod callable;
 mod convert;
 mod fit;
+mod join;
 mod linkage;
 mod listener;
 mod member;
@@ -103,6 +104,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<member::Member>()?;
     module.add_class::<member::Confidential>()?;
     module.add_class::<sealed::Sealed>()?;
+    module.add_class::<join::Join>()?;
     module.add_function(wrap_pyfunction!(sealed::free_memory, module)?)?;
     module.add("SERVING", crate::net::SERVING)?;
     module.add_class::<serving::Desk>()?;

@@ -7,11 +7,12 @@ use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
 
 use super::convert::{Floats, Spec, aligned, penalty};
+use super::join::Join;
 use super::member::Member;
 use super::outcome::status_name;
 use crate::error::{Error, Result, require, require_length};
 use crate::loss::Family;
-use crate::sealed::{self, Data, FollowUp, Response, Task};
+use crate::sealed::{self, Data, FollowUp, Joined, Response, Task};
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -31,6 +32,9 @@ struct TaskSpec<'py> {
     tol: f64,
     most_steps: usize,
     round_answer: f64,
+    trained: usize,
+    parts: Vec<usize>,
+    reuses: bool,
 }
 
 /// A block, and at the label holder each problem's targets, weights, offsets, times, entries and strata, and the weights of
@@ -53,6 +57,12 @@ pub fn free_memory() -> (f64, f64) {
 pub struct Sealed {
     task: Task,
     problems: usize,
+    /// The hidden intersection, if there is one. The task is about that many of its first positions, and then about the rest.
+    join: Option<Py<Join>>,
+    trained: usize,
+    /// See [`Joined`].
+    parts: Vec<usize>,
+    reuses: bool,
 }
 
 impl Sealed {
@@ -68,18 +78,43 @@ impl Sealed {
         Ok(block)
     }
 
-    fn data<'a>(&self, member: &Member, DataSpec(block, responses, weights): &'a DataSpec) -> Result<Data<'a>> {
+    fn joined(&self, is_held_out: bool) -> Option<Joined<'_>> {
+        let join = &self.join.as_ref()?.get().inner;
+        let positions = if is_held_out { self.trained..join.height } else { 0..self.trained };
+        Some(Joined { join, positions, parts: &self.parts, reuses: self.reuses })
+    }
+
+    /// The label holder's vector for the training rows, from one for the rows of its block.
+    fn arranged(&self, member: &Member, values: Vec<f64>, data: &Data) -> Result<Vec<f64>> {
+        if member.circuit.leads() {
+            require_length("a vector for the rows", values.len(), data.block.nrows())?;
+        }
+        let rows = data.joined.as_ref().map(|own| own.join.covered(own.positions.clone()));
+        let value = |row: usize| values.get(row).copied().unwrap_or_default();
+        Ok(rows.unwrap_or_else(|| (0..data.block.nrows()).collect()).into_iter().map(value).collect())
+    }
+
+    fn data<'a>(&'a self, member: &Member, spec: &'a DataSpec, is_held_out: bool) -> Result<Data<'a>> {
         member.is_thrifty.store(!matches!(self.task.family, Family::Squared { .. }), Ordering::Relaxed);
-        let (block, mut own) = (self.block(member, block)?, Vec::new());
+        let (DataSpec(block, responses, weights), joined) = (spec, self.joined(is_held_out));
+        let (block, mut weights, mut own) = (self.block(member, block)?, weights.as_array().to_vec(), Vec::new());
+        let covered = joined.as_ref().map(|own| own.join.covered(own.positions.clone()));
+        if let Some(join) = self.join.as_ref().filter(|_| !member.circuit.is_helper()) {
+            require_length("this party's rows", block.nrows(), join.get().rows)?;
+        }
         for vectors in responses {
             let vectors = vectors.each_ref().map(|vector| vector.as_array().to_vec());
             let mut given = vectors.iter().enumerate().filter(|(at, vector)| *at == 0 || !vector.is_empty());
             given.try_for_each(|(_, vector)| require_length("a response", vector.len(), block.nrows()))?;
             let [targets, weights, offsets, times, entries, strata] = vectors;
-            own.push(Response::new(targets, weights, offsets, FollowUp { times, entries, strata }));
+            let response = Response::new(targets, weights, offsets, FollowUp { times, entries, strata });
+            own.push(if let Some(rows) = &covered { response.take(rows) } else { response });
         }
-        own.resize_with(self.problems, || Response::blank(block.nrows()));
-        Ok(Data { block, responses: own, weights: weights.as_array().to_vec() })
+        own.resize_with(self.problems, || Response::blank(covered.as_ref().map_or(block.nrows(), Vec::len)));
+        if let Some(rows) = covered {
+            weights = rows.iter().filter_map(|&row| weights.get(row).copied()).collect();
+        }
+        Ok(Data { block, responses: own, weights, joined })
     }
 }
 
@@ -91,7 +126,7 @@ impl Sealed {
     const MOST_COLUMNS: usize = sealed::MOST_COLUMNS;
 
     #[new]
-    fn new(spec: TaskSpec) -> PyResult<Self> {
+    fn new(spec: TaskSpec, join: Option<Py<Join>>) -> PyResult<Self> {
         let family =
             spec.loss.family()?.ok_or_else(|| Error::Invalid("the sealed mode does not offer this loss".into()))?;
         let penalties = spec.penalties.iter().zip(&spec.widths).map(|(terms, &width)| penalty(terms, width, 1));
@@ -110,7 +145,13 @@ impl Sealed {
             most_steps: spec.most_steps,
             round_answer: spec.round_answer,
         };
-        Ok(Self { task, problems: spec.problems.max(1) })
+        let (problems, trained) = (spec.problems.max(1), spec.trained);
+        if let Some(join) = &join {
+            require_length("the parts of the rows", spec.parts.iter().sum(), join.get().inner.height)?;
+            let is_cut = (1..=spec.parts.len()).any(|count| spec.parts[..count].iter().sum::<usize>() == trained);
+            require(is_cut && !spec.parts.contains(&0), "the training rows", "some whole parts", trained as f64)?;
+        }
+        Ok(Self { task, problems, join, trained, parts: spec.parts, reuses: spec.reuses })
     }
 
     #[staticmethod]
@@ -124,27 +165,51 @@ impl Sealed {
         Ok(share * if is_kinked { sealed::fineness(share, rows, columns) } else { 1.0 })
     }
 
-    fn cost(&self, rows: usize, folds: usize, alphas: usize) -> (f64, f64) {
-        let cost = sealed::estimate(&self.task, rows, self.problems, folds, alphas);
+    fn cost(&self, rows: usize, folds: usize, alphas: usize, joined: usize) -> (f64, f64) {
+        let cost = sealed::estimate(&self.task, rows, self.problems, [folds, alphas], joined);
         (cost.bytes, cost.memory)
     }
 
     fn thin_columns(
         &self,
+        py: Python<'_>,
         member: &Member,
-        flags: PyReadonlyArray2<f64>,
+        flags: DataSpec,
         presence: Vec<f64>,
         least: usize,
     ) -> PyResult<Vec<bool>> {
-        let block = self.block(member, &flags)?;
-        require_length("the rows' presence", presence.len(), block.nrows())?;
-        Member::work(flags.py(), || sealed::thin_columns(&member.circuit, &self.task, block, &presence, least))
+        let data = self.data(member, &flags, false)?;
+        let presence = self.arranged(member, presence, &data)?;
+        Member::work(py, || sealed::thin_columns(&member.circuit, &self.task, &data, &presence, least))
     }
 
-    fn flat_columns(&self, member: &Member, given: PyReadonlyArray2<f64>, contrast: Vec<f64>) -> PyResult<Vec<bool>> {
-        let block = self.block(member, &given)?;
-        require_length("the contrast", contrast.len(), block.nrows())?;
-        Member::work(given.py(), || sealed::flat_columns(&member.circuit, &self.task, block, &contrast))
+    fn flat_columns(&self, py: Python<'_>, member: &Member, data: DataSpec, given: Vec<f64>) -> PyResult<Vec<bool>> {
+        let data = self.data(member, &data, false)?;
+        let given = self.arranged(member, given, &data)?;
+        Member::work(py, || sealed::flat_columns(&member.circuit, &self.task, &data, &given))
+    }
+
+    fn scarce_columns(&self, py: Python<'_>, member: &Member, flags: DataSpec, least: Vec<f64>) -> PyResult<Vec<bool>> {
+        let data = self.data(member, &flags, false)?;
+        let joined =
+            data.joined.as_ref().ok_or_else(|| Error::Invalid("only a join has matched rows to count".into()))?;
+        Member::work(py, || sealed::scarce_columns(&member.circuit, &self.task, &data, joined, &least))
+    }
+
+    fn narrow_columns(
+        &self,
+        py: Python<'_>,
+        member: &Member,
+        data: DataSpec,
+        vectors: Vec<Vec<f64>>,
+        least: Vec<f64>,
+        share: f64,
+    ) -> PyResult<Vec<bool>> {
+        let data = self.data(member, &data, false)?;
+        require(data.joined.is_some(), "the number of joins", "1", 0.0)?;
+        let vectors: Vec<_> =
+            vectors.into_iter().map(|own| self.arranged(member, own, &data)).collect::<Result<_>>()?;
+        Member::work(py, || sealed::narrow_columns(&member.circuit, &self.task, &data, &vectors, &least, share))
     }
 
     fn fit(
@@ -156,7 +221,7 @@ impl Sealed {
         alpha: f64,
     ) -> PyResult<Fit> {
         let (data, held_out) =
-            (self.data(member, &data)?, held_out.as_ref().map(|own| self.data(member, own)).transpose()?);
+            (self.data(member, &data, false)?, held_out.as_ref().map(|own| self.data(member, own, true)).transpose()?);
         let fit = Member::work(py, || {
             sealed::fit(&member.circuit, &self.task, &data, held_out.as_ref(), alpha, &member.steps)
         })?;
@@ -174,8 +239,12 @@ impl Sealed {
         rescaling: Vec<Vec<f64>>,
         alphas: Vec<f64>,
     ) -> PyResult<Search> {
-        let data = self.data(member, &data)?;
-        require_length("the rows' folds", folds.len(), data.block.nrows())?;
+        let data = self.data(member, &data, false)?;
+        require_length(
+            "the rows' folds",
+            folds.len(),
+            data.joined.as_ref().map_or(data.block.nrows(), |_| self.trained),
+        )?;
         let is_whole =
             rescaling.len() > 1 && !alphas.is_empty() && (0..rescaling.len()).all(|fold| folds.contains(&fold));
         require(is_whole, "the number of folds", "at least 2, each with rows", rescaling.len() as f64)?;

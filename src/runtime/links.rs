@@ -32,6 +32,7 @@ fn topic(kind: Kind) -> Topic {
         Kind::Dealt => Topic::Dealt,
         Kind::Aggregate => Topic::Aggregate,
         Kind::Shuffle => Topic::Shuffle,
+        Kind::Tokens => Topic::Tags,
     }
 }
 

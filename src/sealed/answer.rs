@@ -9,12 +9,12 @@ use futures_util::future::join_all;
 use futures_util::join;
 use rand::RngExt;
 
+use super::columns::Columns;
 use super::loss::{Base, SPREADS};
 use super::newton::Solution;
 use super::opened::Answer;
 use super::penalty::Penalty;
 use super::rounding::{FINEST, log_steps};
-use super::rows::Columns;
 use crate::error::Error;
 use crate::mpc::{Function, MOST_DIGITS, PLACES, Shared, WIDEST, power_of_two};
 

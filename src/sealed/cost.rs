@@ -13,6 +13,8 @@ const ENTRIES_AT_ONCE: usize = 1 << 20;
 /// The memory of the stretches that are under way, and that of each entry of a Hessian.
 const BUFFERS: f64 = 6e7;
 const BY_ENTRY: f64 = 500.0;
+/// That of each row which passes through a join.
+const BY_JOINED: f64 = 200.0;
 
 pub(super) fn at_once(task: &Task, rows: usize) -> usize {
     let rows = if let Family::Squared { .. } = task.family { 1 } else { rows };
@@ -40,7 +42,8 @@ fn by_row(family: Family) -> [f64; 3] {
 }
 
 /// The cost under quick arithmetic. With `folds`, it is that of a search over that many `alphas`.
-pub fn estimate(task: &Task, rows: usize, problems: usize, folds: usize, alphas: usize) -> Cost {
+/// Under a hidden intersection, that many entries of each column pass through the `join`.
+pub fn estimate(task: &Task, rows: usize, problems: usize, [folds, alphas]: [usize; 2], join: usize) -> Cost {
     let (parties, size, [opened, dealt, held]) = (task.penalties.len() as f64, task.size() as f64, by_row(task.family));
     let (is_squared, is_cox) =
         (matches!(task.family, Family::Squared { .. }), matches!(task.family, Family::Cox { .. }));
@@ -57,8 +60,9 @@ pub fn estimate(task: &Task, rows: usize, problems: usize, folds: usize, alphas:
         (false, false) => [4.0, 1.2],
     };
     let links = (parties - 1.0) * if parties <= 3.0 { parties } else { 2.0 };
+    let pairs = if join > 0 { parties * (parties - 1.0) } else { parties };
     let by_cell =
-        f64::from(!is_squared) * 4.0 * (parties + 1.0) + f64::from(is_cox) * (50.0 + 20.0 * parties + 30.0 * links);
+        f64::from(!is_squared) * 4.0 * (pairs + 1.0) + f64::from(is_cox) * (50.0 + 20.0 * parties + 30.0 * links);
     let of_rows = rows as f64 * (opened * links + dealt + by_cell * size);
     let step = of_rows
         + (10.0 + size / 100.0) * size * size * (10.0 * parties * (parties - 1.0) + 16.0).min(20.0 * links + 16.0)
@@ -66,10 +70,13 @@ pub fn estimate(task: &Task, rows: usize, problems: usize, folds: usize, alphas:
     let all_steps = problems as f64 * if folds > 0 { (folds * alphas) as f64 * steps[1] } else { steps[0] };
     let weighting = f64::from(is_squared && task.is_weighted) * (1.0 + folds as f64) * problems as f64 * 2.0 * links;
     let table = 16.0 * rows as f64 * (size * (parties - 1.0 + weighting) + links * (1.0 + folds as f64));
+    let vectors = 4.0 * (problems * (1 + 2 * folds)) as f64;
+    let joining = 16.0 * (join as f64 * (parties - 1.0) * (size + vectors) + (join.min(1) * rows) as f64 * size * 1.5);
     let fits = (problems * (folds * if is_squared { alphas } else { LANES }).max(1)).min(at_once(task, rows)) as f64;
-    let kept = f64::from(!is_squared || folds > 0) * (16.0 + f64::from(is_cox) * 32.0) * size;
+    let kept = f64::from(!is_squared || folds > 0 || join > 0) * (16.0 + f64::from(is_cox) * 32.0) * size;
     let by_fit = rows as f64 * held * if is_squared { 1.0 / fits } else { 1.0 } + BY_ENTRY * size * size / 2.0;
-    Cost { bytes: table + all_steps * step, memory: BUFFERS + rows as f64 * kept + fits * by_fit }
+    let memory = BUFFERS + rows as f64 * kept + fits * by_fit + join as f64 * BY_JOINED;
+    Cost { bytes: table + joining + all_steps * step, memory }
 }
 
 /// The bytes of memory that are free on this machine or in its container, and those that this process may still map.

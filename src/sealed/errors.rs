@@ -35,7 +35,7 @@ async fn covariance(loss: &Base<'_>, found: &Information, solver: &Precise) -> (
     let covariance = corrected.times(&solver.scales).mask().await.times(&by_row);
     let Some(slopes) = &found.slopes else { return (covariance, found.pearson.clone()) };
     let root = |&weight: &f64| if weight > 0.0 { weight.sqrt().recip() } else { 0.0 };
-    let roots = rows.circuit.held(loss.response.weights.iter().map(root), Response::WEIGHT_PLACES);
+    let roots = rows.picked(loss.response.weights.iter().map(root), Response::WEIGHT_PLACES).await;
     let slopes = slopes.times(&roots).await.mask().await;
     let dispersion = slopes.dot(&slopes).shifted(-rows.exponent).at(80).await;
     let factor = (&dispersion + power_of_two(-72)).power(-72..40, Function::InverseRoot).await.mask().await;
@@ -47,7 +47,7 @@ async fn covariance(loss: &Base<'_>, found: &Information, solver: &Precise) -> (
 
 pub(super) async fn standard_errors(loss: &Base<'_>, found: &Information) -> Errors {
     let (columns, circuit, size) = (loss.rows.columns, loss.rows.circuit, loss.rows.columns.size);
-    let (task, standard, total) = (columns.task, &columns.standard, loss.response.unit * loss.rows.count as f64);
+    let (task, standard, total) = (columns.task, &columns.standard, loss.response.unit * loss.rows.used as f64);
     let (freedom, copies) = (total - size as f64, loss.response.unit * loss.rows.span());
     if freedom <= 0.0 && circuit.leads() && (task.has_intercept || !task.is_centred) {
         circuit.fail(Error::Invalid(format!(
@@ -88,6 +88,12 @@ pub(super) async fn standard_errors(loss: &Base<'_>, found: &Information) -> Err
         let mut logs = (variances + power_of_two(-PLACES)).power(-PLACES..74, Function::Logarithm).await;
         if let Some(dispersion) = dispersion {
             logs = logs + (dispersion.at(80).await + power_of_two(-50)).power(-51..40, Function::Logarithm).await;
+        }
+        if let Some(excess) = loss.excess.clone().filter(|_| found.pearson.is_some() && !task.is_robust) {
+            // The matched rows' weights are not known, so the degrees of freedom are put right under shares.
+            let share = (excess.await.factor - size as f64 / total - power_of_two(-30)).positive_part(PLACES).await;
+            logs =
+                logs - (share + power_of_two(-30)).power(-31..30, Function::Logarithm).await + (divisor / total).ln();
         }
         let logs = logs + (loss.scale.spread.powi(2) / divisor).ln();
         if task.round_answer > 0.0 { coarse(&logs).await } else { logs }.mask().await

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use futures_util::future::OptionFuture;
 use futures_util::join;
 
+use super::columns::{Columns, Standard};
 use super::direction::{Precise, plus_diagonal};
 use super::errors::{Errors, standard_errors};
 use super::loss::{self, Accuracy, Loss, Scale};
@@ -13,7 +14,7 @@ use super::measures::{Judged, measures};
 use super::newton::{Newton, Solution};
 use super::opened::Decision;
 use super::penalty::{Form, Penalty};
-use super::rows::{Columns, Rows, Standard};
+use super::rows::Source;
 use super::{Data, Task, answer, cost};
 use crate::error::{Error, Result};
 use crate::loss::Family;
@@ -46,9 +47,7 @@ pub struct Fit {
 /// How this member's columns enter a fit.
 pub(super) fn standard(circuit: &Circuit, task: &Task, data: &Data) -> Result<Standard> {
     let standard = Standard::new(data.block, task.is_centred)?;
-    let is_free = task.penalties.get(circuit.index).is_some_and(|own| own.is_none() && !data.block.is_empty());
-    // Sharp kinks leave few digits for columns that nearly cancel.
-    if task.family.is_kinked() && is_free { standard.whitened(data.block) } else { Ok(standard) }
+    if task.whitens(circuit.index) { standard.whitened(data.block) } else { Ok(standard) }
 }
 
 /// Whether the steps have missed nothing. Precise steps are blind where columns cancel in their first six digits, and quick
@@ -63,7 +62,7 @@ async fn is_sound(newton: &Newton<'_>, solution: &Solution<'_>, z: Lazy<'_, Mask
         let (hidden, solver) = Precise::hidden_part(&matrix, &solution.point.loss.gradient.clone().await).await;
         let hidden = hidden.mask().await;
         let (square, most) =
-            (hidden.dot(&hidden), (1e-19 / rows.count as f64).max(if is_kinked { 4e-22 } else { 4e-24 }));
+            (hidden.dot(&hidden), (1e-19 / rows.used as f64).max(if is_kinked { 4e-22 } else { 4e-24 }));
         let mut margins = vec![-&square + most, square];
         if is_kinked {
             let left = precise.shortfall(&solution.point.gradient.clone().await).await;
@@ -97,8 +96,14 @@ pub fn fit(
     counter: &AtomicUsize,
 ) -> Result<Fit> {
     let columns = Columns::new(circuit, task, data.block.view(), standard(circuit, task, data)?);
-    let others = held_out.map(|own| Columns::new(circuit, task, own.block.view(), columns.standard.clone()));
-    let (rows, others, form) = (Rows::all(&columns), others.as_ref().map(Rows::held_out), Form::new(&columns)?);
+    let (source, form) = (Source::new(&columns, data), Form::new(&columns)?);
+    let others = held_out.filter(|own| own.joined.is_none());
+    let others = others.map(|own| Columns::new(circuit, task, own.block.view(), columns.standard.clone()));
+    let others = held_out.map(|own| match &others {
+        Some(columns) => Source::new(columns, own).rows(own).held_out(),
+        None => source.rows(own),
+    });
+    let rows = source.rows(data);
     let (mut losses, mut other_losses) = (Vec::new(), Vec::new());
     for (at, response) in data.responses.iter().enumerate() {
         let scale = Scale::new(task.family, response, task.has_intercept)?;

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 use futures_util::join;
 
 use super::loss::{Accuracy, Base, Loss, Value};
 use super::opened::Answer;
 use super::ranking::area;
 use super::rounding;
+use super::rows::{Rows, SUM_PLACES};
 use crate::loss::Family;
-use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, power_of_two};
+use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, lazy, power_of_two};
 
 /// It stands for a number that is out of range.
 const UNKNOWN: i32 = -(1 << 20);
@@ -38,9 +39,14 @@ async fn open(what: Answer, base: &Base<'_>, value: Shared, mut margins: Vec<Sha
 }
 
 /// The sum of some losses' means, in the target's own units. Only the sum is opened. It is infinite if it is out of range.
-pub(super) async fn summed_loss(values: Vec<(&Base<'_>, Value)>) -> f64 {
+/// Unless it `is_whole`, it may lack a constant.
+pub(super) async fn summed_loss(values: Vec<(&Base<'_>, Value)>, is_whole: bool) -> f64 {
     let largest = values.iter().map(|own| own.0.factor()).fold(f64::MIN_POSITIVE, f64::max);
-    let mut total = Shared::concat(values.iter().map(|own| &own.1.rounded));
+    let each = values.iter().map(async |(base, value)| match base.hidden_rest.clone().filter(|_| is_whole) {
+        Some(rest) => base.evened(rest.await + &value.rounded).await,
+        None => base.evened(value.rounded.clone()).await,
+    });
+    let mut total = Shared::concat(&join_all(each).await);
     if values.len() > 1 {
         total = total.times(&values[0].0.held(values.iter().map(|own| own.0.factor() / largest))).await.sum();
     }
@@ -56,7 +62,36 @@ pub(super) async fn summed_loss(values: Vec<(&Base<'_>, Value)>) -> f64 {
 }
 
 async fn mean_loss(fits: &[Judged<'_>]) -> f64 {
-    summed_loss(join_all(fits.iter().map(async |fit| (fit.loss.base(), fit.value.clone().await))).await).await
+    summed_loss(join_all(fits.iter().map(async |fit| (fit.loss.base(), fit.value.clone().await))).await, true).await
+}
+
+/// The label holder's vectors on those rows, each over the rows' sum of its `weights`. They are zeros if that sum is.
+async fn shares_of<const N: usize>(rows: &Rows<'_>, vectors: [&[f64]; N], weights: &[f64], places: i32) -> [Shared; N] {
+    let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+    if rows.join.is_none() {
+        return vectors.map(|own| rows.circuit.held(own.iter().map(|value| value / total), places));
+    }
+    let scaled = |own: &[f64]| rows.picked(own.iter().map(|value| value / total * weights.len() as f64), PLACES);
+    let reciprocal = async {
+        let mean = scaled(weights).await.sum().shifted(-rows.exponent) + power_of_two(-36);
+        mean.power(-37..30, Function::Reciprocal).await.mask_in(36, WIDEST).await
+    };
+    let (own, reciprocal) = join!(join_all(vectors.map(|own| async { scaled(own).await.mask().await })), reciprocal);
+    let found =
+        join_all(own.iter().map(async |own| own.times(&reciprocal).shifted(-rows.exponent).at(places).await)).await;
+    std::array::from_fn(|at| found[at].clone())
+}
+
+/// The variance of the matched rows' target, which the label holder does not know.
+async fn variance(base: &Base<'_>) -> f64 {
+    let response = base.response;
+    let centre = response.average(|m| response.targets[m]);
+    let unit = response.average(|m| (response.targets[m] - centre).powi(2)).max(f64::MIN_POSITIVE);
+    let powers = |power: i32| response.weighted(move |m| ((response.targets[m] - centre) / unit.sqrt()).powi(power));
+    let [first, second]: [Vec<f64>; 2] = [1, 2].map(|power| powers(power).collect());
+    let [mean, square] =
+        shares_of(base.rows, [&first, &second], &response.weights, SUM_PLACES).await.map(|own| own.sum());
+    unit * open(Answer::Measure, base, square - mean.times(&mean).await, Vec::new()).await
 }
 
 /// Each row's score in the target's own units, for each problem.
@@ -67,7 +102,8 @@ async fn scores(fits: &[Judged<'_>]) -> Shared {
         if !base.rows.columns.task.family.is_of_margins() {
             own = own.times(&base.held([base.scale.spread])).await;
         }
-        own + base.held(base.response.offsets.iter().map(|offset| offset + base.scale.level))
+        let offsets = base.rows.columns.task.has_offset.then(|| base.picked(base.response.offsets.iter().copied()));
+        own + base.scale.level + OptionFuture::from(offsets).await.unwrap_or_else(|| base.rows.circuit.zeros(1))
     };
     Shared::concat(&join_all(fits.iter().map(each)).await)
 }
@@ -75,28 +111,38 @@ async fn scores(fits: &[Judged<'_>]) -> Shared {
 /// The measures of a classification, where each row counts with its weight. The AUC is found only on request.
 async fn of_classes(fits: &[Judged<'_>], weights: &[f64], has_area: bool) -> Vec<(&'static str, f64)> {
     let (base, count, is_binary) = (fits[0].loss.base(), fits[0].loss.base().rows.count, fits.len() == 1);
-    let (circuit, task) = (base.rows.circuit, base.rows.columns.task);
-    let weights: Vec<f64> = (0..count).map(|row| weights.get(row).copied().unwrap_or(1.0)).collect();
-    let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
-    let is_own: Vec<bool> =
-        fits.iter().flat_map(|fit| &fit.loss.base().response.targets).map(|&own| own > 0.0).collect();
-    let flags = |yes: f64, no: f64| circuit.held(is_own.iter().map(|&own| if own { yes } else { no }), 0);
-    let mean = async |values: Shared| values.times(&base.held(weights.iter().map(|own| own / total))).await.sum();
+    let (rows, task) = (base.rows, base.rows.columns.task);
+    let weights: Vec<f64> = base.response.each(|row| weights.get(row).copied().unwrap_or(1.0)).collect();
+    let of_side = |fit: &Judged, yes: f64, no: f64| -> Vec<f64> {
+        let targets = &fit.loss.base().response.targets;
+        targets.iter().zip(&weights).map(|(&own, weight)| weight * if own > 0.0 { yes } else { no }).collect()
+    };
+    let is_own = lazy(async {
+        let each =
+            |fit: &Judged| rows.picked(fit.loss.base().response.targets.iter().map(|&own| f64::from(own > 0.0)), 0);
+        Shared::concat(&join_all(fits.iter().map(each)).await)
+    });
+    let shares = lazy(async { shares_of(rows, [&weights], &weights, PLACES).await[0].mask().await });
+    let mean = async |values: Shared| {
+        let (values, shares) = join!(values.mask(), shares.clone());
+        values.dot(&shares)
+    };
     let scores = scores(fits).await;
     let accuracy = async {
         let right = if is_binary {
             // A row is right if its label is positive just when its score is, so the label holder can add up all else.
-            let signed =
-                weights.iter().zip(&is_own).map(|(weight, &own)| weight / total * if own { 1.0 } else { -1.0 });
-            let (signed, rest) =
-                (base.held(signed), weights.iter().zip(&is_own).filter(|pair| !pair.1).map(|pair| pair.0 / total));
+            let sides = async {
+                let sides = [&of_side(&fits[0], 1.0, -1.0)[..], &of_side(&fits[0], 0.0, 1.0)];
+                let [signed, rest] = shares_of(rows, sides, &weights, SUM_PLACES).await;
+                (signed.mask_in(PLACES, 64).await, rest.sum())
+            };
             let is_positive =
                 async { (-&scores + power_of_two(-38)).is_below([0.0], 40, 22).await[0].mask_in(64).await };
-            let (is_positive, signed) = join!(is_positive, signed.mask_in(PLACES, 64));
-            (is_positive.dot(&signed) + rest.sum::<f64>()).at(PLACES).await
+            let (is_positive, (signed, rest)) = join!(is_positive, sides);
+            is_positive.dot(&signed).at(PLACES).await + rest
         } else {
             let scores = scores.mask().await;
-            let leads = scores.times(&flags(1.0, 0.0).mask().await).folded(count) - &scores.shares;
+            let leads = scores.times(&is_own.clone().await.mask().await).folded(count) - &scores.shares;
             let beaten = leads.is_negative().await.mask().await.shares.folded(count);
             mean((beaten - 1).narrowed(0, 20).is_negative().await.mask().await.shares).await
         };
@@ -108,12 +154,13 @@ async fn of_classes(fits: &[Judged<'_>], weights: &[f64], has_area: bool) -> Vec
         } else if is_binary && !task.has_class_weights {
             return (scores.clone(), Some(mean_loss(fits).await));
         }
-        let signed = if is_binary { scores.times(&flags(1.0, -1.0)).await } else { scores.clone() };
+        let signed =
+            if is_binary { scores.times(&(is_own.clone().await.shifted(1) - 1)).await } else { scores.clone() };
         let (mut ranked, mut own) = (scores.clone(), signed.logistic(MOST_DIGITS, WIDEST).await.slope);
         if !is_binary {
             let sums = own.folded(count) + power_of_two(-35);
             ranked = own.times(&sums.power(-36..12, Function::Reciprocal).await).await;
-            own = ranked.times(&flags(1.0, 0.0)).await.folded(count);
+            own = ranked.times(&is_own.clone().await).await.folded(count);
         }
         let logs = (own + power_of_two(-33)).power(-36..1, Function::Logarithm).await;
         (ranked, Some(open(Answer::Measure, base, -mean(logs).await, Vec::new()).await))
@@ -121,16 +168,25 @@ async fn of_classes(fits: &[Judged<'_>], weights: &[f64], has_area: bool) -> Vec
     let (accuracy, (ranked, log_loss)) = join!(accuracy, chances);
     let mut found: Vec<_> = log_loss.map(|own| ("log_loss", own)).into_iter().chain([accuracy]).collect();
     if has_area {
-        let has_both =
-            |own: &[bool]| [true, false].map(|side| own.iter().zip(&weights).any(|(&a, &w)| a == side && w > 0.0));
-        let counted: Vec<f64> = is_own.chunks(count).map(|own| f64::from(has_both(own) == [true; 2])).collect();
-        let each = async |at: usize| {
-            area(&ranked.slice(at * count..(at + 1) * count), &is_own[at * count..][..count], &weights).await
+        let (is_own, places) = (is_own.await, PLACES + 1 + count.ilog2() as i32);
+        let each = async |(at, fit): (usize, &Judged<'_>)| {
+            let side = async |own: Vec<f64>| shares_of(rows, [&own], &own, places).await[0].clone();
+            let sides: [Shared; 2] = join!(side(of_side(fit, 1.0, 0.0)), side(of_side(fit, 0.0, 1.0))).into();
+            let (own, both) = (at * count..(at + 1) * count, sides[0].sum() + sides[1].sum());
+            let has_both = async { (-both + 1.5).is_negative().await.mask().await.shares };
+            join!(
+                async { area(&ranked.slice(own.clone()), &is_own.slice(own.clone()), &sides).await.at(PLACES).await },
+                has_both
+            )
         };
-        let (areas, number) = (Shared::concat(&join_all((0..fits.len()).map(each)).await), counted.iter().sum::<f64>());
-        let mean = areas.times(&base.held(counted.iter().map(|own| own / number.max(1.0)))).await.sum();
-        let mean = open(Answer::Measure, base, mean, Vec::new()).await;
-        found.push(("auc", if number > 0.0 { mean } else { f64::NAN }));
+        // The mean is over the classes that have rows on both sides. The others have an area of zero.
+        let (areas, counted): (Vec<Shared>, Vec<Shared>) =
+            join_all(fits.iter().enumerate().map(each)).await.into_iter().unzip();
+        let (mut mean, counted) = (Shared::total(areas), Shared::total(counted));
+        if !is_binary {
+            mean = mean.times(&(&counted + power_of_two(-36)).power(-37..12, Function::Reciprocal).await).await;
+        }
+        found.push(("auc", open(Answer::Measure, base, mean, vec![counted - 1]).await));
     }
     found
 }
@@ -143,11 +199,13 @@ pub(super) async fn measures(fits: &[Judged<'_>], weights: &[f64], has_area: boo
     }
     let square = async {
         let value = fits[0].loss.mean_square(fits[0].z.clone())?.await;
-        let opened = open(Answer::Measure, base, value.rounded, value.margins).await;
+        let opened = open(Answer::Measure, base, base.evened(value.rounded).await, value.margins).await;
         Some(("mean_square", opened / base.mass() * base.scale.spread.powi(2)))
     };
     let (mean, square) = join!(mean_loss(fits), square);
-    square.into_iter().chain([("mean_loss", mean)]).collect()
+    let has_square = square.is_some() || matches!(base.rows.columns.task.family, Family::Squared { .. });
+    let variance = OptionFuture::from((has_square && base.rows.join.is_some()).then(|| variance(base))).await;
+    square.into_iter().chain([("mean_loss", mean)]).chain(variance.map(|own| ("variance", own))).collect()
 }
 
 impl<'t> Judged<'t> {

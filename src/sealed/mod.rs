@@ -4,11 +4,13 @@
 //! [`Data`]. `opened.rs` lists all that they are shown. `docs/methods/sealed-protocol.md` describes the method.
 
 mod answer;
+mod columns;
 mod cost;
 mod direction;
 mod errors;
 mod fit;
 mod guards;
+mod join;
 mod loss;
 mod measures;
 mod newton;
@@ -17,13 +19,15 @@ mod penalty;
 mod ranking;
 mod rounding;
 mod rows;
+mod running;
 mod search;
 mod task;
 
 pub use cost::{Cost, estimate, free_memory};
 pub use errors::Errors;
 pub use fit::{Fit, Model, fit};
-pub use guards::{flat_columns, thin_columns};
+pub use guards::{flat_columns, narrow_columns, scarce_columns, thin_columns};
+pub use join::{Entry, Join, Joined, Terms};
 pub use rounding::fineness;
 pub use search::{Search, search};
 pub use task::{Data, FollowUp, MOST_COLUMNS, MOST_PARTIES, Response, Task};

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 
-use super::rows::Columns;
+use super::columns::Columns;
 use crate::mpc::{Bits, Shared};
 
 /// A bit that steers the solver. All members get it, the helper too.

@@ -6,8 +6,8 @@ use rand::seq::SliceRandom;
 use super::opened::shuffled_order;
 use crate::mpc::{PLACES, Shared, WIDEST};
 
-/// Scores that differ by less are tied.
-const TIE: f64 = 1.0 / (1u64 << 32) as f64;
+/// Scores that differ by less than 2 to this power are tied.
+const TIE: i32 = -32;
 
 /// Shuffles both halves of each run of `2·count` entries in the same way. Every party does so in turn, so that it takes all
 /// of them to know the order.
@@ -37,19 +37,14 @@ async fn sorting(keys: &Shared, count: usize) -> Vec<usize> {
     runs.concat()
 }
 
-/// The mean of two areas: ties count for the positive rows in one, and against them in the other.
-pub(super) async fn area(scores: &Shared, is_positive: &[bool], weights: &[f64]) -> Shared {
-    let (circuit, count) = (&scores.circuit, scores.len());
-    let nudges = [TIE, -TIE].into_iter().flat_map(|tie| is_positive.iter().map(move |&own| tie * f64::from(own)));
-    let numbers =
-        circuit.held((0..2 * count).map(|at| (at % count) as f64), 0).shifted(-PLACES - 1 - count.ilog2() as i32);
-    let keys = scores.at(PLACES).await + circuit.held(nudges, PLACES) + numbers;
-    let shares = [true, false].map(|side| {
-        let own = || weights.iter().zip(is_positive).map(move |(weight, &own)| weight * f64::from(own == side));
-        let total = own().sum::<f64>().max(f64::MIN_POSITIVE);
-        circuit.held(own().chain(own()).map(|weight| weight / total), keys.places)
-    });
-    let [keys, positives, negatives] = shuffled(Shared::concat([&keys, &shares[0], &shares[1]]), count).await.split();
+/// The mean of two areas: ties count for the positive rows in one, and against them in the other. `sides` has each row's share
+/// of the positive rows and of the negative ones.
+pub(super) async fn area(scores: &Shared, is_positive: &Shared, sides: &[Shared; 2]) -> Shared {
+    let (circuit, count, nudges) = (&scores.circuit, scores.len(), is_positive.shifted(TIE));
+    let numbers = circuit.held((0..count).map(|at| at as f64), 0).shifted(-PLACES - 1 - count.ilog2() as i32);
+    let keys = scores.at(PLACES).await + Shared::concat([&nudges, &-&nudges]) + numbers;
+    let all = Shared::concat([&keys, &sides[0], &sides[0], &sides[1], &sides[1]]);
+    let [keys, positives, negatives] = shuffled(all, count).await.split();
     let order = sorting(&keys, count).await;
     let (positives, below) = (positives.gather(order.iter().copied()), negatives.gather(order).running_sums(count));
     let (positives, below) = join!(positives.mask_in(56, WIDEST), below.mask_in(56, WIDEST));

@@ -7,6 +7,7 @@ use futures_util::join;
 use super::loss::Base;
 use super::newton::Solution;
 use super::penalty::Penalty;
+use super::rows::Rows;
 use crate::loss::Family;
 use crate::mpc::{Function, PLACES, Shared, WIDEST, power_of_two, triangle};
 
@@ -58,12 +59,30 @@ async fn log_of_sum(a: &Shared, b: &Shared) -> Shared {
     a + (b - a).logistic(DIGITS, WIDEST).await.value
 }
 
+/// The logarithms of each column's mean square and of its variance. They are 0, unless its owner could standardize it only on
+/// its whole file. Cox's curvature needs neither, as it is centred by nature.
+async fn spreads(rows: &Rows<'_>) -> [Shared; 2] {
+    let columns = rows.columns;
+    if rows.join.is_none() || matches!(columns.task.family, Family::Cox { .. }) {
+        return [(); 2].map(|()| rows.circuit.zeros(1));
+    }
+    let [sums, squares] = rows.table.clone().await.sums_by_group(|_| 0, 1).map(|own| own.shifted(-rows.exponent));
+    let (sums, squares) = join!(sums.mask(), squares.at(PLACES));
+    let mut variances = squares.clone();
+    if let Some(at) = columns.intercept {
+        let reciprocal = (squares.slice(at..at + 1) + TINY).power(-42..30, Function::Reciprocal).await;
+        let means = reciprocal.mask().await.times(&sums).mask().await;
+        variances = variances - means.times(&sums).multiples((0..columns.size).map(|j| i64::from(j != at)));
+    }
+    (logarithm(&Shared::concat([&squares, &variances])).await + (rows.span() / rows.used as f64).ln()).split()
+}
+
 /// For each variable, `round_answer` times its sampling error given the others, as a logarithm.
 ///
 /// That error is the root of the gradient's variance, over the curvature. The variance is the dispersion times the loss's
 /// curvature, over the rows. Twice the objective stands for an unknown dispersion.
 pub(super) async fn log_steps(loss: &Base<'_>, penalty: &Penalty<'_>, solution: &Solution<'_>) -> Shared {
-    let (task, rows, size) = (loss.rows.columns.task, loss.rows.count, loss.rows.columns.size);
+    let (task, rows, size) = (loss.rows.columns.task, loss.rows.used, loss.rows.columns.size);
     let (used, log_rows, per_column) = (rows as f64 / loss.rows.span(), (rows as f64).ln(), rows as f64 / size as f64);
     let mut curvatures = solution.step.hessian.clone().await.gather(triangle::diagonal(size));
     match task.family {
@@ -72,7 +91,9 @@ pub(super) async fn log_steps(loss: &Base<'_>, penalty: &Penalty<'_>, solution: 
         _ => {}
     }
     let objective = solution.point.value.clone().await.unrounded().shifted(1);
-    let (mut dispersion, own) = join!(logarithm(&objective), logarithm(&curvatures));
+    let (mut dispersion, own, [squares, variances]) =
+        join!(logarithm(&objective), logarithm(&curvatures), spreads(loss.rows));
+    let own = own - squares;
     let (noise, curvature);
     if task.family.is_kinked() {
         // Kinks have no curvature, but normal errors with this mean loss would give them this much on average.
@@ -96,10 +117,11 @@ pub(super) async fn log_steps(loss: &Base<'_>, penalty: &Penalty<'_>, solution: 
         noise = log_of_sum(&own, &(&dispersion - log_rows)).await;
         curvature = noise.clone();
     }
-    let mut whole = curvature + penalty.log_kappa.shifted(1);
+    let mut whole = curvature + &variances + penalty.log_kappa.shifted(1);
     if penalty.form.has_ridge() {
         whole = log_of_sum(&whole, &penalty.log_ridge).await;
     }
-    let logs = (dispersion + noise - log_rows).shifted(-1) + &penalty.log_kappa - whole + task.round_answer.ln();
+    let logs =
+        (dispersion + noise + variances - log_rows).shifted(-1) + &penalty.log_kappa - whole + task.round_answer.ln();
     (-&logs + power_of_two(FINEST).ln()).rough_positive_part().await + logs
 }

@@ -3,16 +3,18 @@
 //! Each fold's alphas are cut into *lanes*. The lanes run side by side too, and within a lane each fit starts where the last
 //! one has ended. More lanes take fewer trips, and more bytes. Only each alpha's mean loss over the folds is opened.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
 
 use futures_util::future::join_all;
 
+use super::columns::Columns;
 use super::loss::{self, Accuracy, Base, Loss, Scale, Term, Value};
 use super::measures::summed_loss;
 use super::newton::{Newton, Solution, first_accuracy, zero};
 use super::penalty::{Form, Penalty};
-use super::rows::{Columns, Part, Rows};
+use super::rows::{Part, Rows, Source};
 use super::{Data, Response, Task, cost, fit};
 use crate::block::chunks;
 use crate::error::Result;
@@ -92,18 +94,18 @@ pub fn search(
     counter: &AtomicUsize,
 ) -> Result<Search> {
     let columns = Columns::new(circuit, task, data.block.view(), fit::standard(circuit, task, data)?);
-    let (form, count) = (Form::new(&columns)?, rescaling.len());
+    let (source, form, count) = (Source::new(&columns, data), Form::new(&columns)?, rescaling.len());
     let members: Vec<Rc<[usize]>> = (0..count).map(|k| (0..folds.len()).filter(|&m| folds[m] == k).collect()).collect();
-    let parts: Vec<Part> = members.iter().map(|rows| Part::new(&columns, rows.clone())).collect();
+    let parts: Vec<Part> = members.iter().map(|rows| source.part(rows.clone())).collect();
     // Each fold has its training rows, and then its own.
     let sides = || (0..count).flat_map(|k| [(0..count).filter(|&other| other != k).collect(), vec![k]]);
-    let rows = |side: Vec<usize>| Rows::of_parts(&columns, &side.iter().map(|&k| parts[k].clone()).collect::<Vec<_>>());
+    let rows = |side: Vec<usize>| source.of_parts(&side.iter().map(|&k| parts[k].clone()).collect::<Vec<_>>());
     let rows: Vec<Rows> = sides().map(rows).collect();
-    let mut responses: Vec<(Response, Scale)> = Vec::new();
+    let mut responses: Vec<(Cow<Response>, Scale)> = Vec::new();
     for response in &data.responses {
         let scale = Scale::new(task.family, response, task.has_intercept)?;
         let own = |side: Vec<usize>| side.iter().flat_map(|&k| members[k].iter().copied()).collect::<Vec<_>>();
-        responses.extend(sides().map(|side| (response.take(&own(side)), scale)));
+        responses.extend(sides().map(|side| (source.response(response, &own(side)), scale)));
     }
     let losses =
         responses.iter().zip(rows.iter().cycle()).map(|((response, scale), rows)| loss::new(rows, response, *scale));
@@ -130,7 +132,7 @@ pub fn search(
                 .collect()
         };
         let counted = all.iter().filter(|fold| fold.held_out.base().mass() > 0.0).count() as f64;
-        let sums = join_all((0..alphas.len()).map(|at| summed_loss(of_alpha(at)))).await;
+        let sums = join_all((0..alphas.len()).map(|at| summed_loss(of_alpha(at), data.joined.is_none()))).await;
         let losses = sums.into_iter().map(|sum| sum * data.responses.len() as f64 / counted).collect();
         Search { losses, ends: found.iter().map(|own| own.0).collect() }
     })

@@ -2,6 +2,7 @@
 
 use ndarray::ArrayView2;
 
+use super::Joined;
 use crate::loss::Family;
 use crate::penalty::Penalty;
 
@@ -39,6 +40,13 @@ impl Task {
         self.widths().iter().sum::<usize>() + usize::from(self.has_intercept)
     }
 
+    /// Whether a party without a penalty fits an orthonormal basis of its columns. Sharp kinks leave few digits for columns
+    /// that nearly cancel.
+    pub(super) fn whitens(&self, party: usize) -> bool {
+        self.family.is_kinked()
+            && self.penalties.get(party).is_some_and(|own| own.is_none() && !own.coordinates().is_empty())
+    }
+
     /// Whether all rows have the same weight and the same score in the empty model.
     pub(super) fn is_even(&self) -> bool {
         !(self.is_weighted || self.has_offset)
@@ -52,6 +60,8 @@ pub struct Data<'a> {
     pub responses: Vec<Response>,
     /// The rows' weights in the measures of a classification, which lack the class weights. It may be empty.
     pub weights: Vec<f64>,
+    /// Under a hidden intersection, the block is the whole file, and the vectors are for the rows that the join has `covered`.
+    pub joined: Option<Joined<'a>>,
 }
 
 /// When each row is at risk. A vector that is not given is empty.
@@ -92,7 +102,7 @@ impl Response {
         Self::new(vec![1.0; rows], Vec::new(), Vec::new(), FollowUp::default())
     }
 
-    pub(super) fn take(&self, rows: &[usize]) -> Self {
+    pub fn take(&self, rows: &[usize]) -> Self {
         let take = |values: &[f64]| rows.iter().filter_map(|&row| values.get(row).copied()).collect();
         let FollowUp { times, entries, strata } = &self.follow_up;
         let follow_up = FollowUp { times: take(times), entries: take(entries), strata: take(strata) };
@@ -105,9 +115,13 @@ impl Response {
         self.weights.iter().sum()
     }
 
-    /// The weighted sum of a function of the row's number. Rows without weight are not looked at.
+    /// A function of each row's number, times the weight. Rows without weight are not looked at.
+    pub(super) fn weighted(&self, term: impl Fn(usize) -> f64) -> impl Iterator<Item = f64> {
+        self.each(move |row| if self.weights[row] > 0.0 { self.weights[row] * term(row) } else { 0.0 })
+    }
+
     pub(super) fn total(&self, term: impl Fn(usize) -> f64) -> f64 {
-        self.weights.iter().enumerate().filter(|pair| *pair.1 > 0.0).map(|(row, weight)| weight * term(row)).sum()
+        self.weighted(term).sum()
     }
 
     pub(super) fn average(&self, term: impl Fn(usize) -> f64) -> f64 {

@@ -1,6 +1,6 @@
 """A sealed fit between threads, and its objective in plain NumPy.
 
-`python tests/support/trials.py FIRST COUNT` fits the stress test's problems of those seeds.
+`python tests/support/trials.py FIRST COUNT [ALIGNMENT]` fits the stress test's problems of those seeds.
 """
 
 import sys
@@ -23,6 +23,7 @@ from stress_problem import LOSSES, WITH_PARAMETER
 from studies import Study
 
 SEALED = {"confidential": "sealed", "alignment": "plain"}
+HIDDEN = SEALED | {"alignment": "hidden"}
 EXACT = {"round_answer": 0}
 UNGUARDED = {"min_rows": 1, "min_count": 1} | EXACT
 _LOSSES = LOSSES | {
@@ -32,6 +33,18 @@ _LOSSES = LOSSES | {
         np.exp((2 - c) * p) / (2 - c) + y * np.exp((1 - c) * p) / (c - 1) - y ** (2 - c) / (2 - c) / (c - 1)
     ),
 }
+
+
+def with_strangers(data, share=1.0, seed=0):
+    """Each party gets more rows that no other has. They are drawn from its own, and mostly where a column is high."""
+
+    def extended(name, own):
+        ranks = own["y" if "y" in own else own.columns[0]].rank(pct=True)
+        more = own.sample(frac=share, replace=True, weights=ranks**2, random_state=seed)
+        more = more.assign(id=[f"{name}-{row}" for row in range(len(more))])
+        return pd.concat([own, more]).sample(frac=1, random_state=seed).reset_index(drop=True)
+
+    return {name: extended(name, own) for name, own in data.items()}
 
 
 @dataclass
@@ -55,7 +68,9 @@ class Trial:
         own = (pd.DataFrame(self.X[:, columns]).add_prefix("x").assign(id=ids) for columns in self.blocks)
         data = {f"p{at}": frame for at, frame in enumerate(own)}
         data["p0"] = data["p0"].assign(y=self.y, **self.roles)
-        venture.set_up(data, self.model, **SEALED | network)
+        venture.set_up(
+            with_strangers(data) if network.get("alignment") == "hidden" else data, self.model, **SEALED | network
+        )
         for name, text in zip(data, self.penalties or (), strict=False):
             venture.variant(f"[parties.{name}]", f'[parties.{name}]\npenalty = "{text}"', "network.toml")
         return venture
@@ -102,10 +117,10 @@ def from_problem(problem):
     return Trial(problem.X, problem.y, model, roles, blocks, [penalty(own) if len(own) else "none" for own in blocks])
 
 
-def verdict(problem, venture):
+def verdict(problem, venture, **network):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        parts = from_problem(problem).fit(venture, **UNGUARDED)
+        parts = from_problem(problem).fit(venture, **UNGUARDED | network)
     if errors := [part for part in parts if isinstance(part, Exception)]:
         own = [error for error in errors if not isinstance(error, _core.PartyError)] or errors
         return "refused" if type(own[0]) is ValueError else "raised", f"{own[0]!r:.200}"
@@ -120,7 +135,7 @@ if __name__ == "__main__":
     verdicts, guards.ROWS_PER_COLUMN = Counter(), 0  # so that the wide problems are fitted too
     for problem in map(draw, range(int(sys.argv[1]), int(sys.argv[1]) + int(sys.argv[2]))):
         with tempfile.TemporaryDirectory() as folder, Venture(Path(folder)) as venture:
-            found, details = verdict(problem, venture)
+            found, details = verdict(problem, venture, alignment=[*sys.argv, "plain"][3])
         verdicts[found] += 1
         print(f"{found}: {details}; {problem}", flush=True)
     print(dict(verdicts))

@@ -30,6 +30,9 @@ _Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, a
 _Log = Annotated[Path | None, Option(metavar="FILE", help="Append who connected, and what was sent to whom.")]
 _Target = Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")]
 _DropRare = Annotated[bool, Option("--drop-rare-columns", help="Leave out the number columns that a guard would stop.")]
+_Reveal = Annotated[
+    bool, Option("--reveal-matches", help="Use a part from a hidden intersection, which shows who is at all parties.")
+]
 _Ignored = Annotated[str | None, Option(hidden=True)]
 _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
 
@@ -161,6 +164,7 @@ def predict(
     at: options.At = None,
     unpredicted: options.Unpredicted = None,
     flags: options.Flags = False,
+    reveal_matches: _Reveal = False,
     listen: _Listen = None,
     log: _Log = None,
     missing: options.PredictMissing = None,
@@ -213,6 +217,7 @@ def serve(
         list[str] | None, Option(metavar="ROLE:COLUMN", help="Be asked by it, such as email or phone.")
     ] = None,
     country: options.Country = None,
+    reveal_matches: _Reveal = False,
     listen: _Listen = None,
     log: Annotated[
         Path | None, Option(metavar="FILE", help="Append the numbers of queries, and who was refused.")

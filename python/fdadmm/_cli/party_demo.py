@@ -45,6 +45,7 @@ def demo(
     dir: Annotated[Path | None, Option(metavar="FOLDER", help="Keep the files in this new or empty folder.")] = None,
     confidential: Annotated[bool, Option("--confidential", help="Keep each row secret, with a helper.")] = False,
     sealed: Annotated[bool, Option("--sealed", help="Open nothing but the answer, with a helper.")] = False,
+    hidden: Annotated[bool, Option("--hidden", help="The same, and no party learns who is at all three.")] = False,
 ) -> None:
     """Run three parties on this machine: fit the diabetes data, predict, and compare with scikit-learn."""
     import polars as pl
@@ -58,16 +59,18 @@ def demo(
             raise ValueError(f"{folder} is not empty")
         folder.mkdir(parents=True, exist_ok=True)
         table = pl.DataFrame(data.data, schema=data.feature_names).with_columns(progression=data.target)
-        mode = '"sealed"' if sealed else "true" if confidential else None
+        mode = '"sealed"' + '\nalignment = "hidden"' * hidden if sealed or hidden else "true" if confidential else None
         _set_up(folder, table.with_row_index("id"), mode)
         fit = {name: f"--out {name}.json" + " --target progression" * (name == "clinic") for name in _COLUMNS}
         helper = ["fdadmm party helper network.toml --key keys/helper.key"] * bool(mode)
         _together(folder, _commands("fit", fit) + helper)
         predict = {name: f"--model {name}.json" + " --out predictions.csv" * (name == "clinic") for name in _COLUMNS}
-        _together(folder, _commands("predict", predict))
+        if hidden:
+            say("No party knows who has matched. To check the model, all now allow a prediction, which shows it.\n")
+        _together(folder, [line + " --reveal-matches" * hidden for line in _commands("predict", predict)])
         rows, found = (column.to_numpy() for column in pl.read_csv(folder / "predictions.csv"))
         reference = ElasticNet(alpha=0.1, tol=1e-12, max_iter=100_000).fit(data.data[rows], data.target[rows])
-        if sealed:
+        if sealed or hidden:
             say("The coefficients are rounded to a hundredth of their sampling error, and the target's spread is 77.")
         summary |= {"rows": len(rows), "gap": abs(found - reference.predict(data.data[rows])).max()}
 

@@ -33,10 +33,14 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
     lost, held = summary.get("rows_unpredicted"), summary.get("rows_held_out")
     rest = f", and {lost:,} got no prediction" if lost else f", of which {held:,} are held out" if held else ""
     people = f" for {summary['people']:,} people" if summary.get("people") else ""
-    yield f"{summary['rows_matched']:,} rows matched{people}{rest}"
+    yield f"{summary['rows_matched']:,} rows matched{people}{rest}" + ". No party knows which" * summary.get(
+        "hidden", False
+    )
     if found := summary["matching"]:
         yield f"About {found['false_pairs']:,} of the pairs are false, and {found['ties']:,} rows were left out as ties"
-        yield from (f"  {count:>9,} agree in {key}" for key, count in found["keys"].items())
+        yield from (
+            f"  by {key}" if count is None else f"  {count:>9,} agree in {key}" for key, count in found["keys"].items()
+        )
     for agent, own in summary.get("fields", {}).items():
         gaps = [
             f"{f['column']} {f['empty']:,} and {f['unreadable']:,}"

@@ -78,7 +78,7 @@ class _Network(Record):
     label_holder: str
     timeout: _Seconds = 60.0
     start_timeout: _Seconds | None = None
-    alignment: Literal["private", "plain"] = "private"
+    alignment: Literal["private", "plain", "hidden"] = "private"
     match_keys: list[str] = Field(default_factory=list)
     max_ids: Annotated[int, Field(ge=1, le=MOST_IDS)] = MOST_IDS
     min_rows: _Count | None = None
@@ -183,6 +183,11 @@ class Config:
         model, network, names = file.model, file.network, [keys.require_name(name) for name in file.parties]
         if network.label_holder not in names:
             raise ValueError(f"label_holder is {network.label_holder!r}, but the parties are {listing(names)}")
+        if network.alignment == "hidden" and network.mode != "sealed":
+            raise ValueError(
+                f'alignment = "hidden" needs confidential = "sealed", as in the {network.mode} mode the parties work '
+                'on the matched rows: set that, or alignment = "private"'
+            )
         if network.graph and network.edges is not None:
             raise ValueError("give either graph or edges, not both")
         penalty = {name: party.penalty or model.penalty for name, party in file.parties.items()}
@@ -250,6 +255,10 @@ class Config:
             network.max_queries,
             network.match_keys,
         )
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.alignment == "hidden"
 
     def hosts(self, command: str) -> tuple[dict[str, Member], Graph]:
         """Who takes part, and their links. A prediction needs no helper."""

@@ -24,7 +24,7 @@ _KINDS = {
     "Masked": "masked columns, scores and shares",
     "Dealt": "dealt random numbers",
     "Aggregate": "shares of what is opened",
-    "Shuffle": "a random order",
+    "Shuffle": "a random order, or places in one",
     "Coefficients": "the receiver's own coefficients",
 }
 

@@ -18,6 +18,7 @@ from fdadmm._party.joining import Serving, joining
 from fdadmm._party.log import Log
 from fdadmm._party.modes.confidential import ConfidentialGroup
 from fdadmm._party.modes.group import PartyGroup
+from fdadmm._party.modes.hidden import HiddenGroup
 from fdadmm._party.modes.plain import PlainGroup
 from fdadmm._party.modes.sealed import SealedGroup
 from fdadmm._party.remedies import naming_keys
@@ -171,7 +172,7 @@ class Party:
 
     def _group(self, session: Session, checkpoints: Path | None) -> PartyGroup:
         if self._config.is_sealed:
-            return SealedGroup(session, self._threads, self._verbose > 1)
+            return (HiddenGroup if self._config.is_hidden else SealedGroup)(session, self._threads, self._verbose > 1)
         if self._config.helper:
             return ConfidentialGroup(session, self._threads, self._verbose > 1)
         return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
@@ -191,6 +192,7 @@ class Party:
         unpredicted: bool = False,
         flags: bool = False,
         at: float | Iterable[float] | None = None,
+        reveal_matches: bool = False,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
         """Predict the rows whose id all parties have. The others make the same call, or they all serve.
@@ -201,6 +203,8 @@ class Party:
             This party's part, from :meth:`fit`.
         data, id
             As in :meth:`fit`.
+        reveal_matches : bool, default=False
+            Let a part from a hidden intersection predict, although that shows who is at all parties.
         by_position, match, country, repeated_ids, missing, probabilities, unpredicted, flags, at, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
@@ -222,7 +226,8 @@ class Party:
             if not client.is_anyone_serving():
                 with suppress(Serving):
                     return self._predict_together(record, given, keep)
-            scorer = Scorer(config, client, reading.require_own(config, self._name, record), self._log)
+            reading.require_own(config, self._name, record, given["reveal_matches"])
+            scorer = Scorer(config, client, record, self._log)
             self._tell(f"Asking the serving parties: {', '.join(client.names)}")
             client.prepare()
             keep(prediction := scorer._predict(given))
@@ -232,7 +237,7 @@ class Party:
         self, record: Stored, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object]
     ) -> predicting.Prediction:
         with self._joining("predict", self._config.predict_terms(record.joint_fit)) as session:
-            share = reading.require_own(self._config, self._name, record).agents[0]
+            share = reading.require_own(self._config, self._name, record, given["reveal_matches"]).agents[0]
             request = predicting.Request.read(record, given)
             own = reading.read_new(record, given, request.missing)
             if session.holds_labels and session.finds_servers():
@@ -244,7 +249,7 @@ class Party:
             session.meet()  # no party reports success before the label holder has them
         return prediction
 
-    def connect(self, model: Model | AnyPath) -> Scorer:
+    def connect(self, model: Model | AnyPath, *, reveal_matches: bool = False) -> Scorer:
         """At the label holder, return a scorer that asks the parties which run ``fdadmm party serve``.
 
         It waits for them up to ``timeout``, and fetches their tables. If one is still down it warns, and each query
@@ -254,6 +259,8 @@ class Party:
         ----------
         model : Model or path
             The label holder's part, from :meth:`fit`.
+        reveal_matches : bool, default=False
+            As in :meth:`predict`.
 
         Returns
         -------
@@ -263,7 +270,9 @@ class Party:
         record, config = _record_of(model), self._config
         if self._name != config.label_holder:
             raise ValueError(f"only the label holder, {config.label_holder}, gets predictions: run fdadmm party serve")
-        client = Client(config, self._key, self._threads, reading.require_own(config, self._name, record))
+        client = Client(
+            config, self._key, self._threads, reading.require_own(config, self._name, record, reveal_matches)
+        )
         try:
             client.prepare()
         except Unreachable as error:

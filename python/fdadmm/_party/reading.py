@@ -93,11 +93,13 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
     if refused := unoffered(config, given):
         mode, hint = "sealed" if config.is_sealed else "confidential", f". {TRY_SEALED}" * (refused != ["--checkpoint"])
         raise ValueError(f"the {mode} mode does not offer {' nor '.join(refused)}: leave that out{hint}")
-    if config.helper and given["repeated_ids"]:
+    if config.helper and not config.is_hidden and given["repeated_ids"]:
         raise ValueError(
-            "--repeated-ids would tell the other parties who has how many rows, and so needs the plain mode: leave "
-            "it out, and bring one row for each person"
+            "--repeated-ids would tell the other parties who has how many rows: use the sealed mode with alignment = "
+            '"hidden", or bring one row for each person'
         )
+    if config.is_hidden and given.get("pairs") is not None:
+        raise ValueError('under alignment = "hidden" no party learns which rows match: leave pairs out')
     require_policy(given["missing"])
     if (given["target"] is not None) != (holds_labels := name == config.label_holder):
         raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
@@ -134,8 +136,8 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     return Owner.read(name, table, roles, config.settings.task, given["missing"])
 
 
-def require_own(config: Config, name: str, record: Stored) -> Stored:
-    """That party's part of a model."""
+def require_own(config: Config, name: str, record: Stored, reveal_matches: bool) -> Stored:
+    """That party's part of a model, if it may predict."""
     if record.joint_fit is None:
         raise ValueError("this is a whole model and no party's part: use fdadmm predict")
     if (owner := record.agents[0].name) != name:
@@ -144,4 +146,9 @@ def require_own(config: Config, name: str, record: Stored) -> Stored:
         raise ValueError(f"the model needs exactly the parties that fitted it: {listing(record.penalty)}")
     if (record.target is not None) != (name == config.label_holder):
         raise ValueError(f"the model was fitted with another label holder than {config.label_holder}")
+    if record.is_hidden and not flag("--reveal-matches", reveal_matches):
+        raise ValueError(
+            "this part is from a fit that hid who is at all parties, and a prediction shows the label holder which of "
+            "its people the others have. If the rows that you bring may be known, allow that with --reveal-matches"
+        )
     return record

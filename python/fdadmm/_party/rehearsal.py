@@ -159,8 +159,8 @@ def _fields(table: Table, fixed: Any) -> Iterator[str]:
     half = len(table) // 2
     false_pairs = min(half, round(plan.chances[-1 if keys else 0] * half * half))
     yield f"{alike:,} rows cannot be told from another row by these fields, and will match nobody"
-    for doubt in linking.doubts(Matching(keys={plan.keys[0]: half}, ties=alike, false_pairs=false_pairs), half):
-        note(f"if half of the rows are in a file like this one, {doubt}")
+    report = Matching(keys={plan.keys[0]: half}, ties=alike, false_pairs=false_pairs)
+    linking.note_doubts(report, half, "if half of the rows are in a file like this one, ")
 
 
 def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> list[str]:
@@ -190,6 +190,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
         if owner.target:
             problems += presence.problems(data, train, width, guards.Facing(widest=width), config.guards)
         shape: dict[str, Any] = {"widths": [max(1, width)] * parties, "problems": count if count > 2 else 1}
+        shape["joined"] = len(table) * config.is_hidden
         if sum(shape["widths"]) <= _core.Sealed.MOST_COLUMNS:
             found.traffic = _traffic(settings, len(table), **shape)
     note_pooled(table.source, own)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fdadmm import _core
 from fdadmm._engine.progress import progress_bar
@@ -43,11 +43,13 @@ class Session:
     ) -> None:
         #: This party's, which is the same in each run.
         self.secret = secret
+        #: Outside a fit, there is no hidden one.
+        self.alignment = "private" if config.is_hidden else config.alignment
         self._rules = config.alignment != "plain", config.max_ids, config.least_rows(command)
         self.node, self.config, self.name, self.tell, self._log = node, config, name, tell, log
         self._flushing = threading.Lock()
         self.holds_labels = name == config.label_holder
-        self._root = list(config.members).index(config.label_holder)
+        self.root = list(config.members).index(config.label_holder)
         self.command = command
         self._are_all_linked = command == "fit" and config.helper is not None
         #: All that the others are told of an error here, whose message may quote the data.
@@ -72,29 +74,29 @@ class Session:
 
     def member(self) -> _core.Member:
         """Join the computation on shares, which waits for the helper."""
-        return _core.Member(self.node, self._root)
+        return _core.Member(self.node, self.root)
 
     def meet(self) -> None:
         """Return once all parties have come this far."""
         self.those(False)
 
     def total(self, values: ArrayLike) -> Floats:
-        return self.node.sum(np.ravel(values).astype(np.float64), self._root, shared=True)
+        return self.node.sum(np.ravel(values).astype(np.float64), self.root, shared=True)
 
     def collect(self, values: Floats) -> Floats:
         """Return the sum over all parties at the label holder, and zeros elsewhere."""
-        summed = self.node.sum(values.ravel(), self._root, shared=False).reshape(values.shape)
+        summed = self.node.sum(values.ravel(), self.root, shared=False).reshape(values.shape)
         return summed if self.holds_labels else np.zeros_like(summed)
 
     def collect_masked(self, values: Floats, counts: int, step: float | None) -> Floats:
         """The same, where nobody learns a part of the sum. Each row has scores, and then that many counts."""
         coding = _core.Coding(int(np.prod(values.shape[1:])) - counts, counts, step, self.secret)
-        summed = self.node.masked_sum(np.ravel(values), coding, self._root)
+        summed = self.node.masked_sum(np.ravel(values), coding, self.root)
         return np.zeros_like(values) if summed is None else summed.reshape(values.shape)
 
     def announce(self, values: ArrayLike) -> Floats:
         """Return the label holder's values."""
-        return self.node.spread(np.ravel(values).astype(np.float64), self._root)
+        return self.node.spread(np.ravel(values).astype(np.float64), self.root)
 
     def gather(self, values: Floats) -> list[Floats]:
         """Return each party's values."""
@@ -119,9 +121,8 @@ class Session:
 
     def align(self, table: Table, threads: int, dropped: int) -> Table:
         """Keep the rows that all have, sorted by id. `dropped` rows were left out before, for their gaps."""
-        config = self.config
-        self.tell(f"All parties are here. Matching {len(table):,} ids ({config.alignment})")
-        matched = self.node.align(table.ids.to_list(), self._root, self._rules, threads)
+        self.tell(f"All parties are here. Matching {len(table):,} ids ({self.alignment})")
+        matched = self.node.align(table.ids.to_list(), self.root, self._rules, threads)
         shared = table if matched.all() else table.take(np.flatnonzero(matched))
         shared = shared.take(shared.ids.arg_sort())
         check = int(ids_fingerprint(shared.ids)[:12], 16)
@@ -144,10 +145,10 @@ class Session:
         texts = (np.nan_to_num(letters).astype(np.uint8).tobytes().decode(errors="replace") for letters in each)
         return dict(zip(self.config.members, texts, strict=True))
 
-    def shuffled(self, table: Table) -> Table:
-        """In an order that tells nothing, and is the same in each run with the same ids."""
-        seed = hmac.digest(self.secret, f"fdadmm order {ids_fingerprint(table.ids)}".encode(), "sha256")
-        return table.take(np.argsort(np.frombuffer(hashlib.shake_256(seed).digest(8 * len(table)), "<u8")))
+    def sort_keys(self, ids: pl.Series, count: int) -> NDArray[np.uint64]:
+        """Random numbers that only this party knows, and that are the same in each run with the same ids."""
+        seed = hmac.digest(self.secret, f"fdadmm order {ids_fingerprint(ids)}".encode(), "sha256")
+        return np.frombuffer(hashlib.shake_256(seed).digest(8 * count), "<u8")
 
     def link(self, fields: _core.Fields, plan: Plan, has_bar: bool) -> "tuple[Any, _core._Report | None]":
         """Return the rows that all have, in the label holder's order, and there the report."""
@@ -160,7 +161,7 @@ class Session:
                 self.tell(f"{done} of {len(plan.keys)} keys are compared")
 
         with progress_bar(has_bar, len(plan.keys), "keys") as show:
-            return self.node.link(fields, plan, self._root, self._rules, show or tell)
+            return self.node.link(fields, plan, self.root, self._rules, show or tell)
 
 
 def ids_fingerprint(ids: pl.Series) -> str:

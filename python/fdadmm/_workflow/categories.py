@@ -85,15 +85,21 @@ def encode_feature(texts: Texts, feature: Category) -> NDArray[np.int32]:
 def pooled(feature: Category, counts: Sequence[int], least: int) -> Category:
     """Merge the categories of fewer than `least` rows. If they are still as few, they join the most frequent one."""
     rare = {name: rows for name, rows in zip(feature.categories, counts, strict=True) if rows < least}
-    kept, pool = [name for name in feature.categories if name not in rare], feature.fill
-    if sum(rare.values()) >= least or not kept:
+    are_enough = sum(rare.values()) >= least or len(rare) == len(counts)
+    return merged(feature, [*rare], None if are_enough else feature.fill, least)
+
+
+def merged(feature: Category, rare: list[str], pool: str | None, least: int) -> Category:
+    """The `rare` categories join the `pool`, or else a new one."""
+    kept = [name for name in feature.categories if name not in rare]
+    if pool is None:
         pool = OTHER
         while pool in feature.categories:
             pool = f"({pool})"
         kept.append(pool)
     fill = pool if feature.fill in rare else feature.fill
     return feature.model_copy(
-        update={"categories": kept, "fill": fill, "pool": pool, "pooled": [*rare], "pooled_below": least}
+        update={"categories": kept, "fill": fill, "pool": pool, "pooled": rare, "pooled_below": least}
     )
 
 

@@ -25,7 +25,7 @@ _ZERO = 1e-9
 _ROUNDING = 1e-13
 
 
-def _linked(truth: Response) -> tuple[Indices, Indices]:
+def linked(truth: Response) -> tuple[Indices, Indices]:
     """The rows that are in some risk set, and the number of each one's group."""
     study = truth.follow_up
     assert study is not None
@@ -47,7 +47,7 @@ def _linked(truth: Response) -> tuple[Indices, Indices]:
 def contrast(truth: Response) -> Floats:
     """Each row gets a random number, less that of the next row in a random cycle through its group."""
     found, rng = np.zeros(len(truth.target)), np.random.default_rng()
-    rows, groups = _linked(truth)
+    rows, groups = linked(truth)
     order = np.lexsort((rng.random(len(rows)), groups))
     _, firsts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
     following = np.arange(1, len(rows) + 1)

@@ -41,8 +41,9 @@ def fit(
     truth, classes = target.values(table) if target else (Response(np.zeros(len(table))), None)
     data = Dataset(settings, owners, samples, standardize, truth, classes, linked.persons)
 
-    folds = _split(group, data)
-    train, test = (np.flatnonzero(folds >= 0), np.flatnonzero(folds < 0)) if settings.test_size else (None, None)
+    folds = group.split(data)
+    train, test = (np.flatnonzero(folds >= 0), np.flatnonzero(folds < 0)) if (folds < 0).any() else (None, None)
+    tally = group.tally(linked, len(table), 0 if test is None else len(test))
     data = data.with_responses(group, train)
     features = group.guard(data, train, folds)
     references.choose(group, data, features)
@@ -52,6 +53,8 @@ def fit(
         for feature, count in counts:
             feature.imputed = count
     design = data.design(features, train)
+    if (kept := group.without_narrow(data, features, design)) != features:
+        features, design = kept, data.design(kept, train)
     if settings.task == "survival":
         kept = estimable.features(group, data, features, design)
         if not group.anywhere(any(kept.values())):
@@ -66,7 +69,7 @@ def fit(
     outcomes, errors, scores = solved.outcomes, solved.errors, dict(zip(("train", "test"), solved.scores, strict=False))
     coefficients, intercepts = solutions(design.blocks.layout, outcomes)
     converged = all(outcome["status"] == "converged" for outcome in outcomes)
-    for message in copies.suspected(scores["train"], len(design.ids)) if group.is_remote else ():
+    for message in copies.suspected(scores["train"], tally.rows - tally.rows_held_out) if group.is_remote else ():
         note(message)
     for message in _advice(group, data, alpha, design, coefficients):
         group.advise(message)
@@ -92,10 +95,7 @@ def fit(
         extras=target.extra_columns(holder.name) if target else {},
         classes=classes,
         intercept=group.collect(intercepts).tolist(),
-        rows=len(table),
-        rows_held_out=0 if test is None else len(test),
-        people=None if linked.persons is None else int(linked.persons[-1]) + 1,
-        matching=linked.report,
+        **tally._asdict(),
         rounds=sum(outcome["n_iter"] for outcome in outcomes),
         bytes=sum(int(outcome["history"]["bytes"].sum()) for outcome in outcomes),
         converged=converged and (search is None or search.converged),
@@ -137,21 +137,6 @@ def _match(group: Group, owners: Sequence[Owner], holder: str, keys: Sequence[st
     for oddity in (text for name, owner in complete.items() for text in owner.oddities(samples[name])):
         note(oddity)
     return samples, Linked(tables, linked.report, persons)
-
-
-def _split(group: Group, data: Dataset) -> Indices:
-    """Each row's fold, as the label holder draws it. It is empty if there are neither folds nor rows to hold out."""
-    settings, ids, count = data.settings, data.ids, data.settings.training_parts
-    if not settings.splits:
-        return np.empty(0, np.intp)
-    folds = group.announce(group.draw_folds(data)).astype(np.intp)
-    units = np.unique(folds) if settings.task == "survival" else folds  # whole strata may leave a fold empty
-    if (settings.test_size and (folds >= 0).all()) or np.count_nonzero(units >= 0) < count:
-        group.doing("")
-        raise ValueError(
-            f"{len(ids):,} matched rows are too few for this --test-size or --folds: change those, or match more"
-        )
-    return folds
 
 
 def _choose_alpha(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,6 +28,7 @@ from fdadmm._workflow import estimable, linking
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
+from fdadmm._workflow.stored import Matching
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -73,6 +74,16 @@ class Solved:
     outcomes: "list[_Outcome]"
     errors: inference.Errors | None
     scores: list[dict[str, float]]
+
+
+class Tally(NamedTuple):
+    """What a model stores about the matched rows."""
+
+    rows: int
+    rows_held_out: int
+    people: int | None
+    matching: Matching | None
+    is_hidden: bool = False
 
 
 class Group(Exchange):
@@ -128,6 +139,27 @@ class Group(Exchange):
         """By id, why it has not matched, where that is known of other processes' rows."""
         return {}
 
+    def split(self, data: "Dataset") -> Indices:
+        """Each row's fold, as the label holder draws it. It is empty if there are no folds and no rows to hold out."""
+        settings = data.settings
+        if not settings.splits:
+            return np.empty(0, np.intp)
+        own = self.announce(self.draw_folds(data)).astype(np.intp)
+        units = np.unique(own) if settings.task == "survival" else own  # whole strata may leave a fold empty
+        if (settings.test_size and (own >= 0).all()) or np.count_nonzero(units >= 0) < settings.training_parts:
+            raise self._too_few_to_split(len(own))
+        return own
+
+    def _too_few_to_split(self, rows: int) -> ValueError:
+        self.doing("")
+        return ValueError(
+            f"{rows:,} matched rows are too few for this --test-size or --folds: change those, or match more"
+        )
+
+    def tally(self, linked: Linked, rows: int, held_out: int) -> Tally:
+        """Given the numbers of rows that the workflow has seen."""
+        return Tally(rows, held_out, None if linked.persons is None else int(linked.persons[-1]) + 1, linked.report)
+
     def draw_folds(self, data: "Dataset") -> Indices:
         """At the label holder, each row's fold. A class that lies in one fold gets a number after the last fold's."""
         folds = data.draw_folds() if self.holds_labels else np.zeros(len(data.ids), np.intp)
@@ -155,6 +187,10 @@ class Group(Exchange):
     def guard(self, data: "Dataset", train: Indices | None, folds: Indices) -> "Features":
         """Learn the features from the training rows, and refuse what would reveal too much before any data is used."""
         return data.learn(train)
+
+    def without_narrow(self, data: "Dataset", features: "Features", design: Design) -> "Features":
+        """The guards that need the columns in their final form."""
+        return features
 
     def drops_reference(self, is_free: bool, is_named: bool) -> bool:
         """Whether a reference level is left out of the fit. Without a penalty, the others can be restated after it."""

@@ -1,6 +1,6 @@
 """Which rows of the owners' tables belong together: by an id or by match keys, and once or for several rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -86,19 +86,19 @@ def planned(group: "Group", fields: Sequence[_core.Fields], fixed: Sequence[str]
 
 def reported(plan: Plan, alike: Sequence[int], found: "_core._Report") -> Matching:
     by_key, ties, false_pairs = found
-    keys = dict(zip(plan.keys, by_key, strict=False))
+    keys: dict[str, int | None] = dict(zip(plan.keys, by_key, strict=False))
     return Matching(keys=keys, ties=ties + alike[len(keys) - 1], false_pairs=int(false_pairs))
 
 
-def doubts(report: Matching, rows: int) -> Iterator[str]:
+def note_doubts(report: Matching, rows: int, condition: str = "") -> None:
     flaws = {
         f"about {report.false_pairs:,} of the {rows:,} pairs are false": (report.false_pairs, _MANY_FALSE),
         f"{report.ties:,} rows were left out as ties": (report.ties, _MANY_TIES),
     }
     if found := [text for text, (count, share) in flaws.items() if count >= max(_FEW, share * rows)]:
-        yield (
-            f"the fields of --match cannot tell people apart: {', and '.join(found)}. Add a role, such as birth or "
-            "postcode, or remove the rows that stand in a file twice"
+        note(
+            f"{condition}the fields of --match cannot tell people apart: {', and '.join(found)}. Add a role, such as "
+            "birth or postcode, or remove the rows that stand in a file twice"
         )
 
 
@@ -109,8 +109,8 @@ def match_rows(
     own = tables[holder]
     firsts, numbers = people.persons(own) if own.repeats else (None, None)
     found = group.link({**tables, holder: own if firsts is None else own.take(firsts)}, whole, holder, keys)
-    for doubt in doubts(found.report, len(found.tables[holder])) if found.report else ():
-        note(doubt)
+    if found.report:
+        note_doubts(found.report, len(found.tables[holder]))
     if numbers is None:
         return found
     matched = np.searchsorted(own.row_numbers(), found.tables[holder].row_numbers())

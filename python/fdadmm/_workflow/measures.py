@@ -46,10 +46,14 @@ def of_sums(loss: losses.Loss, truth: Response, mean: float, squared: float) -> 
             2 * np.float64(each - least) for each in (mean * truth.total, loss._total(offset + level, truth))
         )
         return {"deviance_explained": 1 - deviance / null, "mean_deviance": deviance / truth.total}
+    return of_errors(loss, mean, squared, np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
+
+
+def of_errors(loss: losses.Loss, mean: float, squared: float, variance: float) -> dict[str, float]:
+    """The same for a loss of the errors, given the target's variance."""
     if isinstance(loss, losses.Quantile):
         return {"pinball_loss": mean}
-    spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
-    found = {"r2": 1 - squared / spread, "rmse": np.sqrt(squared)}
+    found = {"r2": 1 - np.float64(squared) / variance, "rmse": np.sqrt(squared)}
     return {"pinball_loss": mean / 2} | found if isinstance(loss, losses.AbsoluteError) else found
 
 

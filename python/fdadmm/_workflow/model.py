@@ -28,7 +28,10 @@ class Model:
 
     @property
     def folds(self) -> pl.DataFrame | None:
-        """After a fit with folds or held-out rows: the id, and ``fold``, which is -1 for those. It is not saved."""
+        """After a fit with folds or held-out rows: the id, and ``fold``, which is -1 for those.
+
+        It is not saved, and there is none under a hidden intersection.
+        """
         return self._split
 
     @classmethod
@@ -108,6 +111,7 @@ class Model:
             "rows_read": {agent.name: agent.rows_read for agent in record.agents},
             "rows_matched": record.rows,
             "people": record.people,
+            "hidden": record.is_hidden,
             "matching": record.matching and record.matching.model_dump(),
             "fields": {own.name: own.match.model_dump()["fields"] for own in record.agents if own.match},
         }

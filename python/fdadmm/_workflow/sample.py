@@ -211,7 +211,7 @@ class Sample:
         values = np.where(np.isnan(values), feature.fill, values) if feature.column in self._holed else values
         return values if (feature.center, feature.scale) == (0, 1) else (values - feature.center) / feature.scale
 
-    def _codes(self, feature: Category, rows: Indices | None) -> Any:
+    def codes(self, feature: Category, rows: Indices | None) -> Any:
         codes = categories.encode_feature(self._own_texts(feature.column, rows), feature)
         if feature.pool is not None:
             codes[codes == UNSEEN] = feature.pool_code
@@ -219,11 +219,11 @@ class Sample:
         return codes
 
     def category_counts(self, feature: Category, rows: Indices | None) -> Indices:
-        codes = self._codes(feature, rows)
+        codes = self.codes(feature, rows)
         return np.bincount(codes[codes >= 0], minlength=len(feature.categories))
 
     def _ones(self, feature: Category, rows: Indices | None) -> tuple[Indices, Any]:
-        codes = self._codes(feature, rows)
+        codes = self.codes(feature, rows)
         codes -= feature.reference is not None
         return np.flatnonzero(codes >= 0), codes[codes >= 0]
 

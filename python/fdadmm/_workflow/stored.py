@@ -129,7 +129,8 @@ class MatchColumns(Record):
 
 class Matching(Record):
     #: For each key, the pairs that agree in it. A matched row is one pair with each file beside the label holder's.
-    keys: Annotated[dict[str, int], Field(min_length=1)]
+    #: Under a hidden intersection they are not known.
+    keys: Annotated[dict[str, int | None], Field(min_length=1)]
     ties: int
     #: An estimate.
     false_pairs: int
@@ -206,6 +207,8 @@ class Stored(Record):
     #: Set if a person may have several of the rows.
     people: int | None = None
     matching: Matching | None = None
+    #: Whether no party has learned which rows matched.
+    is_hidden: bool = False
     rounds: int
     bytes: int
     converged: bool

@@ -12,15 +12,18 @@ use super::{Accuracy, Base, Information, Loss, Scale, Slopes, Term, Value, logar
 use crate::block::chunks;
 use crate::error::Result;
 use crate::loss::SAME_TIME;
-use crate::mpc::{Function, Lazy, Masked, Order, PLACES, Shared, WIDEST, inverted, lazy, lazy_with, power_of_two};
+use crate::mpc::{Function, Lazy, Masked, PLACES, Shared, WIDEST, lazy, lazy_with, power_of_two};
 use crate::sealed::Response;
+use crate::sealed::rows::Rows;
+use crate::sealed::running::{Running, within_groups};
 
 /// A risk set's sum must be above 2 to this power, under precise arithmetic and under quick.
 const LEAST: [i32; 2] = [-30, -18];
 /// Under quick arithmetic, all risks together must be below 2 to this power times the root of the rows.
 const MOST_QUICK: i32 = 8;
 const CELLS_AT_ONCE: usize = 1 << 18;
-const FRACTION_PLACES: i32 = 32;
+/// The places of the events' shares, their roots and their fractions.
+const FACTOR_PLACES: [i32; 3] = [36, 36, 32];
 
 pub(super) fn scale(response: &Response) -> Scale {
     let events = response.average(|m| response.targets[m]);
@@ -33,7 +36,8 @@ pub(super) fn scale(response: &Response) -> Scale {
 
 /// What the label holder knows about the risk sets.
 struct Sets {
-    order: Vec<u32>,
+    /// They sort the places.
+    keys: Vec<i64>,
     is_event: Vec<bool>,
     /// For each event, its weight in the loss, and under Efron's rule the share of its tie that has left the set.
     shares: Vec<f64>,
@@ -62,8 +66,6 @@ impl Sets {
                 events.push(m);
             }
         }
-        let mut order: Vec<u32> = (0..4 * count as u32).collect();
-        order.sort_by_key(|&at| keys[at as usize]);
         let mut shares: Vec<f64> = response.each(|m| response.weights[m] * f64::from(is_event[m]) / unit).collect();
         let mut fractions = vec![0.0; count];
         events.sort_by_key(|&m| keys[m]);
@@ -73,20 +75,30 @@ impl Sets {
                 .enumerate()
                 .for_each(|(at, &m)| (shares[m], fractions[m]) = (mean, at as f64 / tie.len() as f64));
         }
-        Self { order, is_event, shares, fractions }
+        Self { keys, is_event, shares, fractions }
     }
+}
+
+/// Efron's shares, their roots and the fractions, when only the matched events of a tie count.
+async fn among_matched(rows: &Rows<'_>, events: &Shared, weights: Shared, ties: &[i64]) -> [Shared; 3] {
+    let [whole, up_to] = within_groups(&Shared::concat([events, &weights]), ties).await;
+    let ([sizes, sums], [ranks, _], fill) = (whole.split(), up_to.split(), -events + 1);
+    let reciprocals = (sizes + &fill).power(-1..rows.count.ilog2() as i32 + 2, Function::Reciprocal).await;
+    let (reciprocals, ranks) = (reciprocals.times(events).await, ranks - events);
+    let (shares, fractions) = join!(sums.times(&reciprocals), ranks.times(&reciprocals));
+    let roots = (&shares + fill + power_of_two(-40)).at(PLACES).await.power(-41..32, Function::Root).await;
+    [shares, roots.times(events).await, fractions]
 }
 
 pub(super) struct Cox<'a> {
     base: Base<'a>,
-    /// The order, and the way back from it.
-    orders: Lazy<'a, Rc<[Order; 2]>>,
+    order: Lazy<'a, Rc<Running<4>>>,
     /// The events' shares, their roots and their fractions.
     factors: Lazy<'a, [Masked; 3]>,
     /// The logarithms of the risks at scores of zero, which are scaled so that their sums lie around 1.
-    exponents: Shared,
-    /// 1 for each row without an event, which stands in for its sum.
-    fill: Shared,
+    exponents: Lazy<'a, Shared>,
+    /// 1 for each row with an event. For any other, 1 stands in for the sum.
+    events: Lazy<'a, Shared>,
 }
 
 /// Each row's risk, and for each event the reciprocal of its set's sum.
@@ -100,45 +112,41 @@ struct Risks {
 
 impl<'a> Cox<'a> {
     pub fn new(mut base: Base<'a>, is_efron: bool) -> Result<Self> {
-        let (Base { rows, response, scale, .. }, shifts) = (&base, base.shifts()?);
-        let (circuit, response, lowered) = (rows.circuit, *response, (rows.count as f64).ln() / 2.0);
-        let Sets { order, is_event, shares, fractions } = Sets::new(response, scale.unit, is_efron);
-        let slope = |m: usize| -response.weights[m] * f64::from(is_event[m]) / scale.unit;
+        let (&Base { rows, response, scale, .. }, shifts) = (&base, base.shifts()?);
+        let (lowered, is_hidden_tie) = ((rows.used as f64).ln() / 2.0, is_efron && rows.join.is_some());
+        let Sets { keys, is_event, shares, fractions } = Sets::new(response, scale.unit, is_efron);
+        let own = |m: usize| response.weights[m] * f64::from(is_event[m]) / scale.unit;
         // This constant makes the value positive.
-        let lift = |m: usize| shares[m] * (1.0 - if is_event[m] { response.weights[m].ln() } else { 0.0 });
-        let constant = response.each(|m| slope(m) * shifts[m] + shares[m] * lowered + lift(m)).sum();
-        let rest = response.each(|m| shares[m] * logarithm(response.unit) - lift(m)).sum();
-        let slopes: Vec<f64> = response.each(slope).collect();
-        base.add_linear(slopes.into_iter(), constant);
-        base.rest = rest;
-        let exponents = base.held(response.each(|m| logarithm(response.weights[m]) + shifts[m] - lowered));
-        let given =
-            [(shares.clone(), 36), (shares.iter().map(|own| own.sqrt()).collect(), 36), (fractions, FRACTION_PLACES)];
-        let [shares, roots, fractions] = given.map(|(values, places)| circuit.held(values, places));
-        let factors = lazy(async move { join!(shares.mask(), roots.mask(), fractions.mask()).into() });
-        let orders = lazy(async move {
-            let back = inverted(&order);
-            Rc::new(join!(circuit.order(circuit.cast.holder, order), circuit.order(circuit.cast.holder, back)).into())
+        let lift = |m: usize| 1.0 - logarithm(response.weights[m]);
+        base.add_linear(response.each(|m| -own(m)), response.each(|m| own(m) * (lowered - shifts[m] + lift(m))));
+        base.add_rest(response.each(|m| own(m) * (logarithm(response.unit) - lift(m))));
+        let exponents = base.picked_logs(response.each(|m| logarithm(response.weights[m]) + shifts[m] - lowered));
+        let events = rows.picked(is_event.iter().map(|&own| f64::from(own)), 0);
+        let factors: Lazy<[Shared; 3]> = if is_hidden_tie {
+            let (weights, ties) =
+                (rows.picked(response.each(own), FACTOR_PLACES[0]), keys[2 * rows.count..][..rows.count].to_vec());
+            lazy_with!([events] {
+                let (events, weights) = join!(events, weights);
+                among_matched(rows, &events, weights, &ties).await
+            })
+        } else {
+            let given = [shares.clone(), shares.iter().map(|own| own.sqrt()).collect(), fractions];
+            let [shares, roots, fractions] =
+                [0, 1, 2].map(|at| rows.picked(given[at].iter().copied(), FACTOR_PLACES[at]));
+            lazy(async { join!(shares, roots, fractions).into() })
+        };
+        let factors = lazy(async move {
+            let factors = factors.await;
+            let mask = |at: usize| factors[at].mask_in(FACTOR_PLACES[at], WIDEST);
+            join!(mask(0), mask(1), mask(2)).into()
         });
-        let fill = circuit.held(is_event.iter().map(|own| f64::from(!own)), 0);
-        Ok(Self { base, orders, factors, exponents, fill })
+        let order = lazy(async move { Rc::new(Running::new(rows.circuit, keys).await) });
+        Ok(Self { base, order, factors, exponents, events })
     }
 
-    /// Puts each run of the values into the places that `quarters` name, with their signs. It returns the running sums at
-    /// two of the four places of each row.
-    async fn running(&self, values: &Shared, quarters: [(usize, i64); 4], read: [usize; 2]) -> [Shared; 2] {
-        let (orders, count) = (self.orders.clone().await, self.base.rows.count);
-        let given = 1 + quarters.iter().map(|own| own.0).max().unwrap_or_default();
-        let runs = values.len() / (given * count);
-        let spread = |values: Shared| {
-            let each =
-                || (0..runs).flat_map(|run| quarters.map(|(source, sign)| ((given * run + source) * count, sign)));
-            let placed = values.gather(each().flat_map(|(start, _)| start..start + count));
-            placed.multiples(each().flat_map(|(_, sign)| std::iter::repeat_n(sign, count)))
-        };
-        let sums = orders[0].apply(values, spread).await.running_sums(4 * count);
-        let sums = orders[1].apply(&sums, |same| same).await;
-        read.map(|at| sums.gather((0..runs).flat_map(|run| (4 * run + at) * count..(4 * run + at + 1) * count)))
+    /// See [`Running::sums`].
+    async fn running(&self, values: &Shared, sources: [(usize, i64); 4], read: [usize; 2]) -> [Shared; 2] {
+        self.order.clone().await.sums(values, sources, read).await
     }
 
     /// For each event, the sum over its risk set, and what is left of that without its tie.
@@ -148,15 +156,19 @@ impl<'a> Cox<'a> {
 
     async fn risks(&self, z: Lazy<'_, Masked>, accuracy: Accuracy) -> Risks {
         let (rows, is_precise, digits) = (self.base.rows, accuracy.is_precise(), accuracy.digits);
-        let risks = async { (rows.scores(z).await + &self.exponents).exp(40.min(digits + 8)).await };
-        let ((risks, beyond), [_, _, fractions], _) = join!(risks, self.factors.clone(), self.orders.clone());
+        let risks = async {
+            let (scores, exponents) = join!(rows.scores(z), self.exponents.clone());
+            (scores + exponents).exp(40.min(digits + 8)).await
+        };
+        let ((risks, beyond), [_, _, fractions], events, _) =
+            join!(risks, self.factors.clone(), self.events.clone(), self.order.clone());
         let (least, most) =
             if is_precise { (LEAST[0], 26 + rows.exponent) } else { (LEAST[1], MOST_QUICK + rows.exponent / 2) };
         let total = rows.circuit.held([power_of_two(most - 1)], 0) - risks.sum();
         let [whole, rest] = self.over_sets(&risks.narrowed(risks.places, most + 1)).await;
         let tied = &rest - &whole;
         let (whole, tied) = join!(whole.at(whole.places), tied.mask_in(tied.places, WIDEST));
-        let sums = tied.times(&fractions) + whole + &self.fill;
+        let sums = tied.times(&fractions) + whole - events + 1;
         let is_low = async { sums.is_below([power_of_two(least + 1)], 3 - least, most + 1).await[0].mask_in(64).await };
         let functions = [Function::Reciprocal, Function::Logarithm];
         let powers = async {

@@ -60,7 +60,7 @@ pub(super) struct Kinked<'a> {
     targets: Vec<f64>,
     is_moved: bool,
     /// For each kink, its place in each row.
-    corners: Shared,
+    corners: Lazy<'a, Shared>,
     /// Half of the rise in slope at each kink is 2 to this power.
     size: i32,
     /// Huber's delta, in spreads.
@@ -97,14 +97,20 @@ impl<'a> Kinked<'a> {
         };
         let delta = matches!(family, Family::Huber { .. }).then(|| width.min(2.0 * WIDEST_MARGIN));
         let (moved, factor) = (|m: usize| given[m] - targets[m], delta.map_or(1.0, |delta| delta.max(1.0)));
-        let constant = -response.total(|m| tilt(m) * targets[m] + sides[sides.len() - 1]);
-        base.add_linear(response.each(|m| response.weights[m] * tilt(m)), constant);
-        base.rest = factor * response.total(|m| size * sides.len() as f64 * moved(m).abs() - tilt(m) * moved(m));
+        let constants = response.weighted(|m| -tilt(m) * targets[m] - sides[sides.len() - 1]);
+        base.add_linear(response.each(|m| response.weights[m] * tilt(m)), constants);
+        base.add_rest(
+            response.weighted(|m| factor * (size * sides.len() as f64 * moved(m).abs() - tilt(m) * moved(m))),
+        );
         base.jump = size * factor;
         if delta.is_some() {
             base.weigh_by(Some(response.weights.iter().map(|weight| weight * factor).collect()));
         }
-        let corners = base.held(sides.iter().flat_map(|side| targets.iter().map(move |target| target + side)));
+        let (middles, sides) = (base.picked(targets.iter().copied()), sides.to_vec());
+        let corners = lazy(async move {
+            let middles = middles.await;
+            Shared::concat(&sides.into_iter().map(|side| &middles + side).collect::<Vec<_>>())
+        });
         let is_moved = response.total(|m| moved(m).abs()) > 0.0;
         Ok(Self { base, targets, is_moved, corners, size: size.log2().round() as i32, delta })
     }
@@ -168,7 +174,7 @@ impl<'a> Kinked<'a> {
             return length_margin(&scores.await, LONGEST).await;
         }
         let (columns, z) = (self.base.rows.columns, z.await.shares);
-        length_margin(&z.shifted((columns.height * columns.size).ilog2() as i32 / 2 + 1), LONGEST).await
+        length_margin(&z.shifted((self.base.rows.extent() * columns.size).ilog2() as i32 / 2 + 1), LONGEST).await
     }
 
     async fn value(&self, z: Lazy<'_, Masked>, rounded: Lazy<'_, Rounded>, sharpness: i32) -> [Shared; 2] {
@@ -186,6 +192,10 @@ impl<'a> Kinked<'a> {
         let ((own, gap), linear) = join!(own, self.base.linear_value(z));
         // With this constant, a wider parabola lies above Huber's loss, as a rounded kink does above the true one.
         let lift = self.delta.map_or(0.0, |delta| (power_of_two(-sharpness) - delta).max(0.0) / 2.0 * self.base.mass());
+        let lift = match self.base.excess.clone().filter(|_| self.delta.is_some()) {
+            Some(excess) => excess.await.factor.times(&self.base.held([lift])).await,
+            None => self.base.held([lift]),
+        };
         [(own + linear + lift).at(SUM_PLACES).await, gap]
     }
 }
@@ -199,7 +209,10 @@ impl Loss for Kinked<'_> {
         let (base, rows, sharpness, digits) = (&self.base, self.base.rows, accuracy.sharpness, Self::digits(accuracy));
         let ring = if accuracy.is_precise() { WIDEST } else { rows.ring_for(digits + 2) };
         let scores = lazy(rows.scores(z.clone()));
-        let rounded = lazy_with!([scores] self.rounded(scores.await - &self.corners, accuracy, ring).await);
+        let rounded = lazy_with!([scores] {
+            let (scores, corners) = join!(scores, self.corners.clone());
+            self.rounded(scores - corners, accuracy, ring).await
+        });
         let value = lazy_with!([rounded] {
             let own = self.value(z.clone(), rounded, sharpness);
             let ([rounded, gap], margin) = join!(own, self.range_margin(z, scores, accuracy));
@@ -239,7 +252,7 @@ impl Loss for Kinked<'_> {
                 if self.delta.is_some() {
                     return self.at(z.clone(), Accuracy::BEST, None).value.await.rounded;
                 }
-                let errors = (scores.clone().await - &self.corners).narrowed(accuracy.digits + 4, RANGE);
+                let errors = (scores.clone().await - self.corners.clone().await).narrowed(accuracy.digits + 4, RANGE);
                 let sizes = errors.positive_part(PLACES).await.shifted(1) - errors.at(errors.places).await;
                 self.base.mean(self.of_rows(&sizes)).await + self.base.linear_value(z.clone()).await
             };
@@ -262,11 +275,11 @@ impl Loss for Kinked<'_> {
         (!has_none).then(|| {
             lazy(async move {
                 let scores = rows.scores(z).await;
-                let errors = &scores - self.base.held(self.targets.iter().copied());
-                let weights = rows.circuit.held(response.weights.iter().copied(), Response::WEIGHT_PLACES);
+                let errors = &scores - self.base.picked(self.targets.iter().copied()).await;
+                let weights = rows.picked(response.weights.iter().copied(), Response::WEIGHT_PLACES);
                 let (errors, margin) = join!(errors.mask(), length_margin(&scores, LONGEST));
                 let squares = errors.times(&errors);
-                let squares = if rows.columns.task.is_weighted { squares.times(&weights).await } else { squares };
+                let squares = if rows.columns.task.is_weighted { squares.times(&weights.await).await } else { squares };
                 let margins = vec![margin, rows.circuit.held([-f64::from(self.is_moved)], 0)];
                 Value::smooth(squares.sum().shifted(-rows.exponent), margins, 0.0).await
             })

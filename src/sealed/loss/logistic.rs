@@ -6,7 +6,7 @@ use futures_util::join;
 
 use super::{Accuracy, Base, Information, Loss, Scale, Slopes, Term, Value};
 use crate::error::Result;
-use crate::mpc::{self, Lazy, Masked, Shared, WIDEST, lazy, lazy_with, power_of_two};
+use crate::mpc::{self, Lazy, Masked, Shared, WIDEST, lazy, lazy_with, power_of_two, ready};
 use crate::sealed::Response;
 
 /// A precise curvature is raised by its error, so that it is positive.
@@ -25,14 +25,18 @@ pub(super) fn scale(response: &Response, has_intercept: bool) -> Scale {
 pub(super) struct Logistic<'a> {
     base: Base<'a>,
     shifts: Vec<f64>,
+    shared_shifts: Lazy<'a, Shared>,
 }
 
 impl<'a> Logistic<'a> {
     pub fn new(mut base: Base<'a>) -> Result<Self> {
         let (shifts, response) = (base.shifts()?, base.response);
-        let constant = -response.total(|m| shifts[m] * response.targets[m].max(0.0));
-        base.add_linear(Self::label_slopes(response), constant);
-        Ok(Self { base, shifts })
+        let constants = response.weighted(|m| -shifts[m] * response.targets[m].max(0.0));
+        base.add_linear(Self::label_slopes(response), constants);
+        // Without offsets, all rows have the same.
+        let level = ready(base.held([base.scale.level]));
+        let shared_shifts = if base.rows.columns.task.has_offset { base.picked(shifts.iter().copied()) } else { level };
+        Ok(Self { base, shifts, shared_shifts })
     }
 
     fn label_slopes(response: &Response) -> impl Iterator<Item = f64> {
@@ -41,7 +45,8 @@ impl<'a> Logistic<'a> {
 
     async fn by_row(&self, z: Lazy<'_, Masked>, accuracy: Accuracy) -> mpc::Logistic {
         let (rows, digits) = (self.base.rows, accuracy.digits);
-        let scores = rows.scores(z).await + self.base.held(self.shifts.iter().copied());
+        let (scores, shifts) = join!(rows.scores(z), self.shared_shifts.clone());
+        let scores = scores + shifts;
         if !accuracy.is_precise() {
             return scores.logistic(digits, rows.ring_for(digits + 3)).await;
         }
@@ -65,20 +70,21 @@ impl Loss for Logistic<'_> {
 
     fn at_zero<'t>(&'t self, _: Lazy<'t, Masked>, accuracy: Accuracy) -> Term<'t> {
         let (Base { rows, response, .. }, shifts) = (&self.base, &self.shifts);
-        let sum = response.total(|m| shifts[m].max(0.0) + (-shifts[m].abs()).exp().ln_1p());
-        let value = Value::smooth(self.base.held([sum / rows.span() + self.base.constant]), Vec::new(), 0.0);
+        let own =
+            |m: usize| shifts[m].max(0.0) + (-shifts[m].abs()).exp().ln_1p() - shifts[m] * response.targets[m].max(0.0);
+        let value = async move { Value::smooth(rows.mean_of(response.weighted(own)).await, Vec::new(), 0.0).await };
         let slopes =
             Self::label_slopes(response).enumerate().map(|(m, own)| own + response.weights[m] * chance(shifts[m]));
         let curvature = |m: usize| response.weights[m] * (chance(shifts[m]) * chance(-shifts[m]) + CURVATURE_ERROR);
         let hessian = lazy(async move {
             if !rows.columns.task.is_even() {
-                return rows.gram(&self.base.held(response.each(curvature)), 0, accuracy.is_precise()).await;
+                return rows.gram(&self.base.picked(response.each(curvature)).await, 0, accuracy.is_precise()).await;
             }
             let curvature = self.base.held([curvature(0)]);
             let (moments, curvature) = join!(async { rows.moments.clone().await.mask().await }, curvature.mask());
             moments.times(&curvature)
         });
-        Term::smooth(lazy(value), lazy(async { rows.correlate(&self.base.held(slopes)).await }), hessian)
+        Term::smooth(lazy(value), lazy(async { rows.correlate(&self.base.picked(slopes).await).await }), hessian)
     }
 
     /// Newton's first step is that of least squares, and gains R². For normal classes of equal size it is short by 1 − R².
@@ -98,8 +104,8 @@ impl Loss for Logistic<'_> {
         Some(lazy(async move {
             let (base, found) = (&self.base, self.by_row(z, Accuracy::BEST).await);
             let hessian = base.rows.gram(&base.weigh(found.curvature).await, 0, true).await;
-            let labels = base.held(Self::label_slopes(base.response));
-            let slopes = if is_robust { Some(base.weigh(found.slope).await + labels) } else { None };
+            let labels = || base.picked(Self::label_slopes(base.response));
+            let slopes = if is_robust { Some(base.weigh(found.slope).await + labels().await) } else { None };
             Rc::new(Information { hessian, slopes, pearson: None })
         }))
     }

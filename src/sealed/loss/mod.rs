@@ -15,7 +15,7 @@ use super::Response;
 use super::rows::{Rows, SUM_PLACES};
 use crate::error::{Error, Result};
 use crate::loss::Family;
-use crate::mpc::{Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, lazy, lazy_with, ready};
+use crate::mpc::{Function, Lazy, MOST_DIGITS, Masked, PLACES, Shared, WIDEST, lazy, lazy_with, power_of_two, ready};
 
 /// It stands for the logarithm of zero.
 pub(super) const NOTHING: f64 = -4000.0;
@@ -226,36 +226,82 @@ pub(super) struct Base<'a> {
     weights: Option<Lazy<'a, Masked>>,
     /// The gradient of the loss's linear part, and its constant.
     linear: Lazy<'a, Shared>,
-    constant: f64,
-    /// What the sum over the rows has beyond the value.
+    constant: Lazy<'a, Shared>,
+    /// What the mean over the rows has beyond the value. After a join the label holder does not know it.
     rest: f64,
+    pub hidden_rest: Option<Lazy<'a, Shared>>,
+    /// After a join with weights, their sum as a multiple of the [`Self::mass`] that is expected.
+    pub excess: Option<Lazy<'a, Excess>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Excess {
+    pub factor: Shared,
+    pub reciprocal: Shared,
+    pub logarithm: Shared,
 }
 
 impl<'a> Base<'a> {
     fn new(rows: &'a Rows<'a>, response: &'a Response, scale: Scale) -> Self {
-        let linear = ready(rows.circuit.zeros(rows.columns.size));
-        Self { rows, response, scale, jump: 0.0, weights: None, linear, constant: 0.0, rest: 0.0 }
+        let (linear, constant) = (ready(rows.circuit.zeros(rows.columns.size)), ready(rows.circuit.zeros(1)));
+        let excess = (rows.join.is_some() && rows.columns.task.is_weighted).then(|| {
+            lazy(async move {
+                let mean = rows.mean_of(response.weighted(|_| rows.span() / rows.used as f64)).await;
+                let (factor, functions) = (mean + power_of_two(-30), [Function::Reciprocal, Function::Logarithm]);
+                let [reciprocal, logarithm] = factor.powers_in(-31..30, functions, MOST_DIGITS, WIDEST).await;
+                Excess { factor, reciprocal, logarithm }
+            })
+        });
+        Self { rows, response, scale, jump: 0.0, weights: None, linear, constant, rest: 0.0, hidden_rest: None, excess }
     }
 
     fn weigh_by(&mut self, weights: Option<Vec<f64>>) {
-        let circuit = self.rows.circuit;
-        self.weights = weights.map(|own| lazy(async move { circuit.held(own, Response::WEIGHT_PLACES).mask().await }));
+        let weights = weights.map(|own| self.rows.picked(own, Response::WEIGHT_PLACES));
+        self.weights = weights.map(|own| lazy(async move { own.await.mask().await }));
     }
 
-    /// Sets the linear part from its weighted slope in each row's score, and the sum of the rows' constants.
-    fn add_linear(&mut self, slopes: impl Iterator<Item = f64>, constant: f64) {
-        let (rows, slopes) = (self.rows, self.held(slopes));
-        self.linear = lazy(async move { rows.correlate(&slopes).await.at(SUM_PLACES).await });
-        self.constant = constant / rows.span();
+    /// Sets the linear part from its weighted slope in each row's score, and from the rows' constants.
+    fn add_linear(&mut self, slopes: impl Iterator<Item = f64>, constants: impl Iterator<Item = f64>) {
+        let (rows, slopes) = (self.rows, self.picked(slopes));
+        self.linear = lazy(async move { rows.correlate(&slopes.await).await.at(SUM_PLACES).await });
+        self.constant = rows.mean_of(constants);
+    }
+
+    fn add_rest(&mut self, rests: impl Iterator<Item = f64>) {
+        match self.rows.join {
+            Some(_) => self.hidden_rest = Some(self.rows.mean_of(rests)),
+            None => self.rest = rests.sum::<f64>() / self.rows.span(),
+        }
     }
 
     pub fn held(&self, values: impl IntoIterator<Item = f64>) -> Shared {
         self.rows.circuit.held(values, PLACES)
     }
 
+    /// See [`Rows::picked`].
+    pub fn picked(&self, values: impl IntoIterator<Item = f64>) -> Lazy<'a, Shared> {
+        self.rows.picked(values, PLACES)
+    }
+
+    /// The same for logarithms, so that a row without a match has [`NOTHING`].
+    fn picked_logs(&self, values: impl Iterator<Item = f64>) -> Lazy<'a, Shared> {
+        if self.rows.join.is_none() {
+            return self.picked(values);
+        }
+        let raised = self.picked(values.map(|own| own - NOTHING));
+        lazy(async move { raised.await + NOTHING })
+    }
+
     /// The share of the rows' span that their weights fill.
     pub fn mass(&self) -> f64 {
-        self.response.mass() / self.rows.span()
+        self.rows.join.map_or_else(|| self.response.mass(), |_| self.rows.used as f64) / self.rows.span()
+    }
+
+    /// Turns a sum over the span into one that the [`Self::mass`] is to divide.
+    pub async fn evened(&self, value: Shared) -> Shared {
+        let Some(excess) = self.excess.clone() else { return value };
+        let (value, excess) = join!(value.mask_in(SUM_PLACES, WIDEST), excess);
+        value.times(&excess.reciprocal.mask_in(36, WIDEST).await).at(SUM_PLACES).await
     }
 
     /// A value of 1 is this much in the mean loss, in the target's own units.
@@ -265,7 +311,7 @@ impl<'a> Base<'a> {
 
     /// The mean loss at a value of zero.
     pub fn floor(&self) -> f64 {
-        self.rest / self.rows.span() * self.factor()
+        self.rest * self.factor()
     }
 
     /// What is added to the rows' scores, where the spread is 1.
@@ -290,8 +336,9 @@ impl<'a> Base<'a> {
 
     /// The value of the linear part.
     async fn linear_value(&self, z: Lazy<'_, Masked>) -> Shared {
-        let (gradient, z) = join!(async { self.linear.clone().await.mask_in(SUM_PLACES, WIDEST).await }, z);
-        gradient.dot(&z) + self.constant
+        let gradient = async { self.linear.clone().await.mask_in(SUM_PLACES, WIDEST).await };
+        let (gradient, z, constant) = join!(gradient, z, self.constant.clone());
+        gradient.dot(&z) + constant
     }
 
     /// The gradient of a sum over the rows, from their slopes without weights, with that of the linear part.

@@ -6,7 +6,7 @@ use futures_util::join;
 
 use super::{Accuracy, Base, Information, LONGEST, Loss, Scale, Slopes, Term, Value};
 use crate::error::Result;
-use crate::mpc::{Lazy, Masked, PLACES, Shared, Table, WIDEST, lazy, lazy_with, power_of_two, triangle};
+use crate::mpc::{Lazy, Masked, Shared, Table, WIDEST, lazy, lazy_with, power_of_two, triangle};
 use crate::sealed::Response;
 use crate::sealed::rows::{COLUMN_PLACES, SUM_PLACES};
 
@@ -36,17 +36,18 @@ impl<'a> Squared<'a> {
         let (size, is_weighted) = (rows.columns.size, rows.columns.task.is_weighted);
         let has_moments = rows.is_shared() && !is_weighted;
         let sums = lazy_with!([targets] {
+            let slopes = rows.by_pieces(|m| -response.weights[m] * targets[m], targets.len());
+            let roots = rows.by_pieces(|m| response.weights[m].sqrt(), targets.len());
             let piece = async |table: Table<u128>, range: std::ops::Range<usize>| {
-                let slopes = rows.circuit.held(range.clone().map(|m| -response.weights[m] * targets[m]), PLACES);
                 let gram = async {
                     if !is_weighted {
                         return if has_moments { rows.circuit.zeros(0) } else { table.moments() };
                     }
-                    let roots = rows.circuit.held(range.clone().map(|m| response.weights[m].sqrt()), PLACES).mask().await;
+                    let roots = roots(range.clone()).await.mask().await;
                     let weighted = table.weighted(&roots, 0..size).mask_exactly(COLUMN_PLACES, WIDEST).await;
                     weighted.gram(range.len(), WIDEST)
                 };
-                let (slopes, gram) = join!(slopes.mask(), gram);
+                let (slopes, gram) = join!(async { slopes(range.clone()).await.mask().await }, gram);
                 Shared::concat([&table.correlate(&slopes), &gram])
             };
             rows.in_one_pass(piece).await.shifted(-rows.exponent).at(SUM_PLACES).await
@@ -56,7 +57,7 @@ impl<'a> Squared<'a> {
         let factor =
             lazy_with!([hessian] hessian.await.mask_in(SUM_PLACES, WIDEST).await.gather(triangle::whole(size)));
         base.linear = lazy(async move { sums.await.slice(0..size) });
-        base.constant = response.total(|m| targets[m] * targets[m] / 2.0) / rows.span();
+        base.constant = rows.mean_of(response.weighted(|m| targets[m] * targets[m] / 2.0));
         Self { base, targets, is_far, hessian, factor }
     }
 }
@@ -74,7 +75,8 @@ impl Loss for Squared<'_> {
         let value = lazy_with!([gradient] {
             let both = (gradient.await + self.base.linear.clone().await).mask_in(SUM_PLACES, WIDEST).await;
             let margin = self.base.rows.circuit.held([-f64::from(self.is_far)], 0);
-            Value::smooth(both.dot(&z.await).shifted(-1) + self.base.constant, vec![margin], 0.0).await
+            let value = both.dot(&z.await).shifted(-1) + self.base.constant.clone().await;
+            Value::smooth(value, vec![margin], 0.0).await
         });
         Term::smooth(value, gradient, lazy(self.hessian.clone()))
     }
@@ -87,7 +89,7 @@ impl Loss for Squared<'_> {
         Some(lazy(async move {
             let mut found = Information { hessian: self.hessian.clone().await, slopes: None, pearson: None };
             if is_robust {
-                let errors = self.base.rows.scores(z).await - self.base.held(self.targets.iter().copied());
+                let errors = self.base.rows.scores(z).await - self.base.picked(self.targets.iter().copied()).await;
                 found.slopes = Some(self.base.weigh(errors).await);
             } else {
                 found.pearson = Some(self.exact(z, Accuracy::BEST).await.rounded.shifted(1));

@@ -8,16 +8,16 @@ use crate::mpc::{Lazy, Masked, Shared, lazy, lazy_with};
 
 pub(super) struct SquaredHinge<'a> {
     base: Base<'a>,
-    targets: Shared,
+    targets: Lazy<'a, Shared>,
     labels: Lazy<'a, Masked>,
 }
 
 impl<'a> SquaredHinge<'a> {
     pub fn new(base: Base<'a>) -> Result<Self> {
         let (shifts, labels) = (base.shifts()?, &base.response.targets);
-        let targets = base.held(labels.iter().zip(shifts).map(|(label, shift)| label - shift));
-        let labels = base.rows.circuit.held(labels.iter().copied(), 0);
-        Ok(Self { base, targets, labels: lazy(async move { labels.mask().await }) })
+        let targets = base.picked(labels.iter().zip(shifts).map(|(label, shift)| label - shift));
+        let labels = base.rows.picked(labels.iter().copied(), 0);
+        Ok(Self { base, targets, labels: lazy(async move { labels.await.mask().await }) })
     }
 }
 
@@ -28,8 +28,8 @@ impl Loss for SquaredHinge<'_> {
 
     fn at<'t>(&'t self, z: Lazy<'t, Masked>, accuracy: Accuracy, _: Slopes<'t>) -> Term<'t> {
         let each = lazy_with!([z] {
-            let scores = self.base.rows.scores(z).await;
-            let errors = &scores - &self.targets;
+            let (scores, targets) = join!(self.base.rows.scores(z), self.targets.clone());
+            let errors = &scores - targets;
             let (errors, labels, margin) = join!(errors.mask(), self.labels.clone(), length_margin(&scores, LONGEST));
             let is_short = errors.times(&labels).narrowed(44, LONGEST + 5).is_negative().await.mask().await;
             let short = errors.times(&is_short);

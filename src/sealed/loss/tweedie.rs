@@ -34,9 +34,9 @@ pub(super) struct Tweedie<'a> {
     power: f64,
     shifts: Vec<f64>,
     /// Each exponential's rate, and its exponents at scores of zero.
-    terms: Vec<(f64, Shared)>,
+    terms: Vec<(f64, Lazy<'a, Shared>)>,
     /// The weighted slopes of the linear term.
-    slopes: Shared,
+    slopes: Lazy<'a, Shared>,
 }
 
 impl<'a> Tweedie<'a> {
@@ -45,25 +45,31 @@ impl<'a> Tweedie<'a> {
             (base.shifts()?, base.response, base.scale.unit, (2.0 - power, 1.0 - power));
         let (y, entropy) = (&response.targets, |y: f64| if y > 0.0 { y * y.ln() - y } else { 0.0 });
         let slope = |m: usize| response.weights[m] / unit * if a == 0.0 { -y[m] } else { f64::from(b == 0.0) };
-        let constant = response.total(|m| match (a, b) {
+        let constants = response.weighted(|m| match (a, b) {
             (0.0, _) => entropy(y[m]) - y[m] * shifts[m],
             (_, 0.0) => shifts[m] - y[m].ln() - 1.0,
             _ => y[m].powf(b) / (a * b),
         });
-        base.add_linear(response.each(slope), constant / unit);
+        base.add_linear(response.each(slope), constants.map(|own| own / unit));
         base.weigh_by(None);
-        base.rest = if a == 0.0 { -response.total(|m| entropy(y[m])) / unit } else { 0.0 };
-        let exponents =
-            |rate: f64| base.held(response.each(|m| log_slope(response, power, rate < 0.0, m, shifts[m]) - unit.ln()));
+        // After a join the mean loss stays half of the deviance.
+        if a == 0.0 && base.rows.join.is_none() {
+            base.add_rest(response.weighted(|m| -entropy(y[m]) / unit));
+        }
+        let exponents = |rate: f64| {
+            base.picked_logs(response.each(|m| log_slope(response, power, rate < 0.0, m, shifts[m]) - unit.ln()))
+        };
         let terms = [b, a].into_iter().filter(|&rate| rate != 0.0).map(|rate| (rate, exponents(rate))).collect();
-        Ok(Self { slopes: base.held(response.each(slope)), base, power, shifts, terms })
+        Ok(Self { slopes: base.picked(response.each(slope)), base, power, shifts, terms })
     }
 
     /// Each term's rate and exponential, and a margin of their range.
     async fn exponentials(&self, scores: &Shared, digits: i32) -> (Vec<(f64, Shared)>, Shared) {
         let scores = if self.terms.len() > 1 { scores.at(PLACES).await } else { scores.clone() };
-        let found =
-            join_all(self.terms.iter().map(async |(rate, own)| (&scores * *rate + own).exp(digits).await)).await;
+        let found = join_all(
+            self.terms.iter().map(async |(rate, own)| (&scores * *rate + own.clone().await).exp(digits).await),
+        )
+        .await;
         let margin = -Shared::total(found.iter().map(|own| own.1.clone()));
         (self.terms.iter().zip(found).map(|(term, own)| (term.0, own.0)).collect(), margin)
     }
@@ -94,17 +100,18 @@ impl Loss for Tweedie<'_> {
             let (Base { rows, response, .. }, base) = (&self.base, &self.base);
             let scores = rows.scores(z).await;
             let (terms, _) = self.exponentials(&scores, MOST_DIGITS).await;
-            let slopes = combined(&terms, f64::signum) + &self.slopes;
+            let linear = self.slopes.clone().await;
+            let slopes = combined(&terms, f64::signum) + &linear;
             if is_robust {
                 let hessian = rows.gram(&combined(&terms, f64::abs), 0, true).await;
                 return Rc::new(Information { hessian, slopes: Some(slopes), pearson: None });
             }
-            let hessian = rows.gram(if self.power < 2.0 { &terms[0].1 } else { &self.slopes }, 0, true).await;
+            let hessian = rows.gram(if self.power < 2.0 { &terms[0].1 } else { &linear }, 0, true).await;
             let mut found = Information { hessian, slopes: None, pearson: None };
             if self.power > 1.0 {
                 let log =
                     |m: usize| logarithm(response.targets[m] * f64::from(response.weights[m] > 0.0)) - self.shifts[m];
-                let (ratios, _) = (base.held(response.each(log)) - scores).exp(MOST_DIGITS).await;
+                let (ratios, _) = (base.picked_logs(response.each(log)).await - scores).exp(MOST_DIGITS).await;
                 found.pearson = Some(base.mean(slopes.times(&(-ratios + 1)).await).await);
             }
             Rc::new(found)

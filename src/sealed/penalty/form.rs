@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::penalty::{Norm, Other};
-use crate::sealed::rows::Columns;
+use crate::sealed::columns::Columns;
 
 /// One variable's part in the argument of a kink.
 #[derive(Clone, Copy)]

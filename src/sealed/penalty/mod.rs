@@ -47,7 +47,10 @@ impl<'a> Penalty<'a> {
         let (zeros, is_absent) = (circuit.zeros(size), !(form.is_kinked() || form.has_ridge()));
         // The logarithms of a coefficient for each z, and of alpha in the loss's units.
         let unit = -columns.owned(scales.iter().map(|own| own.ln()), PLACES) + loss.scale.spread.ln();
-        let strength = loss.held([logarithm(alpha) - loss.scale.unit.ln() + logarithm(loss.mass())]);
+        let mut strength = loss.held([logarithm(alpha) - loss.scale.unit.ln() + logarithm(loss.mass())]);
+        if let Some(excess) = loss.excess.clone().filter(|_| !is_absent) {
+            strength = strength + excess.await.logarithm;
+        }
         let logs = |weights: &[f64]| loss.held(weights.iter().copied().map(logarithm));
         let (first, second) = (&strength + &unit + logs(&form.l1), (&strength + logs(&form.l2)).shifted(-1) + &unit);
         let log_kappa = match (form.l1.iter().any(|&weight| weight > 0.0), form.has_ridge()) {

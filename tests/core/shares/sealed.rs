@@ -79,7 +79,12 @@ impl Study {
         let follow_up = FollowUp { times: self.times.clone(), ..FollowUp::default() };
         let own = Response::new(self.targets.clone(), Vec::new(), Vec::new(), follow_up);
         let response = if circuit.leads() { own } else { Response::blank(self.targets.len()) };
-        Data { block: self.table.slice(s![.., start..end]), responses: vec![response], weights: Vec::new() }
+        Data {
+            block: self.table.slice(s![.., start..end]),
+            responses: vec![response],
+            weights: Vec::new(),
+            joined: None,
+        }
     }
 
     pub fn fit(&self, circuit: &Circuit, alpha: f64) -> Result<Fit> {
@@ -187,7 +192,7 @@ fn trips_and_bytes_stay_within_their_budgets_and_near_the_estimate() {
     ];
     for (family, weights, alpha, most_trips) in cases {
         let study = Study::new(family, 3000, 12, weights);
-        let (found, expected) = (study.fitted(alpha), sealed::estimate(&study.task, 3000, 1, 0, 0).bytes);
+        let (found, expected) = (study.fitted(alpha), sealed::estimate(&study.task, 3000, 1, [0, 0], 0).bytes);
         assert_eq!(found.results[0].models[0].status, Status::Converged);
         assert!(found.trips() <= most_trips, "{family:?} takes {} trips", found.trips());
         let ratio = found.bytes() as f64 / expected;

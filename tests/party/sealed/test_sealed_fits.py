@@ -8,7 +8,7 @@ from parties import coefficients
 from problems import real
 from stress_draw import draw
 from studies import STUDIES
-from trials import UNGUARDED, Trial, verdict
+from trials import HIDDEN, UNGUARDED, Trial, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdadmm.tables.DataWarning")
 
@@ -91,6 +91,16 @@ def test_it_ends_where_the_plain_fit_does(venture, fit, most):
     if fit[0] != "meats":
         for level in (0, 1, 5, -5):
             assert_allclose(coefficients(parts) == level, coefficients([whole]) == level)
+
+
+@pytest.mark.parametrize(
+    "fit", [FITS[at][0] for at in (4, 5, 9, 12, 15, 20, 22, 24, 25, 26, 27)], ids=lambda own: str(own[:3])
+)
+def test_so_it_does_under_a_hidden_intersection(venture, fit):
+    own = trial(*fit)
+    parts = own.fit(venture, **UNGUARDED | HIDDEN)
+    found, expected = (each.summary()["scores"]["train"] for each in (parts[0], assert_optimal(own, venture, parts)))
+    assert found and found == pytest.approx({name: expected[name] for name in found}, rel=3e-3)
 
 
 ROUNDED = UNGUARDED | {"round_answer": 0.01}

@@ -60,9 +60,9 @@ class PartyGroup(Group):
         self._agree(own, whole[0], keys)
         if not own.fields:
             return Linked({holder: self._by_ids(own, len(whole[0]) - len(own))})
-        own = session.shuffled(own) if self.holds_labels else own
+        own = own.take(np.argsort(session.sort_keys(own.ids, len(own)))) if self.holds_labels else own
         plan, alike = linking.planned(self, [fields := linking.in_core(own, self._threads)], keys)
-        how = f"by {len(plan.keys)} keys ({session.config.alignment})"
+        how = f"by {len(plan.keys)} keys ({session.alignment})"
         session.tell(f"All parties are here. Matching {len(own):,} rows {how}")
         rows, found = session.link(fields, plan, self._bar)
         if not len(rows):

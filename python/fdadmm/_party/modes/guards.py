@@ -41,6 +41,8 @@ class Facing:
     columns: int = 0
     total: int = 0
     widest: int = 0
+    #: This party's columns.
+    own: int = 0
     #: For a rounded answer: its step in sampling errors, the numbers for each column and problem, and the problems.
     step: float = 0.0
     numbers: int = 1
@@ -68,7 +70,10 @@ def width_of(features: Iterable[Feature]) -> int:
 
 
 def too_few_rows(data: Dataset, sets: Sets, columns: int, least: int) -> str | None:
-    sizes = {name: len(data.ids if rows is None else rows) for name, rows in sets.items()}
+    return shortage({name: len(data.ids if rows is None else rows) for name, rows in sets.items()}, columns, least)
+
+
+def shortage(sizes: dict[str, int], columns: int, least: int) -> str | None:
     name, needed = min(sizes, key=sizes.__getitem__), int(ROWS_PER_COLUMN * columns) + least
     remedy = "match more rows, or leave columns out" + ", or use fewer folds or a larger test_size" * (len(sizes) > 1)
     if sizes[name] >= needed:
@@ -247,6 +252,13 @@ def adapted(
     return pooled
 
 
+def faced(group: Group, data: Dataset, own: Sequence[Feature]) -> Facing:
+    classes = len(data.classes or ())
+    told = np.array(group.gather([width_of(own), group.holds_labels * (classes if classes > 2 else 1)]), int)
+    others = int(told.sum() - told[group.index].sum())
+    return Facing(others, int(told.sum()), int(told[:, 0].max()), width_of(own), problems=int(told[:, 1].sum()))
+
+
 def among(
     group: Group,
     data: Dataset,
@@ -257,13 +269,10 @@ def among(
     rounded: Callable[[Facing], Facing] = lambda own: own,
 ) -> tuple[list[Feature], Facing]:
     """How many columns a category faces depends on the others' pooling, so each adapts to a first count of them."""
-    classes, facing, own = len(data.classes or ()), Facing(), learned
-    targets = group.holds_labels * (classes if classes > 2 else 1)
+    facing, own = Facing(), learned
     for _ in range(2):
         own = adapted(data, learned, train, sets, facing, guards)
-        told = np.array(group.gather([width_of(own), targets]), int)
-        others = int(told.sum() - told[group.index].sum())
-        facing = rounded(Facing(others, int(told.sum()), int(told[:, 0].max()), problems=int(told[:, 1].sum())))
+        facing = rounded(faced(group, data, own))
     return own, facing
 
 
@@ -278,8 +287,8 @@ def alone(data: Dataset, train: Indices | None, sets: Sets, guards: Guards) -> t
 
 def problems(data: Dataset, own: list[Feature], sets: Sets, facing: Facing, guards: Guards) -> list[str]:
     """One party's, where only its own columns need enough rows."""
-    shortage = too_few_rows(data, sets, width_of(own) + 1, guards.min_count)
-    return [*exposed_columns(data, {data.owners[0].name: own}, sets, facing, guards), *filter(None, [shortage])]
+    lack = too_few_rows(data, sets, width_of(own) + 1, guards.min_count)
+    return [*exposed_columns(data, {data.owners[0].name: own}, sets, facing, guards), *filter(None, [lack])]
 
 
 def note_dropped(source: str, learned: Sequence[Feature], kept: Sequence[Feature]) -> None:

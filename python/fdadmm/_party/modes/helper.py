@@ -9,7 +9,7 @@ from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
 from fdadmm._party.joining import joining
 from fdadmm._party.log import Log
 from fdadmm._party.modes import effort
-from fdadmm._party.modes.task import Task
+from fdadmm._party.modes.task import BRIEFS, Joining
 
 #: The seconds that a helper of several fits waits for the next: about four months.
 _UNATTENDED = 1e7
@@ -27,12 +27,15 @@ def serve(
         member = session.member()
         if not config.is_sealed:
             return _core.Confidential(session.node, member).help()
+        join = None
         while text := member.brief(b"").strip():
-            task = Task.model_validate_json(text)
+            if isinstance(task := BRIEFS.validate_json(text), Joining):
+                join = task.run(member)
+                continue
             if task.action in ("search", "fit"):
                 effort.require_memory(session, task.cost()[1])
             with effort.reporting(session, member, False):
-                task.run(member)
+                task.run(member, join)
         return member.steps
 
 

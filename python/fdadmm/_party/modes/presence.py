@@ -76,11 +76,19 @@ def _responses(data: Dataset, train: Indices | None) -> list[Response]:
     ]
 
 
+def _all_slopes(data: Dataset, train: Indices | None) -> list[tuple[Floats, Floats]]:
+    return [_slopes(data.settings.parsed_loss(), own, data.settings.fit_intercept) for own in _responses(data, train)]
+
+
 def presence(data: Dataset, train: Indices | None) -> Floats | None:
     """From 0 to 1 for each training row, in the problem in which it is least."""
-    loss, has_level = data.settings.parsed_loss(), data.settings.fit_intercept
-    found = [_of_parts(_slopes(loss, own, has_level)[1]) for own in _responses(data, train)]
+    found = [_of_parts(parts) for _, parts in _all_slopes(data, train)]
     return np.min(found, axis=0) if found else None
+
+
+def pulls(data: Dataset) -> list[Floats]:
+    """For each problem, every row's weighted slope."""
+    return [slopes for slopes, _ in _all_slopes(data, None)]
 
 
 def _columns(loss: losses.Loss, response: Response, slopes: Floats, causes: str) -> Iterator[guards.Column]:
@@ -99,7 +107,7 @@ def _columns(loss: losses.Loss, response: Response, slopes: Floats, causes: str)
         yield guards.Column.of_numbers(f"with {causes}, the target less the offset", errors, remedy)
 
 
-def _are_too_few(count: int, width: int, facing: guards.Facing, limits: Guards) -> bool:
+def are_too_few(count: int, width: int, facing: guards.Facing, limits: Guards) -> bool:
     """On that many rows, the label holder's columns must not tell even a balanced flag of another party."""
     needed = guards.ROWS_PER_COLUMN * facing.widest + limits.min_count
     if count < max(needed, _ROWS_PER_COUNT * (limits.min_count - 1)):
@@ -122,7 +130,7 @@ def problems(data: Dataset, train: Indices | None, width: int, facing: guards.Fa
         count = int((present := _of_parts(parts)).sum())
         if found or count >= _MOST_ROWS * len(present) or limits.min_count == 1:
             continue
-        if _are_too_few(count, width, facing, limits):
+        if are_too_few(count, width, facing, limits):
             yield (
                 f"with {causes}, the fit rests on about {count:,} of the {len(present):,} rows in {where}, so that the "
                 "answer would give those away: give more rows a part in it, bring fewer columns, or have all parties "

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from fdadmm import _core, losses
 from fdadmm._engine.results import Path, bare_outcome
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
+from fdadmm._party.config import Guards
 from fdadmm._party.modes import effort, grid, guards, presence
 from fdadmm._party.modes.group import PartyGroup
-from fdadmm._party.modes.task import MOST_STEPS, Inputs, Task
+from fdadmm._party.modes.task import FLAGS_PER_COLUMN, MOST_STEPS, Inputs, Task
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import FollowUp
@@ -50,13 +52,19 @@ def _labels(design: Design) -> Sequence[Any]:
     return design.blocks.layout.features[0] or ()
 
 
-def _block(design: Design) -> Floats:
+def block_of(design: Design) -> Floats:
     block = design.blocks.matrices[0][:, : len(_labels(design))]
     return np.asarray(block.toarray(order="F") if sparse.issparse(block) else block)
 
 
+def mean_square(loss: losses.Loss, sums: Mapping[str, float]) -> float:
+    return max(sums.get("mean_square", sums["mean_loss"] * (1 if isinstance(loss, losses.SumSquares) else 2)), 0.0)
+
+
 class SealedGroup(PartyGroup):
     """Nobody learns more than its part of the answer: no weight, no count and no split by the labels."""
+
+    _join: _core.Join | None = None
 
     def __init__(self, session: Session, threads: int, bar: bool) -> None:
         super().__init__(session, threads, bar)
@@ -89,18 +97,21 @@ class SealedGroup(PartyGroup):
     def count_nonzero(self, design: Design, coefficients: Floats) -> None:
         """The label holder does not learn that."""
 
-    def guard(self, data: Dataset, train: Indices | None, folds: Indices) -> Features:
-        name, sets, asked = self.session.name, guards.fitted_rows(train), self.session.config.guards
-        self._limits = limits = guards.strictest(self.gather(asked))
+    def _agree_on_limits(self) -> Guards:
+        self._limits = limits = guards.strictest(self.gather(asked := self.session.config.guards))
         if limits.round_answer > asked.round_answer:
             note(f"another party asks for round_answer = {limits.round_answer:g}, which holds for all")
         self.doing("checking that no column could give rows away")
+        return limits
+
+    def _rounded(self, facing: guards.Facing, settings: Settings, rows: int) -> guards.Facing:
+        step = _core.Sealed.step(settings.parsed_loss()._named(), self._limits.round_answer, rows, facing.total)
+        return replace(facing, step=step, numbers=1 + settings.robust)
+
+    def guard(self, data: Dataset, train: Indices | None, folds: Indices) -> Features:
+        name, sets, limits = self.session.name, guards.fitted_rows(train), self._agree_on_limits()
         learned, rows = data.learn(train)[name], len(data.ids if train is None else train)
-
-        def rounded(facing: guards.Facing) -> guards.Facing:
-            step = _core.Sealed.step(data.settings.parsed_loss()._named(), limits.round_answer, rows, facing.total)
-            return replace(facing, step=step, numbers=1 + data.settings.robust)
-
+        rounded = partial(self._rounded, settings=data.settings, rows=rows)
         own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
         problems = guards.problems(data, own, sets, facing, limits)
         if self.holds_labels and not problems:
@@ -117,7 +128,7 @@ class SealedGroup(PartyGroup):
         if not self.announce(present is not None)[0]:
             return own
         design = data.design({owner.name: own}, train)
-        flags = np.array([guards.standing_out(column) for column in _block(design).T], np.float64)
+        flags = np.array([guards.standing_out(column) for column in block_of(design).T], np.float64)
         found = iter(self._check("thin columns", design, data.settings, flags.reshape(-1, len(design.ids)).T, present))
         thin = {feature.column: [label for label in feature.labels if next(found)] for feature in own}
         kept = [each for each in own if not (owner.roles.drops_rare and isinstance(each, Number) and thin[each.column])]
@@ -133,9 +144,11 @@ class SealedGroup(PartyGroup):
     def _task(self, action: str, design: Design, settings: Settings, rows: Sequence[int], **more: Any) -> Task:
         options, most = self.session.config.options, _core.Sealed.MOST_COLUMNS
         flags = [self.holds_labels and own is not None for own in (design.responses[0].weights, design.truth.offset)]
-        widths, weighted, shifted = np.array(self.gather([len(_labels(design)), *flags]), int).T.tolist()
-        # The guards come before the reference levels are left out.
-        if sum(widths) > most * (1 + (action == "thin columns")):
+        widths, weighted, shifted = np.array(
+            self.gather([more.pop("width", len(_labels(design))), *flags]), int
+        ).T.tolist()
+        # The guards count the rows of every level, and of both values of a flag.
+        if sum(widths) > most * (FLAGS_PER_COLUMN if action in ("scarce columns", "thin columns") else 1):
             raise _core.PartyError(
                 f"the sealed mode takes up to {most:,} columns, and there are {sum(widths):,}: leave some out with "
                 "--exclude, or merge categories with --pool-rare"
@@ -164,7 +177,7 @@ class SealedGroup(PartyGroup):
             given(own.target, own.weights, own.offset, study.time, study.entry, study.strata)
             for own in design.responses
         ]
-        return _block(design), each * self.holds_labels, given(design.truth.weights)[0]
+        return block_of(design), each * self.holds_labels, given(design.truth.weights)[0]
 
     def _run(self, task: Task, design: Design, given: Inputs, purpose: str = "") -> Any:
         if purpose:
@@ -177,41 +190,43 @@ class SealedGroup(PartyGroup):
         self._member.brief(task.model_dump_json().encode())
         try:
             with effort.reporting(self.session, self._member, self._bar and bool(purpose)):
-                return task.run(self._member, given)
+                return task.run(self._member, self._join, given)
         except _core.ColumnError as error:
             raise ValueError(f"the column {_labels(design)[error.args[0]]!r} {error.args[1]}") from None
 
-    def _check(self, action: str, design: Design, settings: Settings, block: Floats, by_row: Floats | None) -> Any:
+    def _heights(self, designs: Sequence[Design]) -> list[int]:
+        return [len(own.ids) for own in designs]
+
+    def _check(self, action: str, design: Design, settings: Settings, block: Floats, by_row: Any) -> Any:
         given = Inputs([(block, [], np.empty(0))], by_row=np.zeros(len(block)) if by_row is None else by_row)
-        return self._run(self._task(action, design, settings, [len(block)]), design, given)
+        return self._run(
+            self._task(action, design, settings, self._heights([design]), width=block.shape[1]), design, given
+        )
 
     def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
         self.doing("looking for columns without an estimate")
-        return [self._check("flat columns", design, settings, _block(design), contrast)]
+        return [self._check("flat columns", design, settings, block_of(design), contrast)]
 
-    def search(self, data: Dataset, features: Features, design: Design, folds: Indices) -> tuple[Floats, Floats, bool]:
-        """The alphas follow the target's scale, so the other parties get only their number."""
-        settings, (name,), own = data.settings, features, folds[folds >= 0]
-        self._grid = grid.alphas(settings, design.responses[0]) if self.holds_labels else np.full(grid.COUNT, np.nan)
-        numbers, counts = np.unique(own, return_counts=True)
+    def _parts(self, data: Dataset, features: Features, folds: Indices) -> tuple[Indices, list[list[float]]]:
+        """Each training row's fold, and for each fold the factors by which the columns' scales differ without it."""
+        ((name, own),), (numbers, parts) = features.items(), np.unique(folds[folds >= 0], return_inverse=True)
 
         def rescaling(fold: int) -> list[float]:
-            others = data.samples[name].rescale(
-                features[name], data.standardize, np.flatnonzero((folds >= 0) & (folds != fold))
-            )
-            pairs = ((old, new) for old, new in zip(features[name], others, strict=True) for _ in old.labels)
+            others = data.samples[name].rescale(own, data.standardize, np.flatnonzero((folds >= 0) & (folds != fold)))
+            pairs = ((old, new) for old, new in zip(own, others, strict=True) for _ in old.labels)
             return [getattr(old, "scale", 1.0) / getattr(new, "scale", 1.0) for old, new in pairs]
 
         if len(numbers) < 2:
             self.doing("")
             raise ValueError("all training rows are in one fold, as they are of one stratum: give --alpha a number")
-        task = self._task("search", design, settings, counts.tolist(), alphas=grid.COUNT)
-        given = Inputs(
-            [self._data(design)],
-            np.nan_to_num(self._grid, nan=1.0).tolist(),
-            np.searchsorted(numbers, own),
-            list(map(rescaling, numbers)),
-        )
+        return parts, list(map(rescaling, numbers))
+
+    def search(self, data: Dataset, features: Features, design: Design, folds: Indices) -> tuple[Floats, Floats, bool]:
+        """The alphas follow the target's scale, so the other parties get only their number."""
+        settings, (own, rescaling) = data.settings, self._parts(data, features, folds)
+        self._grid = grid.alphas(settings, design.responses[0]) if self.holds_labels else np.full(grid.COUNT, np.nan)
+        task = self._task("search", design, settings, np.bincount(own).tolist(), alphas=grid.COUNT)
+        given = Inputs([self._data(design)], np.nan_to_num(self._grid, nan=1.0).tolist(), own, rescaling)
         found, ends = self._run(task, design, given, f"Choosing among {grid.COUNT} alphas on {len(own):,} rows")
         self._warn_of([[bare_outcome(np.zeros(1), 0.0, status, steps, 0) for status, steps in ends]], design, settings)
         means = np.nan_to_num(found, nan=np.inf, posinf=np.inf) if self.holds_labels else np.zeros(grid.COUNT)
@@ -219,7 +234,7 @@ class SealedGroup(PartyGroup):
 
     def solve(self, designs: Sequence[Design], settings: Settings, alpha: float) -> Solved:
         self.doing("fitting")
-        design, rows = designs[0], [len(own.ids) for own in designs]
+        design, rows = designs[0], self._heights(designs)
         task = self._task("fit", design, settings, rows, is_penalized=alpha > 0)
         given = Inputs(list(map(self._data, designs)), [alpha])
         models, errors, sums = self._run(task, design, given, f"Fitting {rows[0]:,} rows")
@@ -243,19 +258,22 @@ class SealedGroup(PartyGroup):
         else:
             self._warn(path, self.session.config.options, design.problems(settings, [1.0])[0], design.blocks)
 
-    def _measures(self, design: Design, settings: Settings, sums: Mapping[str, float]) -> dict[str, float]:
+    def _of_sums(self, design: Design, settings: Settings, sums: Mapping[str, float]) -> dict[str, float]:
         """As in the plain mode, without the concordance, and with the AUC on held-out rows alone."""
         loss, truth = settings.parsed_loss(), design.truth
-        if not (self.holds_labels and truth.total):
-            return {}
+        if not settings.classifying:
+            return measures.of_sums(loss, truth, sums["mean_loss"], mean_square(loss, sums))
+        found = {**sums, "empty_log_loss": measures.empty_log_loss(truth) if "log_loss" in sums else np.nan}
+        return {name: found.get(name, np.nan) for name in ("auc", "log_loss", "empty_log_loss", "accuracy")}
+
+    def _measures(self, design: Design, settings: Settings, sums: Mapping[str, float]) -> dict[str, float]:
         with np.errstate(all="ignore"):
-            if settings.classifying:
-                found = {**sums, "empty_log_loss": measures.empty_log_loss(truth) if "log_loss" in sums else np.nan}
-                found = {name: found.get(name, np.nan) for name in ("auc", "log_loss", "empty_log_loss", "accuracy")}
-            else:
-                square = sums.get("mean_square", sums["mean_loss"] * (1 if isinstance(loss, losses.SumSquares) else 2))
-                found = measures.of_sums(loss, truth, sums["mean_loss"], max(square, 0.0))
+            found = self._of_sums(design, settings, sums) if self.holds_labels and design.truth.total else {}
         return {name: self._reported(value) for name, value in found.items() if np.isfinite(value)}
+
+    def _total(self, design: Design, task: Task) -> float | None:
+        """The training rows' weight, if this party knows it."""
+        return design.responses[0].total if self.holds_labels or not task.is_weighted else None
 
     def _reported(self, value: float) -> float:
         return float(f"{value:.{_DIGITS}g}" if self._limits.round_answer else value)
@@ -269,12 +287,9 @@ class SealedGroup(PartyGroup):
                 "there are no standard errors for columns that depend on each other, or nearly so, or are constant: "
                 f"{', and '.join(named)}. Leave one of each such group out"
             )
-        is_student = (
-            parse_loss(task.loss)._power == 0 and not task.is_robust and (self.holds_labels or not task.is_weighted)
-        )
-        freedom = design.responses[0].total - sum(task.widths) - task.has_intercept
-        spreads = list(map(self._reported, spreads))
-        return Errors(_padded(spreads), self._reported(of_intercept), float(freedom) if is_student else None)
+        total = self._total(design, task) if parse_loss(task.loss)._power == 0 and not task.is_robust else None
+        freedom = None if total is None else float(total - sum(task.widths) - task.has_intercept)
+        return Errors(_padded(list(map(self._reported, spreads))), self._reported(of_intercept), freedom)
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> None:
         """Its steps would tell the label holder single rows' risks."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, TypeAdapter
 
 from fdadmm import _core, losses, penalties
 from fdadmm._problem.partition import Layout
@@ -16,7 +16,7 @@ from fdadmm._workflow.stored import Record
 if TYPE_CHECKING:
     from fdadmm._core import _Data, _Spec
 
-MOST_STEPS = 200
+MOST_STEPS, FLAGS_PER_COLUMN = 200, 3
 
 
 def require_offered(settings: Settings, parties: int, asks_for_admm: bool) -> None:
@@ -38,13 +38,32 @@ def require_offered(settings: Settings, parties: int, asks_for_admm: bool) -> No
         raise ValueError(f"the sealed mode does not offer {'; nor '.join(refused)}")
 
 
+class Joining(Record):
+    """`Terms` in `src/sealed/join.rs` explains the fields."""
+
+    action: Literal["join"] = "join"
+    sizes: list[int]
+    chances: list[float]
+    distinct: float
+    is_fixed: bool
+    least: int
+    is_in_place: bool
+    is_repeated: bool
+
+    def run(
+        self, member: _core.Member, tokens: Any = (), count: int = 0, rows: Any = (), persons: Any = ()
+    ) -> _core.Join:
+        """Take part with these rows, or as the helper."""
+        return _core.Join(member, self.model_dump(), tokens, count, np.asarray(rows, np.int64), persons)
+
+
 class Task(Record):
     """`src/sealed/task.rs` explains the fields that it has too."""
 
-    action: Literal["thin columns", "flat columns", "search", "fit"]
+    action: Literal["scarce columns", "thin columns", "narrow columns", "flat columns", "search", "fit"]
     #: The numbers of rows: those of each fold in a search, and in a fit the training rows and any held-out ones.
     rows: list[Annotated[int, Field(ge=1)]]
-    widths: list[Annotated[int, Field(ge=0, le=2 * _core.Sealed.MOST_COLUMNS)]]
+    widths: list[Annotated[int, Field(ge=0, le=FLAGS_PER_COLUMN * _core.Sealed.MOST_COLUMNS)]]
     loss: str
     #: Each party's.
     penalties: list[str]
@@ -66,6 +85,13 @@ class Task(Record):
     most_steps: int = MOST_STEPS
     round_answer: float = 0.0
     min_count: int = 1
+    max_row_share: float = 1.0
+    #: The label holder's, in a check for narrow columns.
+    vectors: Annotated[int, Field(ge=0, le=_core.Sealed.MOST_COLUMNS)] = 0
+    #: Under a hidden intersection: see `Joined` in `src/sealed/join.rs`, and about how long each party's vectors are.
+    parts: list[int] = Field(default_factory=list)
+    reuses: bool = False
+    joined: int = 0
 
     @classmethod
     def of(cls, settings: Settings, **given: Any) -> "Task":
@@ -89,28 +115,35 @@ class Task(Record):
         penalty, layout = parse_penalty(text, self.l1_ratio), Layout.side_by_side({0: width})
         return penalties._resolve([penalty], layout, self.l1_ratio)(1.0 * self.is_penalized)[0]
 
-    def _posed(self) -> _core.Sealed:
+    def _posed(self, join: _core.Join | None = None) -> _core.Sealed:
         terms = list(map(self._terms, self.penalties, self.widths))
-        return _core.Sealed(self.model_dump() | {"loss": parse_loss(self.loss)._named(), "penalties": terms})
+        trained = sum(self.rows) if self.action == "search" else self.rows[0]
+        own = {"loss": parse_loss(self.loss)._named(), "penalties": terms, "trained": trained}
+        return _core.Sealed(self.model_dump() | own, join)
 
     def cost(self) -> tuple[float, float]:
         """About how many bytes travel over all links, and how many one process needs in memory."""
-        return self._posed().cost(sum(self.rows), len(self.rows) * (self.action == "search"), self.alphas)
+        return self._posed().cost(sum(self.rows), len(self.rows) * (self.action == "search"), self.alphas, self.joined)
 
-    def run(self, member: _core.Member, given: "Inputs | None" = None) -> Any:
+    def run(self, member: _core.Member, join: _core.Join | None, given: "Inputs | None" = None) -> Any:
         """Take part with these inputs, or as the helper."""
-        posed, total = self._posed(), sum(self.rows)
+        posed, total = self._posed(join), sum(self.rows)
         if given is None:
             sets = [total] if self.action == "search" else self.rows
             # In place of each row's fold, the helper has any numbers with the same counts.
             by_row = np.repeat(range(len(self.rows)), self.rows)
             data: list[_Data] = [(np.empty((rows, 0)), [], np.empty(0)) for rows in sets]
             given = Inputs(data, [1.0] * self.alphas, by_row, [[]] * len(self.rows))
+        vectors = given.vectors or [[]] * self.vectors
         first, *others = given.data
+        if self.action == "scarce columns":
+            return posed.scarce_columns(member, first, given.by_row)
         if self.action == "thin columns":
-            return posed.thin_columns(member, first[0], given.by_row, self.min_count)
+            return posed.thin_columns(member, first, given.by_row, self.min_count)
+        if self.action == "narrow columns":
+            return posed.narrow_columns(member, first, vectors, given.by_row, self.max_row_share)
         if self.action == "flat columns":
-            return posed.flat_columns(member, first[0], given.by_row)
+            return posed.flat_columns(member, first, given.by_row)
         if self.action == "search":
             return posed.search(member, first, given.by_row, given.rescaling, given.alphas)
         return posed.fit(member, first, others[0] if others else None, given.alphas[0])
@@ -122,7 +155,12 @@ class Inputs:
 
     data: "Sequence[_Data]"
     alphas: Sequence[float] = ()
-    #: Each row's contrast, presence or fold.
+    #: Each row's contrast, presence or fold, or the least count of each column.
     by_row: Any = field(default_factory=list)
     #: For each fold, the factors by which the columns' scales differ on its training rows.
     rescaling: Sequence[Sequence[float]] = ()
+    vectors: Sequence[Any] = ()
+
+
+#: What the helper may be told to do next.
+BRIEFS: TypeAdapter[Task | Joining] = TypeAdapter(Annotated[Task | Joining, Field(discriminator="action")])

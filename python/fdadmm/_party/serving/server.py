@@ -86,7 +86,8 @@ class Server:
             say(f"{self._name} has stopped")
 
     def _load(self, secret: bytes) -> _Stock:
-        record = reading.require_own(self._config, self._name, Model.load(self._given["model"])._stored)
+        record = Model.load(self._given["model"])._stored
+        reading.require_own(self._config, self._name, record, self._given["reveal_matches"])
         request = predicting.Request.read(record, self._given)
         role = reading.served_role(record, self._given)
         table = reading.read_served(record, self._given, request.missing, role, "evident")

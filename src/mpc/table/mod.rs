@@ -3,6 +3,8 @@
 //! The mask `R` is a sum of parts, each of which one party and the helper know. If parties bring their own columns, a part
 //! covers its party's columns. If the table comes from shares, so that nobody has it in plain form, each part covers all.
 
+mod joined;
+
 use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
