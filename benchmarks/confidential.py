@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from catalogue import correlated
 from fdadmm import Party
 from fdadmm._party.config import Config
 from fdadmm._party.modes.helper import serve
+from fdadmm._party.modes.hidden import HiddenGroup
 from fdadmm._party.session import Session
 from harness import measure_row, peak, reset_peak, write_table
 from loopback import Relays, write_network
@@ -40,13 +41,18 @@ class Cost:
 
 
 def take_part(network: Path, name: str) -> Cost:
-    def align(*arguments: Any) -> Any:
-        matched = unwatched(*arguments)
-        reset_peak()
-        start.extend([time.perf_counter(), time.process_time()])
-        return matched
+    def watched(unwatched: Callable[..., Any]) -> Callable[..., Any]:
+        def align(*arguments: Any) -> Any:
+            matched = unwatched(*arguments)
+            reset_peak()
+            start.extend([time.perf_counter(), time.process_time()])
+            return matched
 
-    start, unwatched, Session.align = [], Session.align, align
+        return align
+
+    # A hidden intersection is only prepared at this point, so its join is counted.
+    start: list[float] = []
+    Session.align, HiddenGroup.link = watched(Session.align), watched(HiddenGroup.link)
     party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
     idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
     summary = party.fit(data["X"], data["ids"], data.get("y"), event=data.get("event")).summary()
@@ -61,16 +67,25 @@ def help_out(network: Path) -> float:
 
 
 def together(
-    X: Any, y: Any, model: dict[str, Any], parties: int = 2, secret: bool | str = True, delay: float = 0
+    X: Any,
+    y: Any,
+    model: dict[str, Any],
+    parties: int = 2,
+    secret: bool | str = True,
+    delay: float = 0,
+    common: int = 0,
 ) -> Cost:
-    """`y` may be a dict of the target and the event."""
+    """`y` may be a dict of the target and the event. If only some rows are `common`, the intersection is hidden."""
     held = y if isinstance(y, dict) else {"y": y}
     names, relays = [f"p{at}" for at in range(parties)], Relays(delay) if delay else None
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(parties + 1, context) as pool:
-        path = write_network(Path(folder), names, model, relays, alignment="plain", confidential=secret)
-        for name, block in zip(names, np.array_split(X, parties, axis=1), strict=True):
-            np.savez(Path(folder, name), X=block, ids=np.arange(len(X)), **(held if name == names[0] else {}))
+        path = write_network(
+            Path(folder), names, model, relays, alignment="hidden" if common else "plain", confidential=secret
+        )
+        for at, (name, block) in enumerate(zip(names, np.array_split(X, parties, axis=1), strict=True)):
+            ids = np.arange(len(X)) + at * len(X) * (np.arange(len(X)) >= (common or len(X)))
+            np.savez(Path(folder, name), X=block, ids=ids, **(held if name == names[0] else {}))
         helper = pool.submit(help_out, path) if secret else pool.submit(float)
         costs = list(pool.map(take_part, [path] * parties, names))
     if relays:

@@ -55,11 +55,48 @@ def slow_links() -> Iterator[list[Any]]:
             yield [*named(own), *counts, f"{near.seconds:.1f}", f"{far.seconds:.0f}"]
 
 
+def hidden() -> Iterator[list[Any]]:
+    """Against a fit on the common rows alone."""
+
+    def row(X: Any, y: Any, model: dict[str, Any], parties: int, common: int) -> list[Any]:
+        few = {role: own[:common] for role, own in y.items()} if isinstance(y, dict) else y[:common]
+        usual = least(X[:common], few, model, parties)
+        own = min(
+            (together(X, y, model, parties, "sealed", common=common) for _ in range(2)), key=lambda cost: cost.cpu
+        )
+        ratios = own.cpu / usual.cpu, own.summary["bytes"] / usual.summary["bytes"]
+        return [*named(model), parties, f"{len(X):,}", f"{common:,}", *(f"{each:.1f}" for each in ratios)]
+
+    X, y, labels = data(20_000, 20)
+    for parties in (2, 3):
+        for given, model in (((X, y), SQUARED), ((X, labels), LOGISTIC), (study(20_000, 20), COX), ((X, y), MEDIAN)):
+            yield row(*given, model, parties, 10_000)
+    X, y, labels = data(200_000, 20)
+    yield row(X, y, SQUARED, 2, 100_000)
+    yield row(X, labels, LOGISTIC, 2, 100_000)
+    yield row(X, labels, LOGISTIC, 2, 10_000)
+
+
+def hidden_memory() -> Iterator[list[str]]:
+    for rows in (100_000, 1_000_000):
+        X, _, labels = data(rows, 40)
+        own = together(X, labels, LOGISTIC, 2, "sealed", common=rows // 2)
+        what = f"a party's peak memory / the pooled data: logistic, {rows:,} × 40, half in common ({own.seconds:.0f} s)"
+        yield measure_row(what, own.memory / 2)
+
+
+def of_hidden() -> None:
+    header = ["loss", "penalty", "parties", "rows in each file", "common", "time", "bytes"]
+    write_table("sealed-protocol.md", "hidden", header, list(hidden()))
+    write_table("sealed-protocol.md", "hidden memory", ["measure", "value"], list(hidden_memory()))
+
+
 def main(python: str = SPU) -> None:
     """`python` is that of an environment with spu."""
     write_table("sealed-protocol.md", "costs", ["measure", "value"], list(costs(python)))
     header = ["loss", "penalty", "alpha", "steps", "MB", "seconds", "with 50 ms of latency"]
     write_table("sealed-protocol.md", "latency", header, list(slow_links()))
+    of_hidden()
 
 
 if __name__ == "__main__":

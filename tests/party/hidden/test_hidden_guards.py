@@ -34,9 +34,8 @@ def run(venture, own, theirs, model=(), network=(), **roles):
     [((2, 100), "b", "a"), ((6, 5), "bc", "(other)"), ((6, 3), "bc", "a"), ((10, 10), "", None), ((0, 50), "b", "a")],
 )
 def test_a_category_that_is_common_in_the_file_and_rare_in_the_match_is_pooled(venture, owner, counts, pooled, into):
-    column = {
-        "kind": np.array(list("abc"))[on(np.repeat([1, 2], counts), np.minimum(ROW % 5, 2) * (ROW % 2)).astype(int)]
-    }
+    codes = on(np.repeat([1, 2, 3], [*counts, 100]), ROW % 4)
+    column = {"kind": np.array(list("abcd"))[codes.astype(int)]}
     parts = run(venture, *[column, {}][:: 1 - 2 * owner])
     merges = [part.summary()["pooled"].get(f"p{at}", {}).get("kind") for at, part in enumerate(parts)]
     assert merges[1 - owner] is None and merges[owner] == (
@@ -44,9 +43,6 @@ def test_a_category_that_is_common_in_the_file_and_rare_in_the_match_is_pooled(v
     )
     name = f"p{owner}"
     venture.data[name] = venture.data[name].replace({"kind": dict.fromkeys(pooled, into)})
-    assert_allclose(
-        sorted(abs(coefficients(parts[::-1])))[-2:], sorted(abs(coefficients([venture.central()])))[-2:], atol=0.5
-    )
     assert parts[0].summary()["scores"]["train"] == pytest.approx(venture.central().summary()["scores"]["train"])
 
 

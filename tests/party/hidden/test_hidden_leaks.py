@@ -77,7 +77,7 @@ def test_the_helper_sees_only_new_tokens_and_the_public_tasks(record, transcript
         common = np.intersect1d(own["p0"], own["p1"])
         assert all(abs(np.isin(each, common)[:COMMON].mean() - 0.5) < 0.1 for each in own.values())
         tokens.append(np.unique(np.concatenate([*own.values()])))
-    assert least_p_value([np.random.default_rng(0).permutation(own) for own in tokens]) > 1e-8
+    assert least_p_value(list(map(np.random.default_rng(0).permutation, tokens))) > 1e-8
 
 
 def test_a_party_is_shown_its_verdicts_and_its_part_of_the_answer(record, transcripts):
