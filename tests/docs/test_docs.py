@@ -63,7 +63,7 @@ def test_a_page_can_be_followed(page, venture, monkeypatch):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
         elif language == "sh":
-            run_shell(text, venture, [["party", "demo", "--sealed"]] * (page.name == "README.md"), running)
+            run_shell(text, venture, [["party", "demo", "--hidden"]] * (page.name == "README.md"), running)
         else:
             assert set(re.findall(r'^(?:address|listen) = "(.*):', text, re.MULTILINE)) == {"127.0.0.1"}
             name = text.splitlines()[0].removeprefix("# ")

@@ -7,6 +7,7 @@ from fdadmm import Party, PartyError, tables
 from fdadmm._party.config import Config
 from fdadmm._party.modes.hidden import HiddenGroup
 from numpy.testing import assert_allclose
+from owners import SAMPLES
 from parties import classes, coefficients, frames, spoil
 from persons import ROLES, files
 from sklearn import metrics
@@ -214,6 +215,11 @@ def test_a_part_predicts_and_serves_only_with_leave(venture):
         venture.party("p0").connect(venture.folder / "p0.json")
     with venture.party("p0").connect(venture.folder / "p0.json", reveal_matches=True) as scorer:
         assert_allclose(scorer.predict(data["p0"], "id")["prediction"], expected["prediction"], atol=1e-5)
+
+
+def test_a_stored_part_stays_hidden():
+    summary = tables.Model.load(SAMPLES / "part-4-hidden.json").summary()
+    assert summary["hidden"] and summary["coefficients"]["hospital"]["hormon"] == pytest.approx(-0.3193, abs=1e-4)
 
 
 @pytest.mark.parametrize("mode", [{}, {"confidential": True}])

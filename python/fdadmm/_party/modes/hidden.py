@@ -95,11 +95,6 @@ class HiddenGroup(SealedGroup):
         check = "each role has the same kind of column" if self._own.fields else "the ids are written alike"
         return f"{found} in all files: check that {check} everywhere" + ", bring more rows, or lower it" * (least > 1)
 
-    def _matched(self, positions: int) -> int:
-        """About how many of that many positions have a match."""
-        _, rows, height = self._join.counts
-        return round(positions * rows / height)
-
     def tally(self, linked: Linked, rows: int, held_out: int) -> Tally:
         (people, matched, _), report, sizes = self._join.counts, None, list(self._terms.sizes)
         if self._own.fields:

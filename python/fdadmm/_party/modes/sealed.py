@@ -194,6 +194,11 @@ class SealedGroup(PartyGroup):
         except _core.ColumnError as error:
             raise ValueError(f"the column {_labels(design)[error.args[0]]!r} {error.args[1]}") from None
 
+    def _matched(self, positions: int) -> int:
+        """About how many of that many rows of a task have a match."""
+        _, rows, height = self._join.counts if self._join else (1, 1, 1)
+        return round(positions * rows / height)
+
     def _heights(self, designs: Sequence[Design]) -> list[int]:
         return [len(own.ids) for own in designs]
 
@@ -227,7 +232,9 @@ class SealedGroup(PartyGroup):
         self._grid = grid.alphas(settings, design.responses[0]) if self.holds_labels else np.full(grid.COUNT, np.nan)
         task = self._task("search", design, settings, np.bincount(own).tolist(), alphas=grid.COUNT)
         given = Inputs([self._data(design)], np.nan_to_num(self._grid, nan=1.0).tolist(), own, rescaling)
-        found, ends = self._run(task, design, given, f"Choosing among {grid.COUNT} alphas on {len(own):,} rows")
+        found, ends = self._run(
+            task, design, given, f"Choosing among {grid.COUNT} alphas on {self._matched(len(own)):,} rows"
+        )
         self._warn_of([[bare_outcome(np.zeros(1), 0.0, status, steps, 0) for status, steps in ends]], design, settings)
         means = np.nan_to_num(found, nan=np.inf, posinf=np.inf) if self.holds_labels else np.zeros(grid.COUNT)
         return self._grid, means, all(status == "converged" for status, _ in ends)
@@ -237,7 +244,7 @@ class SealedGroup(PartyGroup):
         design, rows = designs[0], self._heights(designs)
         task = self._task("fit", design, settings, rows, is_penalized=alpha > 0)
         given = Inputs(list(map(self._data, designs)), [alpha])
-        models, errors, sums = self._run(task, design, given, f"Fitting {rows[0]:,} rows")
+        models, errors, sums = self._run(task, design, given, f"Fitting {self._matched(rows[0]):,} rows")
         outcomes = [bare_outcome(_padded(x), level, status, steps, 0) for status, steps, x, level in models]
         outcomes[0]["history"] = {"bytes": np.sum(self.gather(self._member.bytes), axis=0)}
         if settings.alpha == "cv" and alpha == self._grid[-1]:
