@@ -188,7 +188,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     if config.is_sealed:
         parties, count, width = len(config.members), len(classes or ()), guards.width_of(own)
         if owner.target:
-            problems += presence.problems(data, train, width, guards.Facing(widest=width), config.guards)
+            problems += presence.problems(data, train, guards.Facing(widest=width, own=width), config.guards)
         shape: dict[str, Any] = {"widths": [max(1, width)] * parties, "problems": count if count > 2 else 1}
         shape["joined"] = len(table) * config.is_hidden
         if sum(shape["widths"]) <= _core.Sealed.MOST_COLUMNS:

@@ -69,9 +69,8 @@ def are_flat(block: Any, contrast: Floats) -> list[bool]:
 
 def features(group: "Group", data: "Dataset", learned: "Features", design: "Design") -> "Features":
     """Name the columns that have no estimate. Where no penalty settles their coefficients, leave them out."""
-    own = contrast(design.truth) if group.holds_labels else np.zeros(len(design.ids))
     kept = dict(learned)
-    for name, flags in zip(learned, group.flat_columns(design, data.settings, own), strict=True):
+    for name, flags in zip(learned, group.flat_columns(design, data.settings), strict=True):
         each, is_free = iter(flags), data.settings.is_free(name)
         flat = {feature.column: [label for label in feature.labels if next(each)] for feature in learned[name]}
         gone = {f.column for f in learned[name] if is_free and 0 < len(flat[f.column]) == len(f.labels)}

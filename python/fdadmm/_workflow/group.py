@@ -196,9 +196,12 @@ class Group(Exchange):
         """Whether a reference level is left out of the fit. Without a penalty, the others can be restated after it."""
         return is_named and not is_free
 
-    def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
-        """For each agent in this process, which columns have a product of zero with the label holder's `contrast`."""
-        contrast = self.announce(contrast)
+    def _contrast(self, design: Design) -> Floats:
+        return estimable.contrast(design.truth) if self.holds_labels else np.zeros(len(design.ids))
+
+    def flat_columns(self, design: Design, settings: Settings) -> list[list[bool]]:
+        """For each agent in this process, which columns have a product of zero with the label holder's contrast."""
+        contrast = self.announce(self._contrast(design))
         return [estimable.are_flat(block, contrast) for block in design.blocks.matrices]
 
     def search(

@@ -85,6 +85,13 @@ def test_predictions_and_errors_are_those_of_a_plain_fit(venture, loss, robust, 
     assert all(part.summary()["rows_matched"] == whole.summary()["rows_matched"] for part in parts)
 
 
+def test_class_weights_count_on_the_matched_rows(venture):
+    venture.set_up(with_strangers(classes(2)), FREE | {"loss": "log_loss"}, **HIDDEN | EXACT)
+    venture.variant("[model]", "[model]\nclass_weight = { a = 1, b = 3 }", "network.toml")
+    whole = venture.central(class_weight={"a": 1, "b": 3})
+    assert_allclose(coefficients(venture.in_threads(helper=True)), coefficients([whole]), atol=2e-5)
+
+
 def test_a_few_matched_rows_may_be_quite_unlike_the_files(venture):
     rng, rows = np.random.default_rng(0), 12_000
     is_ill = np.arange(rows) < 400

@@ -115,13 +115,13 @@ class HiddenGroup(SealedGroup):
         has_presence = bool(self.announce(self._presence is not None)[0])
         self._sieve = sieve = sifting.Sieve(data, trained * people // rows, facing, limits)
         if self.holds_labels:
-            require_none(list(dict.fromkeys(presence.problems(data, None, guards.width_of(pooled), facing, limits))))
+            require_none(list(dict.fromkeys(presence.problems(data, None, facing, limits))))
         blank = data.design({owner.name: []}, None)
 
         def fail(counted: Sequence[sifting.Flag], others: Sequence[sifting.Flag]) -> list[bool]:
             least = [float(flag.least) for flag in counted]
-            if not self.anywhere(bool(counted or (others and has_presence))):
-                return [False] * len(others)
+            if not self.anywhere(bool(counted or others)):
+                return []
             found = self._check("scarce columns", blank, data.settings, sieve.block(counted), least)
             found += [False] * len(others)
             if has_presence:
@@ -131,7 +131,7 @@ class HiddenGroup(SealedGroup):
                 found = [first or second for first, second in zip(found, thin, strict=True)]
             return list(found)
 
-        own = sieve.sifted(own, self._presence, fail)
+        own = sieve.sifted(own, self._presence, has_presence, fail)
         if shortage := guards.shortage({"the training set": sieve.people}, guards.width_of(own) + 1, limits.min_count):
             raise ValueError(shortage)
         self.session.meet()
@@ -140,8 +140,10 @@ class HiddenGroup(SealedGroup):
     def without_narrow(self, data: Dataset, features: Features, design: Design) -> Features:
         ((name, own),), sieve = features.items(), self._sieve
         vectors = sieve.vectors(self._presence is not None) if self.holds_labels else {}
-        more = {"vectors": int(self.announce(len(vectors))[0]), "max_row_share": self._limits.max_row_share}
-        task = self._task("narrow columns", design, data.settings, [sum(self._folds)], **more)
+        count, share = int(self.announce(len(vectors))[0]), self._limits.max_row_share
+        task = self._task(
+            "narrow columns", design, data.settings, self._heights([design]), vectors=count, max_row_share=share
+        )
         given = Inputs(
             [(block_of(design), [], np.empty(0))], by_row=sieve.least(own, vectors), vectors=[*vectors.values()]
         )
@@ -151,13 +153,13 @@ class HiddenGroup(SealedGroup):
             raise ValueError("no column varies on enough of the matched rows: match more rows, or bring other columns")
         return {name: own}
 
-    def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
-        """The contrast is drawn under shares, from each row's group."""
+    def _contrast(self, design: Design) -> Floats:
+        """Only each row's group, from which it is drawn under shares."""
         groups = np.full(len(design.ids), -1.0)
         if self.holds_labels:
             rows, numbers = estimable.linked(design.truth)
             groups[rows] = numbers
-        return super().flat_columns(design, settings, groups)
+        return groups
 
     def _parts(self, data: Dataset, features: Features, folds: Indices) -> tuple[Indices, list[list[float]]]:
         """The columns keep the scales of the whole file."""
@@ -170,8 +172,16 @@ class HiddenGroup(SealedGroup):
     def _heights(self, designs: Sequence[Design]) -> list[int]:
         return [sum(self._folds), self._held][: len(designs)]
 
-    def _task(self, action: str, design: Design, settings: Settings, rows: Sequence[int], **more: Any) -> Task:
-        task, terms = super()._task(action, design, settings, rows, **more), self._terms
+    def _task(
+        self,
+        action: str,
+        design: Design,
+        settings: Settings,
+        rows: Sequence[int],
+        width: int | None = None,
+        **more: Any,
+    ) -> Task:
+        task, terms = super()._task(action, design, settings, rows, width, **more), self._terms
         own = {
             "parts": [*self._folds, *[self._held] * bool(self._held)],
             "reuses": not self.anywhere(design is not self._opened),

@@ -107,16 +107,16 @@ def _columns(loss: losses.Loss, response: Response, slopes: Floats, causes: str)
         yield guards.Column.of_numbers(f"with {causes}, the target less the offset", errors, remedy)
 
 
-def are_too_few(count: int, width: int, facing: guards.Facing, limits: Guards) -> bool:
+def are_too_few(count: int, facing: guards.Facing, limits: Guards) -> bool:
     """On that many rows, the label holder's columns must not tell even a balanced flag of another party."""
     needed = guards.ROWS_PER_COLUMN * facing.widest + limits.min_count
     if count < max(needed, _ROWS_PER_COUNT * (limits.min_count - 1)):
         return True
-    return width >= guards.most_faced(guards.Column("", count // 2, ""), count, facing, limits)
+    return facing.own >= guards.most_faced(guards.Column("", count // 2, ""), count, facing, limits)
 
 
-def problems(data: Dataset, train: Indices | None, width: int, facing: guards.Facing, limits: Guards) -> Iterator[str]:
-    """At the label holder, which has `width` columns."""
+def problems(data: Dataset, train: Indices | None, facing: guards.Facing, limits: Guards) -> Iterator[str]:
+    """At the label holder."""
     (owner,), loss = data.owners, data.settings.parsed_loss()
     assert owner.target
     given = owner.target.extra_columns(owner.name)
@@ -130,7 +130,7 @@ def problems(data: Dataset, train: Indices | None, width: int, facing: guards.Fa
         count = int((present := _of_parts(parts)).sum())
         if found or count >= _MOST_ROWS * len(present) or limits.min_count == 1:
             continue
-        if are_too_few(count, width, facing, limits):
+        if are_too_few(count, facing, limits):
             yield (
                 f"with {causes}, the fit rests on about {count:,} of the {len(present):,} rows in {where}, so that the "
                 "answer would give those away: give more rows a part in it, bring fewer columns, or have all parties "

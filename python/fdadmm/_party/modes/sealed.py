@@ -115,7 +115,7 @@ class SealedGroup(PartyGroup):
         own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
         problems = guards.problems(data, own, sets, facing, limits)
         if self.holds_labels and not problems:
-            problems += dict.fromkeys(presence.problems(data, train, guards.width_of(own), facing, limits))
+            problems += dict.fromkeys(presence.problems(data, train, facing, limits))
         require_none(problems)
         own = self._without_thin(data, own, train) if limits.min_count > 1 else own
         guards.note_dropped(data.samples[name].table.source, learned, own)
@@ -141,12 +141,20 @@ class SealedGroup(PartyGroup):
             )
         return kept
 
-    def _task(self, action: str, design: Design, settings: Settings, rows: Sequence[int], **more: Any) -> Task:
+    def _task(
+        self,
+        action: str,
+        design: Design,
+        settings: Settings,
+        rows: Sequence[int],
+        width: int | None = None,
+        **more: Any,
+    ) -> Task:
+        """`width` is that of a block of flags, which takes the place of the design's."""
         options, most = self.session.config.options, _core.Sealed.MOST_COLUMNS
         flags = [self.holds_labels and own is not None for own in (design.responses[0].weights, design.truth.offset)]
-        widths, weighted, shifted = np.array(
-            self.gather([more.pop("width", len(_labels(design))), *flags]), int
-        ).T.tolist()
+        width = len(_labels(design)) if width is None else width
+        widths, weighted, shifted = np.array(self.gather([width, *flags]), int).T.tolist()
         # The guards count the rows of every level, and of both values of a flag.
         if sum(widths) > most * (FLAGS_PER_COLUMN if action in ("scarce columns", "thin columns") else 1):
             raise _core.PartyError(
@@ -208,9 +216,9 @@ class SealedGroup(PartyGroup):
             self._task(action, design, settings, self._heights([design]), width=block.shape[1]), design, given
         )
 
-    def flat_columns(self, design: Design, settings: Settings, contrast: Floats) -> list[list[bool]]:
+    def flat_columns(self, design: Design, settings: Settings) -> list[list[bool]]:
         self.doing("looking for columns without an estimate")
-        return [self._check("flat columns", design, settings, block_of(design), contrast)]
+        return [self._check("flat columns", design, settings, block_of(design), self._contrast(design))]
 
     def _parts(self, data: Dataset, features: Features, folds: Indices) -> tuple[Indices, list[list[float]]]:
         """Each training row's fold, and for each fold the factors by which the columns' scales differ without it."""

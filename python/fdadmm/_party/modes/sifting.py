@@ -90,13 +90,18 @@ class Sieve:
             remedy = "leave its rows out of the file, merge it with another, " * (not truth.follow_up)
             found.append(Flag("", truth.target == code, least, f"{problem}: {remedy}{_LOWER}"))
         if present is not None:
-            own = self._first(lambda count: not presence.are_too_few(count, self.facing.own, self.facing, self.limits))
+            own = self._first(lambda count: not presence.are_too_few(count, self.facing, self.limits))
             problem = "given the weights, offsets or risk sets, too few of the matched people have a part in the fit"
             found.append(Flag("", present >= 0.5, own, f"{problem}: {_LOWER}"))
         return found
 
-    def sifted(self, features: Sequence[Feature], present: Floats | None, fail: Verdicts) -> list[Feature]:
-        """Pool the categories that fail, and leave out such numbers of two values. It asks twice."""
+    def sifted(
+        self, features: Sequence[Feature], present: Floats | None, has_presence: bool, fail: Verdicts
+    ) -> list[Feature]:
+        """Pool the categories that fail, and leave out such numbers of two values. It asks twice.
+
+        All parties know whether there is a presence, and the label holder has it.
+        """
         sample, least = self._sample, max(self._least, self.data.owners[0].roles.pool_rare or 0)
         counted, others, failed = self._of_target(present), [], set()
         levels = {own.column: own for own in features if isinstance(own, Category)}
@@ -108,7 +113,7 @@ class Sieve:
                 else:
                     counted.append(Flag(own.column, rows, least, name))
         for number in (own for own in features if isinstance(own, Number)):
-            if not (sides := self._sides(number)):
+            if not (sides := self._sides(number)) and has_presence:
                 others.append(Flag(number.column, guards.standing_out(sample.scaled(number, None)), 0))
             counted += [Flag(number.column, rows, self._least) for rows in sides if len(sides) == 2]
         found = [flag for flag, fails in zip([*counted, *others], fail(counted, others), strict=True) if fails]
