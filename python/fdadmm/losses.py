@@ -12,6 +12,7 @@ import numpy as np
 
 from fdadmm import _core
 from fdadmm._problem.checks import Floats, listing, number
+from fdadmm._problem.custom import pointwise
 from fdadmm._problem.custom.specs import loss_spec
 from fdadmm._problem.response import Response
 from fdadmm._problem.term import Function, Own
@@ -31,6 +32,8 @@ __all__ = [
     "Loss",
     "MaxError",
     "Multinomial",
+    "NegativeBinomial",
+    "Pointwise",
     "Poisson",
     "Quantile",
     "RootMeanSquare",
@@ -48,6 +51,8 @@ class Loss(Function):
     #: Its predictor is the logarithm of a mean, or of a class's odds.
     _log_link: ClassVar[bool] = False
     _has_probabilities: ClassVar[bool] = False
+    #: It is a user's function, whose kinks are not known.
+    _is_own: ClassVar[bool] = False
 
     @property
     def _facts(self) -> tuple[bool, bool, bool]:
@@ -71,6 +76,15 @@ class Loss(Function):
     def _power(self) -> float | None:
         """If it is half a Tweedie deviance: the power of the mean that the variance goes with."""
         return None
+
+    @property
+    def _is_deviance(self) -> bool:
+        """Whether it is half a deviance under the log link."""
+        return bool(self._power)
+
+    @property
+    def _estimates_dispersion(self) -> bool:
+        return False
 
     @property
     def _of_classes(self) -> bool:
@@ -188,6 +202,42 @@ class Poisson(Loss):
 
     def _check(self, target: Floats) -> None:
         _require_counts("Poisson", target)
+
+
+class NegativeBinomial(Loss):
+    """Half the negative binomial deviance of ``exp(p)``, by name ``"negative_binomial"``, for overdispersed counts.
+
+    ``predict`` returns the mean ``exp(p)``, and the variance is ``mean + dispersion * mean**2``.
+
+    Parameters
+    ----------
+    dispersion : float or None, default=None
+        None estimates it by maximum likelihood, into the model's ``dispersion_``. 0 is :class:`Poisson`. It is
+        statsmodels' ``alpha``, glum's ``theta``, and the reciprocal of ``theta`` in R's ``glm.nb``.
+    """
+
+    _name, _log_link, _is_deviance = "negative_binomial", True, True
+
+    def __init__(self, dispersion: float | None = None) -> None:
+        self.dispersion = dispersion
+
+    @property
+    def _estimates_dispersion(self) -> bool:
+        return self.dispersion is None
+
+    @property
+    def _dispersion(self) -> float:
+        """Until it is estimated, any will do."""
+        return 1.0 if self.dispersion is None else number("dispersion", self.dispersion)
+
+    def _canonical(self) -> Loss:
+        return self if self._dispersion else Poisson()
+
+    def _parameters(self) -> dict[str, float]:
+        return {"dispersion": self._dispersion, "is_estimated": self._estimates_dispersion}
+
+    def _check(self, target: Floats) -> None:
+        _require_counts("negative binomial", target)
 
 
 class Gamma(Loss):
@@ -342,7 +392,7 @@ class Custom(Own, Loss):
         Returns a subgradient, which spares finite differences in a loss that differs from row to row.
     """
 
-    _facts = False, True, False
+    _facts, _is_own = (False, True, False), True
 
     def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
         target = response.target if classifying or response.offset is None else response.target - response.offset
@@ -358,6 +408,33 @@ class Custom(Own, Loss):
         if entrywise is None:
             return float(function.call(at).sum() * weights.mean())
         return float(weights[weights > 0] @ entrywise(at)[weights > 0])
+
+
+class Pointwise(Loss):
+    """A convex loss of your own, of a row's target and its prediction.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(y, prediction)`` takes two arrays and returns each row's loss, or infinity outside its domain. The
+        prediction is the linear predictor with its offset, which ``predict`` returns. A classifier's y is -1 or 1.
+
+    Examples
+    --------
+    >>> poisson = Pointwise(lambda y, prediction: np.exp(prediction) - y * prediction)
+    """
+
+    _facts, _is_own = (False, True, False), True
+
+    def __init__(self, function: Callable[[Floats, Floats], Any]) -> None:
+        self.function = function
+
+    def _spec(self, response: Response, classifying: bool = False) -> "_Spec":
+        return pointwise.pointwise_spec(self.function, response.target, response.weights, response.offset)
+
+    def _total(self, linear: Floats, response: Response, classifying: bool = False) -> float:
+        found, weights = pointwise.values(self.function, response.target, linear), response.weights
+        return float(found.sum() if weights is None else weights[weights > 0] @ found[weights > 0])
 
 
 def _resolve(loss: Any) -> Loss:

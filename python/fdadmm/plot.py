@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
+from sklearn.calibration import calibration_curve
 from sklearn.utils.validation import check_is_fitted
 
 from fdadmm._engine.results import Result
-from fdadmm._problem.checks import Floats
+from fdadmm._problem.checks import Floats, count, listing
 from fdadmm._problem.graph import Graph
+from fdadmm._stats.inference import OF_HAZARDS
+from fdadmm._workflow.model import Model
 
 try:
     import matplotlib.pyplot as plt
@@ -17,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("fdadmm.plot needs matplotlib: install the extra fdadmm[plot]") from error
 
-__all__ = ["coefficients", "convergence", "hazard_ratios", "network", "path"]
+__all__ = ["calibration", "coefficients", "convergence", "hazard_ratios", "hazard_residuals", "network", "path"]
 
 #: More labels than this would overlap.
 _MOST_LABELS = 40
@@ -57,10 +60,18 @@ def network(graph: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def coefficients(fit: Any, *, label: Any = None, ax: Axes | None = None) -> Axes:
-    """Draw one bar for each coefficient, coloured by agent. With more than two classes, `label` picks the class."""
+    """Draw one bar for each coefficient, coloured by agent. With more than two classes, `label` picks the class.
+
+    `fit` is a fitted estimator, a :class:`fdadmm.Result`, or a model of files or of one party.
+    """
     if isinstance(fit, Result):
-        blocks = fit.x_blocks if isinstance(fit.x_blocks, dict) else dict(enumerate(fit.x_blocks))
+        blocks: dict[Any, Any] = fit.x_blocks if isinstance(fit.x_blocks, dict) else dict(enumerate(fit.x_blocks))
         names: list[Any] = list(range(len(fit.x)))
+    elif isinstance(fit, Model):
+        scores = len(fit._stored.intercept)
+        row = _place(fit._stored.classes or [str(at) for at in range(scores)], str(label)) if scores > 1 else 0
+        blocks = {agent: [np.ravel(x)[row] for x in own.values()] for agent, own in fit.coefficients.items() if own}
+        names = [name for own in fit.coefficients.values() for name in own]
     else:
         layout, row = _fitted(fit)._layout, _row(fit, label)
         blocks = {agent: np.atleast_2d(x)[row] for agent, x in fit.coef_blocks_.items()}
@@ -98,6 +109,10 @@ def hazard_ratios(table: Any, *, ax: Axes | None = None) -> Axes:
     columns = set(getattr(table, "columns", ()))
     if not ({"agent", "feature", "lower", "upper"} <= columns and {"ratio", "coef"} & columns):
         raise ValueError("hazard_ratios needs the table from model.hazard_ratios(X, y) or from model.inference")
+    if not (len(table) and vars(table).get(OF_HAZARDS, True) and all(isinstance(own, str) for own in table["agent"])):
+        raise ValueError(
+            "this table holds no hazard ratios, as it is empty or not a Cox model's: use plot.coefficients"
+        )
     figures = np.array([table[name] for name in ("ratio" if "ratio" in columns else "coef", "lower", "upper")])
     (ratio, lower, upper), ax = figures if "ratio" in columns else np.exp(figures), _axes(ax)
     agents = list(dict.fromkeys(table["agent"]))
@@ -112,6 +127,54 @@ def hazard_ratios(table: Any, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     ax.xaxis.set_minor_formatter(FormatStrFormatter("%g" if upper.max() < 10 * lower.min() else "%.0s"))
     return _with_legend(ax, len(agents))
+
+
+def hazard_residuals(table: Any, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw one column's scaled Schoenfeld residuals over time. Their running mean stays level if hazards are proportional.
+
+    `table` is a Cox model's ``hazard_residuals``. With several columns, `feature` picks one.
+    """
+    if not {"feature", "time", "residual", "coef"} <= set(getattr(table, "columns", ())):
+        raise ValueError("hazard_residuals needs the table from model.hazard_residuals(X, y)")
+    names = np.asarray(table["feature"])
+    known = list(dict.fromkeys(names))
+    if (feature := known[0] if feature is None and len(known) == 1 else feature) not in known:
+        raise ValueError(f"give feature= one of {listing(known, 20)}")
+    if len(set(np.asarray(table["agent"])[names == feature])) > 1:
+        raise ValueError(f"several agents have a column {feature!r}: filter the table by its agent")
+    time, residuals, level = (np.asarray(table[name])[names == feature] for name in ("time", "residual", "coef"))
+    ax, sums, places = _axes(ax), np.r_[0, residuals.cumsum()], np.arange(len(time))
+    first, last = (np.clip(places + side * (1 + len(time) // 8), 0, len(time)) for side in (-1, 1))
+    means, reach = (sums[last] - sums[first]) / (last - first), 1.96 * residuals.std() / np.sqrt(last - first)
+    ax.scatter(time, residuals, s=8, color="0.7")
+    ax.fill_between(time, means - reach, means + reach, alpha=0.3)
+    ax.plot(time, means, label="running mean")
+    ax.axhline(level[0], color="black", linestyle=":", label="coefficient")
+    ax.set(xlabel="time", ylabel=f"log hazard ratio of {_plain(feature)}")
+    ax.legend()
+    return ax
+
+
+def calibration(*data: Any, n_bins: int = 10, strategy: str = "quantile", ax: Axes | None = None) -> Axes:
+    """Draw the observed share of the second class against its predicted probability, in bins of the rows.
+
+    Give ``y, probabilities``, or ``classifier, X, y``. The bins are those of scikit-learn's ``calibration_curve``.
+    """
+    if len(data) == 3 and hasattr(data[0], "predict_proba"):
+        data = data[2], data[0].predict_proba(data[1])
+    if len(data) != 2:
+        raise ValueError("calibration needs y and the probabilities, or a classifier that has probabilities, X and y")
+    (classes, codes), chances = np.unique(np.asarray(data[0]), return_inverse=True), np.asarray(data[1], np.float64)
+    if len(classes) != 2 or chances.shape[1:] not in ((), (1,), (2,)):
+        raise ValueError(f"calibration needs two classes and their probabilities, and y has {listing(classes)}")
+    chances = chances if chances.ndim == 1 else chances[:, -1]
+    observed, predicted = calibration_curve(codes.ravel(), chances, n_bins=count("n_bins", n_bins), strategy=strategy)
+    ax, most = _axes(ax), max(observed.max(), predicted.max())
+    ax.plot(predicted, observed, "o-", label="model")
+    ax.plot([0, most], [0, most], color="black", linestyle=":", label="perfect")
+    ax.set(xlabel="predicted probability", ylabel=f"observed share of {_plain(classes[1])}")
+    ax.legend()
+    return ax
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -143,6 +206,10 @@ def _row(model: Any, label: Any) -> int:
         return 0
     kind = "class" if hasattr(model, "classes_") else "target"
     classes: list[Any] = model.classes_.tolist() if kind == "class" else list(range(len(model.coef_)))
+    return _place(classes, label, kind)
+
+
+def _place(classes: list[Any], label: Any, kind: str = "class") -> int:
     if label not in classes:
         raise ValueError(f"the model has coefficients for each {kind}: give label= one of {classes}")
     return classes.index(label)

@@ -103,6 +103,7 @@ def fit(
     l1_ratio: float = 0.5,
     folds: int | None = None,
     test_size: float | None = None,
+    test_column: str | None = None,
     weight: str | None = None,
     offset: str | None = None,
     exposure: str | None = None,
@@ -113,6 +114,8 @@ def fit(
     class_weight: Any = None,
     inference: bool = False,
     robust: bool = False,
+    cluster: str | None = None,
+    sampling_weights: bool = False,
     standardize: bool = False,
     missing: Missing = "error",
     exclude: _Columns = (),
@@ -155,6 +158,8 @@ def fit(
         Those of that choice. None is 5.
     test_size : float or None, default=None
         The share of the rows to hold out, and to measure the model on.
+    test_column : str or None, default=None
+        In place of that, a yes/no column in the file of the target that marks those rows.
     weight, offset, exposure : str or None, default=None
         Columns in the file of the target. An exposure is an offset of its logarithm. Predicting needs the last two too.
     event, entry, strata : str or None, default=None
@@ -164,6 +169,11 @@ def fit(
     class_weight : "balanced", dict or None, default=None
     inference, robust : bool, default=False
         Compute standard errors, classical or robust, for :meth:`Model.inference`. There must be no penalty.
+    cluster : str or None, default=None
+        A column in the file of the target whose values say which rows belong together. Standard errors allow for that,
+        and folds and held-out rows keep each cluster whole.
+    sampling_weights : bool, default=False
+        For the standard errors, ``weight`` holds sampling or propensity weights, and not counts of copies.
     standardize : bool, default=False
         Give the numeric columns mean 0 and variance 1.
     missing : "error", "drop" or "impute", default="error"
@@ -196,11 +206,11 @@ def fit(
     matches = linking.matches(given, list(files))
     linking.require_same_roles({name: list(own.columns) for name, own in matches.items()})
     fields = {name: list(own.columns.values()) for name, own in matches.items() if own.columns}
-    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata, fields]
+    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata, cluster, fields]
     tables = read_files(files, id, by_position, texts, dialect, missing == "drop", has_fields=bool(fields))
     tables |= side_by_side(lambda name: people.with_fields(tables[name], matches[name]), fields)
     holder, column = _find_target(target, tables, event)
-    tables[holder] = tables[holder].with_id_parts([column, *(given[role] for role in get_args(Extra))])
+    tables[holder] = tables[holder].with_id_parts([column, *(given[role] for role in get_args(Extra))], cluster)
     if checks.flag("--repeated-ids", repeated_ids):
         tables[holder] = tables[holder].with_repeats()
     keys = linking.keys_of(match_key, tables[holder])
@@ -219,7 +229,8 @@ def fit(
     found = owners[holder].target
     task = task or ("classification" if found and not isinstance(found.column, columns.Numbers) else "regression")
     given["fit_intercept"] = options.get("fit_intercept", True)
-    settings = Settings.read(task, for_each("--penalty", penalty, list(tables)), given | {"penalty": None})
+    given |= {"penalty": None, "cluster": cluster is not None}
+    settings = Settings.read(task, for_each("--penalty", penalty, list(tables)), given)
     kind = FeaturePartitionedClassifier if settings.classifying else FeaturePartitionedRegressor
     usual: dict[str, Any] = {"label_holder": holder, "tol": settings.tol, "random_state": 0}
     parameters = kind(**usual | options).get_params(deep=False)

@@ -10,6 +10,8 @@ use crate::linalg::vectorized;
 
 /// The width of a finite difference, as a share of the distance that the prox moves a typical point.
 const WIDTH: f64 = 1e-3;
+/// Enough halvings to cross any bracket.
+const MOST_STEPS: usize = 2200;
 
 /// Where a loss is differentiated. The multipliers mean nothing when the step is 0.
 #[derive(Clone, Copy)]
@@ -66,4 +68,26 @@ pub(super) fn derive_by_prox(loss: &(impl Loss + ?Sized), at: Smoothed, batch: B
         *slope = (point - *slope) / at.step;
     }
     Ok(())
+}
+
+/// The prox of a deviance under the log link, from its slope and its curvature.
+///
+/// Solves `z + step·slope(z) = point` by Newton's method, and halves the bracket wherever that is slow.
+pub(super) fn log_link_prox(point: f64, step: f64, y: f64, derivatives: impl Fn(f64) -> (f64, f64)) -> f64 {
+    let other = if y > 0.0 { y.ln() } else { point.min(0.0) - step };
+    let (mut low, mut high) = (point.min(other), point.max(other));
+    let (mut z, mut last_move) = (point, f64::INFINITY);
+    for _ in 0..MOST_STEPS {
+        let (slope, curvature) = derivatives(z);
+        let excess = z - point + step * slope;
+        *(if excess > 0.0 { &mut high } else { &mut low }) = z;
+        let newton = z - excess / (1.0 + step * curvature);
+        if (newton - z).abs() <= 1e-9 || high - low <= 4.0 * f64::EPSILON * z.abs() {
+            return newton.clamp(low, high);
+        }
+        let is_brisk = low <= newton && newton <= high && (newton - z).abs() <= 0.5 * last_move;
+        let next = if is_brisk { newton } else { 0.5 * (low + high) };
+        (last_move, z) = ((next - z).abs(), next);
+    }
+    z
 }

@@ -23,6 +23,9 @@ pub enum Family {
     Tweedie {
         power: f64,
     },
+    NegativeBinomial {
+        dispersion: f64,
+    },
     Cox {
         is_efron: bool,
     },
@@ -36,7 +39,7 @@ impl Family {
 
     /// Whether its curvature fades, so that the optimum can lie at infinity.
     pub fn fades(self) -> bool {
-        matches!(self, Self::Logistic | Self::Tweedie { .. } | Self::Cox { .. })
+        matches!(self, Self::Logistic | Self::Tweedie { .. } | Self::NegativeBinomial { .. } | Self::Cox { .. })
     }
 
     pub fn is_of_margins(self) -> bool {

@@ -12,6 +12,7 @@ mod labels;
 mod logistic;
 mod max_error;
 mod multinomial;
+mod negative_binomial;
 mod poisson;
 mod quantile;
 mod root_mean_square;
@@ -45,6 +46,7 @@ pub fn named(name: &str, parameter: impl Fn(&str) -> Result<f64>) -> Result<Arc<
         "huber" => Arc::new(huber::Huber::new(parameter("delta")?)?),
         "epsilon_insensitive" => Arc::new(epsilon_insensitive::EpsilonInsensitive::new(parameter("epsilon")?)?),
         "poisson" => Arc::new(poisson::Poisson),
+        "negative_binomial" => Arc::new(negative_binomial::NegativeBinomial::new(parameter("dispersion")?)?),
         "gamma" => Arc::new(tweedie::Tweedie::GAMMA),
         "tweedie" => Arc::new(tweedie::Tweedie::new(parameter("power")?)?),
         "root_mean_square" => Arc::new(root_mean_square::RootMeanSquare),

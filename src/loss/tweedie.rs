@@ -1,11 +1,10 @@
+use super::derivatives::log_link_prox;
 use super::{Batch, Derivatives, Family, Loss, Profile, Scale, Smoothed};
 use crate::error::{Result, require};
 use crate::linalg::{exp, vectorized};
 
 /// Beyond this a trial step is hopeless anyway, and sums would overflow.
 const LARGEST_EXPONENT: f64 = 360.0;
-/// Enough halvings to cross any bracket.
-const MOST_STEPS: usize = 2200;
 
 /// Half the Tweedie deviance with the log link: `y·exp(−a·p) / a + exp(b·p) / b`, less its least value, with
 /// `a = power − 1` and `b = 2 − power`. At the power 2 it is the Gamma loss, `y·exp(−p) + p`.
@@ -38,26 +37,6 @@ impl Tweedie {
         let (rising, falling) = (exp((self.b * p).min(LARGEST_EXPONENT)), y * exp((-self.a * p).min(LARGEST_EXPONENT)));
         (rising - falling, self.b * rising + self.a * falling)
     }
-
-    /// Solves `z + step·slope(z) = point` by Newton's method, and halves the bracket wherever that is slow.
-    fn proximal(&self, point: f64, step: f64, y: f64) -> f64 {
-        let other = if y > 0.0 { y.ln() } else { point.min(0.0) - step };
-        let (mut low, mut high) = (point.min(other), point.max(other));
-        let (mut z, mut last_move) = (point, f64::INFINITY);
-        for _ in 0..MOST_STEPS {
-            let (slope, curvature) = self.derivatives(z, y);
-            let excess = z - point + step * slope;
-            *(if excess > 0.0 { &mut high } else { &mut low }) = z;
-            let newton = z - excess / (1.0 + step * curvature);
-            if (newton - z).abs() <= 1e-9 || high - low <= 4.0 * f64::EPSILON * z.abs() {
-                return newton.clamp(low, high);
-            }
-            let is_brisk = low <= newton && newton <= high && (newton - z).abs() <= 0.5 * last_move;
-            let next = if is_brisk { newton } else { 0.5 * (low + high) };
-            (last_move, z) = ((next - z).abs(), next);
-        }
-        z
-    }
 }
 
 impl Loss for Tweedie {
@@ -85,7 +64,7 @@ impl Loss for Tweedie {
     }
 
     fn prox(&self, point: &mut [f64], step: f64, batch: Batch) -> Result<()> {
-        batch.map(point, |p, y| self.proximal(p, step, y));
+        batch.map(point, |p, y| log_link_prox(p, step, y, |z| self.derivatives(z, y)));
         Ok(())
     }
 

@@ -29,6 +29,9 @@ struct TaskSpec<'py> {
     has_class_weights: bool,
     has_errors: bool,
     is_robust: bool,
+    has_sampling_weights: bool,
+    has_clusters: bool,
+    least_held_out: usize,
     tol: f64,
     most_steps: usize,
     round_answer: f64,
@@ -37,14 +40,16 @@ struct TaskSpec<'py> {
     reuses: bool,
 }
 
-/// A block, and at the label holder each problem's targets, weights, offsets, times, entries and strata, and the weights of
-/// the measures. Any of those vectors but the targets may be empty.
+/// A block, and at the label holder each problem's targets, weights, offsets, times, entries, strata and clusters, and the
+/// weights of the measures. Any of those vectors but the targets may be empty.
 #[derive(FromPyObject)]
-struct DataSpec<'py>(PyReadonlyArray2<'py, f64>, Vec<[Floats<'py>; 6]>, Floats<'py>);
+struct DataSpec<'py>(PyReadonlyArray2<'py, f64>, Vec<[Floats<'py>; 7]>, Floats<'py>);
 
 /// A fit's status, steps, coefficients and intercept.
 type Model = (&'static str, usize, Vec<f64>, f64);
-type Fit = (Vec<Model>, Option<(Vec<f64>, f64)>, Vec<BTreeMap<&'static str, f64>>);
+/// Those of the coefficients and of the intercept, the tests, and the number of clusters.
+type Errors = (Vec<f64>, f64, Vec<f64>, Option<usize>);
+type Fit = (Vec<Model>, Option<Errors>, Vec<BTreeMap<&'static str, f64>>);
 /// Each alpha's loss, and each fit's status and steps.
 type Search = (Vec<f64>, Vec<(&'static str, usize)>);
 
@@ -106,8 +111,9 @@ impl Sealed {
             let vectors = vectors.each_ref().map(|vector| vector.as_array().to_vec());
             let mut given = vectors.iter().enumerate().filter(|(at, vector)| *at == 0 || !vector.is_empty());
             given.try_for_each(|(_, vector)| require_length("a response", vector.len(), block.nrows()))?;
-            let [targets, weights, offsets, times, entries, strata] = vectors;
-            let response = Response::new(targets, weights, offsets, FollowUp { times, entries, strata });
+            let [targets, weights, offsets, times, entries, strata, clusters] = vectors;
+            let mut response = Response::new(targets, weights, offsets, FollowUp { times, entries, strata });
+            response.clusters = clusters;
             own.push(if let Some(rows) = &covered { response.take(rows) } else { response });
         }
         own.resize_with(self.problems, || Response::blank(covered.as_ref().map_or(block.nrows(), Vec::len)));
@@ -141,12 +147,17 @@ impl Sealed {
             has_class_weights: spec.has_class_weights,
             has_errors: spec.has_errors,
             is_robust: spec.is_robust,
+            has_sampling_weights: spec.has_sampling_weights,
+            has_clusters: spec.has_clusters,
+            least_held_out: spec.least_held_out.min(1 << 30),
             tol: spec.tol,
             most_steps: spec.most_steps,
             round_answer: spec.round_answer,
         };
         let (problems, trained) = (spec.problems.max(1), spec.trained);
         if let Some(join) = &join {
+            let is_placed = join.get().inner.terms.is_in_place || !task.has_clusters;
+            require(is_placed, "the number of clusters", "0, unless the join is in place", 1.0)?;
             require_length("the parts of the rows", spec.parts.iter().sum(), join.get().inner.height)?;
             let is_cut = (1..=spec.parts.len()).any(|count| spec.parts[..count].iter().sum::<usize>() == trained);
             require(is_cut && !spec.parts.contains(&0), "the training rows", "some whole parts", trained as f64)?;
@@ -181,6 +192,19 @@ impl Sealed {
         let data = self.data(member, &flags, false)?;
         let presence = self.arranged(member, presence, &data)?;
         Member::work(py, || sealed::thin_columns(&member.circuit, &self.task, &data, &presence, least))
+    }
+
+    fn confined_columns(
+        &self,
+        py: Python<'_>,
+        member: &Member,
+        flags: DataSpec,
+        clusters: Vec<f64>,
+        least: usize,
+    ) -> PyResult<Vec<bool>> {
+        let data = self.data(member, &flags, false)?;
+        let clusters = self.arranged(member, clusters, &data)?;
+        Member::work(py, || sealed::confined_columns(&member.circuit, &self.task, &data, &clusters, least))
     }
 
     fn flat_columns(&self, py: Python<'_>, member: &Member, data: DataSpec, given: Vec<f64>) -> PyResult<Vec<bool>> {
@@ -219,15 +243,21 @@ impl Sealed {
         data: DataSpec,
         held_out: Option<DataSpec>,
         alpha: f64,
+        terms: Vec<usize>,
     ) -> PyResult<Fit> {
         let (data, held_out) =
             (self.data(member, &data, false)?, held_out.as_ref().map(|own| self.data(member, own, true)).transpose()?);
+        require_length("the columns' terms", terms.len(), data.block.ncols())?;
         let fit = Member::work(py, || {
-            sealed::fit(&member.circuit, &self.task, &data, held_out.as_ref(), alpha, &member.steps)
+            sealed::fit(&member.circuit, &self.task, &data, held_out.as_ref(), alpha, &terms, &member.steps)
         })?;
         let models =
             fit.models.into_iter().map(|own| (status_name(own.status), own.steps, own.coefficients, own.intercept));
-        Ok((models.collect(), fit.errors.map(|own| (own.coefficients, own.intercept)), fit.measures))
+        Ok((
+            models.collect(),
+            fit.errors.map(|own| (own.coefficients, own.intercept, own.tests, own.clusters)),
+            fit.measures,
+        ))
     }
 
     fn search(

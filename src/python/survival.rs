@@ -61,10 +61,12 @@ impl Risks {
 #[pymethods]
 impl Risks {
     #[new]
-    fn new(loss: Spec, scores: Floats) -> PyResult<Self> {
-        let (sets, scores) = (loss.risk_sets()?, scores.as_slice()?);
+    #[pyo3(signature = (loss, scores, factors=None))]
+    fn new(loss: Spec, scores: Floats, factors: Option<Floats>) -> PyResult<Self> {
+        let (sets, scores, factors) = (loss.risk_sets()?, scores.as_slice()?, optional(&factors)?);
         sets.require_rows(scores.len())?;
-        Ok(Self(sets.clone(), loss::Risks::new(&sets, scores)))
+        sets.require_rows(factors.unwrap_or(scores).len())?;
+        Ok(Self(sets.clone(), loss::Risks::stressed(&sets, scores, factors)))
     }
 
     fn expected<'py>(&self, py: Python<'py>) -> Vector<'py> {

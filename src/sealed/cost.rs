@@ -33,7 +33,7 @@ pub struct Cost {
 fn by_row(family: Family) -> [f64; 3] {
     match family {
         Family::Squared { .. } => [0.0, 0.0, 50.0],
-        Family::Logistic | Family::SquaredHinge => [65.0, 650.0, 300.0],
+        Family::Logistic | Family::NegativeBinomial { .. } | Family::SquaredHinge => [65.0, 650.0, 300.0],
         Family::Tweedie { .. } => [110.0, 500.0, 400.0],
         Family::Cox { .. } => [170.0, 1200.0, 1500.0],
         Family::Quantile { .. } | Family::Hinge => [150.0, 1500.0, 1200.0],

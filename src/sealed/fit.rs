@@ -86,22 +86,27 @@ async fn is_sound(newton: &Newton<'_>, solution: &Solution<'_>, z: Lazy<'_, Mask
     Decision::Stop.holds(&[hidden.unwrap_or_default(), own, digits, vec![penalty.margin.clone()]].concat()).await
 }
 
-/// Fits each problem at the label holder's `alpha`, and opens the answer. `counter` counts the steps as they pass.
+/// Fits each problem at the label holder's `alpha`, and opens the answer. `counter` counts the steps as they pass. Columns of
+/// this party that have the same number in `terms` are tested together.
 pub fn fit(
     circuit: &Circuit,
     task: &Task,
     data: &Data,
     held_out: Option<&Data>,
     alpha: f64,
+    terms: &[usize],
     counter: &AtomicUsize,
 ) -> Result<Fit> {
     let columns = Columns::new(circuit, task, data.block.view(), standard(circuit, task, data)?);
     let (source, form) = (Source::new(&columns, data), Form::new(&columns)?);
     let others = held_out.filter(|own| own.joined.is_none());
     let others = others.map(|own| Columns::new(circuit, task, own.block.view(), columns.standard.clone()));
-    let others = held_out.map(|own| match &others {
-        Some(columns) => Source::new(columns, own).rows(own).held_out(),
-        None => source.rows(own),
+    let others = held_out.map(|own| {
+        match &others {
+            Some(columns) => Source::new(columns, own).rows(own),
+            None => source.rows(own),
+        }
+        .held_out(&own.responses[0].weights)
     });
     let rows = source.rows(data);
     let (mut losses, mut other_losses) = (Vec::new(), Vec::new());
@@ -134,9 +139,10 @@ pub fn fit(
                 Status::Converged if !is_sound(newton, solution, z).await => Status::Stalled,
                 status => status,
             });
-            opening.push((status, answer::coefficients(newton.loss.base(), newton.penalty, solution), solution.steps));
+            let answer = lazy(answer::coefficients(newton.loss.base(), newton.penalty, solution));
+            opening.push((status, answer, solution.steps));
         }
-        let errors = errors_of(&on_training[0], opening[0].0.clone());
+        let errors = errors_of(&on_training[0], opening[0].0.clone(), opening[0].1.clone(), terms);
         let models = opening.into_iter().map(async |(status, answer, steps)| {
             let (status, (coefficients, intercept)) = join!(status, answer);
             Model { status, steps, coefficients, intercept }
@@ -149,7 +155,12 @@ pub fn fit(
     })
 }
 
-async fn errors_of(fit: &Judged<'_>, status: Lazy<'_, Status>) -> Option<Errors> {
+async fn errors_of(
+    fit: &Judged<'_>,
+    status: Lazy<'_, Status>,
+    answer: Lazy<'_, (Vec<f64>, f64)>,
+    terms: &[usize],
+) -> Option<Errors> {
     let (base, task) = (fit.loss.base(), fit.loss.base().rows.columns.task);
     if !task.has_errors || status.await != Status::Converged {
         return None;
@@ -161,5 +172,5 @@ async fn errors_of(fit: &Judged<'_>, status: Lazy<'_, Status>) -> Option<Errors>
         }
         return None;
     };
-    Some(standard_errors(base, &*found.await).await)
+    Some(standard_errors(base, &*found.await, async { answer.await.0 }, terms).await)
 }

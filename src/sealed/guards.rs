@@ -4,6 +4,7 @@ use futures_util::future::join_all;
 use futures_util::join;
 use rand::RngExt;
 
+use super::clusters::Clusters;
 use super::columns::{Columns, Standard};
 use super::opened::Answer;
 use super::rows::{Rows, SUM_PLACES, Source};
@@ -24,6 +25,9 @@ const BATCHES: (usize, usize) = (4, 256);
 const VARIES: (f64, f64) = (0.04, 1.0 / (1u64 << 30) as f64);
 /// No column must vary in more than this share of the batches.
 const MOST_BATCHES: f64 = 0.6;
+/// Clusters are dealt into this many heaps for each one that a column must mark, and one more.
+const HEAPS: usize = 100;
+const CELLS_AT_ONCE: usize = 1 << 20;
 
 /// Each column's sums of products with some vectors, one vector after another.
 async fn products(rows: &Rows<'_>, vectors: &[Shared]) -> Shared {
@@ -112,6 +116,34 @@ pub fn scarce_columns(
     circuit.run(async {
         let counts = in_turns(columns.variables().map(count), 4 * joined.join.at_once(), Vec::new(), Vec::push).await;
         verdicts(&columns, &(Shared::concat(&counts) - columns.owned(least.iter().copied(), 0))).await
+    })
+}
+
+/// The columns are flags. Which of this party's mark rows in fewer than `least` of the label holder's clusters? A join must be in
+/// place.
+pub fn confined_columns(
+    circuit: &Circuit,
+    task: &Task,
+    data: &Data,
+    labels: &[f64],
+    least: usize,
+) -> Result<Vec<bool>> {
+    let columns = Columns::new(circuit, task, data.block.view(), Standard::identity(data.block.ncols()));
+    circuit.run(async {
+        let clusters =
+            Clusters::new(circuit, labels, labels.len(), HEAPS.saturating_mul(least).saturating_add(1)).await;
+        let count = async |(owner, j): (usize, Option<usize>)| {
+            let Some(j) = j else { return circuit.zeros(1) };
+            let value = |row: usize| if owner == circuit.index { data.block[[row, j]] } else { 0.0 };
+            let flags = match &data.joined {
+                Some(own) => own.join.column(owner, value, (0, 32), false).await.0.slice(own.positions.clone()),
+                None => circuit.summed((0..labels.len()).map(value), 0),
+            };
+            clusters.marked(&flags).await
+        };
+        let at_once = (CELLS_AT_ONCE / labels.len()).max(2);
+        let counts = in_turns(columns.variables().map(count), at_once, Vec::new(), Vec::push).await;
+        verdicts(&columns, &(Shared::concat(&counts) - least.min(labels.len() + 1) as i32)).await
     })
 }
 

@@ -28,7 +28,7 @@ async fn open(what: Answer, base: &Base<'_>, value: Shared, mut margins: Vec<Sha
     let is_rounded = base.rows.columns.task.round_answer > 0.0;
     let value =
         async { if is_rounded { rounding::coarse(&rounding::logarithm(&value).await).await } else { value.clone() } };
-    margins.push(base.rows.margin.clone());
+    margins.extend(base.rows.margins.clone().await);
     let is_known = async { Shared::none_negative(&margins).await.mask().await };
     let (value, is_known) = join!(async { (value.await - UNKNOWN).mask().await }, is_known);
     match what.to_holder(&(value.times(&is_known) + UNKNOWN)).await[0] {

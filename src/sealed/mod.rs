@@ -4,6 +4,7 @@
 //! [`Data`]. `opened.rs` lists all that they are shown. `docs/methods/sealed-protocol.md` describes the method.
 
 mod answer;
+mod clusters;
 mod columns;
 mod cost;
 mod direction;
@@ -20,13 +21,15 @@ mod ranking;
 mod rounding;
 mod rows;
 mod running;
+mod sandwich;
 mod search;
 mod task;
+mod wald;
 
 pub use cost::{Cost, estimate, free_memory};
 pub use errors::Errors;
 pub use fit::{Fit, Model, fit};
-pub use guards::{flat_columns, narrow_columns, scarce_columns, thin_columns};
+pub use guards::{confined_columns, flat_columns, narrow_columns, scarce_columns, thin_columns};
 pub use join::{Entry, Join, Joined, Terms};
 pub use rounding::fineness;
 pub use search::{Search, search};

@@ -36,6 +36,8 @@ pub(super) enum Answer {
     Grid,
     Coefficients,
     StandardErrors,
+    Tests,
+    Clusters,
     Intercept,
     MeanLoss,
     Measure,
@@ -49,6 +51,8 @@ impl Answer {
             Self::Grid => "grid",
             Self::Coefficients => "coefficients",
             Self::StandardErrors => "standard errors",
+            Self::Tests => "tests",
+            Self::Clusters => "clusters",
             Self::Intercept => "intercept",
             Self::MeanLoss => "mean loss",
             Self::Measure => "score",
@@ -62,6 +66,12 @@ impl Answer {
 
     pub async fn to_holder(self, values: &Shared) -> Vec<f64> {
         self.to_party(values, values.circuit.cast.holder).await
+    }
+
+    /// Opens numbers to every party, and not to the helper.
+    pub async fn to_parties(self, values: &Shared) -> Vec<f64> {
+        let (circuit, last) = (&values.circuit, values.circuit.cast.parties - 1);
+        join_all((0..=last).map(|party| self.to_party(values, party))).await.swap_remove(circuit.index.min(last))
     }
 
     /// Each vector has an entry for each variable. Each party gets the entries of its own columns.

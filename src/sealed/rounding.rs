@@ -110,7 +110,7 @@ pub(super) async fn log_steps(loss: &Base<'_>, penalty: &Penalty<'_>, solution: 
             (normal, finer + more)
         };
     } else {
-        if matches!(task.family, Family::Logistic | Family::Cox { .. } | Family::Tweedie { power: 1.0 }) {
+        if task.family.fades() && !matches!(task.family, Family::Tweedie { power } if power > 1.0) {
             let most = dispersion + (per_column / ROWS_PER_COLUMN).max(1.0).ln();
             dispersion = smaller(&most, &loss.held([(used / loss.scale.unit).ln()])).await;
         }

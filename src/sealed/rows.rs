@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::rc::Rc;
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 
 use super::columns::Columns;
 use super::{Data, Join, Response};
@@ -78,8 +78,9 @@ impl<'a> Source<'a> {
         let coarse = stacked(parts.iter().map(|part| part.coarse.clone()).collect());
         let sums = join_all(parts.iter().map(|part| part.moments.clone()));
         let moments = lazy(async move { Shared::total(sums.await).shifted(-exponent).at(SUM_PLACES).await });
-        let (margin, positions) = (circuit.zeros(1), parts.iter().map(|part| span_of(&part.rows)).collect());
-        Rows { columns, circuit, count, used, exponent, table, coarse, moments, margin, join, positions, alone: None }
+        let (margins, positions) =
+            (ready(vec![circuit.zeros(1)]), parts.iter().map(|part| span_of(&part.rows)).collect());
+        Rows { columns, circuit, count, used, exponent, table, coarse, moments, margins, join, positions, alone: None }
     }
 
     /// A response for some of its rows. Unless the label holder knows which those are, it stays whole.
@@ -106,8 +107,8 @@ pub(super) struct Rows<'a> {
     pub coarse: Lazy<'a, Table<u128>>,
     /// The means of the columns' products.
     pub moments: Lazy<'a, Shared>,
-    /// Negative if some value is out of range, which only one of a held-out row can be.
-    pub margin: Shared,
+    /// One is negative if no measure may be opened, as held-out rows are too few or have a value that is out of range.
+    pub margins: Lazy<'a, Vec<Shared>>,
     /// The hidden intersection, if there is one, and these rows' positions in it.
     pub join: Option<&'a Join>,
     positions: Rc<[Range<usize>]>,
@@ -116,8 +117,16 @@ pub(super) struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    pub fn held_out(self) -> Self {
-        Self { margin: self.columns.margin(), ..self }
+    /// The same rows, with the margins of held-out ones that have those weights.
+    pub fn held_out(self, weights: &[f64]) -> Self {
+        let range = if self.join.is_none() { self.columns.margin() } else { self.circuit.zeros(1) };
+        let least = self.columns.task.least_held_out as i32;
+        let counted = (least > 0).then(|| self.picked(weights.iter().map(|&own| f64::from(own > 0.0)), 0));
+        let margins = lazy(async move {
+            let count = OptionFuture::from(counted).await.map(|own| own.sum() - least);
+            [range].into_iter().chain(count).collect()
+        });
+        Self { margins, ..self }
     }
 
     /// The label holder's values on these rows, given one for each row of its response. A row without a match has zero.

@@ -23,7 +23,12 @@ pub struct Task {
     /// Whether the loss has class weights, which the measures have not.
     pub has_class_weights: bool,
     pub has_errors: bool,
+    /// Whether the errors are a sandwich, as they are with sampling weights or with clusters.
     pub is_robust: bool,
+    pub has_sampling_weights: bool,
+    pub has_clusters: bool,
+    /// No measure is opened of fewer held-out rows with weight.
+    pub least_held_out: usize,
     pub tol: f64,
     pub most_steps: usize,
     /// The share of its sampling error to which a coefficient is opened, or 0 for all digits.
@@ -49,7 +54,7 @@ impl Task {
 
     /// Whether all rows have the same weight and the same score in the empty model.
     pub(super) fn is_even(&self) -> bool {
-        !(self.is_weighted || self.has_offset)
+        !(self.is_weighted || self.has_offset || matches!(self.family, Family::NegativeBinomial { .. }))
     }
 }
 
@@ -79,6 +84,8 @@ pub struct Response {
     pub(super) weights: Vec<f64>,
     pub(super) offsets: Vec<f64>,
     pub(super) follow_up: FollowUp,
+    /// Each row's cluster. It may be empty.
+    pub clusters: Vec<f64>,
     /// What the weights were divided by.
     pub(super) unit: f64,
 }
@@ -94,7 +101,7 @@ impl Response {
         if unit > 0.0 {
             weights.iter_mut().for_each(|weight| *weight = (*weight / unit * last).round() / last);
         }
-        Self { targets, weights, offsets, follow_up, unit }
+        Self { targets, weights, offsets, follow_up, clusters: Vec::new(), unit }
     }
 
     /// That of a member other than the label holder.
@@ -107,7 +114,7 @@ impl Response {
         let FollowUp { times, entries, strata } = &self.follow_up;
         let follow_up = FollowUp { times: take(times), entries: take(entries), strata: take(strata) };
         let (targets, weights, offsets) = (take(&self.targets), take(&self.weights), take(&self.offsets));
-        Self { targets, weights, offsets, follow_up, unit: self.unit }
+        Self { targets, weights, offsets, follow_up, clusters: take(&self.clusters), unit: self.unit }
     }
 
     /// The sum of the scaled weights.

@@ -13,7 +13,7 @@ Losses:
   for numbers  squared_error, sum_squares, huber(delta=1.35), absolute_error,
                quantile(0.5), epsilon_insensitive(0.1), root_mean_square,
                max_error, equality
-  for counts   poisson
+  for counts   poisson, negative_binomial, negative_binomial(dispersion=0.5)
   for amounts  gamma, tweedie(power=1.5)
   for classes  log_loss, multinomial, hinge, squared_hinge
   for times    cox, cox(breslow), with --event
@@ -42,6 +42,9 @@ _PASSED_ON = (
     "test_size",
     "inference",
     "robust",
+    "cluster",
+    "sampling_weights",
+    "test_column",
     "weight",
     "offset",
     "exposure",
@@ -91,8 +94,11 @@ def fit(
     ] = None,
     folds: Annotated[int | None, Option(metavar="N", help="The folds of --alpha cv: 5.")] = None,
     test_size: Annotated[float | None, Option(metavar="SHARE", help="Hold these rows out, and score them.")] = None,
+    test_column: options.TestColumn = None,
     inference: Annotated[bool, Option("--inference", help="Give standard errors. Needs --penalty none.")] = False,
     robust: Annotated[bool, Option("--robust", help="The same, by the HC0 sandwich.")] = False,
+    cluster: options.Cluster = None,
+    sampling_weights: options.SamplingWeights = False,
     weight: options.Weight = None,
     offset: options.Offset = None,
     exposure: options.Exposure = None,

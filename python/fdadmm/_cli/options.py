@@ -100,6 +100,13 @@ EventValue = Annotated[
 ]
 Entry = Annotated[str | None, Option(metavar="COLUMN", help="For cox: the time after which a row is at risk.")]
 Strata = Annotated[str | None, Option(metavar="COLUMN", help="For cox: each value has its own baseline hazard.")]
+Cluster = Annotated[
+    str | None, Option(metavar="COLUMN", help="Rows with the same value belong together, in errors and in splits.")
+]
+SamplingWeights = Annotated[
+    bool, Option("--sampling-weights", help="For errors: --weight holds sampling or propensity weights.")
+]
+TestColumn = Annotated[str | None, Option(metavar="COLUMN", help="Hold out the rows in which it is yes or 1.")]
 At = Annotated[list[float] | None, _repeatable("--at", "TIME", "For cox: add the survival at that time. Repeatable.")]
 Standardize = Annotated[bool, Option("--standardize", help="Give numeric columns mean 0 and variance 1.")]
 FitMissing = Annotated[Missing, Option(help="Stop at a missing value, drop its row, or fill in the mean or the mode.")]

@@ -40,7 +40,18 @@ _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is a
 def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments, those of `Party.fit` that say how to read and prepare the file."""
     name, each = given["name"], options.Files({given["name"]: given["data"]})
-    plain = ("data", "by_position", "target", "weight", "offset", "exposure", "event", "entry", "strata")
+    plain: tuple[str, ...] = (
+        "data",
+        "by_position",
+        "target",
+        "weight",
+        "offset",
+        "exposure",
+        "event",
+        "entry",
+        "strata",
+    )
+    plain += ("cluster", "sampling_weights", "test_column")
     return {
         **{
             option: given[option]
@@ -107,6 +118,9 @@ def fit(
     event_value: options.EventValue = None,
     entry: options.Entry = None,
     strata: options.Strata = None,
+    cluster: options.Cluster = None,
+    sampling_weights: options.SamplingWeights = False,
+    test_column: options.TestColumn = None,
     checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
     listen: _Listen = None,
     log: _Log = None,
@@ -282,6 +296,9 @@ def check(
     event_value: options.EventValue = None,
     entry: options.Entry = None,
     strata: options.Strata = None,
+    cluster: options.Cluster = None,
+    sampling_weights: options.SamplingWeights = False,
+    test_column: options.TestColumn = None,
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,

@@ -8,7 +8,7 @@ from typing import Any
 from fdadmm._files.storage import STANDARD_STREAM, escaped
 
 _MOST_SHOWN = 12
-_ROLES = ("weight", "offset", "exposure", "event", "entry", "strata")
+_ROLES = ("weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column")
 _MEASURES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC", "empty_log_loss": "against the empty model's"}
 
 
@@ -18,6 +18,8 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
         yield from _fit(summary)
         yield from _errors(summary) if summary["inference"] is not None else _coefficients(summary)
         yield ""
+        yield from _tests("Joint Wald tests", summary["tests"])
+        yield from _tests("Tests of proportional hazards", summary["proportional_hazards"])
         yield from _ratios(summary) if summary["ratios"] and summary["ratios"]["rows"] else ()
     written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
     yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
@@ -69,15 +71,21 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
     terms = ", ".join(dict.fromkeys(summary["penalty"].values()))
     alpha = "" if terms == "none" else f", alpha {summary['alpha']:g}"
     alpha += f" (chosen on {summary['cv']['folds']} folds)" if summary["cv"] else ""
-    extras = "".join(f", {role} {summary[role]}" for role in _ROLES if role in summary)
+    extras = "".join(f", {role.replace('_', ' ')} {summary[role]}" for role in _ROLES if role in summary)
     yield f"{summary['task'].capitalize()}: loss {summary['loss']}, penalty {terms}{alpha}{extras}"
     if summary["classes"]:
         yield f"Classes: {', '.join(summary['classes'])}"
+    if counts := [_counted(summary[f"{noun}s"], noun) for noun in ("event", "cluster") if summary[f"{noun}s"]]:
+        yield f"The training rows have {' and '.join(counts)}"
+    if summary["dispersion"] is not None:
+        yield f"Dispersion {summary['dispersion']:.6g}"
     outcome = "Converged" if summary["converged"] else "NOT converged"
     yield f"{outcome} after {_counted(summary['rounds'], 'round')} and {summary['bytes']:,} bytes"
     for part, own in (summary["scores"] or {}).items():
         shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
         yield f"On the {'held-out' if part == 'test' else 'training'} rows: {shown or 'no measure is defined'}"
+    if summary["aic"] is not None:
+        yield "Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}".format(**summary)
     yield ""
 
 
@@ -103,6 +111,19 @@ def _errors(summary: dict[str, Any]) -> Iterator[str]:
             yield (agent := row["agent"])
         figures = [row[name] for name in ("coef", "std_error", "p_value", "lower", "upper")]
         yield _line("  " * bool(agent) + row["feature"], figures)
+
+
+def _tests(title: str, rows: list[dict[str, Any]] | None) -> Iterator[str]:
+    if not rows:
+        return
+    yield title
+    yield _line("", [rows[0]["test"], "df", "p value"])
+    for agent, group in groupby(rows, lambda row: row["agent"]):
+        yield from [agent] * bool(agent)
+        for row in group:
+            label = "  " * bool(agent) + (row["feature"] or "all columns")
+            yield _line(label, [row["statistic"], row["df"], row["p_value"]])
+    yield ""
 
 
 def _ratios(summary: dict[str, Any]) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fdadmm import _core
+from fdadmm._engine import dispersion
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.process import fit_constant
@@ -93,6 +94,20 @@ def run(
     matrix, stages = for_core(blocks.matrices[at]), [stage[at] for stage in problem.stages]
     tree = _Tree(node, options.label_holder)
 
+    def resumed(last: "_Outcome") -> Any:
+        return last["coef"][0], float(tree.total(np.array([last["intercept"]]))[0]), last["steps"]
+
+    def again(posed: Problem, own: Options, last: "_Outcome | None") -> "_Outcome":
+        start = resumed(last) if last else origin
+        (outcome,) = run(node, blocks, at, posed, own, origin=start, callback=callback, progress=progress)
+        return outcome
+
+    def linear(outcome: "_Outcome") -> Floats:
+        return np.asarray(blocks.matrices[at] @ outcome["coef"][0] + outcome["intercept"])
+
+    if problem.estimates_dispersion:
+        return [dispersion.settle(problem, options, tree, again, linear)]
+
     def run_leg(leg: Leg) -> "list[_Outcome]":
         def later(listener: Any) -> Any:
             return listener and (lambda number, *news: listener(leg.rounds + number, *news))
@@ -100,9 +115,7 @@ def run(
         def save_later(number: int, snapshot: Any, intercept: float, sent: int, converged: bool) -> None:
             later(save)(number, snapshot, intercept, leg.sent + sent, converged)
 
-        start = origin
-        if last := leg.last:
-            start = last["coef"][0], float(tree.total(np.array([last["intercept"]]))[0]), last["steps"]
+        start = resumed(leg.last) if leg.last else origin
         return node.fit(
             matrix,
             problem.target,

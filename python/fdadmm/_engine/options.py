@@ -148,7 +148,8 @@ class Problem:
     ) -> "Problem":
         """An estimator averages the loss that `pose` gives, so the scale of the weights does not change its fit."""
         own, unit = response.in_ordinary_units()
-        return cls(own.target, own.weights, pose(own), stages, True, intercept, alphas, own.offset, unit)
+        target = (loss := pose(own))[1].get("target", own.target)
+        return cls(target, own.weights, loss, stages, True, intercept, alphas, own.offset, unit)
 
     def among(self, compared: Flags | None) -> "Problem":
         """Take the weight off the rows that share no risk set, so that their values cannot disturb the agents.
@@ -173,6 +174,10 @@ class Problem:
     @property
     def is_cox(self) -> bool:
         return self.loss[0] == "cox"
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return bool(self.loss[1].get("is_estimated"))
 
     @property
     def scores(self) -> int:

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdadmm import _core
+from fdadmm._engine import dispersion
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.progress import progress_bar
 from fdadmm._engine.relay import Leg, relay
-from fdadmm._engine.results import make_round, unpacked
+from fdadmm._engine.results import make_round, solutions, unpacked
 from fdadmm._engine.salvage import Salvage, falls_short
 from fdadmm._problem.blocks import Blocks, for_core
+from fdadmm._problem.checks import Floats
 from fdadmm._problem.graph import Graph
 from fdadmm._problem.partition import Layout
 
@@ -36,6 +38,18 @@ def run(
 
     `watch` takes the place of the progress bar.
     """
+    if problem.estimates_dispersion:
+
+        def again(posed: Problem, own: Options, last: "_Outcome | None") -> "_Outcome":
+            start = (last["coef"], last["intercept"], last["steps"], last["dual"]) if last else warm
+            (outcome,) = run(blocks, posed, own, warm=start, keep=True, watch=watch)
+            return outcome
+
+        def linear(outcome: "_Outcome") -> Floats:
+            (coefficients,), (intercept,) = solutions(blocks.layout, [outcome])
+            return np.asarray(blocks.product(coefficients) + intercept)
+
+        return [dispersion.settle(problem, options, Exchange(), again, linear)]
     with progress_bar(options.verbose and not watch, options.max_iter if options.tol == 0 else None) as progress:
         outcomes = _relayed(blocks, problem, options, record, warm, keep, watch or progress, pooled)
     for outcome, terms in zip(outcomes, problem.stages, strict=True):

@@ -26,6 +26,7 @@ class Statement:
     problem: Problem
     named: bool
     loss: losses.Loss
+    response: Response
 
     @classmethod
     def read(cls, blocks: Any, b: ArrayLike, loss: Any, penalty: Any, sample_weight: Any = None) -> "Statement":
@@ -35,14 +36,16 @@ class Statement:
         data = Blocks.from_mapping(blocks if isinstance(blocks, Mapping) else dict(enumerate(blocks)), b, sample_weight)
         target, weights = as_vector("b", b, data.rows), as_weights(sample_weight, data.rows)
         terms = penalties._resolve(penalty, data.layout, 0.5)(1.0)
-        loss = losses._resolve(loss)
+        if (loss := losses._resolve(loss))._estimates_dispersion:
+            raise ValueError("here the negative binomial needs a dispersion: give one, or use an estimator to find it")
+        spec = loss._spec(response := Response(target, weights))
         return cls(
-            data, Problem(target, weights, loss._spec(Response(target, weights)), [terms], False, False), named, loss
+            data, Problem(spec[1].get("target", target), weights, spec, [terms], False, False), named, loss, response
         )
 
     def result(self, x: Floats, converged: bool, history: History) -> Result:
         parts, problem = self.blocks.layout.split(x), self.problem
-        objective = self.loss._total(self.blocks.product(x), Response(problem.target, problem.weights))
+        objective = self.loss._total(self.blocks.product(x), self.response)
         objective += sum(map(_core.penalty_value, problem.stages[0], parts))
         x_blocks = dict(zip(self.blocks.layout.agents, parts, strict=True)) if self.named else parts
         return Result(x, x_blocks, objective, len(history["bytes"]), converged, history)

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -21,13 +21,25 @@ from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.pooling import pool
 from fdadmm._engine.results import make_history, solutions
 from fdadmm._estimators import docstrings, pickles
+from fdadmm._estimators.inferring import Inferred
 from fdadmm._problem import checks
-from fdadmm._problem.blocks import Blocks, as_matrix, as_offset, as_weights, column_names, is_dict, warn_of_other_order
+from fdadmm._problem.blocks import (
+    Blocks,
+    as_matrix,
+    as_offset,
+    as_weights,
+    column_names,
+    is_dict,
+    require_same_index,
+    warn_of_other_order,
+)
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.named_blocks import unwrapped
 from fdadmm._problem.partition import Layout, read_partition
 from fdadmm._problem.response import ONE_SCORE, Response
 from fdadmm._stats import inference
+from fdadmm._stats.summary import Summary
+from fdadmm._stats.variance import Variance, as_clusters
 
 if TYPE_CHECKING:
     import polars as pl
@@ -67,6 +79,7 @@ class Estimator(BaseEstimator):
     warm_start: bool
     coef_: Floats
     intercept_: Any
+    dispersion_: Any
     _layout: Layout
     _classifies = False
     _in_process = True
@@ -143,11 +156,13 @@ class Estimator(BaseEstimator):
         offset: ArrayLike | None = None,
         *,
         robust: bool = False,
+        cluster: ArrayLike | None = None,
+        sampling_weights: bool = False,
         level: float = 0.95,
     ) -> "pl.DataFrame":
         """Return standard errors, tests and intervals for a fit without a penalty.
 
-        The loss must be the squared, logistic, Poisson, Gamma or Tweedie one.
+        The loss must be the squared, logistic, Poisson, negative binomial, Gamma or Tweedie one.
 
         Parameters
         ----------
@@ -155,6 +170,10 @@ class Estimator(BaseEstimator):
             Those of the fit.
         robust : bool, default=False
             Use the HC0 sandwich, which does not trust the loss's variance.
+        cluster : array-like of shape (n_samples,), default=None
+            Rows with the same value belong together, and the sandwich sums over them.
+        sampling_weights : bool, default=False
+            The weights are sampling or propensity weights, and not counts of copies. This also uses a sandwich.
         level : float, default=0.95
             That of the intervals.
 
@@ -164,9 +183,41 @@ class Estimator(BaseEstimator):
             ``agent``, ``feature``, ``coef``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``. The
             intercept is its first row.
         """
-        return self._inference(X, (y, sample_weight, offset), robust, level)
+        return self._inferred(X, (y, sample_weight, offset), locals()).table(level)
 
-    def _inference(self, X: Any, vectors: Sequence[Any], robust: bool, level: float) -> "pl.DataFrame":
+    def summary(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+        sampling_weights: bool = False,
+        level: float = 0.95,
+        terms: Mapping[str, Any] | None = None,
+    ) -> Summary:
+        """Return the table of :meth:`inference` with the counts, joint tests, log-likelihood, AIC and BIC.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, robust, cluster, sampling_weights, level
+            As in :meth:`inference`.
+        terms : dict or None, default=None
+            By name, the columns to test together. None finds columns of categories by their names, such as
+            ``region_north`` and ``region_south``. Each agent's block is tested in any case.
+
+        Returns
+        -------
+        Summary
+            It prints as text and in a notebook. It has the frames ``coefficients`` and ``tests``, and ``rows``,
+            ``events``, ``clusters``, ``log_likelihood``, ``aic`` and ``bic``.
+        """
+        return self._inferred(X, (y, sample_weight, offset), locals()).summary(level, terms)
+
+    def _inferred(self, X: Any, vectors: Sequence[Any], given: Mapping[str, Any]) -> Inferred:
+        """`given` has the keywords that choose the standard errors."""
         check_is_fitted(self)
         layout, loss, (alpha, l1_ratio) = self._layout, losses._resolve(self.loss), self._strength()
         inference.require_free(loss, self._terms(layout, l1_ratio)(alpha), "penalty=None")
@@ -179,15 +230,18 @@ class Estimator(BaseEstimator):
             raise ValueError("standard errors need a fit that has converged, and this one has not")
         data, intercept = self._data(self._fitted_blocks(X, *vectors), *vectors), float(np.ravel(self._intercept)[0])
         (problem,) = self._problems(layout, data.responses, [0.0], l1_ratio)
-        model, robust = (coefficients[0], intercept), checks.flag("robust", robust)
-        errors = inference.standard_errors(data.blocks, problem, loss, model, robust, Exchange())
-        labels: list[Any] = [None] * layout.width
-        for agent, columns, names in zip(layout.agents, layout.columns, layout.features, strict=True):
-            for at, column in enumerate(columns):
-                labels[column] = str(agent), str(names[at]) if names else f"x{column}"
-        rows = [(None, "intercept"), *labels], np.r_[intercept, model[0]], np.r_[errors.intercept, errors.coefficients]
-        first = int(problem.is_cox or not problem.intercept)
-        return inference.table(rows[0][first:], rows[1][first:], rows[2][first:], errors.freedom, level)
+        flags = {name: checks.flag(name, given.get(name, False)) for name in ("robust", "sampling_weights")}
+        variance, clusters = Variance(**flags, cluster=given.get("cluster") is not None), None
+        if variance.sampling_weights and data.weights is None:
+            raise ValueError("sampling_weights=True describes the weights, and there are none: give sample_weight")
+        if variance.cluster:
+            require_same_index({"the target": vectors[0], "cluster": given["cluster"]})
+            clusters = as_clusters(given["cluster"], data.blocks.rows)
+        if estimated := loss._estimates_dispersion:
+            loss = losses.NegativeBinomial(self.dispersion_)._canonical()
+        model = coefficients[0], intercept
+        analysis = inference.Analysis(data.blocks, problem, loss, model, variance, clusters, Exchange())
+        return Inferred(analysis, data.blocks, data.responses[0], intercept, estimated)
 
     def _strength(self) -> tuple[float, float]:
         """The fitted model's alpha and L1 share."""
@@ -277,6 +331,12 @@ class Estimator(BaseEstimator):
         first, *later = (outcome["history"] for outcome in outcomes)
         joined = {key: np.concatenate([own[key] for own in (first, *later)]) for key in first} if later else first
         self.history_ = make_history(joined)
+        given = self.loss.dispersion if isinstance(self.loss, losses.NegativeBinomial) else None
+        found = [outcome.get("dispersion", given) for outcome in outcomes]
+        if found[0] is None:
+            self.__dict__.pop("dispersion_", None)
+        else:
+            self.dispersion_ = np.array(found) if len(found) > 1 else float(found[0])
 
     def _starts(self, layout: Layout, problems: Sequence[Problem]) -> list[Any]:
         count, scores, loss = len(problems), problems[0].scores, problems[0].loss[0]

@@ -56,7 +56,7 @@ class FeaturePartitionedRegressorCV(Regressing, CrossValidating):
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
         The model at ``alpha_``, which ``n_iter_`` and ``history_`` describe. ``converged_`` covers all fits.
-    sparse_coef_, dual_gap_
+    dispersion_, sparse_coef_, dual_gap_
         As in :class:`FeaturePartitionedRegressor`.
     {attributes}
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import check_scoring
 
 from fdadmm import losses
-from fdadmm._engine import process
+from fdadmm._engine import dispersion, process
 from fdadmm._engine.convergence import warn_unless_converged
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Options
@@ -80,6 +80,8 @@ class CrossValidating(Estimator):
         return self._choose(X, self._read(X, y, sample_weight, offset, groups=groups), groups)
 
     def _choose(self: _Self, X: Any, data: Data, groups: Any) -> _Self:
+        if losses._resolve(self.loss)._estimates_dispersion:
+            return self._choose_with_dispersion(X, data, groups)
         is_list = np.ndim(self.l1_ratio) > 0
         if not (ratios := list(self.l1_ratio) if is_list else [self.l1_ratio]):
             raise ValueError("l1_ratio is empty: give a number, or a list of them")
@@ -110,6 +112,28 @@ class CrossValidating(Estimator):
         if hasattr(self, "intercept_"):
             self.intercept_path_ = intercepts.reshape(len(along), *np.shape(self.intercept_))
         self.converged_ = all(outcome["status"] == "converged" for outcome in outcomes)
+        return self
+
+    def _choose_with_dispersion(self: _Self, X: Any, data: Data, groups: Any) -> _Self:
+        """The path and its scores are those of the last search, and the model has the dispersion at the chosen alpha."""
+        pilot, layout = copy.copy(self), data.blocks.layout
+        pilot.cv = self._splits(data, groups)
+
+        def choose(given: float) -> float:
+            pilot.loss = losses.NegativeBinomial(given)
+            pilot._choose(X, data, None)
+            (problem,) = self._problems(layout, data.responses, [pilot.alpha_], pilot.l1_ratio_)
+            options = Options.read(layout, vars(self)).settled(data.blocks, problem)
+            outcomes = process.run(data.blocks, problem, options)
+            warn_unless_converged(outcomes, options, problem, data.blocks)
+            self.__dict__.update(vars(pilot) | {"loss": self.loss, "cv": self.cv})
+            self._record(layout, options, outcomes)
+            self._set_model(*solutions(layout, outcomes), data)
+            self.converged_ &= pilot.converged_
+            return float(self.dispersion_)
+
+        losses._resolve(self.loss)._spec(data.responses[0], self._classifies)
+        dispersion.search(data.responses[0], Exchange(), choose)
         return self
 
     def _splits(self, data: Data, groups: Any) -> list[tuple[Indices, Indices]]:

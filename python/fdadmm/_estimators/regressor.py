@@ -139,6 +139,8 @@ class FeaturePartitionedRegressor(Regressing):
     ----------
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
+    dispersion_ : float or ndarray of shape (n_targets,)
+        That of the negative binomial loss.
     sparse_coef_ : sparse matrix of shape (1, n_features) or (n_targets, n_features)
     dual_gap_ : float or ndarray of shape (n_targets,)
         An upper bound on how far the objective is above its optimum, for the squared loss with L1, L2 and bounds.

@@ -63,7 +63,7 @@ class Starts:
                 problem = replace(problem, offset=linear[0] + (0.0 if problem.offset is None else problem.offset))
             if problem.scores > 1:
                 slopes = _class_slopes(problem, shares, linear)
-            elif dual is not None and (self.loss._kinked or isinstance(self.loss, losses.Custom)):
+            elif dual is not None and (self.loss._kinked or self.loss._is_own):
                 # On a kink, only the fit knows which of the slopes balance the free columns.
                 slopes = _from_dual(problem, self.loss, shares, dual)[None]
             else:

@@ -1,6 +1,6 @@
 """The targets and the results of a Cox model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from fdadmm._problem.blocks import VECTORS, Blocks, as_offset, as_vector, as_wei
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
+from fdadmm._stats import wald
+from fdadmm._stats.hazards import Hazards
+from fdadmm._stats.summary import Summary
 
 if TYPE_CHECKING:
     import polars as pl
@@ -147,6 +150,8 @@ class Surviving(Estimator):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         robust: bool = False,
+        cluster: ArrayLike | None = None,
+        sampling_weights: bool = False,
         level: float = 0.95,
     ) -> "pl.DataFrame":
         """Return standard errors, tests and intervals for a fit without a penalty.
@@ -157,6 +162,10 @@ class Surviving(Estimator):
             Those of the fit.
         robust : bool, default=False
             Use Lin and Wei's sandwich. It takes weights as sampling weights, and each row as one subject.
+        cluster : array-like of shape (n_samples,), default=None
+            Rows with the same value belong together, and that sandwich sums over them.
+        sampling_weights : bool, default=False
+            The same as ``robust``, for a fit with weights.
         level : float, default=0.95
             That of the intervals.
 
@@ -165,7 +174,83 @@ class Surviving(Estimator):
         Polars frame
             ``agent``, ``feature``, ``coef``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
         """
-        return self._inference(X, (y, sample_weight, offset, strata, entry), robust, level)
+        return self._inferred(X, (y, sample_weight, offset, strata, entry), locals()).table(level)
+
+    def summary(  # type: ignore[override]
+        self,
+        X: Any,
+        y: Any,
+        strata: Any = None,
+        entry: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+        sampling_weights: bool = False,
+        level: float = 0.95,
+        terms: Mapping[str, Any] | None = None,
+    ) -> Summary:
+        """Return the table of :meth:`inference` with the counts, joint tests, partial log-likelihood, AIC and BIC.
+
+        It takes the arguments of that method. ``terms`` and the result are as in
+        :meth:`FeaturePartitionedRegressor.summary`.
+        """
+        return self._inferred(X, (y, sample_weight, offset, strata, entry), locals()).summary(level, terms)
+
+    def check_hazards(
+        self,
+        X: Any,
+        y: Any,
+        strata: Any = None,
+        entry: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        transform: str = "km",
+        terms: Mapping[str, Any] | None = None,
+    ) -> "pl.DataFrame":
+        """Test whether the hazard ratios of a fit without a penalty stay the same over time, as R's ``cox.zph`` does.
+
+        Parameters
+        ----------
+        X, y, strata, entry, sample_weight, offset
+            Those of the fit.
+        transform : "km", "rank", "identity" or "log", default="km"
+            The scale of time along which a change is looked for. ``"km"`` is the Kaplan-Meier curve.
+        terms : dict or None, default=None
+            By name, columns to test together.
+
+        Returns
+        -------
+        Polars frame
+            ``agent``, ``feature``, ``df``, ``statistic``, ``p_value`` and ``test`` for each column. The last row has no
+            agent and no feature, and tests all columns. A small p value speaks against proportional hazards.
+        """
+        own = self._inferred(X, (y, sample_weight, offset, strata, entry), {})
+        grouped = wald.read_terms({} if terms is None else terms, self._layout)
+        return wald.table(Hazards(own.analysis, own.response).tests(grouped, transform))
+
+    def hazard_residuals(
+        self,
+        X: Any,
+        y: Any,
+        strata: Any = None,
+        entry: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> "pl.DataFrame":
+        """Return the scaled Schoenfeld residuals, which :func:`fdadmm.plot.hazard_residuals` draws.
+
+        Returns
+        -------
+        Polars frame
+            ``agent``, ``feature``, ``time``, ``residual`` and ``coef``, for each column and event. The mean of the
+            residuals around a time is about the coefficient at that time.
+        """
+        own = self._inferred(X, (y, sample_weight, offset, strata, entry), {})
+        return Hazards(own.analysis, own.response).residuals()
 
     def hazard_ratios(
         self, X: Any, y: Any, strata: Any = None, entry: ArrayLike | None = None, **options: Any

@@ -66,7 +66,7 @@ class Table:
     problems: Sequence[str] = ()
     #: Ids that the file spells differently: as they are matched, and as they are written.
     spellings: tuple[pl.Series, pl.Series] | None = None
-    #: The columns of an id that has several. They are not among the `cells`, but may have a role too.
+    #: The columns of the id. They are not among the `cells`, but may have a role too.
     id_parts: Mapping[str, pl.Series] = field(default_factory=dict)
     #: If it has these, they match its rows, and the ids only name them.
     fields: Fields | None = None
@@ -89,9 +89,9 @@ class Table:
         picked = positions if self.picked is None else self.picked[positions]
         return replace(self, ids=self.ids.gather(positions), picked=picked)
 
-    def with_id_parts(self, wanted: Iterable[object]) -> "Table":
-        """Put those parts of the id that are named in `wanted` back among the columns."""
-        parts = Names(self.source, self.id_parts)
+    def with_id_parts(self, wanted: Iterable[object], cluster: object = None) -> "Table":
+        """Put those parts of the id that are named in `wanted` back among the columns. The `cluster` may be the whole id."""
+        parts, wanted = Names(self.source, self.id_parts), [*(wanted if len(self.id_parts) > 1 else ()), cluster]
         named = (str(name) for name in wanted if name is not None and self.id_parts)
         more = {part: self.id_parts[part] for name in named if not self.names.find(name) and (part := parts.find(name))}
         return replace(self, cells=replace(self.cells, columns=self.cells.columns | more)) if more else self
@@ -172,7 +172,7 @@ def read(
         raise ValueError(f"{source} has no rows below its header: give a file with data, or another --header-row")
     unwanted = {*(table.id_columns or ()), *(column for column in cells.columns if _is_leftover(table, column))}
     kept = {column: values for column, values in cells.columns.items() if column not in unwanted}
-    parts = {column: cells.series(column) for column in table.id_columns or () if len(id_columns or ()) > 1}
+    parts = {column: cells.series(column) for column in table.id_columns or ()}
     return replace(table, cells=replace(cells, columns=kept, height=len(cells)), id_parts=parts)
 
 

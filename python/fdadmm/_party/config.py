@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -15,7 +15,7 @@ from fdadmm._files.storage import AnyPath, require_file
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
-from fdadmm._party.modes.task import require_offered
+from fdadmm._party.modes.task import lacks
 from fdadmm._party.remedies import with_keys
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
@@ -42,7 +42,7 @@ MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
 #: It rises whenever the parties' messages change their meaning.
-_REVISION = {"the revision of fdadmm's protocol": "4"}
+_REVISION = {"the revision of fdadmm's protocol": "5"}
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
 
@@ -62,6 +62,8 @@ class _Model(Record):
     class_weight: Literal["balanced"] | dict[str, Annotated[float, Field(ge=0)]] | None = None
     inference: bool = False
     robust: bool = False
+    cluster: bool = False
+    sampling_weights: bool = False
     l1_ratio: Annotated[float, Field(ge=0, le=1)] = 0.5
     fit_intercept: bool = True
     tol: Annotated[float, Field(ge=0)] | None = None
@@ -218,8 +220,8 @@ class Config:
         edges = (network.graph or "complete") if network.edges is None else network.edges
         rho, bcd_iter = None if model.rho == "auto" else model.rho, None if model.bcd_iter == "auto" else model.bcd_iter
         solver = read_solver(model.solver, rho, bcd_iter, model.accelerate)
-        if network.confidential == "sealed":
-            require_offered(settings, len(names), solver == "admm")
+        if network.confidential == "sealed" and (lacking := lacks(settings, len(names), solver == "admm")):
+            raise ValueError(f"the sealed mode does not offer {lacking}")
         choose_solver(solver, loss._named(), newton_obstacle(loss._named(), 0, []))
         options = Options(
             graph=Graph(names, edges, random_state=0),
@@ -300,7 +302,8 @@ class Config:
         terms = {name: getattr(self.settings, name) for name in ("task", "alpha", "l1_ratio", "fit_intercept")}
         terms |= {name: getattr(self.options, name) or "auto" for name in ("rho", "bcd_iter")}
         terms |= {"loss": "".join(self.settings.loss.split()), "accelerate": self.options.accelerate}
-        later = {name: getattr(self.settings, name) for name in ("test_size", "class_weight", "inference", "robust")}
+        later = {name: getattr(self.settings, name) for name in ("test_size", "class_weight", "inference")}
+        later |= vars(self.settings.variance)
         later["folds"] = self.settings.alpha == "cv" and self.settings.folds
         terms |= {name: value for name, value in later.items() if value}
         return _brief(terms | own) | self._graph_terms()
@@ -322,11 +325,16 @@ def _helper_of(file: _File, settings: Settings) -> _Host:
     obstacles = {
         f"the loss {settings.loss!r}, but only the squared one and log_loss": not is_logistic and loss._power != 0,
         "class_weight, as weights tell about single rows": settings.class_weight is not None,
-        "robust standard errors, which need each row's residual": settings.robust,
+        "robust standard errors, which need each row's residual": settings.variance.robust,
+        "cluster or sampling_weights, which are about single rows": replace(
+            settings.variance, robust=False
+        ).is_sandwich,
         "standard errors for log_loss, whose curvature can rest on a few rows": settings.inference and is_logistic,
     }
     if refused := [what for what, holds in obstacles.items() if holds]:
-        raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}. {TRY_SEALED}")
+        lacking = lacks(settings, len(file.parties), False)
+        remedy = f"Nor does the sealed mode offer {lacking}" if lacking else TRY_SEALED
+        raise ValueError(f"the confidential mode does not offer {'; nor '.join(refused)}. {remedy}")
     return file.helper
 
 

@@ -102,6 +102,9 @@ class Party:
         event_value: Any = None,
         entry: Any = None,
         strata: Any = None,
+        cluster: Any = None,
+        sampling_weights: bool = False,
+        test_column: Any = None,
         out: AnyPath | None = None,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
@@ -128,6 +131,10 @@ class Party:
             Likewise. An exposure is an offset of its logarithm. An array becomes a column of that name.
         event, entry, strata : str, array-like or None, default=None
             Likewise, for the loss ``"cox"``, whose target is the time.
+        cluster, test_column : str, array-like or None, default=None
+            Likewise: see :func:`fdadmm.tables.fit`. Clusters need ``cluster = true`` under ``[model]``.
+        sampling_weights : bool, default=False
+            It only confirms ``sampling_weights = true`` under ``[model]``.
         out : path or None, default=None
             Where to save this party's part. No party's call returns until every part with an ``out`` is on disk.
         checkpoint : path or None, default=None

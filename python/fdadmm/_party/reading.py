@@ -11,10 +11,10 @@ from fdadmm._problem.checks import flag, listing
 from fdadmm._workflow import linking, predicting
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.follow_up import event_values
-from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
+from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, flag_of, require_policy
 from fdadmm._workflow.stored import Stored
 
-_ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata")
+_ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column")
 
 
 def read_table(
@@ -85,7 +85,7 @@ def read_served(record: Stored, given: Mapping[str, Any], missing: str, role: st
 
 def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
     """The flags that were given although the mode lacks them."""
-    lacking = ["checkpoint", *_ROLES[1:] * (not config.is_sealed)] if config.helper else []
+    lacking = ["checkpoint", *_ROLES[1:-1] * (not config.is_sealed)] if config.helper else []
     return [f"--{role}" for role in lacking if given[role] is not None]
 
 
@@ -105,7 +105,20 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
         raise ValueError(f"the label holder, {config.label_holder}, gives --target, and no other party does")
     misplaced = [role for role in (*_ROLES, "event_value") if given[role] is not None]
     if not holds_labels and (misplaced := misplaced + ["repeated_ids"] * bool(given["repeated_ids"])):
-        raise ValueError(f"only the label holder, {config.label_holder}, gives --{misplaced[0].replace('_', '-')}")
+        raise ValueError(f"only the label holder, {config.label_holder}, gives {flag_of(misplaced[0])}")
+    settings = config.settings
+    if holds_labels and settings.variance.cluster != (given["cluster"] is not None):
+        raise ValueError(
+            "clusters need both cluster = true under [model] in network.toml, and the label holder's --cluster"
+        )
+    if flag("sampling_weights", given["sampling_weights"]) and not settings.variance.sampling_weights:
+        raise ValueError("all parties must agree on sampling weights: set sampling_weights = true under [model]")
+    if given["checkpoint"] is not None and settings.parsed_loss()._estimates_dispersion:
+        raise ValueError(
+            "--checkpoint needs a given dispersion, such as negative_binomial(0.5): give one, or leave it out"
+        )
+    if holds_labels:
+        settings.given_columns([role for role in _ROLES if given[role] is not None])
 
 
 def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
@@ -114,13 +127,13 @@ def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     given = {**given, **{role: role for role in added}}
     named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
     text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
-    text += as_list(given["strata"])
+    text += [*as_list(given["strata"]), *as_list(given["cluster"])]
     table = read_table(name, given, added, text, given["missing"], "labelled", match := _match(name, given))
     table = people.with_fields(table, match) if match.columns else table
     table = table.with_repeats() if flag("--repeated-ids", given["repeated_ids"]) else table
-    table = table.with_id_parts(given[role] for role in _ROLES)
+    table = table.with_id_parts((given[role] for role in _ROLES), given["cluster"])
     excluded, forced, blank, target = (
-        find_columns(f"--{option.replace('_', '-')}", columns, {name: table})[name] for option, columns in named.items()
+        find_columns(flag_of(option), columns, {name: table})[name] for option, columns in named.items()
     )
     roles = Roles(
         excluded,

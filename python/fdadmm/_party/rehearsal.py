@@ -46,6 +46,8 @@ _FLAGS = (
     "event_value",
     "entry",
     "strata",
+    "cluster",
+    "test_column",
     "missing",
     "exclude",
     "categorical",
@@ -165,7 +167,8 @@ def _fields(table: Table, fixed: Any) -> Iterator[str]:
 
 def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> list[str]:
     """The problems of a file that can be read. Flags that the fit would only advise are set too."""
-    settings, table, options = config.settings, sample.table, found.options
+    table, options = sample.table, found.options
+    settings = config.settings.given_columns(owner.roles.extras) if owner.target else config.settings
     for oddity in [*owner.oddities(sample), *copies.find([owner], {owner.name: sample}, settings.task)]:
         note(oddity)
     if len(table) < (least := config.least_rows("fit")):
@@ -173,7 +176,7 @@ def _prepare(config: Config, owner: Owner, sample: Sample, found: Rehearsal) -> 
     truth, classes = owner.target.values(table) if owner.target else (Response(np.zeros(len(table))), None)
     data = Dataset(settings, [owner], {owner.name: sample}, options["standardize"], truth, classes)
     folds = data.draw_folds(by_labels=not config.is_sealed) if settings.splits else np.empty(0, np.intp)
-    train = np.flatnonzero(folds >= 0) if settings.test_size else None
+    train = np.flatnonzero(folds >= 0) if settings.holds_out else None
     if owner.target:
         data = data.with_responses(Group(), train)
     spreads = {(owner.name, column): spread for column, spread in sample.spreads().items()}

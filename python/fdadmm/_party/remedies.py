@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FLAG = re.compile(
-    r"--(task|loss|penalty|alpha|folds|test-size|class-weight)(?: (classification|poisson|cox|none|cv)\b)?"
+    r"--(task|loss|penalty|alpha|folds|test-size|class-weight|inference|robust|sampling-weights|cluster(?= with))"
+    r"(?: (classification|poisson|negative_binomial|cox|none|cv)\b)?"
 )
+_SWITCHES = ("inference", "robust", "sampling-weights", "cluster")
 
 
 def with_keys(message: str) -> str:
     keys = dict.fromkeys(
-        flag.replace("-", "_") + f' = "{value}"' * bool(value) for flag, value in _FLAG.findall(message)
+        flag.replace("-", "_") + f' = "{value}"' * bool(value) + " = true" * (flag in _SWITCHES)
+        for flag, value in _FLAG.findall(message)
     )
     return f"{message} (between parties: {' or '.join(keys)} under [model] in network.toml)" if keys else message
 

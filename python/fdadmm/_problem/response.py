@@ -28,7 +28,7 @@ class FollowUp:
         return FollowUp(self.time[rows], _some(self.entry, rows), _some(self.strata, rows), self.names)
 
 
-def _some(vector: Floats | None, rows: Indices) -> Floats | None:
+def _some(vector: Any, rows: Indices) -> Any:
     return None if vector is None else vector[rows]
 
 
@@ -44,6 +44,8 @@ class Response:
     follow_up: FollowUp | None = None
     #: In a study on tables, all agents know this. It is false for the training rows that share no risk set.
     compared: Flags | None = None
+    #: Each row's cluster, in a study on tables.
+    clusters: Indices | None = None
     _sets: dict[bool, _core.RiskSets] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -54,8 +56,8 @@ class Response:
 
     def take(self, rows: Indices) -> "Response":
         weights, offset, follow_up = _some(self.weights, rows), _some(self.offset, rows), self.follow_up
-        compared = None if self.compared is None else self.compared[rows]
-        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows), compared)
+        marks = _some(self.compared, rows), _some(self.clusters, rows)
+        return Response(self.target[rows], weights, offset, self.scores, follow_up and follow_up.take(rows), *marks)
 
     def risk_sets(self, is_efron: bool) -> _core.RiskSets:
         """The rows are sorted only at the first call."""

@@ -1,35 +1,35 @@
-"""Standard errors of a fit without a penalty.
+"""Standard errors and joint tests of a fit without a penalty.
 
-Each agent turns its columns into an orthonormal basis of their span. The label holder inverts the loss's curvature in
-those bases, and each agent turns its block of the result back.
+The label holder inverts the loss's curvature in the agents' bases, and each agent turns its block of the result back.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
 from fdadmm import losses
 from fdadmm._engine.exchange import Exchange
 from fdadmm._engine.options import Problem
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import Blocks
-from fdadmm._problem.checks import Floats, listing
-from fdadmm._stats.curvature import sums_for
+from fdadmm._problem.checks import Floats, Indices
+from fdadmm._stats import wald
+from fdadmm._stats.bases import Bases
+from fdadmm._stats.curvature import OverRiskSets, OverRows, Sums
+from fdadmm._stats.likelihood import Criteria, criteria
+from fdadmm._stats.variance import Variance, require_clusters
 
 if TYPE_CHECKING:
     import polars as pl
 
     from fdadmm._core import _Spec
 
-#: A combination of columns of length 1 is zero below this squared length. A column is in it above that share.
-_DEPENDENT, _INVOLVED = 1e-12, 1e-4
-_CELLS_AT_ONCE = 1 << 22
 #: Coefficients are not those of the data if a Newton step would gain this much deviance, and that much for each row.
 _MISFIT = (0.01, 1e-5)
+OF_HAZARDS = "_fdadmm_of_hazards"
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,19 @@ class Errors:
     intercept: float
     #: Those of Student's t, or None for the normal distribution.
     freedom: float | None
+    #: For each agent in this process, if they were asked for.
+    tests: Sequence[Sequence[wald.Test]] = ()
+    clusters: int | None = None
+    #: At the label holder, the variance as a multiple of that which the loss stands for.
+    pearson: float | None = None
 
 
 def require_free(loss: losses.Loss, terms: "Sequence[Sequence[_Spec]]", remedy: str) -> None:
     """`terms` are each agent's penalty."""
-    if loss._power is None and not isinstance(loss, losses.LogLoss | losses._Cox):
+    if loss._power is None and not isinstance(loss, losses.LogLoss | losses.NegativeBinomial | losses._Cox):
         raise ValueError(
-            f"standard errors need the squared, logistic, Poisson, Gamma, Tweedie or Cox loss, and not {loss!r}"
+            "standard errors need the squared, logistic, Poisson, negative binomial, Gamma, Tweedie or Cox loss, and "
+            f"not {loss!r}"
         )
     for name, given in (term for own in terms for term in own):
         if name == "box" and np.isfinite([given["lower"], given["upper"]]).any():
@@ -61,143 +67,116 @@ def require_free(loss: losses.Loss, terms: "Sequence[Sequence[_Spec]]", remedy: 
             )
 
 
-def _stretches(rows: int, width: int) -> Iterator[slice]:
-    height = max(1, _CELLS_AT_ONCE // width)
-    return (slice(first, min(rows, first + height)) for first in range(0, rows, height))
+class Analysis:
+    """A fit with the label holder's sums over its rows. `model` has this process's coefficients and part of the intercept."""
 
+    def __init__(
+        self,
+        blocks: Blocks,
+        problem: Problem,
+        loss: losses.Loss,
+        model: tuple[Floats, float],
+        variance: Variance,
+        clusters: Indices | None,
+        exchange: Exchange,
+    ) -> None:
+        if problem.weights is not None and not problem.weights.all() and not problem.is_cox:
+            # The fit has not seen the rows without weight, whose predictions may overflow.
+            kept = np.flatnonzero(problem.weights)
+            blocks, offset = blocks.take(kept), None if problem.offset is None else problem.offset[kept]
+            problem = replace(problem, target=problem.target[kept], weights=problem.weights[kept], offset=offset)
+            clusters = None if clusters is None else clusters[kept]
+        self.layout, self.problem, self.loss, self.variance = blocks.layout, problem, loss, variance
+        self.coefficients, self._exchange = model[0], exchange
+        weights = np.ones(blocks.rows) if problem.weights is None else problem.weights
+        #: A weight of 1 here stands for `unit` rows.
+        self.weights, self.unit = weights, problem.weight_unit
+        if variance.sampling_weights:
+            self.weights, self.unit = weights * (np.count_nonzero(weights) / weights.sum()), 1.0
+        self.total, self.clusters = self.unit * float(self.weights.sum()), None
+        if variance.cluster:
+            own = 0 if clusters is None else np.count_nonzero(np.bincount(clusters, weights))
+            self.clusters = int(exchange.announce(own)[0])
 
-@dataclass(frozen=True)
-class _Basis:
-    """``(matrix - means) @ turn`` has orthonormal columns under the rows' shares."""
+        level = int(problem.intercept and not problem.is_cox)
+        self.bases = bases = Bases(blocks, weights / weights.sum(), problem.intercept, level, exchange)
+        with np.errstate(over="ignore"):
+            linear = exchange.collect(np.where(weights > 0, blocks.product(model[0]) + model[1], 0.0))
+        self.linear = linear if problem.offset is None else linear + problem.offset
+        self.sums: Sums | None = None
+        if exchange.holds_labels:
+            kind = OverRiskSets if problem.is_cox else OverRows
+            self.sums = kind(problem, loss, self.linear, self.weights, bases.size, variance, clusters)
+        for stretch in bases.stretches():
+            if self.sums:
+                self.sums.add(*stretch)
+        self._origin = bases.origin()
 
-    matrix: Any
-    means: Floats
-    scales: Floats
-    turn: Floats
-    #: The combinations of the scaled columns that are zero.
-    nulls: Floats
+        exchange.doing("")  # all find out what follows by themselves
+        gram = self.sums.grams[0] if self.sums else np.zeros((bases.size, bases.size))
+        bases.require_independent(gram, "constant" + " within every risk set" * problem.is_cox)
+        if self.total <= bases.size and not problem.is_cox:
+            raise ValueError(
+                f"standard errors need more rows than the {bases.size} coefficients, and there are {self.total:g}. A "
+                "weight counts as that many copies of its row, unless it is declared a sampling weight"
+            )
+        if self.clusters is not None:
+            require_clusters(self.clusters)
+        exchange.doing("computing the standard errors")
+        self.pearson = self.sums.pearson * self.unit / max(self.total - bases.size, 1e-300) if self.sums else None
+        #: The variance of a row as a multiple of the loss's, which is 1 for counts, classes and events.
+        self.dispersion = 1.0 if loss._power in (None, 1) or self.pearson is None else self.pearson
+        self.inverse = self._inverse(self.sums) if self.sums else gram
 
-    @classmethod
-    def of(cls, matrix: Any, shares: Floats, centred: bool, hidden: bool) -> "_Basis":
-        matrix, width = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix, matrix.shape[1]
-        means, gram = np.asarray(shares @ matrix) * centred, np.zeros((width, width))
-        for rows in _stretches(len(shares), width or 1):
-            own = np.asarray(matrix[rows] - means) * np.sqrt(shares[rows, None])
-            gram += own.T @ own
-        scales = np.sqrt(np.diag(gram))
-        scales = np.where(scales > 1e-14 * np.abs(means), scales, np.inf)  # a constant is rounding, once centred
-        values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
-        kept = values > _DEPENDENT
-        turn = vectors[:, kept] / np.sqrt(values[kept]) / scales[:, None]
-        if hidden:
-            turn = turn @ np.linalg.qr(np.random.default_rng().standard_normal((kept.sum(), kept.sum())))[0]
-        return cls(matrix, means, np.where(np.isinf(scales), 0, scales), turn, vectors[:, ~kept])
-
-    def rows(self, rows: slice, shares: Floats) -> Floats:
-        """A row without a share is zero, however large its values are."""
-        return np.asarray(np.asarray(self.matrix[rows] - self.means) * (shares[rows, None] > 0) @ self.turn)
-
-    def involved(self, nulls: Floats) -> Any:
-        """Which columns are in a combination that is zero, given those across agents in this basis."""
-        return np.linalg.norm(np.hstack([self.nulls, self.scales[:, None] * self.turn @ nulls]), axis=1) > _INVOLVED
-
-
-def standard_errors(
-    blocks: Blocks, problem: Problem, loss: losses.Loss, model: tuple[Floats, float], robust: bool, exchange: Exchange
-) -> Errors:
-    """`model` has this process's coefficients and its part of the intercept."""
-    if problem.weights is not None and not problem.weights.all() and not problem.is_cox:
-        # The fit has not seen the rows without weight, whose predictions may overflow.
-        kept = np.flatnonzero(problem.weights)
-        blocks, offset = blocks.take(kept), None if problem.offset is None else problem.offset[kept]
-        problem = replace(problem, target=problem.target[kept], weights=problem.weights[kept], offset=offset)
-    layout, level = blocks.layout, int(problem.intercept and not problem.is_cox)
-    weights = np.ones(blocks.rows) if problem.weights is None else problem.weights
-    shares, pairs = weights / weights.sum(), zip(blocks.matrices, layout.features, strict=True)
-    bases = [
-        _Basis.of(m[:, :0] if names == () else m, shares, problem.intercept, exchange.is_remote) for m, names in pairs
-    ]
-    widths = [own.astype(int) for own in exchange.gather([basis.turn.shape[1] for basis in bases])]
-    ends = level + np.cumsum([0, *np.concatenate(widths)])
-    everyone, size = [slice(*pair) for pair in pairwise(ends)], int(ends[-1])
-    places = everyone[sum(map(len, widths[: exchange.index])) :][: len(bases)]
-
-    with np.errstate(over="ignore"):
-        linear = exchange.collect(np.where(weights > 0, blocks.product(model[0]) + model[1], 0.0))
-    sums = sums_for(problem, loss, linear, weights, size, robust) if exchange.holds_labels else None
-    centre = np.zeros(size)
-    for rows in _stretches(blocks.rows, size or 1):
-        turned = np.zeros((rows.stop - rows.start, size))
-        for basis, place in zip(bases, places, strict=True):
-            turned[:, place], centre[place] = basis.rows(rows, shares), -basis.means @ basis.turn
-        turned = exchange.collect(turned)
-        if sums:
-            turned[:, :level] = 1
-            sums.add(rows, turned)
-    centre = exchange.collect(centre)
-    centre[:level] = 1
-
-    exchange.doing("")  # all find out what follows by themselves
-    gram, constant = sums.grams[0] if sums else np.zeros((size, size)), " within every risk set" * problem.is_cox
-    _require_independent(blocks, bases, places, gram, exchange, f"constant{constant}")
-    unit = problem.weight_unit
-    if (freedom := (total := unit * float(weights.sum())) - size) <= 0 and not problem.is_cox:
-        raise ValueError(
-            f"standard errors need more rows than the {size} coefficients, and there are {total:g}. A weight "
-            "counts as that many copies of its row"
-        )
-    exchange.doing("computing the standard errors")
-    covariance = np.zeros((size, size))
-    if sums:
-        inverse, dispersion = linalg.pinvh(sums.grams[1], atol=0, rtol=0), sums.dispersion(freedom / unit)
-        bearable = dispersion * max(_MISFIT[0], _MISFIT[1] * weights.sum()) + sums.noise
+    def _inverse(self, sums: Sums) -> Floats:
+        inverse = linalg.pinvh(sums.grams[1], atol=0, rtol=0)
+        bearable = self.dispersion * max(_MISFIT[0], _MISFIT[1] * self.weights.sum()) + sums.noise
         if sums.gradient @ inverse @ sums.gradient > bearable:
             raise ValueError(
                 "the coefficients are not the best for these data, so standard errors would be wrong: give the data, "
                 "weights and offset of the fit, or fit with a smaller tol"
             )
-        covariance = inverse @ sums.grams[2] @ inverse if robust else dispersion * inverse
-    own = [exchange.announce(covariance[place, place]).reshape(covariance[place, place].shape) for place in everyone]
-    variances = np.zeros(layout.width)
-    for basis, columns, block in zip(
-        bases, layout.columns, own[sum(map(len, widths[: exchange.index])) :], strict=False
-    ):
-        variances[columns[: len(basis.turn)]] = ((basis.turn @ block) * basis.turn).sum(axis=1)
-    # Weights count as rows, except in Cox's sandwich.
-    factor = 1.0 if robust and problem.is_cox else unit**-0.5
-    intercept = factor * float(np.sqrt(max(float(centre @ covariance @ centre), 0))) * level
-    return Errors(
-        factor * np.sqrt(np.maximum(variances, 0)), intercept, freedom if loss._power == 0 and not robust else None
-    )
+        return np.asarray(inverse)
 
+    def errors(self, terms: Sequence[wald.Terms] = ()) -> Errors:
+        """With each agent's `terms`, also the joint tests."""
+        variance, bases, covariance = self.variance, self.bases, self.dispersion * self.inverse
+        units = self.clusters or (round(self.total) if variance.sampling_weights else self.total)
+        if self.sums and variance.is_sandwich:
+            correction = 1.0 if self.problem.is_cox else variance.correction(units, self.total, bases.size)
+            covariance = correction * self.inverse @ self.sums.grams[2] @ self.inverse
+        # The weights' scale cancels, unless each copy of a row counts by itself.
+        factor = 1.0 if variance.cluster or (variance.is_sandwich and self.problem.is_cox) else self.unit**-0.5
+        spreads, tests = np.zeros(self.layout.width), []
+        each = zip(bases.own, self.layout.columns, bases.diagonal(covariance), strict=True)
+        for agent, (basis, columns, block) in enumerate(each):
+            columns = columns[: len(basis.turn)]
+            spreads[columns] = factor * np.sqrt(np.maximum(((basis.turn @ block) * basis.turn).sum(axis=1), 0))
+            if terms:
+                own = wald.tests(self.coefficients[columns] / factor, basis, block, terms[agent])
+                tests.append(wald.within(own, self.clusters))
+        intercept = factor * float(np.sqrt(max(float(self._origin @ covariance @ self._origin), 0)))
+        intercept *= self.problem.intercept and not self.problem.is_cox
+        freedom = variance.freedom(self.loss, units, bases.size)
+        return Errors(spreads, intercept, freedom, tests, self.clusters, self.pearson)
 
-def _require_independent(
-    blocks: Blocks, bases: Sequence[_Basis], places: Sequence[slice], gram: Floats, exchange: Exchange, constant: str
-) -> None:
-    values, vectors = np.linalg.eigh(gram)
-    count = int(exchange.announce(np.count_nonzero(values < _DEPENDENT))[0])
-    nulls = exchange.announce(vectors[:, :count]).reshape(len(gram), count) if count else vectors[:, :0]
-    names = [
-        blocks.layout.describe(agent, int(column))
-        for agent, (basis, place) in enumerate(zip(bases, places, strict=True))
-        for column in np.flatnonzero(basis.involved(nulls[place]))
-    ]
-    others = exchange.others(bool(names))
-    if (
-        shown := names[:20]
-        + [f"{len(names) - 20} more"] * (len(names) > 20)
-        + [f"columns of {listing(others)}"] * bool(others)
-    ):
-        raise ValueError(
-            f"there are no standard errors for columns that depend on each other or are {constant}: "
-            f"{', '.join(shown)}. Leave one of each such group out"
-        )
+    def criteria(self, estimated: int) -> Criteria | None:
+        """At the label holder. Sampling weights have no likelihood. `estimated` are the parameters that are no coefficients."""
+        if self.variance.sampling_weights or not self.sums:
+            return None
+        weights, size = self.weights * self.unit, self.bases.size + estimated
+        return criteria(self.problem, self.loss, self.linear, weights, self.dispersion, size)
 
 
 def table(
-    labels: Sequence[tuple[str | None, str]], coefficients: Any, errors: Any, freedom: float | None, level: float
+    labels: Sequence[tuple[str | None, str]],
+    coefficients: Any,
+    errors: Any,
+    freedom: float | None,
+    level: float,
+    is_cox: bool,
 ) -> "pl.DataFrame":
-    """`labels` are each row's agent and feature."""
+    """`labels` are each row's agent and feature. The frame is marked, so that a plot can tell what it holds."""
     import polars as pl
 
     share = 0.5 + checks.number("level", level, 0, 1, strict=True) / 2
@@ -208,4 +187,6 @@ def table(
     reach = errors * (special.ndtri(share) if freedom is None else special.stdtrit(freedom, share))
     figures = {"coef": coefficients, "std_error": errors, "statistic": statistics, "p_value": 2 * tails}
     names = pl.DataFrame(labels, {"agent": pl.String, "feature": pl.String}, orient="row")
-    return names.hstack(pl.DataFrame(figures | {"lower": coefficients - reach, "upper": coefficients + reach}))
+    found = names.hstack(pl.DataFrame(figures | {"lower": coefficients - reach, "upper": coefficients + reach}))
+    vars(found)[OF_HAZARDS] = is_cox
+    return found

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fdadmm._problem.checks import Floats
+from fdadmm._problem.response import Response
+from fdadmm._stats.inference import Errors
 from fdadmm._workflow.settings import Settings
 
 #: With the default alpha, at most this share of coefficients other than zero is nearly none.
@@ -48,3 +50,21 @@ def on_scales(spreads: Mapping[tuple[str, str], float], beside_others: bool) -> 
         ends = dict.fromkeys([min(own, key=own.__getitem__), max(own, key=own.__getitem__)])
         shown = " and ".join(f"{own[name]:.3g} in {name[1]!r} of {name[0]}" for name in ends)
         yield (f"the columns are not scaled (standard deviation {shown}), so the penalty is uneven: pass --standardize")
+
+
+def on_errors(settings: Settings, truth: Response, repeats: bool, found: Errors | None, rows: int) -> Iterator[str]:
+    """`repeats` is whether a person has several rows. Away from the label holder, `truth` has no weights."""
+    variance = settings.variance
+    if found is None:
+        idle = {"--sampling-weights": variance.sampling_weights, "--cluster": variance.cluster and not settings.splits}
+        yield from (f"{flag} has no effect here without --inference" for flag, holds in idle.items() if holds)
+        return
+    for message, remedy, _ in variance.doubts(
+        settings.parsed_loss(), truth.weights, found.clusters, found.pearson, rows
+    ):
+        yield message.format(remedy)
+    if repeats and not variance.cluster:
+        yield (
+            "an id has several rows, but the standard errors take each row as independent, and are then mostly too "
+            "small: give --cluster with the id's column"
+        )

@@ -13,6 +13,7 @@ from fdadmm._problem.checks import Indices
 from fdadmm._problem.partition import Layout
 from fdadmm._problem.response import Response
 from fdadmm._problem.survival import require_events
+from fdadmm._stats.wald import Terms
 from fdadmm._workflow import splitting
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.categories import MOST_CATEGORIES
@@ -49,13 +50,20 @@ class Dataset:
         return table.as_written(table.ids)
 
     def draw_folds(self, secret: bytes = b"", by_labels: bool = True) -> Indices:
-        study, parts = self.truth.follow_up, (self.settings.test_size, self.settings.training_parts)
-        labels = self.truth.target if by_labels and (self.classes or study) else None
-        if self.persons is not None:
-            return splitting.assign_in_groups(self.ids, self.persons, labels, *parts, secret)
-        if study and study.strata is not None:
-            return splitting.assign_in_strata(self.ids, study.strata, labels, *parts, secret)
-        return splitting.assign(self.ids, labels, *parts, secret)
+        """The rows of a test column are held out, and only the others are drawn."""
+        marks = (own.target.grouping.held_out(self.samples[own.name].table) for own in self.owners if own.target)
+        held, folds = next(marks, None), np.full(len(self.ids), splitting.HELD_OUT)
+        rows = np.arange(len(self.ids)) if held is None else np.flatnonzero(~held)
+        ids, truth = self.ids.gather(rows), self.truth.take(rows)
+        study, parts = truth.follow_up, (self.settings.test_size, self.settings.training_parts, secret)
+        labels = truth.target if by_labels and (self.classes or study) else None
+        if (groups := self.persons if truth.clusters is None else self.truth.clusters) is not None:
+            folds[rows] = splitting.assign_in_groups(ids, groups[rows], labels, *parts)
+        elif study and study.strata is not None:
+            folds[rows] = splitting.assign_in_strata(ids, study.strata, labels, *parts)
+        else:
+            folds[rows] = splitting.assign(ids, labels, *parts)
+        return folds
 
     def with_responses(self, group: Group, training: Indices | None) -> "Dataset":
         """Class weights are balanced on the training rows."""
@@ -113,10 +121,18 @@ class Dataset:
         blocks = side_by_side(lambda name: self.samples[name].encode(features[name], rows), features)
         labels = [tuple(label for feature in own for label in feature.labels) for own in features.values()]
         layout = Layout.side_by_side({name: block.shape[1] for name, block in blocks.items()}, labels)
+        own, terms = Blocks(layout, list(blocks.values())), list(map(_terms, features.values()))
         if rows is None:
-            return Design(Blocks(layout, list(blocks.values())), self.ids, self.responses, self.truth)
+            return Design(own, self.ids, self.responses, self.truth, terms=terms)
         responses = [response.take(rows) for response in self.responses]
-        return Design(Blocks(layout, list(blocks.values())), self.ids.gather(rows), responses, self.truth.take(rows))
+        return Design(own, self.ids.gather(rows), responses, self.truth.take(rows), terms=terms)
+
+
+def _terms(features: Sequence[Feature]) -> Terms:
+    """The encoded columns of each column of categories."""
+    ends = np.cumsum([0, *(len(own.labels) for own in features)]).tolist()
+    spans = zip(features, map(range, ends, ends[1:]), strict=True)
+    return {own.column: span for own, span in spans if own.kind == "category" and span}
 
 
 def _class_weights(given: object, classes: list[str]) -> object:

@@ -1,10 +1,12 @@
 """The one way from the owners' tables to a stored model."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
+from fdadmm._engine import dispersion
 from fdadmm._engine.results import solutions
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import AnyPath, note, require_none
@@ -15,13 +17,13 @@ from fdadmm._workflow import advice, copies, estimable, references
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.follow_up import stored_hazards
-from fdadmm._workflow.group import Design, Group
+from fdadmm._workflow.group import Design, Group, Inferred
 from fdadmm._workflow.linking import Linked, match_rows
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_imputed, note_pooled
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Inference, Search, Stored
+from fdadmm._workflow.stored import Inference, JointTest, Search, Share, Stored
 
 
 def fit(
@@ -34,7 +36,9 @@ def fit(
 ) -> Model:
     """`owners` are those in this process: all of them, or one party. `keys` are the match keys, if they are fixed."""
     holder = next((owner for owner in owners if owner.target), owners[0])
+    settings = settings.given_columns(holder.roles.extras) if holder.target else settings
     samples, linked = _match(group, owners, holder.name, keys)
+    settings = replace(settings, has_test_column=bool(group.announce(settings.has_test_column)[0]))
     for message in copies.find(owners, samples, settings.task):
         note(message)
     table, target = samples[holder.name].table, holder.target
@@ -66,12 +70,15 @@ def fit(
         _choose_alpha(group, data, features, design, folds) if settings.alpha == "cv" else (settings.alpha, None)
     )
     solved = group.solve([design] if test is None else [design, data.design(features, test)], settings, alpha)
-    outcomes, errors, scores = solved.outcomes, solved.errors, dict(zip(("train", "test"), solved.scores, strict=False))
+    outcomes, scores = solved.outcomes, dict(zip(("train", "test"), solved.scores, strict=False))
+    errors = solved.inferred.errors if solved.inferred else None
     coefficients, intercepts = solutions(design.blocks.layout, outcomes)
     converged = all(outcome["status"] == "converged" for outcome in outcomes)
     for message in copies.suspected(scores["train"], tally.rows - tally.rows_held_out) if group.is_remote else ():
         note(message)
-    for message in _advice(group, data, alpha, design, coefficients):
+    repeats = target is not None and data.persons is not None and bool(np.bincount(data.persons).max() > 1)
+    doubts = advice.on_errors(settings, design.truth, repeats, errors, tally.rows - tally.rows_held_out)
+    for message in (*_advice(group, data, alpha, design, coefficients), *doubts):
         group.advise(message)
 
     references.restate(group, data, features, coefficients, intercepts)
@@ -80,9 +87,9 @@ def fit(
         baseline, intercepts = group.baseline(design, settings, coefficients), np.zeros(1)
     by_agent = design.blocks.layout.split
     spreads = by_agent(errors.coefficients) if errors else [None] * len(owners)
-    inference = (
-        Inference(robust=settings.robust, freedom=errors.freedom, intercept=errors.intercept) if errors else None
-    )
+    shares = [o.share(features[o.name], x, e) for o, x, e in zip(owners, by_agent(coefficients), spreads, strict=True)]
+    inference = _inference(settings, design, solved.inferred, shares) if solved.inferred else None
+    events, clusters = group.counts(design, settings)
     record = Stored(
         task=settings.task,
         loss=settings.loss,
@@ -96,6 +103,9 @@ def fit(
         classes=classes,
         intercept=group.collect(intercepts).tolist(),
         **tally._asdict(),
+        events=events if len(classes or ()) <= 2 else None,
+        clusters=errors.clusters if errors else clusters,
+        dispersion=outcomes[0].get("dispersion", getattr(settings.parsed_loss(), "dispersion", None)),
         rounds=sum(outcome["n_iter"] for outcome in outcomes),
         bytes=sum(int(outcome["history"]["bytes"].sum()) for outcome in outcomes),
         converged=converged and (search is None or search.converged),
@@ -104,13 +114,30 @@ def fit(
         inference=inference,
         baseline=stored_hazards(baseline) if baseline else None,
         joint_fit=group.joint_mark(),
-        agents=[
-            o.share(features[o.name], x, e) for o, x, e in zip(owners, by_agent(coefficients), spreads, strict=True)
-        ],
+        agents=shares,
     )
     if pairs is not None:
         write_table(pl.DataFrame({name: sample.table.named() for name, sample in samples.items()}), pairs)
-    return Model(record, table.id_frame().with_columns(fold=folds) if len(folds) else None)
+    hazards = solved.inferred.hazards if solved.inferred else None
+    split = table.id_frame().with_columns(fold=folds) if len(folds) else None
+    return Model(record, split, hazards.residuals() if hazards else None)
+
+
+def _inference(settings: Settings, design: Design, found: Inferred, shares: Sequence[Share]) -> Inference:
+    """It also gives the shares their tests."""
+    of_hazards = found.hazards.tests(design.terms) if found.hazards else []
+    for share, own in zip(shares, found.errors.tests, strict=True):
+        share.tests = [JointTest(**test._asdict()) for test in own]
+        share.hazard_tests = [JointTest(**test._asdict()) for agent, test in of_hazards if agent == share.name]
+    criteria = found.criteria._asdict() if found.criteria and np.isfinite(found.criteria).all() else {}
+    return Inference(
+        robust=settings.variance.is_sandwich,
+        sampling_weights=settings.variance.sampling_weights,
+        freedom=found.errors.freedom,
+        intercept=found.errors.intercept,
+        hazard_test=JointTest(**of_hazards[-1][1]._asdict()) if of_hazards else None,
+        **criteria,
+    )
 
 
 def _match(group: Group, owners: Sequence[Owner], holder: str, keys: Sequence[str]) -> tuple[dict[str, Sample], Linked]:
@@ -143,6 +170,16 @@ def _choose_alpha(
     group: Group, data: Dataset, features: Features, design: Design, folds: Indices
 ) -> tuple[float, Search]:
     """The one with the least mean loss on the held-out folds."""
+    if data.settings.parsed_loss()._estimates_dispersion:
+        chosen: list[tuple[float, Search]] = []
+
+        def choose(given: float) -> float:
+            pinned = replace(data, settings=data.settings.with_dispersion(given))
+            chosen.append(_choose_alpha(group, pinned, features, design, folds))
+            return group.train(design, data.settings, [chosen[-1][0]])[0][0]["dispersion"]
+
+        dispersion.search(design.truth, group, choose)
+        return chosen[-1]
     group.doing("choosing alpha")
     alphas, means, converged = group.search(data, features, design, folds)
     if means.min() == np.inf:

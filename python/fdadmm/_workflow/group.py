@@ -23,7 +23,9 @@ from fdadmm._files.storage import note
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Flags, Floats, Indices, listing, threads
 from fdadmm._problem.response import Response
-from fdadmm._stats import folds, inference
+from fdadmm._stats import folds, inference, wald
+from fdadmm._stats.hazards import Hazards
+from fdadmm._stats.likelihood import Criteria
 from fdadmm._workflow import estimable, linking
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.measures import measures
@@ -53,6 +55,8 @@ class Design:
     truth: Response
     #: When a fold is scored, this many of the first rows are those that it was trained on.
     trained: int = field(default=0, kw_only=True)
+    #: Each agent's columns of categories.
+    terms: Sequence[wald.Terms] = field(default=(), kw_only=True)
 
     def problems(self, settings: Settings, alphas: Any) -> list[Problem]:
         loss, stages = settings.parsed_loss(), settings.stages(self.blocks.layout, alphas)
@@ -67,12 +71,20 @@ class Design:
         return scores if compared is None else np.where(compared, scores.T, scores.T.clip(-_FARTHEST, _FARTHEST)).T
 
 
+class Inferred(NamedTuple):
+    """The standard errors, and what else the label holder can tell in its mode."""
+
+    errors: inference.Errors
+    criteria: Criteria | None = None
+    hazards: Hazards | None = None
+
+
 @dataclass(frozen=True)
 class Solved:
     """One outcome for each problem, the standard errors if they were asked for, and the measures on each design."""
 
     outcomes: "list[_Outcome]"
-    errors: inference.Errors | None
+    inferred: Inferred | None
     scores: list[dict[str, float]]
 
 
@@ -145,16 +157,16 @@ class Group(Exchange):
         if not settings.splits:
             return np.empty(0, np.intp)
         own = self.announce(self.draw_folds(data)).astype(np.intp)
-        units = np.unique(own) if settings.task == "survival" else own  # whole strata may leave a fold empty
-        if (settings.test_size and (own >= 0).all()) or np.count_nonzero(units >= 0) < settings.training_parts:
-            raise self._too_few_to_split(len(own))
+        # Whole strata or clusters may leave a fold empty.
+        units = np.unique(own) if settings.task == "survival" or settings.variance.cluster else own
+        if (settings.holds_out and (own >= 0).all()) or np.count_nonzero(units >= 0) < settings.training_parts:
+            raise self._too_few_to_split(len(own), settings)
         return own
 
-    def _too_few_to_split(self, rows: int) -> ValueError:
+    def _too_few_to_split(self, rows: int, settings: Settings) -> ValueError:
         self.doing("")
-        return ValueError(
-            f"{rows:,} matched rows are too few for this --test-size or --folds: change those, or match more"
-        )
+        what = "the clusters of the " * settings.variance.cluster + f"{rows:,} matched rows"
+        return ValueError(f"{what} are too few for this --test-size or --folds: change those, or match more")
 
     def tally(self, linked: Linked, rows: int, held_out: int) -> Tally:
         """Given the numbers of rows that the workflow has seen."""
@@ -229,10 +241,11 @@ class Group(Exchange):
         outcomes = [own[0] for own in self.train(designs[0], settings, [alpha])]
         self.require_usable(outcomes, settings)
         model = solutions(designs[0].blocks.layout, outcomes)
+        estimated, settings = "dispersion" in outcomes[0], settings.with_dispersion(outcomes[0].get("dispersion"))
         self.doing("computing the standard errors" if settings.inference else "scoring the fit")
-        errors = self.errors(designs[0], settings, model) if settings.inference else None
+        inferred = self.infer(designs[0], settings, model, estimated) if settings.inference else None
         self.doing("scoring the fit")
-        return Solved(outcomes, errors, [self.measures(own, settings, model) for own in designs])
+        return Solved(outcomes, inferred, [self.measures(own, settings, model) for own in designs])
 
     def require_usable(self, outcomes: "Sequence[_Outcome]", settings: Settings) -> None:
         if not all(np.isfinite(x).all() for outcome in outcomes for x in outcome["coef"]):
@@ -283,9 +296,20 @@ class Group(Exchange):
         scores = self.collect_scores(design.scores(model[0]) + model[1])
         return measures(settings.parsed_loss(), scores, design.truth, settings.classifying) if self.holds_labels else {}
 
-    def errors(self, design: Design, settings: Settings, model: Solution) -> inference.Errors:
-        (problem,), own = design.problems(settings, [0.0]), (model[0][0], model[1][0])
-        return inference.standard_errors(design.blocks, problem, settings.parsed_loss(), own, settings.robust, self)
+    def infer(self, design: Design, settings: Settings, model: Solution, estimated: bool = False) -> Inferred:
+        """`estimated` is whether the loss's dispersion was."""
+        (problem,), own, loss = design.problems(settings, [0.0]), (model[0][0], model[1][0]), settings.parsed_loss()
+        found = inference.Analysis(design.blocks, problem, loss, own, settings.variance, design.truth.clusters, self)
+        has_hazards = problem.is_cox and not (self.is_remote or settings.variance.sampling_weights)
+        hazards = Hazards(found, design.truth) if has_hazards else None
+        return Inferred(found.errors(design.terms), found.criteria(estimated), hazards)
+
+    def counts(self, design: Design, settings: Settings) -> tuple[int | None, int | None]:
+        """At the label holder, the events and the clusters among the rows that have weight."""
+        truth = design.truth if design.truth.weights is None else design.truth.take(design.truth.weights.nonzero()[0])
+        has_events = self.holds_labels and settings.task != "regression"
+        clusters = None if truth.clusters is None else len(np.unique(truth.clusters))
+        return int(truth.target.sum()) if has_events else None, clusters
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> Baseline | None:
         """A Cox model's."""

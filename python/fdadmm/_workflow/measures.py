@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from fdadmm import _core, losses
+from fdadmm._engine.dispersion import Counts
 from fdadmm._estimators.classifier import decisions, probabilities, winners
 from fdadmm._problem.checks import Floats
 from fdadmm._problem.response import Response
@@ -38,9 +39,12 @@ def of_sums(loss: losses.Loss, truth: Response, mean: float, squared: float) -> 
     y, weights, offset = truth.target, truth.weights, truth.shifted(np.zeros(len(truth.target)))
     if truth.follow_up:
         return {"partial_log_loss": mean, "empty_log_loss": np.float64(loss._total(offset, truth)) / truth.total}
-    if loss._power:
+    if loss._is_deviance:
         own = np.ones(len(y)) if weights is None else weights
-        level = logsumexp((1 - loss._power) * offset, b=own * y) - logsumexp((2 - loss._power) * offset, b=own)
+        if power := loss._power:
+            level = logsumexp((1 - power) * offset, b=own * y) - logsumexp((2 - power) * offset, b=own)
+        else:
+            level = Counts(truth).level(loss._parameters()["dispersion"]) if own @ y else np.nan
         least = own @ (y - xlogy(y, y)) if loss._power == 1 else 0.0
         deviance, null = (
             2 * np.float64(each - least) for each in (mean * truth.total, loss._total(offset + level, truth))

@@ -7,7 +7,7 @@ import polars as pl
 
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
-from fdadmm._stats import inference
+from fdadmm._stats import inference, wald
 from fdadmm._workflow import linking, predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, name_files, read_files
 from fdadmm._workflow.follow_up import baseline_of
@@ -22,9 +22,20 @@ class Model:
     """
 
     _split: pl.DataFrame | None = None
+    _residuals: pl.DataFrame | None = None
 
-    def __init__(self, record: stored.Stored, split: pl.DataFrame | None = None) -> None:
-        self._stored, self._split = record, split
+    def __init__(
+        self, record: stored.Stored, split: pl.DataFrame | None = None, residuals: pl.DataFrame | None = None
+    ) -> None:
+        self._stored, self._split, self._residuals = record, split, residuals
+
+    @property
+    def hazard_residuals(self) -> pl.DataFrame | None:
+        """After a Cox fit to files with ``inference``: see :meth:`fdadmm.FeaturePartitionedCox.hazard_residuals`.
+
+        They are not saved.
+        """
+        return self._residuals
 
     @property
     def folds(self) -> pl.DataFrame | None:
@@ -88,7 +99,28 @@ class Model:
                 own = zip(each.labels, each.coefficients, each.errors or (), strict=True)
                 rows += [((share.name, label), values[0], error) for label, values, error in own]
         labels, coefficients, errors = ([row[at] for row in rows] for at in range(3))
-        return inference.table(labels, coefficients, errors, record.inference.freedom, level)
+        return inference.table(labels, coefficients, errors, record.inference.freedom, level, record.task == "survival")
+
+    def _tests(self) -> dict[str, Any]:
+        """The part of the summary that comes with the standard errors."""
+        found, shares = self._stored.inference, self._stored.agents
+
+        def rows(tests: list[tuple[Any, stored.JointTest]], freedom: float | None = None) -> Any:
+            own = [(agent, wald.Test(test.feature, test.df, test.statistic)) for agent, test in tests]
+            return wald.table(own, freedom).to_dicts() if own else None
+
+        of_hazards: list[Any] = [(share.name, own) for share in shares for own in share.hazard_tests]
+        freedom = found.freedom if found and not found.robust else None
+        return {
+            "inference": found and self.inference().fill_nan(None).to_dicts(),
+            "robust": bool(found and found.robust),
+            "sampling_weights": bool(found and found.sampling_weights),
+            "tests": rows([(share.name, own) for share in shares for own in share.tests], freedom),
+            "proportional_hazards": rows([*of_hazards, (None, found.hazard_test)])
+            if found and found.hazard_test
+            else None,
+            **{name: getattr(found, name, None) for name in ("log_likelihood", "aic", "bic")},
+        }
 
     def summary(self) -> dict[str, Any]:
         """Return what ``--json`` prints: the settings, the rows, the rounds, the scores and the coefficients."""
@@ -105,6 +137,9 @@ class Model:
                 "converged",
                 "scores",
                 "rows_held_out",
+                "events",
+                "clusters",
+                "dispersion",
             }
         )
         rows: dict[str, Any] = {
@@ -127,8 +162,7 @@ class Model:
             if feature.kind == "category" and (level := feature.reference or feature.baseline):
                 references.setdefault(agent, {})[feature.column] = level
         fields["cv"] = record.search and record.search.model_dump(exclude={"converged"})
-        fields["inference"] = record.inference and self.inference().fill_nan(None).to_dicts()
-        fields["robust"] = bool(record.inference and record.inference.robust)
+        fields |= self._tests()
         fields |= {role: own.column for role, own in record.extras.items()}
         fields["ratios"] = ratios.describe(record, fields["inference"])
         rows |= {"imputed": imputed, "dates": dates, "pooled": pooled, "references": references}

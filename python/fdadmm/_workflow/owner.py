@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any, get_args
 
 import numpy as np
@@ -11,7 +12,7 @@ from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, count, flag, listing
-from fdadmm._workflow import follow_up
+from fdadmm._workflow import follow_up, grouping
 from fdadmm._workflow.agents import as_list, find_columns, for_each
 from fdadmm._workflow.categories import Rule
 from fdadmm._workflow.labels import Labels
@@ -22,6 +23,8 @@ from fdadmm._workflow.target import Extras, Target
 
 #: The columns in which a last row of sums is looked for.
 _MOST_SUMMED = 6
+#: The roles that one column may have together.
+_MAY_SHARE = ({"weight", "offset", "exposure"}, {"strata", "cluster"})
 _IMPUTE_OR_EXCLUDE = "use --missing impute or --exclude"
 
 
@@ -30,10 +33,14 @@ def require_policy(missing: Any) -> None:
         raise ValueError(f"--missing must be one of {listing(get_args(Missing))}; got {missing!r}")
 
 
+def flag_of(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
+
+
 def find_extras(given: Mapping[str, Any], table: Table) -> dict[Extra, str]:
     """The label holder's columns that `given` names as weight, offset and so on."""
     roles = (role for role in get_args(Extra) if given[role] is not None)
-    return {role: table.names.require(str(given[role]), f"--{role} must be beside the target") for role in roles}
+    return {role: table.names.require(str(given[role]), f"{flag_of(role)} must be beside the target") for role in roles}
 
 
 @dataclass(frozen=True)
@@ -108,10 +115,11 @@ class Owner:
             [*filter(None, [roles.target]), *roles.extras.values()],
             {*roles.categorical, *roles.keep_blank},
         )
-        if any([*roles.extras.values()].count(roles.extras[role]) > 1 for role in {*follow_up.ROLES} & {*roles.extras}):
-            raise ValueError(f"{table.source}: --event, --entry and --strata each need a column of their own")
+        for pair in combinations(roles.extras, 2):
+            if roles.extras[pair[0]] == roles.extras[pair[1]] and not any({*pair} <= own for own in _MAY_SHARE):
+                raise ValueError(f"{table.source}: {' and '.join(map(flag_of, pair))} each need a column of their own")
         if roles.target in roles.extras.values():
-            flag = next(f"--{role}" for role, column in roles.extras.items() if column == roles.target)
+            flag = next(flag_of(role) for role, column in roles.extras.items() if column == roles.target)
             raise ValueError(
                 f"{table.source}: the target {roles.target!r} cannot be a weight or the like too: see {flag}"
             )
@@ -123,6 +131,7 @@ class Owner:
             is_text = task == "classification" or (task is None and roles.target in forced)
             wanted[roles.target] = "text" if is_text else "number" if task else "any"
         wanted |= {column: follow_up.ROLES.get(role, "number") for role, column in roles.extras.items()}
+        wanted |= {roles.extras[role]: "text" for role in grouping.ROLES if role in roles.extras}
         found, problems = columns.interpret(table, wanted)
         numeric = [column for column in found.values() if isinstance(column, Numbers)][:_MOST_SUMMED]
         if summaries.ends_in_sums(column.of(table) for column in numeric):
@@ -145,7 +154,10 @@ class Owner:
         study = follow_up.Study.read(studied, roles.event_values) if "event" in studied else None
         problems += study.coding_problems(table) if study else ()
         extras = {role: (n, column) for role, (n, column) in given.items() if isinstance(column, Numbers)}
-        target = Target(roles.target, kept[roles.target], Extras(extras), study) if roles.target in kept else None
+        groups = grouping.Grouping({role: own for role, (_, own) in given.items() if isinstance(own, Labels)})
+        target = None
+        if roles.target in kept:
+            target = Target(roles.target, kept[roles.target], Extras(extras), groups, study)
         table = replace(table, problems=[*table.problems, *problems])
         features = {name: column for name, column in found.items() if name not in special}
         return cls(name, len(table), table, features, rules, unused, target, missing, roles)
@@ -168,6 +180,7 @@ class Owner:
         if self.target:
             yield self.target.gaps(self.table)
             yield from self.target.extras.gaps(self.table)
+            yield from self.target.grouping.gaps(self.table)
             yield from self.target.study.gaps(self.table) if self.target.study else ()
 
     def problems(self, sample: Sample) -> list[str]:

@@ -45,9 +45,9 @@ def describe(record: Stored, inference: Sequence[Mapping[str, Any]] | None) -> d
             of = f"the class {classes[1]!r} against {classes[0]!r}"
     elif record.task == "survival":
         kind, of = "hazard ratio", repr(record.extras["event"].column) if record.target else "the event"
-    elif loss._power and record.task == "regression":
+    elif loss._is_deviance and record.task == "regression":
         kind, of = (
-            "rate ratio" if loss._power == 1 else "mean ratio",
+            "rate ratio" if loss._power in (1, None) else "mean ratio",
             repr(record.target) if record.target else "the target",
         )
     else:

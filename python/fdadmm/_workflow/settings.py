@@ -1,7 +1,7 @@
 """The model that is to be fitted, whether keywords or `network.toml` state it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from fdadmm._engine.options import TOL
 from fdadmm._problem import checks
 from fdadmm._problem.partition import Layout
 from fdadmm._stats.inference import require_free
+from fdadmm._stats.variance import Variance
 from fdadmm._workflow import recipes
 from fdadmm._workflow.stored import Task
 
@@ -48,9 +49,11 @@ class Settings:
     folds: int
     test_size: float | None
     inference: bool
-    robust: bool
+    #: Its `cluster` also keeps those whole in folds and in the held-out rows.
+    variance: Variance
     #: Which of task, loss and alpha the user has left open.
     defaulted: frozenset[str]
+    has_test_column: bool = False
 
     @classmethod
     def read(cls, task: Task, penalty: Mapping[str, str | None], given: Mapping[str, Any]) -> "Settings":
@@ -72,7 +75,7 @@ class Settings:
             folds=checks.count("--folds", own.get("folds", FOLDS), 2),
             test_size=checks.number("--test-size", own["test_size"], 0, 1, strict=True) if "test_size" in own else None,
             inference=checks.flag("--inference", own["inference"]) or robust,
-            robust=robust,
+            variance=Variance(robust, checks.flag("--sampling-weights", own["sampling_weights"]), own["cluster"]),
             defaulted=frozenset(name for name in ("task", "loss", "alpha") if given.get(name) is None),
         )
         settings._check()
@@ -99,7 +102,22 @@ class Settings:
     @property
     def splits(self) -> bool:
         """Whether there are folds, or rows to hold out."""
-        return bool(self.test_size) or self.alpha == "cv"
+        return self.holds_out or self.alpha == "cv"
+
+    @property
+    def holds_out(self) -> bool:
+        return bool(self.test_size) or self.has_test_column
+
+    def given_columns(self, roles: Container[str]) -> "Settings":
+        """Check them against the label holder's columns that have a role."""
+        if self.variance.sampling_weights and "weight" not in roles:
+            raise ValueError("--sampling-weights describes the weights, and there are none: give --weight")
+        if self.test_size and "test_column" in roles:
+            raise ValueError("--test-column and --test-size both say which rows are held out: keep one")
+        return replace(self, has_test_column="test_column" in roles)
+
+    def with_dispersion(self, dispersion: float | None) -> "Settings":
+        return self if dispersion is None else replace(self, loss=f"negative_binomial({dispersion!r})")
 
     @property
     def training_parts(self) -> int:

@@ -17,7 +17,7 @@ VERSION = 4
 LARGEST_MODEL = 256 << 20
 Missing = Literal["error", "drop", "impute"]
 Task = Literal["regression", "classification", "survival"]
-Extra = Literal["weight", "offset", "exposure", "event", "entry", "strata"]
+Extra = Literal["weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column"]
 #: How pydantic names one of a key's types, and what TOML and JSON write without quotes.
 _ALTERNATIVE = re.compile(r"bool|constrained-\w+|(literal|dict)\[.*")
 _BARE = re.compile(r"true|false|[-+]?[0-9][0-9_.]*([eE][-+]?[0-9]+)?")
@@ -136,6 +136,14 @@ class Matching(Record):
     false_pairs: int
 
 
+class JointTest(Record):
+    #: None stands for all columns.
+    feature: str | None
+    df: Annotated[int, Field(ge=1)]
+    #: It has the χ² distribution.
+    statistic: float | None
+
+
 class Share(Record):
     """One agent's part of a model."""
 
@@ -147,6 +155,9 @@ class Share(Record):
     dropped: list[str] = Field(default_factory=list)
     match: MatchColumns | None = None
     features: list[Feature]
+    #: With standard errors: Wald's tests, and on files those of proportional hazards.
+    tests: list[JointTest] = Field(default_factory=list)
+    hazard_tests: list[JointTest] = Field(default_factory=list)
 
 
 class ExtraColumn(Record):
@@ -165,11 +176,19 @@ class Search(Record):
 
 
 class Inference(Record):
+    #: Whether the errors are a sandwich of any kind.
     robust: bool
+    sampling_weights: bool = False
     #: Those of Student's t, or None for the normal distribution.
     freedom: Annotated[float, Field(gt=0)] | None
     #: Its standard error, or 0 where there is no intercept.
     intercept: float
+    #: At the label holder, outside the sealed mode.
+    log_likelihood: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+    #: That of all agents' columns.
+    hazard_test: JointTest | None = None
 
 
 class Hazard(Record):
@@ -206,6 +225,11 @@ class Stored(Record):
     rows_held_out: int = 0
     #: Set if a person may have several of the rows.
     people: int | None = None
+    #: Among the training rows that have weight, where they are known.
+    events: int | None = None
+    clusters: int | None = None
+    #: That of the negative binomial loss.
+    dispersion: Annotated[float, Field(ge=0)] | None = None
     matching: Matching | None = None
     #: Whether no party has learned which rows matched.
     is_hidden: bool = False

@@ -14,6 +14,7 @@ from fdadmm._problem.checks import Floats, listing
 from fdadmm._problem.response import Response
 from fdadmm._workflow import categories, oddities
 from fdadmm._workflow.follow_up import IS_MISSING, Study
+from fdadmm._workflow.grouping import Grouping
 from fdadmm._workflow.labels import Labels
 from fdadmm._workflow.stored import Extra, ExtraColumn
 
@@ -84,11 +85,13 @@ class Target:
     #: Labels are classes.
     column: Numbers | Labels
     extras: Extras
+    grouping: Grouping
     #: Set if the column is the time to an event.
     study: Study | None = None
 
     def extra_columns(self, agent: str) -> dict[Extra, ExtraColumn]:
-        found = {**self.extras.found, **(self.study.found if self.study else {})}.items()
+        groups = {role: (own.name, own) for role, own in self.grouping.found.items()}
+        found = {**self.extras.found, **(self.study.found if self.study else {}), **groups}.items()
         marks = {role: own.convention.decimal for role, (_, own) in found if isinstance(own, Numbers)}
         return {role: ExtraColumn(agent=agent, column=name, decimal=marks.get(role)) for role, (name, _) in found}
 
@@ -99,6 +102,7 @@ class Target:
     def problems(self, table: Table) -> Iterator[str]:
         own = self.column
         yield from self.extras.problems(table)
+        yield from self.grouping.problems(table)
         if (gaps := self.gaps(table)).any():
             hint = ". With --categorical it is a class" * isinstance(own, Labels)
             yield table.fault(self.name, gaps, IS_MISSING + hint)
@@ -117,6 +121,7 @@ class Target:
             else:
                 yield from oddities.in_role(table.source, name, own, own.of(table))
         yield from self.study.oddities(table) if self.study else ()
+        yield from self.grouping.oddities(table)
 
     def values(self, table: Table) -> tuple[Response, list[str] | None]:
         """The targets, the events or, for classes, each row's position in the list of classes."""
@@ -125,6 +130,5 @@ class Target:
         else:
             y = self.column.codes(table, classes := _classes(table, self.column)[0]).astype(np.float64)
         weights, offset = self.extras.weights(table), self.extras.offset(table)
-        if self.study:
-            return Response(self.study.events(table), weights, offset, 1, self.study.follow_up(table, y)), None
-        return Response(np.array(y), weights, offset), classes
+        y, follow_up = (self.study.events(table), self.study.follow_up(table, y)) if self.study else (np.array(y), None)
+        return Response(y, weights, offset, follow_up=follow_up, clusters=self.grouping.clusters(table)), classes

@@ -43,6 +43,8 @@ pub struct Risks {
     factors: Vec<f64>,
     weighted: Vec<f64>,
     bends: OnceLock<Bends>,
+    /// For each node, what its time's term of the loss is multiplied by. It is empty if all are 1.
+    stresses: Vec<f64>,
     /// Each row's expected number of events. That less its event is its slope, and it is the diagonal part of its curvature.
     pub expected: Vec<f64>,
 }
@@ -59,11 +61,30 @@ fn update<T: Copy>(values: &mut [f64], others: &[T], change: impl Fn(f64, T) -> 
 impl Risks {
     /// It reads only the scores of the rows that are in some set.
     pub fn new(sets: &Arc<RiskSets>, scores: &[f64]) -> Self {
+        Self::stressed(sets, scores, None)
+    }
+
+    /// The same with each time's term multiplied by the number that `factors` has for its events. Only [`Self::expected`] and
+    /// [`Self::curve`] are then of use.
+    pub fn stressed(sets: &Arc<RiskSets>, scores: &[f64], factors: Option<&[f64]>) -> Self {
         let mut risks = Self::narrow(sets, scores).unwrap_or_else(|| Self::wide(sets, scores));
+        if let Some(factors) = factors {
+            let mut stresses = vec![0.0; risks.totals.len()];
+            for time in &sets.times {
+                sets.events_at(time).for_each(|m| stresses[risks.node(time.place)] = factors[m]);
+            }
+            sets.ties.iter().map(|tie| risks.node(tie.place)).for_each(|node| stresses[node - 1] = stresses[node]);
+            risks.stresses = stresses;
+        }
         let mut expected = vec![0.0; scores.len()];
-        risks.forest.spread(risks.rates(), &risks.factors, &risks.links, &mut expected);
+        risks.forest.spread(risks.stress(risks.rates()), &risks.factors, &risks.links, &mut expected);
         risks.expected = expected;
         risks
+    }
+
+    fn stress(&self, mut values: Vec<f64>) -> Vec<f64> {
+        values.iter_mut().zip(&self.stresses).for_each(|(value, stress)| *value *= stress);
+        values
     }
 
     /// Counts from a single top, if that loses few digits.
@@ -116,7 +137,8 @@ impl Risks {
         let weighted: Vec<f64> = forest.weights.iter().zip(&factors).map(|(weight, factor)| weight * factor).collect();
         let totals = forest.sums(if weighted.is_empty() { &factors } else { &weighted }, |_, mass| mass, &links);
         let (sets, forest) = (sets.clone(), forest.clone());
-        Self { sets, forest, tops, links, totals, factors, weighted, bends: OnceLock::new(), expected: Vec::new() }
+        let (bends, stresses, expected) = Default::default();
+        Self { sets, forest, tops, links, totals, factors, weighted, bends, stresses, expected }
     }
 
     /// For each hook, `±weight · exp(p − top)`.
@@ -243,7 +265,7 @@ impl Risks {
             sums[node - 1] -= rest;
             sums[node] -= all;
         }
-        self.forest.spread(sums, &self.factors, &self.links, out);
+        self.forest.spread(self.stress(sums), &self.factors, &self.links, out);
     }
 
     /// Writes by how much each event's `value` exceeds its mean over the risk set. Other rows are left as they are.

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use futures_util::join;
 
-use super::{Accuracy, Base, Information, Loss, Scale, Slopes, Term, Value, logarithm};
+use super::{Accuracy, Base, Information, Loss, Scale, Scores, Slopes, Term, Value, logarithm};
 use crate::block::chunks;
 use crate::error::Result;
 use crate::loss::SAME_TIME;
@@ -99,6 +99,8 @@ pub(super) struct Cox<'a> {
     exponents: Lazy<'a, Shared>,
     /// 1 for each row with an event. For any other, 1 stands in for the sum.
     events: Lazy<'a, Shared>,
+    /// Each event's own weight, which differs from its share if it ties.
+    weights: Vec<f64>,
 }
 
 /// Each row's risk, and for each event the reciprocal of its set's sum.
@@ -141,7 +143,7 @@ impl<'a> Cox<'a> {
             join!(mask(0), mask(1), mask(2)).into()
         });
         let order = lazy(async move { Rc::new(Running::new(rows.circuit, keys).await) });
-        Ok(Self { base, order, factors, exponents, events })
+        Ok(Self { base, order, factors, exponents, events, weights: response.each(own).collect() })
     }
 
     /// See [`Running::sums`].
@@ -231,6 +233,57 @@ impl<'a> Cox<'a> {
         }
         sum.shifted(-rows.exponent)
     }
+
+    /// For each event, the sum over the events of its tie.
+    async fn over_ties(&self, values: &Shared) -> Shared {
+        let [sums] = self.order.clone().await.sums(values, [(0, 0), (0, 0), (0, -1), (0, 1)], [0]).await;
+        sums
+    }
+
+    /// Each row's weighted score residual, column after column. A row adds its expected events and subtracts its own, each
+    /// times the distance of its value from the mean of that event's risk set.
+    async fn residuals(&self, risks: Lazy<'_, Risks>, expected: Lazy<'_, Shared>) -> Shared {
+        let (rows, weights) = (self.base.rows, self.base.picked(self.weights.iter().copied()));
+        let (Risks { risks, reciprocals, .. }, [shares, _, fractions], weights, expected, table) =
+            join!(risks, self.factors.clone(), weights, expected, rows.table.clone());
+        let in_tie = async {
+            let sums = self.over_ties(&shares.shares).await - self.events.clone().await + 1 + power_of_two(-36);
+            weights.times(&sums.power(-37..32, Function::Reciprocal).await).await.mask().await
+        };
+        let rates = async {
+            let whole = reciprocals.times(&shares).mask().await;
+            let early = whole.times(&fractions);
+            join!(async { (&whole.shares - &early).mask().await }, early.mask())
+        };
+        let slopes = &expected - &weights;
+        let (in_tie, (late, early), risks, slopes) =
+            join!(in_tie, rates, risks.mask_exactly(PLACES, WIDEST), slopes.mask_exactly(PLACES, WIDEST));
+        let mut all = Vec::new();
+        for columns in chunks(0..rows.columns.size, (CELLS_AT_ONCE / rows.count).max(1)) {
+            let [whole, rest] = self.over_sets(&table.weighted(&risks, columns.clone())).await;
+            let (whole, rest) = join!(whole.mask(), rest.mask());
+            // Each event's share times the mean of its set.
+            let means = (whole.times(&late) + rest.times(&early)).mask().await;
+            let at_risk = async {
+                let hazards = means.times(&reciprocals).mask().await;
+                let (count, early) = (rows.count, hazards.times(&fractions));
+                let late = &hazards.shares - &early;
+                let pairs = chunks(0..late.len(), count).flat_map(|run| [late.slice(run.clone()), early.slice(run)]);
+                let both = Shared::concat(&pairs.collect::<Vec<_>>());
+                let [joins, exits] = self.running(&both, [(0, 0), (0, 0), (0, 1), (1, 1)], [0, 1]).await;
+                (exits - joins).mask().await.times(&risks)
+            };
+            let (at_risk, own) = join!(at_risk, async { self.over_ties(&means.shares).await.mask().await });
+            all.push(table.weighted(&slopes, columns) - at_risk + own.times(&in_tie));
+        }
+        Shared::concat(&all)
+    }
+
+    async fn hessian(&self, risks: Lazy<'_, Risks>, expected: Lazy<'_, Shared>, accuracy: Accuracy) -> Shared {
+        let squares = async { self.base.rows.gram(&expected.await, 0, accuracy.is_precise()).await };
+        let (squares, means) = join!(squares, self.outer_means(risks, accuracy));
+        squares - means
+    }
 }
 
 impl Loss for Cox<'_> {
@@ -253,17 +306,16 @@ impl Loss for Cox<'_> {
             let (own, linear) = join!(async { rows.correlate(&expected.await).await }, base.linear.clone());
             own + linear
         });
-        let hessian = lazy(async move {
-            let squares = async { rows.gram(&expected.await, 0, accuracy.is_precise()).await };
-            let (squares, means) = join!(squares, self.outer_means(risks, accuracy));
-            squares - means
-        });
-        Term::smooth(value, gradient, hessian)
+        Term::smooth(value, gradient, lazy(self.hessian(risks, expected, accuracy)))
     }
 
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
-        let hessian = self.at(z, Accuracy::BEST, None).hessian;
-        (!is_robust)
-            .then(|| lazy(async { Rc::new(Information { hessian: hessian.await, slopes: None, pearson: None }) }))
+        let risks = lazy(self.risks(z, Accuracy::BEST));
+        let expected = lazy(self.expected(risks.clone(), Accuracy::BEST));
+        Some(lazy(async move {
+            let hessian = self.hessian(risks.clone(), expected.clone(), Accuracy::BEST).await;
+            let scores = if is_robust { Some(Scores::Residuals(self.residuals(risks, expected).await)) } else { None };
+            Rc::new(Information { hessian, scores, pearson: None })
+        }))
     }
 }

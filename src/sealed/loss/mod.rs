@@ -141,6 +141,9 @@ impl Scale {
             Family::Hinge | Family::SquaredHinge => Ok(Self::ONE),
             Family::Logistic => Ok(logistic::scale(response, has_intercept)),
             Family::Tweedie { power } => Ok(tweedie::scale(response, power, has_intercept)),
+            Family::NegativeBinomial { dispersion } => {
+                Ok(logistic::scale_of_counts(response, dispersion, has_intercept))
+            }
             Family::Cox { .. } => Ok(cox::scale(response)),
         }
     }
@@ -149,9 +152,17 @@ impl Scale {
 /// What standard errors are made of.
 pub(super) struct Information {
     pub hessian: Shared,
-    /// Each row's weighted slope, for robust errors. Otherwise Pearson's mean square, if the dispersion is unknown.
-    pub slopes: Option<Shared>,
+    /// They are there for a sandwich. Otherwise there is Pearson's mean square, if the dispersion is unknown.
+    pub scores: Option<Scores>,
     pub pearson: Option<Shared>,
+}
+
+/// Each row's weighted part of the gradient.
+pub(super) enum Scores {
+    /// It is the row's columns times this slope.
+    Slopes(Shared),
+    /// It is given, column after column.
+    Residuals(Shared),
 }
 
 pub(super) trait Loss {
@@ -211,6 +222,7 @@ pub(super) fn new<'a>(rows: &'a Rows<'a>, response: &'a Response, scale: Scale) 
         }
         Family::SquaredHinge => Box::new(squared_hinge::SquaredHinge::new(base)?),
         Family::Logistic => Box::new(logistic::Logistic::new(base)?),
+        Family::NegativeBinomial { dispersion } => Box::new(logistic::Logistic::of_counts(base, dispersion)?),
         Family::Tweedie { power } => Box::new(tweedie::Tweedie::new(base, power)?),
         Family::Cox { is_efron } => Box::new(cox::Cox::new(base, is_efron)?),
     })

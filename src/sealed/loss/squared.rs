@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use futures_util::join;
 
-use super::{Accuracy, Base, Information, LONGEST, Loss, Scale, Slopes, Term, Value};
+use super::{Accuracy, Base, Information, LONGEST, Loss, Scale, Scores, Slopes, Term, Value};
 use crate::error::Result;
 use crate::mpc::{Lazy, Masked, Shared, Table, WIDEST, lazy, lazy_with, power_of_two, triangle};
 use crate::sealed::Response;
@@ -87,10 +87,10 @@ impl Loss for Squared<'_> {
 
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
         Some(lazy(async move {
-            let mut found = Information { hessian: self.hessian.clone().await, slopes: None, pearson: None };
+            let mut found = Information { hessian: self.hessian.clone().await, scores: None, pearson: None };
             if is_robust {
                 let errors = self.base.rows.scores(z).await - self.base.picked(self.targets.iter().copied()).await;
-                found.slopes = Some(self.base.weigh(errors).await);
+                found.scores = Some(Scores::Slopes(self.base.weigh(errors).await));
             } else {
                 found.pearson = Some(self.exact(z, Accuracy::BEST).await.rounded.shifted(1));
             }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use futures_util::future::join_all;
 
-use super::{Accuracy, Base, Information, Loss, Scale, Slopes, Term, logarithm};
+use super::{Accuracy, Base, Information, Loss, Scale, Scores, Slopes, Term, logarithm};
 use crate::error::Result;
 use crate::mpc::{Lazy, MOST_DIGITS, Masked, PLACES, Shared, lazy, lazy_with, power_of_two};
 use crate::sealed::Response;
@@ -102,13 +102,13 @@ impl Loss for Tweedie<'_> {
             let (terms, _) = self.exponentials(&scores, MOST_DIGITS).await;
             let linear = self.slopes.clone().await;
             let slopes = combined(&terms, f64::signum) + &linear;
+            let expected = if self.power < 2.0 { &terms[0].1 } else { &linear };
+            let is_observed = is_robust && !rows.columns.task.has_sampling_weights;
+            let curvatures = if is_observed { combined(&terms, f64::abs) } else { expected.clone() };
+            let mut found = Information { hessian: rows.gram(&curvatures, 0, true).await, scores: None, pearson: None };
             if is_robust {
-                let hessian = rows.gram(&combined(&terms, f64::abs), 0, true).await;
-                return Rc::new(Information { hessian, slopes: Some(slopes), pearson: None });
-            }
-            let hessian = rows.gram(if self.power < 2.0 { &terms[0].1 } else { &linear }, 0, true).await;
-            let mut found = Information { hessian, slopes: None, pearson: None };
-            if self.power > 1.0 {
+                found.scores = Some(Scores::Slopes(slopes));
+            } else if self.power > 1.0 {
                 let log =
                     |m: usize| logarithm(response.targets[m] * f64::from(response.weights[m] > 0.0)) - self.shifts[m];
                 let (ratios, _) = (base.picked_logs(response.each(log)).await - scores).exp(MOST_DIGITS).await;

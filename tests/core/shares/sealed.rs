@@ -66,6 +66,9 @@ impl Study {
             has_offset: false,
             has_class_weights: false,
             has_errors: false,
+            has_sampling_weights: false,
+            has_clusters: false,
+            least_held_out: 0,
             is_robust: false,
             tol: if family == MEDIAN { 1e-8 } else { 1e-7 },
             most_steps: 200,
@@ -88,7 +91,7 @@ impl Study {
     }
 
     pub fn fit(&self, circuit: &Circuit, alpha: f64) -> Result<Fit> {
-        sealed::fit(circuit, &self.task, &self.data(circuit), None, alpha, &AtomicUsize::new(0))
+        sealed::fit(circuit, &self.task, &self.data(circuit), None, alpha, &[], &AtomicUsize::new(0))
     }
 
     fn fitted(&self, alpha: f64) -> Run<Fit> {

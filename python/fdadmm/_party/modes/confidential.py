@@ -5,6 +5,7 @@ their coefficients.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, get_args
@@ -27,9 +28,10 @@ from fdadmm._party.modes.moments import Cancelling, Moments
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.partition import Layout
+from fdadmm._stats import wald
 from fdadmm._stats.inference import Errors
 from fdadmm._workflow.dataset import Dataset, Features
-from fdadmm._workflow.group import EPS, GRID, Design, Group, Solution
+from fdadmm._workflow.group import EPS, GRID, Design, Group, Inferred, Solution
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.measures import empty_log_loss
 from fdadmm._workflow.settings import Settings
@@ -315,15 +317,27 @@ class ConfidentialGroup(PartyGroup):
     def _solution(self, moments: Moments) -> Solution:
         return solutions(moments.layout, [own[0] for own in self._whole])
 
-    def errors(self, design: Design, settings: Settings, model: Solution) -> Errors:
-        moments, spreads = self._moments(design), np.zeros(design.blocks.layout.width)
+    def infer(self, design: Design, settings: Settings, model: Solution, estimated: bool = False) -> Inferred:
+        """Each party tells the label holder which of its columns are one term, and gets its errors and its tests."""
+        moments, width, (terms,) = self._moments(design), self._widths[self.index], design.terms
         self.doing("computing the standard errors, for which no columns may depend on each other")
-        whole = self._local.errors(moments.stand_in(), settings, self._solution(moments)) if moments else None
-        freedom, *own = self._scatter(
-            moments and moments.layout, whole.coefficients if whole else None, [(whole and whole.freedom) or 0.0]
-        )
-        spreads[: len(own)] = own
-        return Errors(spreads, whole.intercept if whole else 0.0, float(freedom))
+        numbers, first = np.zeros(sum(self._widths)), sum(self._widths[: self.index])
+        numbers[first : first + width] = wald.numbered(terms, width)
+        parts = np.split(self.collect(numbers), np.cumsum(self._widths)[:-1])
+        whole, sent = None, list[list[float]]()
+        if moments:
+            each = [{str(at): np.flatnonzero(own == at).tolist() for at in set(own)} for own in parts]
+            whole = self._local.infer(replace(moments.stand_in(), terms=each), settings, self._solution(moments))
+            spreads = moments.layout.split(whole.errors.coefficients)
+            for own, errors, tests in zip(parts, spreads, whole.errors.tests, strict=True):
+                found = {test.feature: -1.0 if test.statistic is None else test.statistic for test in tests}
+                statistics = [*(found[str(at)] for at in own), found.get(None, -1.0)]
+                sent.append([whole.errors.freedom or 0.0, *errors[: len(own)], *statistics])
+        (freedom,), errors, told = np.split(self._shares.scatter(sent, 2 * width + 2), [1, 1 + width])
+        tests = wald.listed(terms, np.where(told < 0, np.nan, told).tolist())
+        level = whole.errors.intercept if whole else 0.0
+        mine = Errors(errors if width else np.zeros(1), level, float(freedom), [tests])
+        return Inferred(mine, whole.criteria if whole else None)
 
     def collect_scores(self, scores: Floats) -> Floats:
         raise AssertionError("a confidential fit never sums the rows' scores")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fdadmm import losses
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._problem.response import Response
 from fdadmm._workflow.settings import Settings
@@ -21,6 +22,9 @@ def _sizes(settings: Settings, response: Response) -> tuple[float, float]:
     if loss._power:
         mean = float(np.average(y, weights=response.weights))
         return float(y.std()) * mean ** (1 - loss._power), mean ** (2 - loss._power)
+    if isinstance(loss, losses.NegativeBinomial):
+        damping = 1 / (1 + loss._dispersion * (mean := float(np.average(y, weights=response.weights))))
+        return float(y.std()) * damping, mean * damping
     errors = y - response.shifted(np.zeros(len(y)))
     spread = float(errors.std() if loss._power == 0 else np.abs(errors - np.median(errors)).mean()) or 1.0
     slope = spread if loss._power == 0 else min(spread, loss._parameters().get("delta", 0.0)) or 1.0

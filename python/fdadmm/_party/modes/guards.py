@@ -91,6 +91,12 @@ def standing_out(values: Floats) -> Flags:
     return np.asarray((values > usual + reach) | (values < usual - reach))
 
 
+def sides(values: Floats) -> list[Flags]:
+    """The rows of each value, if there are no more than two."""
+    found = [values == end for end in {values.min(), values.max()}]
+    return found if sum(map(np.count_nonzero, found)) == len(values) else []
+
+
 @dataclass(frozen=True)
 class Column:
     """A number column, a category or a class, on one set of rows."""

@@ -12,9 +12,9 @@ import numpy as np
 from fdadmm import _core
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import require_none
-from fdadmm._party.modes import guards, presence, sifting
+from fdadmm._party.modes import clusters, guards, presence, sifting
 from fdadmm._party.modes.sealed import SealedGroup, block_of, mean_square
-from fdadmm._party.modes.task import Inputs, Joining, Task
+from fdadmm._party.modes.task import ON_FLAGS, Inputs, Joining, Task
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._workflow import estimable, linking, measures
 from fdadmm._workflow.dataset import Dataset, Features
@@ -52,6 +52,7 @@ class HiddenGroup(SealedGroup):
         if max(own for at, own in enumerate(sizes) if at != self.index) > (most := session.config.max_ids):
             raise _core.PartyError(f"a party offers more than the {most:,} ids that max_ids allows at {session.name}")
         in_place = settings.task == "survival" or (any(repeats) and settings.splits)
+        in_place = in_place or settings.variance.cluster or settings.has_test_column
         terms = {"sizes": sizes, "least": max(minima), "is_in_place": in_place, "is_repeated": any(repeats)}
         self._terms = Joining(chances=plan.chances, distinct=plan.distinct, is_fixed=plan.is_fixed, **terms)
         rows, persons, counts = self._arranged(data)
@@ -68,8 +69,8 @@ class HiddenGroup(SealedGroup):
             counts = np.r_[(matched - held + np.arange(folds)) // folds, held]
         *own, self._held = map(int, self.announce(counts) if in_place else counts)
         self._folds = [count for count in own if count]
-        if (settings.test_size and not self._held) or len(self._folds) < min(2, settings.training_parts):
-            raise self._too_few_to_split(matched)
+        if (settings.holds_out and not self._held) or len(self._folds) < min(2, settings.training_parts):
+            raise self._too_few_to_split(matched, settings)
         self.doing("preparing its data")
         return np.empty(0, np.intp)
 
@@ -83,6 +84,11 @@ class HiddenGroup(SealedGroup):
             return rows, persons, np.zeros(parts + 1, np.intp)
         if self._terms.is_in_place and data.settings.splits:
             folds = np.resize(self.draw_folds(data), self._size) % (parts + 1)
+            if len(np.unique(persons[:count] * (parts + 1) + folds[:count])) > len(np.unique(persons[:count])):
+                raise ValueError(
+                    'under alignment = "hidden" all rows of an id must be in one fold, or all be held out, and '
+                    "--test-column or the clusters part them: give each id one value in those columns"
+                )
         by_id = self._own.ids.arg_sort().to_numpy()
         keys = self.session.sort_keys(self._own.ids.gather(by_id), len(by_id) + self._size - count)
         order = np.lexsort((np.r_[keys[np.argsort(by_id)[persons[:count]]], keys[len(by_id) :]], folds))
@@ -116,7 +122,9 @@ class HiddenGroup(SealedGroup):
         self._sieve = sieve = sifting.Sieve(data, trained * people // rows, facing, limits)
         if self.holds_labels:
             require_none(list(dict.fromkeys(presence.problems(data, None, facing, limits))))
-        blank = data.design({owner.name: []}, None)
+        blank, further = data.design({owner.name: []}, None), {"thin columns": self._presence} if has_presence else {}
+        if data.settings.variance.cluster and limits.min_count > 1:
+            further["confined columns"] = clusters.labels(data.truth)
 
         def fail(counted: Sequence[sifting.Flag], others: Sequence[sifting.Flag]) -> list[bool]:
             least = [float(flag.least) for flag in counted]
@@ -124,14 +132,12 @@ class HiddenGroup(SealedGroup):
                 return []
             found = self._check("scarce columns", blank, data.settings, sieve.block(counted), least)
             found += [False] * len(others)
-            if has_presence:
-                thin = self._check(
-                    "thin columns", blank, data.settings, sieve.block([*counted, *others]), self._presence
-                )
-                found = [first or second for first, second in zip(found, thin, strict=True)]
+            for action, by_row in further.items():
+                own = self._check(action, blank, data.settings, sieve.block([*counted, *others]), by_row)
+                found = [first or second for first, second in zip(found, own, strict=True)]
             return list(found)
 
-        own = sieve.sifted(own, self._presence, has_presence, fail)
+        own = sieve.sifted(own, self._presence, bool(further), fail)
         if shortage := guards.shortage({"the training set": sieve.people}, guards.width_of(own) + 1, limits.min_count):
             raise ValueError(shortage)
         self.session.meet()
@@ -188,8 +194,12 @@ class HiddenGroup(SealedGroup):
             "is_weighted": task.is_weighted or terms.is_in_place,
             "joined": sum(terms.sizes) // len(terms.sizes) + terms.is_in_place * self._join.counts[2],
         }
-        self._opened = None if action in ("scarce columns", "thin columns") else design
+        self._opened = None if action in ON_FLAGS else design
         return task.model_copy(update=own)
+
+    def counts(self, design: Design, settings: Settings) -> tuple[None, None]:
+        """No party knows them for the matched rows."""
+        return None, None
 
     def _total(self, design: Design, task: Task) -> float | None:
         return None if task.is_weighted else task.rows[0]
@@ -201,6 +211,6 @@ class HiddenGroup(SealedGroup):
             return {name: sums.get(name, np.nan) for name in ("auc", "log_loss", "accuracy")}
         if settings.task == "survival":
             return {"partial_log_loss": sums["mean_loss"]}
-        if loss._power:
+        if loss._is_deviance:
             return {"mean_deviance": 2 * sums["mean_loss"]}
         return measures.of_errors(loss, sums["mean_loss"], mean_square(loss, sums), sums.get("variance", np.nan))

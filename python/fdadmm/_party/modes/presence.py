@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
 from fdadmm import _core, losses
+from fdadmm._engine.dispersion import Counts
 from fdadmm._party.config import Guards
 from fdadmm._party.modes import guards
 from fdadmm._problem.checks import Floats, Indices
@@ -53,6 +54,11 @@ def _slopes(loss: losses.Loss, response: Response, has_level: bool) -> tuple[Flo
     if loss._of_margins:
         short = np.maximum(0, 1 - y * offset)
         return weights * y * (short > 0 if loss._kinked else short), weights * (short > 0)
+    if isinstance(loss, losses.NegativeBinomial):
+        level = Counts(response).level(loss._dispersion) if has_level and weights @ y else 0.0
+        means = np.exp(np.minimum(offset + level, 300))
+        weights = weights / (1 + loss._dispersion * means)
+        return (slopes := weights * (means - y)), np.abs(slopes) + weights * means
     if loss._power:
         rates = np.array([[2 - loss._power], [1 - loss._power]])
         with np.errstate(divide="ignore"):

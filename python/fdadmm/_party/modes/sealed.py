@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,18 +16,19 @@ from fdadmm._engine.results import Path, bare_outcome
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
 from fdadmm._party.config import Guards
-from fdadmm._party.modes import effort, grid, guards, presence
+from fdadmm._party.modes import clusters, effort, grid, guards, presence
 from fdadmm._party.modes.group import PartyGroup
-from fdadmm._party.modes.task import FLAGS_PER_COLUMN, MOST_STEPS, Inputs, Task
+from fdadmm._party.modes.task import FLAGS_PER_COLUMN, MOST_STEPS, ON_FLAGS, Inputs, Task
 from fdadmm._party.session import Session
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import FollowUp
+from fdadmm._stats import wald
 from fdadmm._stats.inference import Errors
+from fdadmm._stats.variance import require_clusters
 from fdadmm._workflow import measures
 from fdadmm._workflow.dataset import Dataset, Features
-from fdadmm._workflow.group import Design, Solved
+from fdadmm._workflow.group import Design, Inferred, Solved
 from fdadmm._workflow.linking import Linked
-from fdadmm._workflow.recipes import parse_loss
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Feature, Number
 
@@ -82,6 +84,11 @@ class SealedGroup(PartyGroup):
             return np.zeros(len(data.ids), np.intp)
         if grid.has_thin_risk_sets(data.settings, data.truth, folds := data.draw_folds(self.session.secret, False)):
             note("each fold has too few rows at risk of its events to choose alpha: use fewer folds, or give an alpha")
+        if data.settings.variance.cluster and not self.session.config.is_hidden:
+            note(
+                "the other parties learn which rows share a fold or are held out, and so something about the clusters: "
+                'alignment = "hidden" prevents that'
+            )
         return folds
 
     def shared_weights(self, weights: Floats) -> None:
@@ -106,7 +113,7 @@ class SealedGroup(PartyGroup):
 
     def _rounded(self, facing: guards.Facing, settings: Settings, rows: int) -> guards.Facing:
         step = _core.Sealed.step(settings.parsed_loss()._named(), self._limits.round_answer, rows, facing.total)
-        return replace(facing, step=step, numbers=1 + settings.robust)
+        return replace(facing, step=step, numbers=1 + (settings.inference and settings.variance.is_sandwich))
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices) -> Features:
         name, sets, limits = self.session.name, guards.fitted_rows(train), self._agree_on_limits()
@@ -118,6 +125,8 @@ class SealedGroup(PartyGroup):
             problems += dict.fromkeys(presence.problems(data, train, facing, limits))
         require_none(problems)
         own = self._without_thin(data, own, train) if limits.min_count > 1 else own
+        if data.settings.variance.cluster and limits.min_count > 1:
+            own = self._without_confined(data, own, train)
         guards.note_dropped(data.samples[name].table.source, learned, own)
         self.session.meet()
         return {name: own}
@@ -141,6 +150,13 @@ class SealedGroup(PartyGroup):
             )
         return kept
 
+    def _without_confined(self, data: Dataset, own: list[Feature], train: Indices | None) -> list[Feature]:
+        """Only the label holder knows the clusters, so they are counted under shares."""
+        flags, blank = clusters.flags(data, own, train), data.design({self.session.name: []}, train)
+        block = np.array([flag.rows for flag in flags], np.float64).reshape(-1, len(blank.ids)).T
+        found = self._check("confined columns", blank, data.settings, block, clusters.labels(blank.truth))
+        return clusters.without(data, own, list(compress(flags, found)), self._limits.min_count)
+
     def _task(
         self,
         action: str,
@@ -156,7 +172,7 @@ class SealedGroup(PartyGroup):
         width = len(_labels(design)) if width is None else width
         widths, weighted, shifted = np.array(self.gather([width, *flags]), int).T.tolist()
         # The guards count the rows of every level, and of both values of a flag.
-        if sum(widths) > most * (FLAGS_PER_COLUMN if action in ("scarce columns", "thin columns") else 1):
+        if sum(widths) > most * (FLAGS_PER_COLUMN if action in ON_FLAGS else 1):
             raise _core.PartyError(
                 f"the sealed mode takes up to {most:,} columns, and there are {sum(widths):,}: leave some out with "
                 "--exclude, or merge categories with --pool-rare"
@@ -173,16 +189,17 @@ class SealedGroup(PartyGroup):
             most_steps=min(options.max_iter, MOST_STEPS),
             round_answer=self._limits.round_answer,
             min_count=self._limits.min_count,
+            least_held_out=self._limits.min_count * settings.has_test_column,
             **{"is_penalized": True} | more,
         )
 
     def _data(self, design: Design) -> "_Data":
-        def given(*vectors: Floats | None) -> list[Floats]:
-            return [np.empty(0) if own is None else own for own in vectors]
+        def given(*vectors: Any) -> list[Floats]:
+            return [np.empty(0) if own is None else np.asarray(own, np.float64) for own in vectors]
 
         study = design.truth.follow_up or FollowUp(np.empty(0))
         each = [
-            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata)
+            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata, design.truth.clusters)
             for own in design.responses
         ]
         return block_of(design), each * self.holds_labels, given(design.truth.weights)[0]
@@ -251,7 +268,9 @@ class SealedGroup(PartyGroup):
         self.doing("fitting")
         design, rows = designs[0], self._heights(designs)
         task = self._task("fit", design, settings, rows, is_penalized=alpha > 0)
-        given = Inputs(list(map(self._data, designs)), [alpha])
+        given = Inputs(
+            list(map(self._data, designs)), [alpha], terms=wald.numbered(design.terms[0], len(_labels(design)))
+        )
         models, errors, sums = self._run(task, design, given, f"Fitting {self._matched(rows[0]):,} rows")
         outcomes = [bare_outcome(_padded(x), level, status, steps, 0) for status, steps, x, level in models]
         outcomes[0]["history"] = {"bytes": np.sum(self.gather(self._member.bytes), axis=0)}
@@ -260,7 +279,13 @@ class SealedGroup(PartyGroup):
         self._warn_of([outcomes], design, settings)
         self.require_usable(outcomes, settings)
         scores = [self._measures(own, settings, found) for own, found in zip(designs, sums, strict=True)]
-        return Solved(outcomes, errors and self._errors(design, task, *errors), scores)
+        if settings.has_test_column and self.holds_labels and not np.isfinite([*sums[1].values()]).any():
+            note("the held-out rows have no measures: fewer than min_count of them match, or a value is out of range")
+        if not errors:
+            return Solved(outcomes, None, scores)
+        found = self._errors(design, settings, task, errors)
+        # Pearson's statistic is not opened. The deviance is about as large, unless the counts are small.
+        return Solved(outcomes, Inferred(replace(found, pearson=scores[0].get("mean_deviance"))), scores)
 
     def _warn_of(self, path: Path, design: Design, settings: Settings) -> None:
         if not (short := next((own for own in path[0] if own["status"] != "converged"), None)):
@@ -293,7 +318,8 @@ class SealedGroup(PartyGroup):
     def _reported(self, value: float) -> float:
         return float(f"{value:.{_DIGITS}g}" if self._limits.round_answer else value)
 
-    def _errors(self, design: Design, task: Task, spreads: Sequence[float], of_intercept: float) -> Errors:
+    def _errors(self, design: Design, settings: Settings, task: Task, opened: Any) -> Errors:
+        spreads, of_intercept, statistics, count = opened
         own = [label for label, error in zip(_labels(design), spreads, strict=True) if error == np.inf]
         if (others := self.others(bool(own))) or own:
             self.doing("")
@@ -302,9 +328,21 @@ class SealedGroup(PartyGroup):
                 "there are no standard errors for columns that depend on each other, or nearly so, or are constant: "
                 f"{', and '.join(named)}. Leave one of each such group out"
             )
-        total = self._total(design, task) if parse_loss(task.loss)._power == 0 and not task.is_robust else None
-        freedom = None if total is None else float(total - sum(task.widths) - task.has_intercept)
-        return Errors(_padded(list(map(self._reported, spreads))), self._reported(of_intercept), freedom)
+        if count is not None and count < 2:
+            self.doing("")
+            require_clusters(count)
+        variance, size = settings.variance, sum(task.widths) + task.has_intercept
+        units = count or (self._weighted(design, task) if variance.sampling_weights else self._total(design, task))
+        freedom = None if units is None else variance.freedom(settings.parsed_loss(), units, size)
+        tests = wald.within(wald.listed(design.terms[0], list(map(self._reported, statistics))), count)
+        return Errors(
+            _padded(list(map(self._reported, spreads))), self._reported(of_intercept), freedom, [tests], count
+        )
+
+    def _weighted(self, design: Design, task: Task) -> int:
+        """The training rows that have weight, as far as this party knows."""
+        weights = design.truth.weights
+        return round(self._matched(task.rows[0]) * (1.0 if weights is None else float(np.mean(weights > 0))))
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> None:
         """Its steps would tell the label holder single rows' risks."""

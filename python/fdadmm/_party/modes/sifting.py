@@ -16,6 +16,7 @@ from fdadmm._workflow.sample import Sample
 from fdadmm._workflow.stored import Category, Feature, Number
 
 _LOWER = "match more rows, or have all parties lower min_count"
+_TELLS = "so the answer would give those away"
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Flag:
     name: str = ""
 
 
-#: For flags that are counted and for others, whose presence alone is checked: whether each fails.
+#: For flags that are counted and for others, whose presence and clusters alone are checked: whether each fails.
 Verdicts = Callable[[Sequence[Flag], Sequence[Flag]], list[bool]]
 
 
@@ -73,10 +74,7 @@ class Sieve:
         return found
 
     def _sides(self, feature: Number) -> list[Flags]:
-        """The rows of each value, if there are no more than two."""
-        values = self._sample.scaled(feature, None)
-        sides = [values == end for end in {values.min(), values.max()}]
-        return sides if sum(map(np.count_nonzero, sides)) == len(values) else []
+        return guards.sides(self._sample.scaled(feature, None))
 
     def _of_target(self, present: Floats | None) -> list[Flag]:
         (owner,), truth, target = self.data.owners, self.data.truth, guards.Column("", 0, "", is_target=True)
@@ -86,9 +84,13 @@ class Sieve:
         kinds = [(f"of the class {name!r}", code) for code, name in enumerate(self.data.classes or ())]
         for kind, code in [("with an event", 1)] if truth.follow_up else kinds:
             least = self._needed(replace(target, is_ordered=bool(truth.follow_up)))
-            problem = f"{where} has fewer than {least:,} matched people {kind}, so the answer would give those away"
+            problem = f"{where} has fewer than {least:,} matched people {kind}"
+            problem += ", or has them in too few clusters" * (truth.clusters is not None)
             remedy = "leave its rows out of the file, merge it with another, " * (not truth.follow_up)
-            found.append(Flag("", truth.target == code, least, f"{problem}: {remedy}{_LOWER}"))
+            found.append(Flag("", truth.target == code, least, f"{problem}, {_TELLS}: {remedy}{_LOWER}"))
+        if truth.clusters is not None:
+            problem = f"the matched rows are in fewer than {self.limits.min_count} clusters, as min_count asks for"
+            found.append(Flag("", np.ones(len(truth.target), bool), 1, f"{problem}: {_LOWER}"))
         if present is not None:
             own = self._first(lambda count: not presence.are_too_few(count, self.facing, self.limits))
             problem = "given the weights, offsets or risk sets, too few of the matched people have a part in the fit"
@@ -96,11 +98,11 @@ class Sieve:
         return found
 
     def sifted(
-        self, features: Sequence[Feature], present: Floats | None, has_presence: bool, fail: Verdicts
+        self, features: Sequence[Feature], present: Floats | None, checks_numbers: bool, fail: Verdicts
     ) -> list[Feature]:
         """Pool the categories that fail, and leave out such numbers of two values. It asks twice.
 
-        All parties know whether there is a presence, and the label holder has it.
+        All parties know whether there is a presence or clusters, and the label holder has them.
         """
         sample, least = self._sample, max(self._least, self.data.owners[0].roles.pool_rare or 0)
         counted, others, failed = self._of_target(present), [], set()
@@ -113,7 +115,7 @@ class Sieve:
                 else:
                     counted.append(Flag(own.column, rows, least, name))
         for number in (own for own in features if isinstance(own, Number)):
-            if not (sides := self._sides(number)) and has_presence:
+            if not (sides := self._sides(number)) and checks_numbers:
                 others.append(Flag(number.column, guards.standing_out(sample.scaled(number, None)), 0))
             counted += [Flag(number.column, rows, self._least) for rows in sides if len(sides) == 2]
         found = [flag for flag, fails in zip([*counted, *others], fail(counted, others), strict=True) if fails]
@@ -142,8 +144,8 @@ class Sieve:
     def _noted(self, features: Sequence[Feature], kept: list[Feature]) -> list[Feature]:
         if gone := sorted({own.column for own in features} - {own.column for own in kept}):
             note(
-                f"{self._sample.table.source}: left out, as too few of the matched rows differ from the others, or one "
-                f"stands out too far: {listing(gone, 30)}. To keep such a column, cap its extreme values, {_LOWER}"
+                f"{self._sample.table.source}: left out, as too few of the matched rows or clusters differ from the others, "
+                f"or one row stands out too far: {listing(gone, 30)}. To keep such a column, cap its extreme values, {_LOWER}"
             )
         return kept
 

@@ -17,25 +17,28 @@ if TYPE_CHECKING:
     from fdadmm._core import _Data, _Spec
 
 MOST_STEPS, FLAGS_PER_COLUMN = 200, 3
+#: The actions whose columns are flags.
+ON_FLAGS = ("scarce columns", "thin columns", "confined columns")
 
 
-def require_offered(settings: Settings, parties: int, asks_for_admm: bool) -> None:
-    """Refuse what the sealed mode lacks, before any data is read."""
+def lacks(settings: Settings, parties: int, asks_for_admm: bool) -> str:
+    """What the sealed mode does not offer, each with its remedy."""
     loss, most = settings.parsed_loss(), _core.Sealed.MOST_PARTIES
     instead = "log_loss, which fits each class against the rest" if isinstance(loss, losses.Multinomial) else ""
+    instead = instead or ("hinge or log_loss" if settings.classifying else "squared_error, huber or a quantile")
     obstacles = {
-        f"the loss {settings.loss!r}: use {instead or 'squared_error, huber or a quantile'}": not _core.Sealed.offers(
-            loss._named(3 if instead else 1)
+        f"the loss {settings.loss!r}: use {instead}": not _core.Sealed.offers(
+            loss._named(3 if isinstance(loss, losses.Multinomial) else 1)
         ),
+        'an estimated dispersion: give one, as in loss = "negative_binomial(0.5)", or use loss = "poisson" with '
+        'penalty = "none" and robust = true': loss._estimates_dispersion,
         "the penalty max_norm: use group_lasso, or bounds": any(
             "max_norm" in own.lower() for own in settings.penalty.values()
         ),
-        "robust standard errors for Cox's loss: use inference = true": settings.robust and settings.task == "survival",
         "ADMM: leave solver, rho, bcd_iter and accelerate out": asks_for_admm,
-        f"more than {most} parties: merge some, or use confidential = true": parties > most,
+        f"more than {most} parties: merge some, or leave some out": parties > most,
     }
-    if refused := [what for what, holds in obstacles.items() if holds]:
-        raise ValueError(f"the sealed mode does not offer {'; nor '.join(refused)}")
+    return "; nor ".join(what for what, holds in obstacles.items() if holds)
 
 
 class Joining(Record):
@@ -60,7 +63,9 @@ class Joining(Record):
 class Task(Record):
     """`src/sealed/task.rs` explains the fields that it has too."""
 
-    action: Literal["scarce columns", "thin columns", "narrow columns", "flat columns", "search", "fit"]
+    action: Literal[
+        "scarce columns", "thin columns", "confined columns", "narrow columns", "flat columns", "search", "fit"
+    ]
     #: The numbers of rows: those of each fold in a search, and in a fit the training rows and any held-out ones.
     rows: list[Annotated[int, Field(ge=1)]]
     widths: list[Annotated[int, Field(ge=0, le=FLAGS_PER_COLUMN * _core.Sealed.MOST_COLUMNS)]]
@@ -81,6 +86,9 @@ class Task(Record):
     has_class_weights: bool
     has_errors: bool
     is_robust: bool
+    has_sampling_weights: bool
+    has_clusters: bool
+    least_held_out: int = 0
     tol: float = 1e-6
     most_steps: int = MOST_STEPS
     round_answer: float = 0.0
@@ -104,7 +112,9 @@ class Task(Record):
             is_classifying=settings.classifying,
             has_class_weights=settings.class_weight is not None,
             has_errors=settings.inference,
-            is_robust=settings.robust,
+            is_robust=settings.variance.is_sandwich,
+            has_sampling_weights=settings.variance.sampling_weights,
+            has_clusters=settings.variance.cluster,
             **given,
         )
 
@@ -140,13 +150,15 @@ class Task(Record):
             return posed.scarce_columns(member, first, given.by_row)
         if self.action == "thin columns":
             return posed.thin_columns(member, first, given.by_row, self.min_count)
+        if self.action == "confined columns":
+            return posed.confined_columns(member, first, given.by_row, self.min_count)
         if self.action == "narrow columns":
             return posed.narrow_columns(member, first, vectors, given.by_row, self.max_row_share)
         if self.action == "flat columns":
             return posed.flat_columns(member, first, given.by_row)
         if self.action == "search":
             return posed.search(member, first, given.by_row, given.rescaling, given.alphas)
-        return posed.fit(member, first, others[0] if others else None, given.alphas[0])
+        return posed.fit(member, first, others[0] if others else None, given.alphas[0], given.terms)
 
 
 @dataclass(frozen=True)
@@ -155,11 +167,13 @@ class Inputs:
 
     data: "Sequence[_Data]"
     alphas: Sequence[float] = ()
-    #: Each row's contrast, presence or fold, or the least count of each column.
+    #: Each row's contrast, presence, cluster or fold, or the least count of each column.
     by_row: Any = field(default_factory=list)
     #: For each fold, the factors by which the columns' scales differ on its training rows.
     rescaling: Sequence[Sequence[float]] = ()
     vectors: Sequence[Any] = ()
+    #: Columns that have the same number here are tested together.
+    terms: Sequence[int] = ()
 
 
 #: What the helper may be told to do next.

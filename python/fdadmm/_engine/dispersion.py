@@ -1,0 +1,131 @@
+"""The negative binomial's dispersion. Its estimate and the fit take turns, as in R's `glm.nb`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from fdadmm import losses
+from fdadmm._engine.exchange import Exchange
+from fdadmm._engine.options import Options, Problem
+from fdadmm._problem.checks import Floats
+from fdadmm._problem.response import Response
+
+if TYPE_CHECKING:
+    from fdadmm._core import _Outcome
+
+#: Times the mean count, a dispersion below the first counts as 0, and none goes above the second.
+_RANGE = (1e-6, 1e15)
+#: The tolerance of the first fit, whose dispersion is only a guess, and the finest that a dispersion is settled to.
+_ROUGH, _FINEST = 1e-2, 1e-9
+_MOST_FITS = 50
+#: The choice of alpha is repeated until the dispersion changes by less than this share, or that often.
+_SETTLED, _MOST_SEARCHES = 0.05, 4
+
+
+class Counts:
+    """The label holder's rows that have weight."""
+
+    def __init__(self, rows: Problem | Response) -> None:
+        self._kept = slice(None) if rows.weights is None else np.flatnonzero(rows.weights)
+        self.y = rows.target[self._kept]
+        weights = np.ones(len(self.y)) if rows.weights is None else rows.weights[self._kept]
+        self.shares = weights / weights.sum()
+        self.offset = np.zeros(len(self.y)) if rows.offset is None else rows.offset[self._kept]
+        if self.y.max() < len(self.y) and np.array_equal(whole := self.y.astype(np.intp), self.y):
+            totals = np.bincount(whole, self.shares)
+            self._values, self._totals = np.flatnonzero(totals).astype(np.float64), totals[totals > 0]
+        else:
+            self._values, self._totals = self.y, self.shares
+
+    def level(self, dispersion: float) -> float:
+        """The intercept of the model without columns."""
+        poisson = float(np.log(self.shares @ self.y) - special.logsumexp(self.offset, b=self.shares))
+        if not dispersion or not np.ptp(self.offset):
+            return poisson
+
+        def slope(level: float) -> float:
+            means = np.exp(np.minimum(self.offset + level, 300))
+            return float(self.shares @ ((means - self.y) / (1 + dispersion * means)))
+
+        reach = np.ptp(self.offset) + 1
+        return float(brentq(slope, poisson - reach, poisson + reach))
+
+    def guess(self) -> float:
+        """The dispersion in the model without columns."""
+        return self._estimate(np.exp(self.offset + self.level(0.0)), 0.0)
+
+    def estimate(self, linear: Floats, near: float) -> float:
+        """By maximum likelihood, given each row's linear predictor without its offset."""
+        return self._estimate(np.exp(np.minimum(linear[self._kept] + self.offset, 300)), near)
+
+    def _estimate(self, means: Floats, near: float) -> float:
+        errors = means - self.y
+        if (excess := self.shares @ (errors * errors - self.y)) <= 0:
+            return 0.0
+
+        @cache
+        def slope(log: float) -> float:
+            """That of the log-likelihood by 1 / dispersion. It rises through zero at the estimate."""
+            size, odds = np.exp(-log), np.exp(log) * means
+            own = self._totals @ (special.digamma(self._values + size) - special.digamma(size))
+            return float(own + self.shares @ (errors / (size + means) - np.log1p(odds)))
+
+        low, high = np.log(_RANGE) - np.log(self.shares @ self.y)
+        first = float(np.clip(np.log(near or excess / (self.shares @ means**2)), low, high))
+        step = -np.copysign(0.05 if near else 0.5, slope(first))
+        while (slope(second := float(np.clip(first + step, low, high))) > 0) == (slope(first) > 0):
+            if second in (low, high):
+                return float(np.exp(high)) if second == high else 0.0
+            first, step = second, 4 * step
+        return float(np.exp(brentq(slope, first, second, xtol=_FINEST / 10)))
+
+
+def settle(
+    problem: Problem,
+    options: Options,
+    exchange: Exchange,
+    run: "Callable[[Problem, Options, _Outcome | None], _Outcome]",
+    linear: "Callable[[_Outcome], Floats]",
+) -> "_Outcome":
+    """Fit a problem whose dispersion is open. `run` starts from an outcome, and `linear` is this process's part of it."""
+    counts = Counts(problem) if exchange.holds_labels else None
+    (dispersion,), tried, outcomes = exchange.announce(counts.guess() if counts else 0.0), [], list["_Outcome"]()
+    for turn in range(_MOST_FITS):
+        left = options.max_iter - sum(own["n_iter"] for own in outcomes)
+        own = options.changed(tol=options.tol if turn else max(options.tol, _ROUGH), max_iter=left)
+        posed = replace(problem, loss=losses.NegativeBinomial(float(dispersion))._canonical()._named())
+        outcomes.append(last := run(posed, own, outcomes[-1] if outcomes else None))
+        with np.errstate(over="ignore", invalid="ignore"):
+            scores = exchange.collect(np.nan_to_num(linear(last)).clip(-1e6, 1e6))
+        (found,) = exchange.announce(counts.estimate(scores, dispersion) if counts else 0.0)
+        if last["status"] != "converged" or (turn and abs(found - dispersion) <= max(options.tol, _FINEST) * found):
+            break
+        if last["n_iter"] >= left or turn + 1 == _MOST_FITS:
+            last["status"] = "max_iter"
+            break
+        tried += [(dispersion, found)] * bool(turn)
+        dispersion = _extrapolated(*tried[-2:]) if len(tried) > 1 else found
+    last["history"] = {key: np.concatenate([own["history"][key] for own in outcomes]) for key in last["history"]}
+    last["n_iter"], last["dispersion"] = sum(own["n_iter"] for own in outcomes), float(found)
+    return last
+
+
+def _extrapolated(earlier: tuple[float, float], later: tuple[float, float]) -> float:
+    """The secant's fixed point, from two dispersions with the estimates that they led to. A penalty makes the turns slow."""
+    rate = (later[1] - earlier[1]) / (later[0] - earlier[0]) if later[0] != earlier[0] else 0.0
+    found = later[0] + (later[1] - later[0]) / (1 - min(rate, 0.9))
+    return max(found, later[1] / 4)
+
+
+def search(response: Response, exchange: Exchange, choose: Callable[[float], float]) -> None:
+    """Alphas can be compared only under one dispersion. `choose` does that, and returns the estimate at the best alpha."""
+    dispersion = float(exchange.announce(Counts(response).guess() if exchange.holds_labels else 0.0)[0])
+    for _ in range(_MOST_SEARCHES):
+        if abs((found := choose(dispersion)) - dispersion) <= _SETTLED * found:
+            return
+        dispersion = found
