@@ -55,7 +55,8 @@ def take_part(network: Path, name: str) -> Cost:
     Session.align, HiddenGroup.link = watched(Session.align), watched(HiddenGroup.link)
     party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
     idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
-    summary = party.fit(data["X"], data["ids"], data.get("y"), event=data.get("event")).summary()
+    roles = {role: data.get(role) for role in ("event", "cluster")}
+    summary = party.fit(data["X"], data["ids"], data.get("y"), **roles).summary()
     memory = (peak() - idle) / sum(array.nbytes for array in data.values())
     return Cost(time.perf_counter() - start[0], time.process_time() - start[1], memory, summary)
 

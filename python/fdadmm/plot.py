@@ -130,7 +130,7 @@ def hazard_ratios(table: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def hazard_residuals(table: Any, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one column's scaled Schoenfeld residuals over time. Their running mean stays level if hazards are proportional.
+    """Draw one column's scaled Schoenfeld residuals over time. Under proportional hazards they have no trend.
 
     `table` is a Cox model's ``hazard_residuals``. With several columns, `feature` picks one.
     """

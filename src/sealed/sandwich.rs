@@ -3,19 +3,22 @@
 use futures_util::future::OptionFuture;
 use futures_util::join;
 
-use super::Response;
 use super::clusters::Clusters;
 use super::loss::{Base, Scores};
 use super::opened::Answer;
+use super::rows::COLUMN_PLACES;
+use super::{Response, Task};
 use crate::block::chunks;
 use crate::mpc::{Function, Masked, Shared, WIDEST, in_turns, power_of_two};
 
 const CELLS_AT_ONCE: usize = 1 << 19;
-/// The places of the parts, for an answer that is rounded and for one that is not.
-const PART_PLACES: [i32; 2] = [19, 27];
-const SLOPE_PLACES: i32 = 30;
 /// No sum of parts is above 2 to this power times the rows.
 const HEADROOM: i32 = 4;
+
+/// The places of the rows' parts. An answer that is rounded needs fewer.
+pub(super) fn part_places(task: &Task) -> i32 {
+    if task.round_answer > 0.0 { 19 } else { 27 }
+}
 
 pub(super) struct Meat {
     /// Its upper triangle, and the factor that has been taken out of it.
@@ -53,10 +56,15 @@ pub(super) async fn meat(loss: &Base<'_>, scores: &Scores) -> Meat {
     let (rows, task, size) = (loss.rows, loss.rows.columns.task, loss.rows.columns.size);
     let labels: Vec<f64> = loss.response.clusters.iter().zip(&loss.response.weights).map(counted).collect();
     let clusters = task.has_clusters.then(|| Clusters::new(rows.circuit, &labels, rows.count, usize::MAX));
+    let (places, range) = (part_places(task), rows.extent().ilog2() as i32 + 1 + HEADROOM);
     let slopes = async {
         let Scores::Slopes(slopes) = scores else { return None };
         let (slopes, square) = normalized(loss, slopes).await;
-        let slopes = if task.has_clusters { slopes.mask_exactly(SLOPE_PLACES, WIDEST).await } else { slopes.mask().await };
+        let slopes = if task.has_clusters {
+            slopes.mask_exactly(places + 2, WIDEST.min(places + COLUMN_PLACES + range + 4)).await
+        } else {
+            slopes.mask().await
+        };
         Some((slopes, square))
     };
     let (clusters, slopes) = join!(OptionFuture::from(clusters), slopes);
@@ -65,8 +73,6 @@ pub(super) async fn meat(loss: &Base<'_>, scores: &Scores) -> Meat {
         return Meat { matrix: rows.gram(&slopes.times(slopes), 0, true).await, factor, clusters: None };
     }
 
-    let places = PART_PLACES[usize::from(task.round_answer == 0.0)];
-    let range = rows.extent().ilog2() as i32 + 1 + HEADROOM;
     let (ring, length) = (WIDEST.min(2 * (places + range)), clusters.as_ref().map_or(rows.count, |own| own.count));
     let summed = async |columns: std::ops::Range<usize>| {
         let parts = match (scores, &slopes) {

@@ -59,6 +59,17 @@ def ports(client):
     }
 
 
+def test_the_dispersion_is_estimated_on_the_workers(client):
+    counts, options = (
+        np.random.default_rng(1).negative_binomial(2, 1 / (1 + np.exp(y / 8))),
+        TIGHT | {"label_holder": 2},
+    )
+    model = FeaturePartitionedRegressor("negative_binomial", **options).fit(lazy, counts)
+    expected = fdadmm.FeaturePartitionedRegressor("negative_binomial", partition=PARTITION, **options).fit(X, counts)
+    assert_same(model, expected, 1e-6)
+    assert model.dispersion_ == pytest.approx(expected.dispersion_, 1e-6) and model.dispersion_ > 0.3
+
+
 @pytest.mark.parametrize(
     "options",
     [

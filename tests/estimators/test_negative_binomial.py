@@ -55,11 +55,15 @@ def test_counts_of_any_size_get_the_optimum(dispersion, level):
 
 def test_under_a_penalty_each_of_the_two_is_best_for_the_other(solver):
     (X, y), weights = drawn(0.7), np.arange(400) % 3
-    model = FeaturePartitionedRegressor("negative_binomial", "l1", alpha=0.2, solver=solver, tol=1e-8).fit(X, y, weights)
+    model = FeaturePartitionedRegressor("negative_binomial", "l1", alpha=0.2, solver=solver, tol=1e-8).fit(
+        X, y, weights
+    )
     assert model.dispersion_ == pytest.approx(most_likely(y, model.predict(X), weights), rel=1e-6)
     x, level = cp.Variable(6), cp.Variable()
     each = cp.multiply(y + 1 / model.dispersion_, cp.logistic(X @ x + level + np.log(model.dispersion_)))
-    cp.Problem(cp.Minimize(weights @ (each - cp.multiply(y, X @ x + level)) / weights.sum() + 0.2 * cp.norm1(x))).solve()
+    cp.Problem(
+        cp.Minimize(weights @ (each - cp.multiply(y, X @ x + level)) / weights.sum() + 0.2 * cp.norm1(x))
+    ).solve()
     assert_allclose(model.coef_, x.value, 0, 2e-4)
 
 

@@ -42,7 +42,9 @@ def test_a_clustered_summary_is_statsmodels(loss):
     peer = peer.fit(cov_kwds={"groups": table["ward"]}, **options, **{} if loss == "squared_error" else {"tol": 1e-13})
     assert_allclose(own.coefficients.select("std_error", "p_value"), np.c_[peer.bse, peer.pvalues], 1e-5, 1e-12)
     assert_allclose(own.coefficients["std_error"], peer.bse, 1e-6)
-    assert_allclose([own.log_likelihood, own.aic, own.bic], [peer.llf, peer.aic, getattr(peer, "bic_llf", None) or peer.bic], 1e-8)
+    assert_allclose(
+        [own.log_likelihood, own.aic, own.bic], [peer.llf, peer.aic, getattr(peer, "bic_llf", None) or peer.bic], 1e-8
+    )
     terms = [[1], [3, 4, 5], [2, 3, 4, 5, 6], [8, 9], [7, 8, 9]]
     tests = [peer.wald_test(np.eye(10)[at], scalar=True) for at in terms]
     assert_allclose(own.tests.select("statistic", "p_value"), [[each.statistic, each.pvalue] for each in tests], 1e-5)
@@ -57,7 +59,9 @@ def test_sampling_weights_are_svyglms_at_any_scale(loss, clustered):
     weights, key = study("visits")["w"], f"svyglm/{loss}/{str(clustered).upper()}/"
     model, X, table = fitted(loss, weights)
     for scale in (1, 1e-5, 1e20):
-        own = model.summary(X, table["y"], scale * weights, sampling_weights=True, cluster=table["ward"] if clustered else None)
+        own = model.summary(
+            X, table["y"], scale * weights, sampling_weights=True, cluster=table["ward"] if clustered else None
+        )
         assert_allclose(own.coefficients["std_error"], in_r()[key + "errors"], 1e-6)
         assert_allclose(own.coefficients["p_value"], in_r()[key + "p"], 1e-5, 1e-12)
         assert_allclose(of_terms(own), in_r()[key + "wald"][::2], 1e-6)

@@ -5,8 +5,11 @@ import fdadmm
 import numpy as np
 import pytest
 from fdadmm import FeaturePartitionedClassifier, FeaturePartitionedRegressor, FeaturePartitionedRegressorCV
+from fdadmm._problem.custom.probing import UserFunction
+from fdadmm._problem.custom.search import Search
 from fdadmm.losses import Pointwise
 from numpy.testing import assert_allclose
+from scipy.special import wrightomega
 
 RNG = np.random.default_rng(0)
 X, WEIGHTS, OFFSET = RNG.standard_normal((200, 6)), RNG.integers(0, 3, 200), 0.3 * RNG.standard_normal(200)
@@ -23,7 +26,11 @@ CASES = {
     "poisson": (COUNTS, poisson, lambda y, p: cp.exp(p) - cp.multiply(y, p)),
     "large counts": (300 * COUNTS, poisson, lambda y, p: cp.exp(p) - cp.multiply(y, p)),
     "relative error": (1e4 * AMOUNTS, lambda y, p: np.abs(p / y - 1), lambda y, p: cp.abs(p / y - 1)),
-    "shares": (AMOUNTS / (1 + AMOUNTS), lambda y, p: np.logaddexp(0, p) - y * p, lambda y, p: cp.logistic(p) - cp.multiply(y, p)),
+    "shares": (
+        AMOUNTS / (1 + AMOUNTS),
+        lambda y, p: np.logaddexp(0, p) - y * p,
+        lambda y, p: cp.logistic(p) - cp.multiply(y, p),
+    ),
     "of errors": (AMOUNTS, lambda y, p: np.maximum(y - p, 3 * (p - y)), lambda y, p: cp.maximum(y - p, 3 * (p - y))),
     "costs": (
         np.where(AMOUNTS > 1, 1, -1),
@@ -43,7 +50,7 @@ def test_the_fit_is_cvxpys(case):
     y, function, twin = CASES[case]
     alpha, kind = 1e-6 if case == "relative error" else 0.01, FeaturePartitionedRegressor
     kind = FeaturePartitionedClassifier if case == "costs" else kind
-    model = kind(Pointwise(function), "l1", alpha=alpha).fit(X, y, WEIGHTS, OFFSET)
+    model = kind(Pointwise(function), "l1", alpha=alpha, max_iter=200).fit(X, y, WEIGHTS, OFFSET)
     x, level, unit, kept = cp.Variable(6), cp.Variable(), 1e4 if case == "relative error" else 1, WEIGHTS > 0
     each = twin(y[kept], (unit * (X @ x + level) + OFFSET)[kept])
     best = cp.Problem(cp.Minimize(WEIGHTS[kept] @ each / WEIGHTS.sum() + alpha * unit * cp.norm1(x))).solve("CLARABEL")
@@ -76,3 +83,18 @@ def test_folds_choose_the_alpha_of_the_built_in_loss():
 def test_what_cannot_be_fitted_is_refused(function, message):
     with pytest.raises(ValueError, match=message):
         FeaturePartitionedRegressor(Pointwise(function)).fit(X, COUNTS)
+
+
+@pytest.mark.parametrize(("point", "step"), [(0.0, 19033.4955), (-6.59699145e7, 0.0246), (3.0, 1e-3)])
+def test_the_search_finds_the_prox_from_far_away(point, step):
+    """A slope can overflow on the way, and rounding can keep the first bracket from closing."""
+    y = np.arange(1.0, 200)
+    for loss, expected in (
+        (lambda z: poisson(y, z), np.log(wrightomega(point + step * y + np.log(step)) / step) if point >= 0 else None),
+        (lambda z: y * np.maximum(0, -z), np.where(point > 0, point, np.minimum(0, point + step * y))),
+    ):
+        search = Search(UserFunction("loss", len(y), loss, None, None), loss, 1.0)
+        search(np.full(len(y), 10 * point), step)
+        assert_allclose(
+            search(np.full(len(y), point), step), point + step * y if expected is None else expected, 1e-7, 1e-5
+        )

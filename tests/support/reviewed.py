@@ -66,7 +66,9 @@ def figures(models, what="std_error"):
 
 
 def of_terms(models, what="statistic", of_agents=False):
-    return [row[what] for model in models for row in model.summary()["tests"] or () if of_agents != bool(row["feature"])]
+    return [
+        row[what] for model in models for row in model.summary()["tests"] or () if of_agents != bool(row["feature"])
+    ]
 
 
 if __name__ == "__main__":

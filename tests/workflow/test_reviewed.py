@@ -1,5 +1,6 @@
 """Clusters, sampling weights, tests and a test column, on files and between parties."""
 
+import re
 import warnings
 
 import numpy as np
@@ -98,7 +99,9 @@ def test_cox_agrees_with_coxph(venture, mode, name, ties, kind):
 def test_each_party_gets_the_f_tests_of_its_own_columns(venture, network):
     parts = jointly(venture, files(counts("squared_error"), OWNERS, {}), FREE, {}, network)
     assert_allclose(of_terms(parts, "p_value"), in_r()["lm/p"], 1e-4)
-    assert_allclose(of_terms(parts, of_agents=True), of_terms([whole := venture.central(cluster=None)], of_agents=True), 1e-5)
+    assert_allclose(
+        of_terms(parts, of_agents=True), of_terms([whole := venture.central(cluster=None)], of_agents=True), 1e-5
+    )
     assert [{row["agent"] for row in part.summary()["tests"]} for part in parts] == [{"p0"}, {"p1"}, {"p2"}]
     expected = [None if "round_answer" in network else pytest.approx(whole.summary()["bic"]), None, None]
     assert [part.summary()["bic"] for part in parts] == expected
@@ -109,18 +112,49 @@ def test_the_dispersion_is_estimated_on_files_and_between_parties(venture):
     parts = jointly(venture, data := files(counts("poisson"), OWNERS, roles), model, roles, {})
     for own in (parts, [whole := tables.fit(data, "id", "y", **model | roles)]):
         assert_allclose(figures(own), in_r()["glm.nb/errors"], 1e-6)
-        assert_allclose([own[0].summary()[key] for key in ("dispersion", "log_likelihood", "aic", "bic")], in_r()["glm.nb/fit"], 1e-7)
+        assert_allclose(
+            [own[0].summary()[key] for key in ("dispersion", "log_likelihood", "aic", "bic")],
+            in_r()["glm.nb/fit"],
+            1e-7,
+        )
     chosen = tables.fit(data, "id", "y", loss="negative_binomial", alpha="cv", folds=2, standardize=True, **roles)
-    same = tables.fit(data, "id", "y", loss="negative_binomial", alpha=chosen.summary()["alpha"], standardize=True, **roles)
+    same = tables.fit(
+        data, "id", "y", loss="negative_binomial", alpha=chosen.summary()["alpha"], standardize=True, **roles
+    )
     assert chosen.summary()["dispersion"] == same.summary()["dispersion"] > whole.summary()["dispersion"]
     assert 0 < whole.summary()["scores"]["train"]["deviance_explained"] < 0.2
     assert whole.summary()["ratios"]["kind"] == "rate ratio"
 
 
+@pytest.mark.parametrize(
+    ("model", "network", "options", "message"),
+    [
+        ({"cluster": True}, {}, {}, "need both cluster = true"),
+        ({}, {}, {"cluster": "ward"}, "need both cluster = true"),
+        ({}, {}, {"sampling_weights": True, "weight": "w"}, "set sampling_weights = true"),
+        ({"sampling_weights": True}, {}, {}, "give --weight"),
+        ({"loss": "negative_binomial"}, {}, {"checkpoint": "saved"}, "needs a given dispersion"),
+        ({"loss": "negative_binomial"}, SEALED, {}, r'as in loss = "negative_binomial\(0.5\)"'),
+        ({"loss": "negative_binomial(1e-6)"}, SEALED, {}, "use the loss poisson"),
+        ({"cluster": True}, {"confidential": True}, {}, 'does not offer cluster.*"sealed" offers more'),
+        ({"loss": "multinomial"}, {"confidential": True}, {}, "Nor does the sealed mode.*use log_loss"),
+    ],
+)
+def test_parties_are_told_what_to_change(venture, model, network, options, message):
+    venture.set_up(files(counts("poisson"), OWNERS, {"weight": "w", "cluster": "ward"}), model, **network)
+    needs_helper = "1e-6" in model.get("loss", "")
+    error, *_ = venture.in_threads(lambda name: venture.fit(name, **options if name == "p0" else {}), needs_helper)
+    assert isinstance(error, ValueError) and re.search(message, str(error))
+
+
 @pytest.mark.parametrize("mode", ["plain", "sealed"])
 def test_splits_keep_clusters_whole_without_inference(venture, mode):
     table, roles = counts("log_loss"), {"cluster": "ward"}
-    model = {"alpha": "cv", "folds": 2, "test_size": 0.25} if mode == "sealed" else {"loss": "log_loss", "alpha": "cv", "test_size": 0.25}
+    model = (
+        {"alpha": "cv", "folds": 2, "test_size": 0.25}
+        if mode == "sealed"
+        else {"loss": "log_loss", "alpha": "cv", "test_size": 0.25}
+    )
     parts = jointly(venture, data := files(table, OWNERS, roles), model, roles, MODES[mode], standardize=True)
     for own in (parts[1], tables.fit(data, "id", "y", standardize=True, **model | roles)):
         folds = own.folds.to_pandas().astype(int).merge(table, on="id").groupby("ward")["fold"]
@@ -130,7 +164,7 @@ def test_splits_keep_clusters_whole_without_inference(venture, mode):
 
 @pytest.mark.parametrize("network", [{}, {"confidential": True}, SEALED | EXACT, HIDDEN | EXACT])
 def test_a_test_column_is_held_out(venture, network):
-    table, roles = counts("squared_error"), {"test_column": "later"}
+    table, roles = counts("squared_error").sample(frac=1, random_state=0, ignore_index=True), {"test_column": "later"}
     data = files(table.assign(later=np.where(table.index < 600, "No", "yes")), OWNERS, roles)
     earlier = tables.fit(files(table[:600], OWNERS, {}), "id", "y", penalty="none")
     errors = earlier.predict(files(table[600:], OWNERS, {}), "id")["prediction"] - table["y"][600:].to_numpy()
@@ -146,7 +180,9 @@ def test_a_test_column_is_held_out(venture, network):
 def test_no_sealed_measure_is_about_few_marked_rows(venture, network):
     table, roles = counts("squared_error"), {"test_column": "later"}
     with pytest.warns(DataWarning, match="fewer than min_count of them match"):
-        parts = jointly(venture, files(table.assign(later=table.index < 9), OWNERS, roles), {"alpha": 0.1}, roles, network)
+        parts = jointly(
+            venture, files(table.assign(later=table.index < 9), OWNERS, roles), {"alpha": 0.1}, roles, network
+        )
     assert not parts[0].summary()["scores"]["test"] and parts[0].summary()["scores"]["train"]
 
 
@@ -162,7 +198,9 @@ def test_the_sealed_guards_count_clusters(venture, network):
         error = venture.in_threads(lambda name: venture.fit(name, **roles if name == "p0" else {}), True)[1]
         assert "fewer than 10 clusters have the rows of 'nine'" in str(error) and "--drop-rare-columns" in str(error)
     venture.data["p0"] = venture.data["p0"].assign(ward=lambda own: own["ward"] % 9)
-    errors = venture.in_threads(lambda name: venture.fit(name, drop_rare_columns=True, **roles if name == "p0" else {}), True)
+    errors = venture.in_threads(
+        lambda name: venture.fit(name, drop_rare_columns=True, **roles if name == "p0" else {}), True
+    )
     assert "fewer than 10 clusters" in str(errors[0]) and isinstance(errors[1], Exception)
 
 

@@ -57,13 +57,13 @@ class Counts:
 
     def guess(self) -> float:
         """The dispersion in the model without columns."""
-        return self._estimate(np.exp(self.offset + self.level(0.0)), 0.0)
+        return self._estimate(np.exp(self.offset + self.level(0.0)), 0.0, _ROUGH)
 
-    def estimate(self, linear: Floats, near: float) -> float:
-        """By maximum likelihood, given each row's linear predictor without its offset."""
-        return self._estimate(np.exp(np.minimum(linear[self._kept] + self.offset, 300)), near)
+    def estimate(self, linear: Floats, near: float, tol: float) -> float:
+        """By maximum likelihood, given each row's linear predictor without its offset. `near` may be 0."""
+        return self._estimate(np.exp(np.minimum(linear[self._kept] + self.offset, 300)), near, tol)
 
-    def _estimate(self, means: Floats, near: float) -> float:
+    def _estimate(self, means: Floats, near: float, tol: float) -> float:
         errors = means - self.y
         if (excess := self.shares @ (errors * errors - self.y)) <= 0:
             return 0.0
@@ -77,12 +77,12 @@ class Counts:
 
         low, high = np.log(_RANGE) - np.log(self.shares @ self.y)
         first = float(np.clip(np.log(near or excess / (self.shares @ means**2)), low, high))
-        step = -np.copysign(0.05 if near else 0.5, slope(first))
+        step = -np.copysign(0.01 if near else 0.5, slope(first))
         while (slope(second := float(np.clip(first + step, low, high))) > 0) == (slope(first) > 0):
             if second in (low, high):
                 return float(np.exp(high)) if second == high else 0.0
             first, step = second, 4 * step
-        return float(np.exp(brentq(slope, first, second, xtol=_FINEST / 10)))
+        return float(np.exp(brentq(slope, first, second, xtol=max(tol, _FINEST) / 100)))
 
 
 def settle(
@@ -92,9 +92,10 @@ def settle(
     run: "Callable[[Problem, Options, _Outcome | None], _Outcome]",
     linear: "Callable[[_Outcome], Floats]",
 ) -> "_Outcome":
-    """Fit a problem whose dispersion is open. `run` starts from an outcome, and `linear` is this process's part of it."""
+    """Fit a problem whose dispersion is open. `run` starts from an outcome, and `linear` gives its scores here."""
     counts = Counts(problem) if exchange.holds_labels else None
-    (dispersion,), tried, outcomes = exchange.announce(counts.guess() if counts else 0.0), [], list["_Outcome"]()
+    (dispersion,), moved = exchange.announce(counts.guess() if counts else 0.0), 0.0
+    tried, outcomes = list[tuple[float, float]](), list["_Outcome"]()
     for turn in range(_MOST_FITS):
         left = options.max_iter - sum(own["n_iter"] for own in outcomes)
         own = options.changed(tol=options.tol if turn else max(options.tol, _ROUGH), max_iter=left)
@@ -102,13 +103,16 @@ def settle(
         outcomes.append(last := run(posed, own, outcomes[-1] if outcomes else None))
         with np.errstate(over="ignore", invalid="ignore"):
             scores = exchange.collect(np.nan_to_num(linear(last)).clip(-1e6, 1e6))
-        (found,) = exchange.announce(counts.estimate(scores, dispersion) if counts else 0.0)
-        if last["status"] != "converged" or (turn and abs(found - dispersion) <= max(options.tol, _FINEST) * found):
+        (found,) = exchange.announce(counts.estimate(scores, dispersion * bool(turn), own.tol) if counts else 0.0)
+        # The coefficients follow the dispersion by about the root of the rate at which its changes shrink.
+        change, rate = abs(found - dispersion), abs(found - dispersion) / (moved or np.inf)
+        is_settled = change * (np.sqrt(min(rate, 1)) if moved else 1) <= max(options.tol, _FINEST) * found
+        if last["status"] != "converged" or (turn and is_settled):
             break
         if last["n_iter"] >= left or turn + 1 == _MOST_FITS:
             last["status"] = "max_iter"
             break
-        tried += [(dispersion, found)] * bool(turn)
+        tried, moved = tried + [(dispersion, found)] * bool(turn), change
         dispersion = _extrapolated(*tried[-2:]) if len(tried) > 1 else found
     last["history"] = {key: np.concatenate([own["history"][key] for own in outcomes]) for key in last["history"]}
     last["n_iter"], last["dispersion"] = sum(own["n_iter"] for own in outcomes), float(found)
@@ -116,14 +120,14 @@ def settle(
 
 
 def _extrapolated(earlier: tuple[float, float], later: tuple[float, float]) -> float:
-    """The secant's fixed point, from two dispersions with the estimates that they led to. A penalty makes the turns slow."""
+    """The secant's fixed point, from two dispersions and the estimates that they led to. Penalties need it."""
     rate = (later[1] - earlier[1]) / (later[0] - earlier[0]) if later[0] != earlier[0] else 0.0
     found = later[0] + (later[1] - later[0]) / (1 - min(rate, 0.9))
     return max(found, later[1] / 4)
 
 
 def search(response: Response, exchange: Exchange, choose: Callable[[float], float]) -> None:
-    """Alphas can be compared only under one dispersion. `choose` does that, and returns the estimate at the best alpha."""
+    """`choose` compares the alphas under one dispersion, as it must, and returns the estimate at the best."""
     dispersion = float(exchange.announce(Counts(response).guess() if exchange.holds_labels else 0.0)[0])
     for _ in range(_MOST_SEARCHES):
         if abs((found := choose(dispersion)) - dispersion) <= _SETTLED * found:

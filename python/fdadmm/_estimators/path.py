@@ -115,7 +115,7 @@ class CrossValidating(Estimator):
         return self
 
     def _choose_with_dispersion(self: _Self, X: Any, data: Data, groups: Any) -> _Self:
-        """The path and its scores are those of the last search, and the model has the dispersion at the chosen alpha."""
+        """The path and its scores are the last search's. The model has the dispersion at the chosen alpha."""
         pilot, layout = copy.copy(self), data.blocks.layout
         pilot.cv = self._splits(data, groups)
 

@@ -90,7 +90,7 @@ class Table:
         return replace(self, ids=self.ids.gather(positions), picked=picked)
 
     def with_id_parts(self, wanted: Iterable[object], cluster: object = None) -> "Table":
-        """Put those parts of the id that are named in `wanted` back among the columns. The `cluster` may be the whole id."""
+        """Put the `wanted` parts of the id back among the columns. The `cluster` may be the whole id."""
         parts, wanted = Names(self.source, self.id_parts), [*(wanted if len(self.id_parts) > 1 else ()), cluster]
         named = (str(name) for name in wanted if name is not None and self.id_parts)
         more = {part: self.id_parts[part] for name in named if not self.names.find(name) and (part := parts.find(name))}

@@ -68,7 +68,7 @@ def require_free(loss: losses.Loss, terms: "Sequence[Sequence[_Spec]]", remedy: 
 
 
 class Analysis:
-    """A fit with the label holder's sums over its rows. `model` has this process's coefficients and part of the intercept."""
+    """A fit with the label holder's sums over its rows. `model` is this process's part of it."""
 
     def __init__(
         self,
@@ -161,7 +161,7 @@ class Analysis:
         return Errors(spreads, intercept, freedom, tests, self.clusters, self.pearson)
 
     def criteria(self, estimated: int) -> Criteria | None:
-        """At the label holder. Sampling weights have no likelihood. `estimated` are the parameters that are no coefficients."""
+        """At the label holder, without sampling weights. `estimated` counts the parameters beside the coefficients."""
         if self.variance.sampling_weights or not self.sums:
             return None
         weights, size = self.weights * self.unit, self.bases.size + estimated

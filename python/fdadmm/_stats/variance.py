@@ -29,7 +29,7 @@ class Variance:
 
     @property
     def is_observed(self) -> bool:
-        """Whether the curvature is the observed one, as in statsmodels' sandwiches. R's `svyglm` takes the expected one."""
+        """Whether the curvature is the observed one, as in statsmodels' sandwiches but not in R's `svyglm`."""
         return self.is_sandwich and not self.sampling_weights
 
     @property

@@ -16,6 +16,7 @@ use crate::mpc::{Function, Lazy, Masked, PLACES, Shared, WIDEST, lazy, lazy_with
 use crate::sealed::Response;
 use crate::sealed::rows::Rows;
 use crate::sealed::running::{Running, within_groups};
+use crate::sealed::sandwich::part_places;
 
 /// A risk set's sum must be above 2 to this power, under precise arithmetic and under quick.
 const LEAST: [i32; 2] = [-30, -18];
@@ -102,6 +103,8 @@ pub(super) struct Cox<'a> {
     /// Each event's own weight, which differs from its share if it ties.
     weights: Vec<f64>,
 }
+
+type Means = (Shared, (Masked, Masked));
 
 /// Each row's risk, and for each event the reciprocal of its set's sum.
 #[derive(Clone)]
@@ -197,8 +200,9 @@ impl<'a> Cox<'a> {
         risks.times(&sums)
     }
 
-    /// The sum over the events of the products of the columns' means in the risk set.
-    async fn outer_means(&self, risks: Lazy<'_, Risks>, accuracy: Accuracy) -> Shared {
+    /// Column after column, the mean in each event's risk set times the root of its share. It comes with the factors that
+    /// turn the sums over a set and over its rest into that.
+    async fn means(&self, risks: Lazy<'_, Risks>, accuracy: Accuracy) -> Means {
         let (rows, is_precise) = (self.base.rows, accuracy.is_precise());
         let (count, size, most) = (rows.count, rows.columns.size, MOST_QUICK + rows.exponent / 2);
         // The places of the columns, the risks, the sums over the sets, the sums' factors and the means.
@@ -225,11 +229,17 @@ impl<'a> Cox<'a> {
             let found = whole.times(&late) + rest.times(&early);
             all.push(if is_precise { found } else { found.narrowed(means, 11) }.lifted(means, ring).await);
         }
-        let (all, mut sum) = (Shared::concat(&std::mem::take(&mut all)), rows.circuit.zeros(1));
+        (Shared::concat(&all), both.await)
+    }
+
+    /// The sum over the events of the products of the columns' means in the risk set.
+    async fn outer_means(&self, means: Lazy<'_, Means>, accuracy: Accuracy) -> Shared {
+        let (rows, (all, _)) = (self.base.rows, means.await);
+        let (count, size, mut sum) = (rows.count, rows.columns.size, rows.circuit.zeros(1));
+        let [ring, masked] = if accuracy.is_precise() { [WIDEST; 2] } else { [64, 48] };
         for run in chunks(0..count, (CELLS_AT_ONCE / size).max(256)) {
             let part = all.gather((0..size).flat_map(|j| j * count + run.start..j * count + run.end));
-            sum = part.mask_exactly(means, ring.min(if is_precise { WIDEST } else { 48 })).await.gram(run.len(), ring)
-                + sum;
+            sum = part.mask_exactly(all.places, masked).await.gram(run.len(), ring) + sum;
         }
         sum.shifted(-rows.exponent)
     }
@@ -242,46 +252,41 @@ impl<'a> Cox<'a> {
 
     /// Each row's weighted score residual, column after column. A row adds its expected events and subtracts its own, each
     /// times the distance of its value from the mean of that event's risk set.
-    async fn residuals(&self, risks: Lazy<'_, Risks>, expected: Lazy<'_, Shared>) -> Shared {
+    async fn residuals(&self, risks: Lazy<'_, Risks>, expected: Lazy<'_, Shared>, means: Lazy<'_, Means>) -> Shared {
         let (rows, weights) = (self.base.rows, self.base.picked(self.weights.iter().copied()));
-        let (Risks { risks, reciprocals, .. }, [shares, _, fractions], weights, expected, table) =
-            join!(risks, self.factors.clone(), weights, expected, rows.table.clone());
+        let (Risks { risks, .. }, [_, roots, _], weights, expected, table, (means, (late, early))) =
+            join!(risks, self.factors.clone(), weights, expected, rows.table.clone(), means);
+        // The events of a tie have either equal shares or equal means, so the roots weigh them as well as the shares do.
         let in_tie = async {
-            let sums = self.over_ties(&shares.shares).await - self.events.clone().await + 1 + power_of_two(-36);
+            let sums = self.over_ties(&roots.shares).await - self.events.clone().await + 1 + power_of_two(-36);
             weights.times(&sums.power(-37..32, Function::Reciprocal).await).await.mask().await
         };
-        let rates = async {
-            let whole = reciprocals.times(&shares).mask().await;
-            let early = whole.times(&fractions);
-            join!(async { (&whole.shares - &early).mask().await }, early.mask())
-        };
         let slopes = &expected - &weights;
-        let (in_tie, (late, early), risks, slopes) =
-            join!(in_tie, rates, risks.mask_exactly(PLACES, WIDEST), slopes.mask_exactly(PLACES, WIDEST));
-        let mut all = Vec::new();
-        for columns in chunks(0..rows.columns.size, (CELLS_AT_ONCE / rows.count).max(1)) {
-            let [whole, rest] = self.over_sets(&table.weighted(&risks, columns.clone())).await;
-            let (whole, rest) = join!(whole.mask(), rest.mask());
-            // Each event's share times the mean of its set.
-            let means = (whole.times(&late) + rest.times(&early)).mask().await;
+        let (in_tie, risks, slopes) = join!(in_tie, risks.mask(), slopes.mask_exactly(PLACES, WIDEST));
+        let (places, count, mut all) = (part_places(rows.columns.task) + 2, rows.count, Vec::new());
+        for columns in chunks(0..rows.columns.size, (CELLS_AT_ONCE / count).max(1)) {
+            // No mean is above the root of the rows, and the roots of the shares sum to no more than the rows.
+            let means =
+                means.slice(columns.start * count..columns.end * count).narrowed(places, 3 * rows.exponent / 2 + 2);
             let at_risk = async {
-                let hazards = means.times(&reciprocals).mask().await;
-                let (count, early) = (rows.count, hazards.times(&fractions));
-                let late = &hazards.shares - &early;
-                let pairs = chunks(0..late.len(), count).flat_map(|run| [late.slice(run.clone()), early.slice(run)]);
-                let both = Shared::concat(&pairs.collect::<Vec<_>>());
+                let means = means.mask().await;
+                let hazards = [&late, &early].map(|factors| means.times(factors));
+                let pairs =
+                    chunks(0..means.len(), count).flat_map(|run| hazards.each_ref().map(|own| own.slice(run.clone())));
+                let both =
+                    Shared::concat(&pairs.collect::<Vec<_>>()).narrowed(places + 6, rows.exponent + 2 - LEAST[0]);
                 let [joins, exits] = self.running(&both, [(0, 0), (0, 0), (0, 1), (1, 1)], [0, 1]).await;
                 (exits - joins).mask().await.times(&risks)
             };
-            let (at_risk, own) = join!(at_risk, async { self.over_ties(&means.shares).await.mask().await });
+            let (at_risk, own) = join!(at_risk, async { self.over_ties(&means).await.mask().await });
             all.push(table.weighted(&slopes, columns) - at_risk + own.times(&in_tie));
         }
         Shared::concat(&all)
     }
 
-    async fn hessian(&self, risks: Lazy<'_, Risks>, expected: Lazy<'_, Shared>, accuracy: Accuracy) -> Shared {
+    async fn hessian(&self, means: Lazy<'_, Means>, expected: Lazy<'_, Shared>, accuracy: Accuracy) -> Shared {
         let squares = async { self.base.rows.gram(&expected.await, 0, accuracy.is_precise()).await };
-        let (squares, means) = join!(squares, self.outer_means(risks, accuracy));
+        let (squares, means) = join!(squares, self.outer_means(means, accuracy));
         squares - means
     }
 }
@@ -306,15 +311,17 @@ impl Loss for Cox<'_> {
             let (own, linear) = join!(async { rows.correlate(&expected.await).await }, base.linear.clone());
             own + linear
         });
-        Term::smooth(value, gradient, lazy(self.hessian(risks, expected, accuracy)))
+        Term::smooth(value, gradient, lazy(self.hessian(lazy(self.means(risks, accuracy)), expected, accuracy)))
     }
 
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
         let risks = lazy(self.risks(z, Accuracy::BEST));
         let expected = lazy(self.expected(risks.clone(), Accuracy::BEST));
+        let means = lazy(self.means(risks.clone(), Accuracy::BEST));
         Some(lazy(async move {
-            let hessian = self.hessian(risks.clone(), expected.clone(), Accuracy::BEST).await;
-            let scores = if is_robust { Some(Scores::Residuals(self.residuals(risks, expected).await)) } else { None };
+            let hessian = self.hessian(means.clone(), expected.clone(), Accuracy::BEST).await;
+            let scores =
+                if is_robust { Some(Scores::Residuals(self.residuals(risks, expected, means).await)) } else { None };
             Rc::new(Information { hessian, scores, pearson: None })
         }))
     }

@@ -69,9 +69,12 @@ def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opene
                 assert set(values[[0, 2]].ravel()) <= {-1, 0, 1} and not values[1, values[0] == 0].any()
             elif share:
                 # Whole numbers of steps, or logarithms with twelve binary places.
-                assert not (values * (2**12 if what in ("mean loss", "score", "standard errors") else 1) % 1).any()
+                assert not (
+                    values * (2**12 if what in ("mean loss", "score", "standard errors", "tests") else 1) % 1
+                ).any()
         problems = classes if classes > 2 else 1
         own = Counter({"coefficients": width * problems, "standard errors": width * ("robust" in model)})
+        own["tests"] = (width + 1) * (width > 1 and "robust" in model)
         own["grid"] = (width + 1) * problems * bool(share and width)
         assert counts == own + Counter(at_holder if index == 0 else {})
     assert_uniform(sent)
@@ -115,6 +118,31 @@ def test_a_study_and_its_order_travel_under_masks(record, opened):
     assert_uniform(sent)
     orders = [order for _, topic, own in sent["p1"] if topic == "Shuffle" for order in permutations_in(own)]
     assert len(orders) == 2 and all(abs(np.corrcoef(own, range(len(own)))[0, 1]) < 0.1 for own in orders)
+
+
+@pytest.mark.parametrize("alignment", ["plain", "hidden"])
+def test_of_the_clusters_only_their_number_is_opened(record, transcripts, opened, alignment):
+    def run(clusters):
+        data = secrets(0)[2]
+        data = data | {"p0": data["p0"].assign(ward=clusters(data["p0"]["id"].rank().to_numpy().astype(int)))}
+        model = {"penalty": "none", "inference": True, "cluster": True}
+        sent = record(data, model, "sealed", network={"alignment": alignment}, cluster="ward")
+        sizes = Counter()
+        for name, messages in sent.items():
+            for sender, topic, own in messages:
+                sizes[name, sender, topic] += len(own) * (topic in ("Masked", "Dealt", "Aggregate", "Shuffle"))
+        return sent, sizes
+
+    (_, sizes), (sent, others) = run(lambda rank: rank % 40), run(lambda rank: np.minimum(rank // 3, 39))
+    assert sizes == others
+    for index in range(1, len(WIDTHS) + 1):
+        shown = {what for what, _ in opened(index)} - BITS
+        assert shown <= {"thin columns", "clusters", "grid", "coefficients", "standard errors", "tests"}
+        assert [own[0] for what, own in opened(index) if what == "clusters"] == [40] * (
+            alignment == "hidden" and index < 3
+        )
+    if alignment == "plain":
+        assert_uniform(sent)
 
 
 @pytest.mark.parametrize("loss", ["cox", "hinge"])

@@ -1,4 +1,4 @@
-"""The guard on clusters. A column that rests on few of them tells about those, as one on few rows does about the rows."""
+"""The guard on clusters. A column that rests on few of them tells about those."""
 
 from collections.abc import Sequence
 
@@ -41,13 +41,13 @@ def flags(data: Dataset, features: Sequence[Feature], train: Indices | None) -> 
 
 
 def without(data: Dataset, features: Sequence[Feature], failed: Sequence[Flag], least: int) -> list[Feature]:
-    """The features that are left once the number columns that the party lets go are gone. Any other flag stops the fit."""
+    """Leave out the number columns that have failed, if the party lets them go. Any other failure stops the fit."""
     (owner,), columns = data.owners, {flag.column for flag in failed}
     gone = {own.column for own in features if owner.roles.drops_rare and isinstance(own, Number)} & columns
     if names := list(dict.fromkeys(flag.name for flag in failed if flag.column not in gone)):
         remedy = "pool categories with --pool-rare, leave columns out with --drop-rare-columns or --exclude"
         raise ValueError(
-            f"{data.samples[owner.name].table.source}: fewer than {least} clusters have the rows of {listing(names, 20)}, "
+            f"{owner.table.source}: fewer than {least} clusters have the rows of {listing(names, 20)}, "
             f"so the answer would give those clusters away: {'bring more clusters' if '' in columns else remedy}, or "
             "have all parties lower min_count"
         )

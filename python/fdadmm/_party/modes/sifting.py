@@ -144,8 +144,9 @@ class Sieve:
     def _noted(self, features: Sequence[Feature], kept: list[Feature]) -> list[Feature]:
         if gone := sorted({own.column for own in features} - {own.column for own in kept}):
             note(
-                f"{self._sample.table.source}: left out, as too few of the matched rows or clusters differ from the others, "
-                f"or one row stands out too far: {listing(gone, 30)}. To keep such a column, cap its extreme values, {_LOWER}"
+                f"{self._sample.table.source}: left out, as too few of the matched rows or clusters differ from the "
+                f"others, or one row stands out too far: {listing(gone, 30)}. To keep such a column, cap its extreme "
+                f"values, {_LOWER}"
             )
         return kept
 

@@ -67,7 +67,7 @@ def _is_of_errors(function: Callable[..., Any], y: Floats, scale: float) -> bool
 
 
 def pointwise_spec(function: Callable[..., Any], y: Floats, weights: Floats | None, offset: Floats | None) -> "_Spec":
-    """Its `target` takes the place of y. A loss that depends only on the errors becomes a table, which is much faster."""
+    """Its `target` takes the place of y. A loss of the errors alone becomes a table, which is much faster."""
     scale, loss = float(np.abs(y - np.median(y)).mean()) or 1.0, partial(values, function, y)
     if _is_of_errors(function, y, scale):
         targets, value = y, partial(values, function, np.zeros(len(y)))

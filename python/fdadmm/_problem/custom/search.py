@@ -25,7 +25,8 @@ class Search:
         if self.function.given_subgradient and np.isfinite(self.entrywise(at)).all():
             return np.asarray(self.function.subgradient(at))
         with np.errstate(invalid="ignore", over="ignore"):
-            slopes = (self.entrywise(at + self.width) - self.entrywise(at - self.width)) / (2 * self.width)
+            width = self.width + 1e-10 * np.abs(at)
+            slopes = (self.entrywise(at + width) - self.entrywise(at - width)) / (2 * width)
         return np.where(np.isnan(slopes), np.copysign(np.inf, at - self.inside), slopes)
 
     def __call__(self, point: Floats, step: float) -> Floats:
@@ -38,16 +39,19 @@ class Search:
             safe = np.where(at_near > 0, np.minimum(point, self.inside), np.maximum(point, self.inside))
             far = np.where(np.isfinite(at_near), near - at_near, safe)
             at_far, span = excess(far), np.inf
+            # If it has not crossed after all, only rounding keeps it from the root.
+            near = np.where(np.isfinite(at_near) & ((at_far > 0) == (at_near > 0)), far, near)
             # The Illinois method, with a halving wherever three steps have not halved the bracket.
             for attempt in range(1, 200):
                 width = np.abs(far - near)
-                done = np.minimum(width, np.abs(at_far)) <= 1e-5 * self.width + 1e-9 * np.abs(far - point)
+                tolerance = 1e-5 * self.width + 1e-9 * np.abs(far - point) + 1e-15 * np.abs(point)
+                done = np.minimum(width, np.abs(at_far)) <= tolerance
                 if done.all():
                     break
                 trusted = np.isfinite(at_far - at_near) & (at_far != at_near)
                 if attempt % 3 == 0:
                     trusted, span = trusted & (width <= span / 2), width
-                secant = far - at_far * (far - near) / (at_far - at_near)
+                secant = far - at_far / (at_far - at_near) * (far - near)  # in this order, nothing overflows
                 guess = np.where(done, far, np.where(trusted, secant, (far + near) / 2))
                 at_guess = excess(guess)
                 crossed = (at_guess > 0) != (at_far > 0)
