@@ -17,14 +17,12 @@ from trials import UNGUARDED, Trial
         ({}, {"loss": "max_error"}, "does not offer this loss"),
         ({"loss": "huber"}, {"has_errors": True}, "no such standard errors"),
         ({"loss": "squared_hinge"}, {"has_errors": True}, "no such standard errors"),
-        ({"loss": "cox", "penalty": "none", "inference": True}, {"is_robust": True}, "no such standard errors"),
     ],
 )
 def test_the_sealed_mode_takes_nothing_for_what_it_offers(venture, monkeypatch, model, posed, words):
     unchanged, rng = sealed.Task.of, np.random.default_rng(0)
     monkeypatch.setattr(sealed.Task, "of", lambda *a, **k: unchanged(*a, **k).model_copy(update=posed))
-    roles = {"event": np.ones(50, int)} if model.get("loss") == "cox" else {}
-    errors = Trial(rng.normal(size=(50, 4)), 1 + np.arange(50) % 2, model, roles).fit(venture, **UNGUARDED)
+    errors = Trial(rng.normal(size=(50, 4)), 1 + np.arange(50) % 2, model).fit(venture, **UNGUARDED)
     assert any(words in str(error) for error in errors) and all(isinstance(own, Exception) for own in errors)
 
 

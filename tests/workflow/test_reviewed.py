@@ -9,7 +9,7 @@ from fdadmm import tables
 from fdadmm._cli import app
 from fdadmm.tables import DataWarning
 from numpy.testing import assert_allclose
-from owners import failure, run, write
+from owners import SAMPLES, failure, run, write
 from reviewed import COX_OWNERS, OWNERS, counts, cox_roles, figures, files, in_r, of_terms, study
 from trials import EXACT, HIDDEN, SEALED, UNGUARDED, with_strangers
 from typer.testing import CliRunner
@@ -134,7 +134,6 @@ def test_the_dispersion_is_estimated_on_files_and_between_parties(venture):
         ({}, {}, {"sampling_weights": True, "weight": "w"}, "set sampling_weights = true"),
         ({"sampling_weights": True}, {}, {}, "give --weight"),
         ({"loss": "negative_binomial"}, {}, {"checkpoint": "saved"}, "needs a given dispersion"),
-        ({"loss": "negative_binomial"}, SEALED, {}, r'as in loss = "negative_binomial\(0.5\)"'),
         ({"loss": "negative_binomial(1e-6)"}, SEALED, {}, "use the loss poisson"),
         ({"cluster": True}, {"confidential": True}, {}, 'does not offer cluster.*"sealed" offers more'),
         ({"loss": "multinomial"}, {"confidential": True}, {}, "Nor does the sealed mode.*use log_loss"),
@@ -217,6 +216,14 @@ def test_repeated_ids_are_clustered_by_their_id(venture):
     parts = jointly(venture, data, model, roles | {"repeated_ids": True, "cluster": "id"}, HIDDEN | UNGUARDED)
     for own in ([whole], parts):
         assert_allclose(figures(own), in_r()["cox/cgd/efron/clustered"], 1e-4)
+
+
+def test_a_stored_model_keeps_its_tests_and_its_likelihood():
+    summary = tables.Model.load(SAMPLES / "model-4-tests.json").summary()
+    assert_allclose([row["statistic"] for row in summary["proportional_hazards"]], in_r()["cox/veteran/efron/km"], 1e-6)
+    assert_allclose([summary["tests"][1]["statistic"]], in_r()["cox/veteran/efron/wald"], 1e-6)
+    assert_allclose([summary["log_likelihood"], summary["aic"]], in_r()["cox/veteran/efron/fit"], 1e-8)
+    assert (summary["cluster"], summary["clusters"], summary["events"]) == ("ward", 41, 128)
 
 
 @pytest.mark.usefixtures("in_a_folder")

@@ -250,7 +250,7 @@ class Surviving(Estimator):
             residuals around a time is about the coefficient at that time.
         """
         own = self._inferred(X, (y, sample_weight, offset, strata, entry), {})
-        return Hazards(own.analysis, own.response).residuals()
+        return Hazards(own.analysis, own.response).residuals().table()
 
     def hazard_ratios(
         self, X: Any, y: Any, strata: Any = None, entry: ArrayLike | None = None, **options: Any

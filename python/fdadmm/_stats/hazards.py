@@ -4,7 +4,7 @@ It is the score test for letting coefficients change with `g`, a transform of th
 """
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -41,6 +41,29 @@ def _transformed(response: Response, transform: Any) -> Floats:
     if entry is not None:
         at_risk -= counted.sum() - np.sort(entry[counted > 0]).searchsorted(times)
     return np.asarray(1 - np.r_[1, np.cumprod(1 - events / np.maximum(at_risk, 1))][places])
+
+
+class Residuals(NamedTuple):
+    """Scaled and shifted, so that their mean around a time is about the coefficient at that time."""
+
+    #: Each column's agent and name.
+    labels: list[tuple[str, str]]
+    coefficients: Floats
+    times: Floats
+    #: A row for each column.
+    values: Floats
+
+    def table(self) -> "pl.DataFrame":
+        import polars as pl
+
+        count, width = len(self.times), len(self.labels)
+        names = pl.DataFrame(self.labels, {"agent": pl.String, "feature": pl.String}, orient="row")
+        figures = {
+            "time": np.tile(self.times, width),
+            "residual": self.values.ravel(),
+            "coef": self.coefficients.repeat(count),
+        }
+        return names[np.arange(width).repeat(count)].hstack(pl.DataFrame(figures))
 
 
 class Hazards:
@@ -85,10 +108,7 @@ class Hazards:
                 found.append((agent, test(name, back[place][list(columns)])))
         return [*found, (None, test(None, np.eye(len(score))))]
 
-    def residuals(self) -> "pl.DataFrame":
-        """Scaled and shifted, so that their mean around a time is about the coefficient at that time."""
-        import polars as pl
-
+    def residuals(self) -> Residuals:
         analysis, follow_up = self._analysis, self._response.follow_up
         assert follow_up
         order = np.argsort(follow_up.time[self._events], kind="stable")
@@ -96,10 +116,4 @@ class Hazards:
         coefficients = np.concatenate([analysis.coefficients[own[: len(basis.turn)]] for own, basis in columns])
         scaled = self._turn @ analysis.inverse @ self._residuals[:, order] * analysis.weights[events].sum()
         labels = [(agent, name) for agent, names, _ in self._columns() for name in names]
-        names = pl.DataFrame(labels, {"agent": pl.String, "feature": pl.String}, orient="row")
-        figures = {
-            "time": np.tile(follow_up.time[events], len(labels)),
-            "residual": (scaled + coefficients[:, None]).ravel(),
-            "coef": coefficients.repeat(len(events)),
-        }
-        return names[np.arange(len(labels)).repeat(len(events))].hstack(pl.DataFrame(figures))
+        return Residuals(labels, coefficients, follow_up.time[events], scaled + coefficients[:, None])

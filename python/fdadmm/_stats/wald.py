@@ -46,7 +46,7 @@ def tests(coefficients: Floats, basis: Basis, covariance: Floats, terms: Terms) 
     turns = {name: (coefficients[list(own)], basis.turn[list(own)]) for name, own in terms.items()}
     found = [Test(name, len(x), statistic(x, turn @ covariance @ turn.T)) for name, (x, turn) in turns.items()]
     turned = np.linalg.solve(basis.scales[:, None] * basis.turn, basis.scales * coefficients)
-    return [*found, Test(None, len(coefficients), statistic(turned, covariance))]
+    return [*found, Test(None, len(coefficients), statistic(np.asarray(turned, np.float64), covariance))]
 
 
 def numbered(terms: Terms, width: int) -> list[int]:
@@ -113,8 +113,8 @@ def read_terms(given: Any, layout: Layout) -> list[Terms]:
     if not isinstance(given, Mapping):
         raise ValueError(f"terms must be a dict with a list of columns for each name; got {given!r}")
     places: dict[Any, list[tuple[int, int]]] = {}
-    for agent, (columns, names) in enumerate(zip(layout.columns, names_of(layout), strict=True)):
-        for at, keys in enumerate(zip(columns.tolist(), names, strict=True)):
+    for agent, (positions, names) in enumerate(zip(layout.columns, names_of(layout), strict=True)):
+        for at, keys in enumerate(zip(positions.tolist(), names, strict=True)):
             for key in keys:
                 places.setdefault(key, []).append((agent, at))
     found = [dict[str, Sequence[int]]() for _ in layout.agents]

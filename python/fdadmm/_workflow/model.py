@@ -8,6 +8,7 @@ import polars as pl
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
 from fdadmm._stats import inference, wald
+from fdadmm._stats.hazards import Residuals
 from fdadmm._workflow import linking, predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, name_files, read_files
 from fdadmm._workflow.follow_up import baseline_of
@@ -22,10 +23,10 @@ class Model:
     """
 
     _split: pl.DataFrame | None = None
-    _residuals: pl.DataFrame | None = None
+    _residuals: Residuals | None = None
 
     def __init__(
-        self, record: stored.Stored, split: pl.DataFrame | None = None, residuals: pl.DataFrame | None = None
+        self, record: stored.Stored, split: pl.DataFrame | None = None, residuals: Residuals | None = None
     ) -> None:
         self._stored, self._split, self._residuals = record, split, residuals
 
@@ -35,7 +36,7 @@ class Model:
 
         They are not saved.
         """
-        return self._residuals
+        return self._residuals.table() if self._residuals else None
 
     @property
     def folds(self) -> pl.DataFrame | None:

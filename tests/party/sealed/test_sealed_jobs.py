@@ -206,7 +206,7 @@ def test_guards_look_only_at_the_rows_of_the_last_fit(venture):
         ({"loss": "multinomial"}, 2, "use log_loss"),
         ({"loss": "max_error"}, 2, "the loss 'max_error'"),
         ({"penalty": "l1 + max_norm"}, 2, "max_norm: use"),
-        ({"loss": "cox", "penalty": "none", "robust": True}, 2, "use inference"),
+        ({"loss": "negative_binomial"}, 2, "an estimated dispersion: give one"),
         ({"solver": "admm"}, 2, "ADMM"),
         ({}, 9, "more than 8 parties"),
     ],

@@ -88,7 +88,7 @@ def permutations_in(message):
     return orders
 
 
-def assert_uniform(sent):
+def assert_uniform(sent, clusters=0):
     for name, messages in sent.items():
         for sender, topic, own in after_matching(messages):
             numbers = np.frombuffer(own, "<f8")
@@ -97,6 +97,8 @@ def assert_uniform(sent):
                 assert np.count_nonzero(numbers % 1) <= 9, (sender, name)
             elif topic == "Shuffle":
                 permutations_in(own)
+            elif topic == "Task" and name != "helper":
+                assert set(np.frombuffer(own, "<u8")) <= {0, clusters}
             elif name == "helper":
                 assert (sender, topic) == ("p0", "Task") or topic == "Goodbye"
             else:
@@ -142,7 +144,7 @@ def test_of_the_clusters_only_their_number_is_opened(record, transcripts, opened
             alignment == "hidden" and index < 3
         )
     if alignment == "plain":
-        assert_uniform(sent)
+        assert_uniform(sent, 40)
 
 
 @pytest.mark.parametrize("loss", ["cox", "hinge"])
