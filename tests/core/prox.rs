@@ -45,14 +45,14 @@ fn table() -> Table {
 #[test]
 fn losses() {
     let names = "squared_error sum_squares absolute_error quantile huber epsilon_insensitive poisson root_mean_square \
-                 max_error log_loss hinge squared_hinge gamma tweedie";
+                 max_error log_loss hinge squared_hinge gamma tweedie negative_binomial";
     let unbounded = Table::new(vec![[-1.0, -2.0, 1.0], [1.0, 2.0, 1.0]], (f64::NEG_INFINITY, f64::INFINITY)).unwrap();
     let tabulated: Arc<dyn Loss> = Arc::new(Tabulated { table: unbounded, profile: Profile::SMOOTH, step: 1.0 });
     let named = names
         .split(' ')
         .map(|name| (name, loss::named(name, |key| Ok(if key == "power" { 1.3 } else { 0.3 })).unwrap()));
     for (name, loss) in named.chain([("table", tabulated)]) {
-        let labels = !loss.profile().of_errors && !["poisson", "gamma", "tweedie"].contains(&name);
+        let labels = !loss.profile().of_errors && !["poisson", "gamma", "tweedie", "negative_binomial"].contains(&name);
         let least = if name == "gamma" { 1e-3 } else { 0.0 };
         let targets = if labels { [1.0, -1.0, 1.0, 1.0, -1.0] } else { [least, 2.0, 0.5, 7.0, 40.0] };
         let batch = Batch { targets: &targets, weights: Some(&WEIGHTS) };

@@ -17,6 +17,7 @@ use crate::wire::{Run, run, seeds};
 
 const SQUARED: Family = Family::Squared { curvature: 1.0 };
 const MEDIAN: Family = Family::Quantile { over: 1.0, under: 1.0 };
+const COUNTS: Family = Family::NegativeBinomial { dispersion: 0.5 };
 const COX: Family = Family::Cox { is_efron: true };
 
 /// Correlated columns among three parties.
@@ -44,7 +45,9 @@ impl Study {
                 noisy.iter().map(|own| (-own).exp()).collect(),
             ),
             family if family.is_of_margins() => (noisy.iter().map(|own| own.signum()).collect(), Vec::new()),
-            Family::Tweedie { .. } => (noisy.iter().map(|own| (own / 2.0).exp().round()).collect(), Vec::new()),
+            Family::Tweedie { .. } | COUNTS => {
+                (noisy.iter().map(|own| (own / 2.0).exp().round()).collect(), Vec::new())
+            }
             _ => (noisy, Vec::new()),
         };
         let penalty = |party: usize| {
@@ -133,6 +136,7 @@ impl Study {
             Family::SquaredHinge => (1.0 - p * y).max(0.0).powi(2),
             Family::Logistic => (-p * y).exp().ln_1p(),
             Family::Tweedie { .. } => p.exp() - y * p,
+            Family::NegativeBinomial { dispersion } => (y + 1.0 / dispersion) * (dispersion * p.exp()).ln_1p() - y * p,
             Family::Cox { .. } => y * (at_risk(m).ln() - p),
         };
         let penalty: f64 = x.iter().map(|x| self.weights[0] * x.abs() + self.weights[1] * x * x / 2.0).sum();
@@ -144,7 +148,9 @@ impl Study {
 fn no_nearby_point_is_better_than_a_sealed_fit() {
     let others =
         [Family::Insensitive { epsilon: 0.3 }, Family::Huber { delta: 0.7 }, Family::Hinge, Family::SquaredHinge];
-    for family in [SQUARED, Family::Logistic, Family::Tweedie { power: 1.0 }, COX, MEDIAN].into_iter().chain(others) {
+    for family in
+        [SQUARED, Family::Logistic, Family::Tweedie { power: 1.0 }, COUNTS, COX, MEDIAN].into_iter().chain(others)
+    {
         for weights in [[0.0, 0.0], [0.5, 0.5]] {
             let mut study = Study::new(family, 200, 5, weights);
             study.task.round_answer = 0.0;
