@@ -8,6 +8,7 @@ use futures_util::future::{OptionFuture, join_all};
 
 use super::columns::Columns;
 use super::{Data, Join, Response};
+use crate::block::chunks;
 use crate::mpc::{
     Circuit, Lazy, Masked, PLACES, Shared, Table, WIDEST, in_turns, lazy, lazy_with, power_of_two, ready,
 };
@@ -18,6 +19,8 @@ pub(super) const COARSE_PLACES: i32 = 24;
 pub(super) const SUM_PLACES: i32 = 56;
 /// A joined table of more cells is worked on in stretches.
 const LARGEST_PIECE: usize = 1 << 19;
+/// The cells of the shared columns that are worked on at a time.
+pub(super) const CELLS_AT_ONCE: usize = 1 << 18;
 
 /// Some rows that are opened together, such as a fold.
 #[derive(Clone)]
@@ -88,6 +91,17 @@ impl<'a> Source<'a> {
         let is_known = self.joined.as_ref().is_none_or(|own| own.0.terms.is_in_place);
         if is_known { Cow::Owned(response.take(rows)) } else { Cow::Borrowed(response) }
     }
+}
+
+/// The upper triangle of the inner products of that many vectors, a stretch at a time. They are masked in the first of the
+/// `rings`, and multiplied in the second.
+pub(super) async fn long_gram(vectors: &Shared, count: usize, rings: [i32; 2]) -> Shared {
+    let (length, mut sum) = (vectors.len() / count, vectors.circuit.zeros(1));
+    for run in chunks(0..length, (CELLS_AT_ONCE / count).max(256)) {
+        let part = vectors.gather((0..count).flat_map(|j| j * length + run.start..j * length + run.end));
+        sum = part.mask_exactly(vectors.places, rings[0]).await.gram(run.len(), rings[1]) + sum;
+    }
+    sum
 }
 
 fn span_of(rows: &[usize]) -> Range<usize> {

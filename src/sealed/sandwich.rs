@@ -6,12 +6,11 @@ use futures_util::join;
 use super::clusters::Clusters;
 use super::loss::{Base, Scores};
 use super::opened::Answer;
-use super::rows::COLUMN_PLACES;
+use super::rows::{CELLS_AT_ONCE, COLUMN_PLACES, long_gram};
 use super::{Response, Task};
 use crate::block::chunks;
 use crate::mpc::{Function, Masked, Shared, WIDEST, in_turns, power_of_two};
 
-const CELLS_AT_ONCE: usize = 1 << 19;
 /// No sum of parts is above 2 to this power times the rows.
 const HEADROOM: i32 = 4;
 
@@ -54,8 +53,8 @@ async fn matched(loss: &Base<'_>, clusters: &Clusters) -> usize {
 
 pub(super) async fn meat(loss: &Base<'_>, scores: &Scores) -> Meat {
     let (rows, task, size) = (loss.rows, loss.rows.columns.task, loss.rows.columns.size);
-    let labels: Vec<f64> = loss.response.clusters.iter().zip(&loss.response.weights).map(counted).collect();
-    let clusters = task.has_clusters.then(|| Clusters::new(rows.circuit, &labels, rows.count, usize::MAX));
+    let clusters =
+        task.has_clusters.then(|| Clusters::new(rows.circuit, &loss.response.clusters, rows.count, usize::MAX));
     let (places, range) = (part_places(task), rows.extent().ilog2() as i32 + 1 + HEADROOM);
     let slopes = async {
         let Scores::Slopes(slopes) = scores else { return None };
@@ -73,7 +72,7 @@ pub(super) async fn meat(loss: &Base<'_>, scores: &Scores) -> Meat {
         return Meat { matrix: rows.gram(&slopes.times(slopes), 0, true).await, factor, clusters: None };
     }
 
-    let (ring, length) = (WIDEST.min(2 * (places + range)), clusters.as_ref().map_or(rows.count, |own| own.count));
+    let ring = WIDEST.min(2 * (places + range));
     let summed = async |columns: std::ops::Range<usize>| {
         let parts = match (scores, &slopes) {
             (Scores::Residuals(all), _) => all.slice(columns.start * rows.count..columns.end * rows.count),
@@ -86,19 +85,8 @@ pub(super) async fn meat(loss: &Base<'_>, scores: &Scores) -> Meat {
     let matrix = async {
         let runs = chunks(0..size, (CELLS_AT_ONCE / rows.count).max(1)).map(summed);
         let all = Shared::concat(&in_turns(runs, 2, Vec::new(), Vec::push).await);
-        let gram = async |run: std::ops::Range<usize>| {
-            let part = all.gather((0..size).flat_map(|j| j * length + run.start..j * length + run.end));
-            part.mask_exactly(places, ring).await.gram(run.len(), ring)
-        };
-        let (runs, add) =
-            (chunks(0..length, (CELLS_AT_ONCE / size).max(256)), |sum: &mut Shared, own| *sum = &*sum + own);
-        in_turns(runs.map(gram), 2, rows.circuit.zeros(1), add).await.shifted(-rows.exponent)
+        long_gram(&all, size, [ring; 2]).await.shifted(-rows.exponent)
     };
     let (matrix, clusters) = join!(matrix, OptionFuture::from(clusters.as_ref().map(|own| matched(loss, own))));
     Meat { matrix, factor, clusters }
-}
-
-/// A row without weight is in no cluster.
-fn counted((&cluster, &weight): (&f64, &f64)) -> f64 {
-    if weight > 0.0 { cluster } else { -1.0 }
 }

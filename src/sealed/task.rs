@@ -52,6 +52,11 @@ impl Task {
             && self.penalties.get(party).is_some_and(|own| own.is_none() && !own.coordinates().is_empty())
     }
 
+    /// Whether standard errors rest on the observed curvature, and not on the expected one.
+    pub(super) fn is_observed(&self) -> bool {
+        self.is_robust && !self.has_sampling_weights
+    }
+
     /// Whether all rows have the same weight and the same score in the empty model.
     pub(super) fn is_even(&self) -> bool {
         !(self.is_weighted || self.has_offset || matches!(self.family, Family::NegativeBinomial { .. }))
@@ -84,7 +89,7 @@ pub struct Response {
     pub(super) weights: Vec<f64>,
     pub(super) offsets: Vec<f64>,
     pub(super) follow_up: FollowUp,
-    /// Each row's cluster. It may be empty.
+    /// Each row's cluster, or a negative number for a row without weight. It may be empty.
     pub clusters: Vec<f64>,
     /// What the weights were divided by.
     pub(super) unit: f64,

@@ -218,6 +218,14 @@ def test_repeated_ids_are_clustered_by_their_id(venture):
         assert_allclose(figures(own), in_r()["cox/cgd/efron/clustered"], 1e-4)
 
 
+def test_a_hidden_split_may_not_part_the_rows_of_an_id(venture):
+    table, roles = study("cgd").assign(id=study("cgd")["ward"]), cox_roles("cgd") | {"test_column": "later"}
+    data = files(table.assign(later=table["enum"] > 1).sample(frac=1, random_state=0), COX_OWNERS, roles)
+    data["p1"] = data["p1"].drop_duplicates("id")
+    error, _ = jointly(venture, data, {"loss": "cox"}, roles | {"repeated_ids": True}, HIDDEN | UNGUARDED)
+    assert isinstance(error, ValueError) and "give each id one value" in str(error)
+
+
 def test_a_stored_model_keeps_its_tests_and_its_likelihood():
     summary = tables.Model.load(SAMPLES / "model-4-tests.json").summary()
     assert_allclose([row["statistic"] for row in summary["proportional_hazards"]], in_r()["cox/veteran/efron/km"], 1e-6)

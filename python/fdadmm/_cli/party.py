@@ -40,23 +40,10 @@ _Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is a
 def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments, those of `Party.fit` that say how to read and prepare the file."""
     name, each = given["name"], options.Files({given["name"]: given["data"]})
-    plain: tuple[str, ...] = (
-        "data",
-        "by_position",
-        "target",
-        "weight",
-        "offset",
-        "exposure",
-        "event",
-        "entry",
-        "strata",
-    )
-    plain += ("cluster", "sampling_weights", "test_column")
+    roles = ("target", "weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column")
+    switches = ("by_position", "repeated_ids", "sampling_weights", "standardize", "drop_rare_columns")
     return {
-        **{
-            option: given[option]
-            for option in (*plain, "checkpoint", "repeated_ids", "standardize", "drop_rare_columns")
-        },
+        **{option: given[option] for option in ("data", "checkpoint", *roles, *switches)},
         **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
         "id": each.nearest(given["id"])[name] or None,
         "match": [f"{role}:{column}" for role, column in each.matching(given)["match"].get(name, {}).items()],

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,11 +36,14 @@ class Counts:
         weights = np.ones(len(self.y)) if rows.weights is None else rows.weights[self._kept]
         self.shares = weights / weights.sum()
         self.offset = np.zeros(len(self.y)) if rows.offset is None else rows.offset[self._kept]
-        if self.y.max() < len(self.y) and np.array_equal(whole := self.y.astype(np.intp), self.y):
-            totals = np.bincount(whole, self.shares)
-            self._values, self._totals = np.flatnonzero(totals).astype(np.float64), totals[totals > 0]
-        else:
-            self._values, self._totals = self.y, self.shares
+
+    @cached_property
+    def _tally(self) -> tuple[Floats, Floats]:
+        """The counts with their shares, in which equal ones are merged if that is quick."""
+        if self.y.max() >= len(self.y) or not np.array_equal(whole := self.y.astype(np.intp), self.y):
+            return self.y, self.shares
+        totals = np.bincount(whole, self.shares)
+        return np.flatnonzero(totals).astype(np.float64), np.asarray(totals[totals > 0], np.float64)
 
     def level(self, dispersion: float) -> float:
         """The intercept of the model without columns."""
@@ -64,7 +67,7 @@ class Counts:
         return self._estimate(np.exp(np.minimum(linear[self._kept] + self.offset, 300)), near, tol)
 
     def _estimate(self, means: Floats, near: float, tol: float) -> float:
-        errors = means - self.y
+        errors, (values, totals) = means - self.y, self._tally
         if (excess := self.shares @ (errors * errors - self.y)) <= 0:
             return 0.0
 
@@ -72,7 +75,7 @@ class Counts:
         def slope(log: float) -> float:
             """That of the log-likelihood by 1 / dispersion. It rises through zero at the estimate."""
             size, odds = np.exp(-log), np.exp(log) * means
-            own = self._totals @ (special.digamma(self._values + size) - special.digamma(size))
+            own = totals @ (special.digamma(values + size) - special.digamma(size))
             return float(own + self.shares @ (errors / (size + means) - np.log1p(odds)))
 
         low, high = np.log(_RANGE) - np.log(self.shares @ self.y)
@@ -105,8 +108,8 @@ def settle(
             scores = exchange.collect(np.nan_to_num(linear(last)).clip(-1e6, 1e6))
         (found,) = exchange.announce(counts.estimate(scores, dispersion * bool(turn), own.tol) if counts else 0.0)
         # The coefficients follow the dispersion by about the root of the rate at which its changes shrink.
-        change, rate = abs(found - dispersion), abs(found - dispersion) / (moved or np.inf)
-        is_settled = change * (np.sqrt(min(rate, 1)) if moved else 1) <= max(options.tol, _FINEST) * found
+        change = abs(found - dispersion)
+        is_settled = change * (np.sqrt(change / moved) if change < moved else 1) <= max(options.tol, _FINEST) * found
         if last["status"] != "converged" or (turn and is_settled):
             break
         if last["n_iter"] >= left or turn + 1 == _MOST_FITS:

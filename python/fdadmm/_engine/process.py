@@ -41,8 +41,7 @@ def run(
     if problem.estimates_dispersion:
 
         def again(posed: Problem, own: Options, last: "_Outcome | None") -> "_Outcome":
-            start = (last["coef"], last["intercept"], last["steps"], last["dual"]) if last else warm
-            (outcome,) = run(blocks, posed, own, warm=start, keep=True, watch=watch)
+            (outcome,) = run(blocks, posed, own, warm=_resumed(last) if last else warm, keep=True, watch=watch)
             return outcome
 
         def linear(outcome: "_Outcome") -> Floats:
@@ -66,6 +65,10 @@ def fit_constant(problem: Problem) -> "_Outcome":
     return _relayed(nothing, problem, quiet.settled(nothing, problem), False, None, True, None)[0]
 
 
+def _resumed(last: "_Outcome") -> Any:
+    return last["coef"], last["intercept"], last["steps"], last["dual"]
+
+
 def _relayed(
     blocks: Blocks,
     problem: Problem,
@@ -83,7 +86,6 @@ def _relayed(
             assert options.callback is not None
             return bool(options.callback(make_round(blocks.layout, problem.scores, [(leg.rounds + number, *news)])))
 
-        last = leg.last
         return _core.fit(
             matrices,
             problem.target,
@@ -100,7 +102,7 @@ def _relayed(
             threads=options.threads,
             record=record,
             keep_dual=keep,
-            warm=(last["coef"], last["intercept"], last["steps"], last["dual"]) if last else warm,
+            warm=_resumed(leg.last) if leg.last else warm,
             callback=callback if options.callback else None,
             progress=progress and (lambda number, residual: progress(leg.rounds + number, residual)),
             label_holder=options.label_holder,

@@ -21,7 +21,7 @@ from fdadmm._engine.options import Options, Problem
 from fdadmm._engine.pooling import pool
 from fdadmm._engine.results import make_history, solutions
 from fdadmm._estimators import docstrings, pickles
-from fdadmm._estimators.inferring import Inferred
+from fdadmm._estimators.inferring import Analysed
 from fdadmm._problem import checks
 from fdadmm._problem.blocks import (
     Blocks,
@@ -216,7 +216,7 @@ class Estimator(BaseEstimator):
         """
         return self._inferred(X, (y, sample_weight, offset), locals()).summary(level, terms)
 
-    def _inferred(self, X: Any, vectors: Sequence[Any], given: Mapping[str, Any]) -> Inferred:
+    def _inferred(self, X: Any, vectors: Sequence[Any], given: Mapping[str, Any]) -> Analysed:
         """`given` has the keywords that choose the standard errors."""
         check_is_fitted(self)
         layout, loss, (alpha, l1_ratio) = self._layout, losses._resolve(self.loss), self._strength()
@@ -241,7 +241,7 @@ class Estimator(BaseEstimator):
             loss = losses.NegativeBinomial(self.dispersion_)._canonical()
         model = coefficients[0], intercept
         analysis = inference.Analysis(data.blocks, problem, loss, model, variance, clusters, Exchange())
-        return Inferred(analysis, data.blocks, data.responses[0], intercept, estimated)
+        return Analysed(analysis, data.blocks, data.responses[0], intercept, estimated)
 
     def _strength(self) -> tuple[float, float]:
         """The fitted model's alpha and L1 share."""

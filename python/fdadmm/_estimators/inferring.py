@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Inferred:
+class Analysed:
     """A fitted estimator on the data of its fit."""
 
     analysis: inference.Analysis

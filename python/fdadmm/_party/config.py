@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -321,14 +321,12 @@ def _helper_of(file: _File, settings: Settings) -> _Host:
     loss = settings.parsed_loss()
     if file.network.confidential == "sealed":
         return file.helper
-    is_logistic = isinstance(loss, losses.LogLoss)
+    is_logistic, variance = isinstance(loss, losses.LogLoss), settings.variance
     obstacles = {
         f"the loss {settings.loss!r}, but only the squared one and log_loss": not is_logistic and loss._power != 0,
         "class_weight, as weights tell about single rows": settings.class_weight is not None,
-        "robust standard errors, which need each row's residual": settings.variance.robust,
-        "cluster or sampling_weights, which are about single rows": replace(
-            settings.variance, robust=False
-        ).is_sandwich,
+        "robust standard errors, which need each row's residual": variance.robust,
+        "cluster or sampling_weights, which are about single rows": variance.cluster or variance.sampling_weights,
         "standard errors for log_loss, whose curvature can rest on a few rows": settings.inference and is_logistic,
     }
     if refused := [what for what, holds in obstacles.items() if holds]:

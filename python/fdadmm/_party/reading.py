@@ -14,7 +14,8 @@ from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, flag_of, require_policy
 from fdadmm._workflow.stored import Stored
 
-_ROLES = ("target", "weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column")
+_NOT_CONFIDENTIAL = ("weight", "offset", "exposure", "event", "entry", "strata", "cluster")
+_ROLES = ("target", *_NOT_CONFIDENTIAL, "test_column")
 
 
 def read_table(
@@ -85,7 +86,7 @@ def read_served(record: Stored, given: Mapping[str, Any], missing: str, role: st
 
 def unoffered(config: Config, given: Mapping[str, Any]) -> list[str]:
     """The flags that were given although the mode lacks them."""
-    lacking = ["checkpoint", *_ROLES[1:-1] * (not config.is_sealed)] if config.helper else []
+    lacking = ["checkpoint", *_NOT_CONFIDENTIAL * (not config.is_sealed)] if config.helper else []
     return [f"--{role}" for role in lacking if given[role] is not None]
 
 

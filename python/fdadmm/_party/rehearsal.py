@@ -24,7 +24,7 @@ from fdadmm._problem.response import Response
 from fdadmm._workflow import advice, copies, estimable, linking, references
 from fdadmm._workflow.dataset import Dataset
 from fdadmm._workflow.group import Group
-from fdadmm._workflow.owner import Owner
+from fdadmm._workflow.owner import Owner, flag_of
 from fdadmm._workflow.sample import Sample, note_pooled
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Feature, Matching, Number
@@ -96,9 +96,9 @@ class Rehearsal:
             word
             for name, values in own.items()
             for value in (values if isinstance(values, list) else [values])
-            for word in (f"--{name.replace('_', '-')}", str(value))
+            for word in (flag_of(name), str(value))
         ]
-        return shlex.join([*words, *(f"--{name.replace('_', '-')}" for name in _SWITCHES if self.options[name])])
+        return shlex.join([*words, *(flag_of(name) for name in _SWITCHES if self.options[name])])
 
     def mend(self, problem: str, owner: Owner | None) -> bool:
         """Take the remedy that the problem itself names first, if a flag is one."""

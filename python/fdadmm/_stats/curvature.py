@@ -85,16 +85,7 @@ class OverRiskSets:
 
     noise = pearson = 0.0
 
-    def __init__(
-        self,
-        problem: Problem,
-        loss: losses.Loss,
-        linear: Floats,
-        weights: Floats,
-        size: int,
-        variance: Variance,
-        clusters: Indices | None,
-    ) -> None:
+    def __init__(self, problem: Problem, linear: Floats, weights: Floats, size: int, clusters: Indices | None) -> None:
         self.gradient, self.grams = np.zeros(size), np.zeros((3, size, size))
         self.risks, self._events, self._weights = _core.Risks(problem.loss, linear), problem.target, weights
         self.columns, self._clusters = np.empty((size, len(linear))), clusters

@@ -87,7 +87,7 @@ class Analysis:
             problem = replace(problem, target=problem.target[kept], weights=problem.weights[kept], offset=offset)
             clusters = None if clusters is None else clusters[kept]
         self.layout, self.problem, self.loss, self.variance = blocks.layout, problem, loss, variance
-        self.coefficients, self._exchange = model[0], exchange
+        self.coefficients = model[0]
         weights = np.ones(blocks.rows) if problem.weights is None else problem.weights
         #: A weight of 1 here stands for `unit` rows.
         self.weights, self.unit = weights, problem.weight_unit
@@ -104,9 +104,10 @@ class Analysis:
             linear = exchange.collect(np.where(weights > 0, blocks.product(model[0]) + model[1], 0.0))
         self.linear = linear if problem.offset is None else linear + problem.offset
         self.sums: Sums | None = None
-        if exchange.holds_labels:
-            kind = OverRiskSets if problem.is_cox else OverRows
-            self.sums = kind(problem, loss, self.linear, self.weights, bases.size, variance, clusters)
+        if exchange.holds_labels and problem.is_cox:
+            self.sums = OverRiskSets(problem, self.linear, self.weights, bases.size, clusters)
+        elif exchange.holds_labels:
+            self.sums = OverRows(problem, loss, self.linear, self.weights, bases.size, variance, clusters)
         for stretch in bases.stretches():
             if self.sums:
                 self.sums.add(*stretch)

@@ -89,10 +89,9 @@ class Study:
 
     def events(self, table: Table) -> Floats:
         """Each row's 1 or 0. Without `event_values`, whatever is no truth value is NaN."""
-        texts = self._labels("event").of(table)
         if not self.event_values:
-            return np.array([*map(event_of, texts.distinct), np.nan])[texts.codes]
-        wanted = set(_meanings(self.event_values))
+            return self._labels("event").truths(table)
+        texts, wanted = self._labels("event").of(table), set(_meanings(self.event_values))
         return np.array([*(own in wanted for own in _meanings(texts.distinct)), False], np.float64)[texts.codes]
 
     def gaps(self, table: Table) -> Iterator[Any]:

@@ -306,10 +306,10 @@ class Group(Exchange):
 
     def counts(self, design: Design, settings: Settings) -> tuple[int | None, int | None]:
         """At the label holder, the events and the clusters among the rows that have weight."""
-        truth = design.truth if design.truth.weights is None else design.truth.take(design.truth.weights.nonzero()[0])
-        has_events = self.holds_labels and settings.task != "regression"
-        clusters = None if truth.clusters is None else len(np.unique(truth.clusters))
-        return int(truth.target.sum()) if has_events else None, clusters
+        truth, has_events = design.truth, self.holds_labels and settings.task != "regression"
+        counted = slice(None) if truth.weights is None else truth.weights > 0
+        clusters = None if truth.clusters is None else len(np.unique(truth.clusters[counted]))
+        return int(truth.target[counted].sum()) if has_events else None, clusters
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> Baseline | None:
         """A Cox model's."""

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fdadmm._files.rows import Table
-from fdadmm._problem.checks import Flags, Floats, Indices, listing
-from fdadmm._problem.survival import event_of
+from fdadmm._problem.checks import Flags, Indices, listing
 from fdadmm._workflow.follow_up import IS_MISSING
 from fdadmm._workflow.labels import Labels
 from fdadmm._workflow.stored import Extra
@@ -27,12 +26,8 @@ class Grouping:
         own = self.found.get("cluster")
         return None if own is None else np.unique(own.of(table).codes, return_inverse=True)[1]
 
-    def _marks(self, table: Table) -> Floats:
-        texts = self.found["test_column"].of(table)
-        return np.array([*map(event_of, texts.distinct), np.nan])[texts.codes]
-
     def held_out(self, table: Table) -> Flags | None:
-        return self._marks(table) == 1 if "test_column" in self.found else None
+        return self.found["test_column"].truths(table) == 1 if "test_column" in self.found else None
 
     def problems(self, table: Table) -> Iterator[str]:
         for role, own in self.found.items():
@@ -45,7 +40,7 @@ class Grouping:
                         f"{where} puts all rows into a single cluster ({listing(own.names(table))}): --cluster needs "
                         "the column that says which rows belong together"
                     )
-            elif (strays := np.isnan(marks := self._marks(table))).any():
+            elif (strays := np.isnan(marks := own.truths(table))).any():
                 yield table.fault(
                     own.name, strays, "is not yes or no, true or false, or 1 or 0, as --test-column needs"
                 )

@@ -13,6 +13,7 @@ from fdadmm._files.conventions import Mask
 from fdadmm._files.numerals import NO_NUMBER, read_numerals
 from fdadmm._files.rows import Table
 from fdadmm._problem.checks import Floats, listing
+from fdadmm._problem.survival import event_of
 from fdadmm._workflow import categories, oddities
 from fdadmm._workflow.categories import Rule
 
@@ -56,6 +57,10 @@ class Labels:
 
     def gaps(self, table: Table) -> Mask:
         return (self.rule or Rule()).gaps(self.of(table))
+
+    def truths(self, table: Table) -> Floats:
+        """Each row's 1 or 0, and NaN for whatever is no truth value."""
+        return np.array([*map(event_of, self.texts.distinct), np.nan])[self.of(table).codes]
 
     def names(self, table: Table) -> list[str]:
         return (self.rule or Rule()).categories(self.of(table))

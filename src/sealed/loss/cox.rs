@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::loss::SAME_TIME;
 use crate::mpc::{Function, Lazy, Masked, PLACES, Shared, WIDEST, lazy, lazy_with, power_of_two};
 use crate::sealed::Response;
-use crate::sealed::rows::Rows;
+use crate::sealed::rows::{CELLS_AT_ONCE, Rows, long_gram};
 use crate::sealed::running::{Running, within_groups};
 use crate::sealed::sandwich::part_places;
 
@@ -22,7 +22,6 @@ use crate::sealed::sandwich::part_places;
 const LEAST: [i32; 2] = [-30, -18];
 /// Under quick arithmetic, all risks together must be below 2 to this power times the root of the rows.
 const MOST_QUICK: i32 = 8;
-const CELLS_AT_ONCE: usize = 1 << 18;
 /// The places of the events' shares, their roots and their fractions.
 const FACTOR_PLACES: [i32; 3] = [36, 36, 32];
 
@@ -235,13 +234,8 @@ impl<'a> Cox<'a> {
     /// The sum over the events of the products of the columns' means in the risk set.
     async fn outer_means(&self, means: Lazy<'_, Means>, accuracy: Accuracy) -> Shared {
         let (rows, (all, _)) = (self.base.rows, means.await);
-        let (count, size, mut sum) = (rows.count, rows.columns.size, rows.circuit.zeros(1));
-        let [ring, masked] = if accuracy.is_precise() { [WIDEST; 2] } else { [64, 48] };
-        for run in chunks(0..count, (CELLS_AT_ONCE / size).max(256)) {
-            let part = all.gather((0..size).flat_map(|j| j * count + run.start..j * count + run.end));
-            sum = part.mask_exactly(all.places, masked).await.gram(run.len(), ring) + sum;
-        }
-        sum.shifted(-rows.exponent)
+        let rings = if accuracy.is_precise() { [WIDEST; 2] } else { [48, 64] };
+        long_gram(&all, rows.columns.size, rings).await.shifted(-rows.exponent)
     }
 
     /// For each event, the sum over the events of its tie.

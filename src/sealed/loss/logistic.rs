@@ -149,8 +149,7 @@ impl Loss for Logistic<'_> {
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
         Some(lazy(async move {
             let (base, found) = (&self.base, self.by_row(z, Accuracy::BEST).await);
-            let is_observed = is_robust && !base.rows.columns.task.has_sampling_weights;
-            let curvatures = match self.failures.as_ref().filter(|_| !is_observed) {
+            let curvatures = match self.failures.as_ref().filter(|_| !base.rows.columns.task.is_observed()) {
                 Some(failures) => base.picked(failures.iter().copied()).await.times(&found.slope).await,
                 None => base.weigh(found.curvature).await,
             };

@@ -103,8 +103,8 @@ impl Loss for Tweedie<'_> {
             let linear = self.slopes.clone().await;
             let slopes = combined(&terms, f64::signum) + &linear;
             let expected = if self.power < 2.0 { &terms[0].1 } else { &linear };
-            let is_observed = is_robust && !rows.columns.task.has_sampling_weights;
-            let curvatures = if is_observed { combined(&terms, f64::abs) } else { expected.clone() };
+            let curvatures =
+                if rows.columns.task.is_observed() { combined(&terms, f64::abs) } else { expected.clone() };
             let mut found = Information { hessian: rows.gram(&curvatures, 0, true).await, scores: None, pearson: None };
             if is_robust {
                 found.scores = Some(Scores::Slopes(slopes));

@@ -84,7 +84,7 @@ class HiddenGroup(SealedGroup):
             return rows, persons, np.zeros(parts + 1, np.intp)
         if self._terms.is_in_place and data.settings.splits:
             folds = np.resize(self.draw_folds(data), self._size) % (parts + 1)
-            if len(np.unique(persons[:count] * (parts + 1) + folds[:count])) > len(np.unique(persons[:count])):
+            if ((np.diff(persons[:count]) == 0) & (np.diff(folds[:count]) != 0)).any():
                 raise ValueError(
                     'under alignment = "hidden" all rows of an id must be in one fold, or all be held out, and '
                     "--test-column or the clusters part them: give each id one value in those columns"
@@ -132,8 +132,9 @@ class HiddenGroup(SealedGroup):
                 return []
             found = self._check("scarce columns", blank, data.settings, sieve.block(counted), least)
             found += [False] * len(others)
+            block = sieve.block([*counted, *others] if further else [])
             for action, by_row in further.items():
-                own = self._check(action, blank, data.settings, sieve.block([*counted, *others]), by_row)
+                own = self._check(action, blank, data.settings, block, by_row)
                 found = [first or second for first, second in zip(found, own, strict=True)]
             return list(found)
 

@@ -194,12 +194,12 @@ class SealedGroup(PartyGroup):
         )
 
     def _data(self, design: Design) -> "_Data":
-        def given(*vectors: Any) -> list[Floats]:
-            return [np.empty(0) if own is None else np.asarray(own, np.float64) for own in vectors]
+        def given(*vectors: Floats | None) -> list[Floats]:
+            return [np.empty(0) if own is None else own for own in vectors]
 
-        study = design.truth.follow_up or FollowUp(np.empty(0))
+        study, labels = design.truth.follow_up or FollowUp(np.empty(0)), clusters.labels(design.truth)
         each = [
-            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata, design.truth.clusters)
+            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata, labels)
             for own in design.responses
         ]
         return block_of(design), each * self.holds_labels, given(design.truth.weights)[0]
