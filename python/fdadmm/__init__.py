@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from fdadmm._estimators.cv import FeaturePartitionedClassifierCV, FeaturePartitionedRegressorCV
     from fdadmm._estimators.regressor import FeaturePartitionedRegressor
     from fdadmm._estimators.transformer import BlockTransformer
+    from fdadmm._party.helper import Helper
     from fdadmm._party.party import Party
     from fdadmm._party.serving.scorer import Scorer
+    from fdadmm._party.threads import together
     from fdadmm._problem.graph import Graph
     from fdadmm._problem.named_blocks import NamedBlocks
 
@@ -30,6 +32,7 @@ __all__ = [
     "FeaturePartitionedRegressor",
     "FeaturePartitionedRegressorCV",
     "Graph",
+    "Helper",
     "History",
     "NamedBlocks",
     "Party",
@@ -43,6 +46,7 @@ __all__ = [
     "losses",
     "penalties",
     "solve",
+    "together",
 ]
 
 _MODULES = ("baselines", "dask", "datasets", "losses", "penalties", "plot", "tables")
@@ -57,6 +61,7 @@ _HOMES = {
     "FeaturePartitionedRegressor": "_estimators.regressor",
     "FeaturePartitionedRegressorCV": "_estimators.cv",
     "Graph": "_problem.graph",
+    "Helper": "_party.helper",
     "History": "_engine.results",
     "NamedBlocks": "_problem.named_blocks",
     "Party": "_party.party",
@@ -64,6 +69,7 @@ _HOMES = {
     "Round": "_engine.results",
     "Scorer": "_party.serving.scorer",
     "solve": "_engine.solve",
+    "together": "_party.threads",
 }
 
 _pickles.forward_moved_modules()

@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,16 @@ try:
 except ImportError as error:
     raise ImportError("fdadmm.plot needs matplotlib: install the extra fdadmm[plot]") from error
 
-__all__ = ["calibration", "coefficients", "convergence", "hazard_ratios", "hazard_residuals", "network", "path"]
+__all__ = [
+    "calibration",
+    "coefficients",
+    "convergence",
+    "hazard_ratios",
+    "hazard_residuals",
+    "network",
+    "path",
+    "survival",
+]
 
 #: More labels than this would overlap.
 _MOST_LABELS = 40
@@ -153,6 +163,33 @@ def hazard_residuals(table: Any, feature: str | None = None, *, ax: Axes | None 
     ax.set(xlabel="time", ylabel=f"log hazard ratio of {_plain(feature)}")
     ax.legend()
     return ax
+
+
+def survival(table: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw each group's survival at the times of a description, with its intervals. A suppressed value is left out.
+
+    `table` is the label holder's from ``describe``, as a Polars or pandas frame. The curves are known only at those
+    times, so straight lines join them.
+    """
+    names = ("group", "statistic", "value")
+    rows = (
+        zip(*(table[name] for name in names), strict=True) if set(names) <= set(getattr(table, "columns", ())) else ()
+    )
+    curves: dict[Any, dict[float, dict[str, Any]]] = {}
+    for group, statistic, value in rows:
+        if found := re.fullmatch(r"survival_([0-9.]+)_?(lower|upper|)", str(statistic)):
+            curves.setdefault(group, {}).setdefault(float(found[1]), {})[found[2]] = value
+    if not curves:
+        raise ValueError("survival needs the label holder's table from describe, with a target, an event and at")
+    ax = _axes(ax)
+    for at, (group, own) in enumerate(curves.items()):
+        points = [(time, *(ends.get(end) for end in ("", "lower", "upper"))) for time, ends in sorted(own.items())]
+        figures = np.array([*[(0, 1, 1, 1)] * (0 not in own), *points], np.float64)
+        time, curve, lower, upper = figures[~np.isnan(figures[:, 1])].T
+        ax.plot(time, curve, "o-", markersize=4, color=_colour(at), label=_plain(group))
+        ax.fill_between(time, lower, upper, color=_colour(at), alpha=0.2, linewidth=0)
+    ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
+    return _with_legend(ax, len(curves))
 
 
 def calibration(*data: Any, n_bins: int = 10, strategy: str = "quantile", ax: Axes | None = None) -> Axes:

@@ -1,4 +1,4 @@
-"""Reading, aligning and fitting one file for each owner: what ``fdadmm fit`` and ``fdadmm predict`` do.
+"""One file for each owner: what ``fdadmm fit``, ``predict`` and ``describe`` do.
 
 Files may be CSV, TSV, Parquet, Feather or xlsx, perhaps packed, or folders of Parquet files. A pandas or Polars frame
 may stand in for a file.
@@ -18,16 +18,16 @@ from fdadmm._files import columns, matching, people, rows
 from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath, DataWarning, require_none, require_writable
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting, linking
+from fdadmm._workflow import describing, fitting, linking
 from fdadmm._workflow.agents import as_list, find_columns, for_each, id_columns, name_files, read_files, side_by_side
 from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.model import Model
-from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, require_policy
+from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, flag_of, require_policy
 from fdadmm._workflow.settings import Settings, task_of
 from fdadmm._workflow.stored import Extra, Missing, Task
 
-__all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "fit", "read"]
+__all__ = ["Aligned", "DataWarning", "Dialect", "Model", "align", "describe", "fit", "read"]
 
 _Columns: TypeAlias = str | Iterable[str] | Mapping[str, Iterable[str]]
 _Ids: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
@@ -104,6 +104,7 @@ def fit(
     folds: int | None = None,
     test_size: float | None = None,
     test_column: str | None = None,
+    own_model: bool = False,
     weight: str | None = None,
     offset: str | None = None,
     exposure: str | None = None,
@@ -160,6 +161,9 @@ def fit(
         The share of the rows to hold out, and to measure the model on.
     test_column : str or None, default=None
         In place of that, a yes/no column in the file of the target that marks those rows.
+    own_model : bool, default=False
+        Also fit the columns in the file of the target alone, for ``predict(fallback=True)``. With held-out rows, the
+        summary's ``lift`` compares the two models.
     weight, offset, exposure : str or None, default=None
         Columns in the file of the target. An exposure is an offset of its logarithm. Predicting needs the last two too.
     event, entry, strata : str or None, default=None
@@ -200,26 +204,20 @@ def fit(
     if task not in (None, *get_args(Task)):
         raise ValueError(f"--task must be 'regression' or 'classification', or 'survival'; got {task!r}")
     task = task_of(task, loss)
-    files = name_files(files)
+    files = given["files"] = name_files(files)
     if pairs is not None:
         require_writable(Path(pairs), [own for own in files.values() if isinstance(own, str | os.PathLike)])
-    matches = linking.matches(given, list(files))
-    linking.require_same_roles({name: list(own.columns) for name, own in matches.items()})
-    fields = {name: list(own.columns.values()) for name, own in matches.items() if own.columns}
-    texts = [categorical, keep_blank, target if task in (None, "classification") else (), strata, cluster, fields]
-    tables = read_files(files, id, by_position, texts, dialect, missing == "drop", has_fields=bool(fields))
-    tables |= side_by_side(lambda name: people.with_fields(tables[name], matches[name]), fields)
+    tables = _read_all(given, [target if task in (None, "classification") else (), strata, cluster])
     holder, column = _find_target(target, tables, event)
     tables[holder] = tables[holder].with_id_parts([column, *(given[role] for role in get_args(Extra))], cluster)
     if checks.flag("--repeated-ids", repeated_ids):
         tables[holder] = tables[holder].with_repeats()
     keys = linking.keys_of(match_key, tables[holder])
-    named = {"--exclude": exclude, "--categorical": categorical, "--keep-blank": keep_blank}
-    lists = [find_columns(option, own, tables) for option, own in named.items()]
+    listed = _listed(given, tables)
     levels, least = find_references(reference, tables), for_each("--pool-rare", pool_rare, list(tables))
 
     def owner(name: str) -> Owner:
-        roles = Roles(lists[0][name], lists[1][name], lists[2][name], references=levels[name], pool_rare=least[name])
+        roles = replace(listed[name], references=levels[name], pool_rare=least[name])
         if name == holder:
             extras = find_extras(given, tables[name])
             roles = replace(roles, target=column, extras=extras, event_values=event_values(event_value))
@@ -231,6 +229,7 @@ def fit(
     given["fit_intercept"] = options.get("fit_intercept", True)
     given |= {"penalty": None, "cluster": cluster is not None}
     settings = Settings.read(task, for_each("--penalty", penalty, list(tables)), given)
+    settings = replace(settings, has_own_model=checks.flag("--own-model", own_model))
     kind = FeaturePartitionedClassifier if settings.classifying else FeaturePartitionedRegressor
     usual: dict[str, Any] = {"label_holder": holder, "tol": settings.tol, "random_state": 0}
     parameters = kind(**usual | options).get_params(deep=False)
@@ -239,6 +238,87 @@ def fit(
     if parameters.get("positive"):
         raise ValueError('here the constraint is part of the penalty: use penalty="elasticnet + non_negative"')
     return fitting.fit(Group(parameters), list(owners.values()), settings, standardize, keys, pairs)
+
+
+def describe(
+    files: Any,
+    id: _Ids = None,
+    target: str | Mapping[str, str] | None = None,
+    *,
+    by: str | Mapping[str, str],
+    event: str | None = None,
+    event_value: Any = None,
+    entry: str | None = None,
+    at: float | Iterable[float] | None = None,
+    by_position: bool = False,
+    match: Any = None,
+    match_key: str | Iterable[str] = (),
+    country: str | Mapping[str, str] | None = None,
+    missing: Missing | None = None,
+    exclude: _Columns = (),
+    categorical: _Columns = (),
+    keep_blank: _Columns = (),
+    dialect: _Dialects = None,
+) -> pl.DataFrame:
+    """Tabulate all columns by groups, on the rows that all files have. Nothing is rounded or suppressed.
+
+    Parameters
+    ----------
+    by : str
+        The column of the groups, which has 2 to 50 values.
+    target, event, event_value, entry
+        The time and its event, as for a Cox model.
+    at : float, list of float or None, default=None
+        The times at which to give each group's Kaplan–Meier curve.
+    missing : "error", "drop", "impute" or None, default=None
+        As in :func:`fit`. With None, a gap is left out of its own column's figures.
+    files, id, by_position, match, match_key, country, exclude, categorical, keep_blank, dialect
+        As in :func:`fit`.
+
+    Returns
+    -------
+    Polars frame
+        ``column``, ``group``, ``statistic`` and ``value``. A number has ``count``, ``mean`` and ``sd``, and a category
+        such as ``grade=2`` its ``count``. The time has ``count``, ``events`` and ``survival_TIME``, whose 95% interval
+        is from ``survival_TIME_lower`` to ``survival_TIME_upper``.
+    """
+    return _describe(locals()).frame
+
+
+def _describe(given: Mapping[str, Any]) -> describing.Description:
+    """It takes the arguments of `describe`."""
+    describing.times_of(given)
+    tables = _read_all(given, [given["by"]])
+    named = for_each("--by", given["by"], list(tables))
+    tables = {name: own.with_id_parts(as_list(named[name])) for name, own in tables.items()}
+    by, listed = describing.find_by(given["by"], tables), _listed(given, tables)
+    if given["target"] is not None:
+        holder, column = _find_target(given["target"], tables, given["event"])
+        listed[holder] = replace(listed[holder], target=column)
+
+    def owner(name: str) -> Owner:
+        return describing.read_owner(name, tables[name], listed[name], by[1] if name == by[0] else None, given)
+
+    owners, keys = list(side_by_side(owner, tables).values()), linking.keys_of(given["match_key"], tables[by[0]])
+    return describing.describe(Group({"n_jobs": -1}), owners, by, given, keys, describing.in_process)
+
+
+def _read_all(given: Mapping[str, Any], texts: Sequence[Any]) -> dict[str, rows.Table]:
+    """With the fields of `match`. Each of `texts` names more columns that are no numbers."""
+    files = name_files(given["files"])
+    matches = linking.matches(given, list(files))
+    linking.require_same_roles({name: list(own.columns) for name, own in matches.items()})
+    fields = {name: list(own.columns.values()) for name, own in matches.items() if own.columns}
+    texts, drop = [given["categorical"], given["keep_blank"], *texts, fields], given["missing"] == "drop"
+    tables = read_files(
+        files, given["id"], given["by_position"], texts, given["dialect"], drop, has_fields=bool(fields)
+    )
+    return tables | side_by_side(lambda name: people.with_fields(tables[name], matches[name]), fields)
+
+
+def _listed(given: Mapping[str, Any], tables: Mapping[str, rows.Table]) -> dict[str, Roles]:
+    lists = [find_columns(flag_of(name), given[name], tables) for name in ("exclude", "categorical", "keep_blank")]
+    return {name: Roles(lists[0][name], lists[1][name], lists[2][name]) for name in tables}
 
 
 def _find_target(target: Any, tables: Mapping[str, rows.Table], event: str | None) -> tuple[str, str]:

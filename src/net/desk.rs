@@ -17,6 +17,8 @@ use tonic::{Request, Status};
 
 use super::dialing::Failure;
 use super::grpc::{self, Frames, Guests};
+use super::identity::DESK_NAME;
+use super::loan::Loan;
 use super::{Contact, Identity, Roll, node};
 use crate::error::Result;
 
@@ -44,9 +46,18 @@ pub(super) struct Counter {
     /// The one party that may ask.
     pub customer: usize,
     calls: mpsc::Sender<Call>,
+    pub loan: Loan,
 }
 
 impl Counter {
+    /// For a question that has come with this party's own key.
+    pub fn lend(&self, question: Bytes) -> std::result::Result<Letter, Status> {
+        let head = Letter::decode(question).unwrap_or_default().head;
+        let port = head.get("port").and_then(|own| own.parse().ok());
+        let is_lent = port.is_some_and(|port| self.loan.settle(port, !head.contains_key("ends")));
+        is_lent.then(Letter::default).ok_or_else(|| Status::unavailable("its port is lent already"))
+    }
+
     pub async fn answer(&self, question: Bytes) -> std::result::Result<Letter, Status> {
         let question = Letter::decode(question).map_err(|_| Status::invalid_argument("it cannot be decoded"))?;
         let (reply, answer) = oneshot::channel();
@@ -81,7 +92,7 @@ impl Desk {
     ) -> Result<Self> {
         let ((runtime, listener), roll) = (node::runtime_for(listener)?, Arc::new(roll));
         let (mut guests, (calls, waiting)) = (Guests::new(contacts, None, roll.clone()), mpsc::channel(16));
-        guests.counter = Some(Counter { customer, calls });
+        guests.counter = Some(Counter { customer, calls, loan: Loan::default() });
         runtime.spawn(grpc::serve(listener, identity, Arc::new(guests)));
         Ok(Self { roll, calls: Mutex::new(waiting), running: Mutex::new(Background(Some(runtime))) })
     }
@@ -114,7 +125,7 @@ impl Line {
         }
         own.0 = None;
         let endpoint = grpc::endpoint().http2_keep_alive_interval(PULSE).keep_alive_while_idle(true);
-        let channel = grpc::connect(&self.address, &self.tls, endpoint).await?;
+        let channel = grpc::connect(&self.address, DESK_NAME, &self.tls, endpoint).await?;
         *own = (Some(channel.clone()), own.1 + 1);
         Ok((channel, own.1, true))
     }

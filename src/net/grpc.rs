@@ -117,7 +117,9 @@ impl Guests {
     async fn answer(self: Arc<Self>, request: Request<Bytes>) -> Result<Response<desk::Letter>, Status> {
         let (guest, counter) = (self.recognize(&request)?, self.counter.as_ref());
         let counter = counter.ok_or_else(|| Status::unavailable(desk::NOT_SERVING))?;
-        if guest != counter.customer {
+        if guest == self.roll.index {
+            return counter.lend(request.into_inner()).map(Response::new);
+        } else if guest != counter.customer {
             self.roll.journal.note(&self.roll.names[guest], Event::Refused);
             return Err(Status::permission_denied(desk::NO_CUSTOMER));
         }
@@ -151,7 +153,7 @@ pub(super) async fn serve(listener: TcpListener, identity: Identity, guests: Arc
         listener,
         Arc::new(identity.server(guests.certificates.clone())).into(),
         secured,
-        guests.roll.clone(),
+        guests.clone(),
     ));
     let streams = if guests.counter.is_some() { desk::MOST_CALLS } else { 4 };
     // The links of a run have heartbeats of their own.
@@ -191,7 +193,7 @@ async fn accept(
     listener: TcpListener,
     tls: TlsAcceptor,
     secured: mpsc::Sender<tokio_rustls::server::TlsStream<TcpStream>>,
-    roll: Arc<Roll>,
+    guests: Arc<Guests>,
 ) {
     let mut handshakes = VecDeque::<JoinHandle<()>>::new();
     loop {
@@ -204,12 +206,16 @@ async fn accept(
         if handshakes.len() >= MOST_HANDSHAKES {
             handshakes.pop_front().inspect(JoinHandle::abort);
         }
-        let (handshake, secured, roll) = (timeout(HANDSHAKE, tls.accept(socket)), secured.clone(), roll.clone());
+        let (tls, secured, guests) = (tls.clone(), secured.clone(), guests.clone());
         handshakes.push_back(tokio::spawn(async move {
-            if let Ok(Ok(stream)) = handshake.await {
-                secured.send(stream).await.ok();
-            } else {
-                roll.journal.note(&format!("a caller from {caller}"), Event::Refused);
+            let handshake = async {
+                let socket = if let Some(own) = &guests.counter { own.loan.route(socket).await? } else { socket };
+                Some(tls.accept(socket).await)
+            };
+            match timeout(HANDSHAKE, handshake).await {
+                Ok(Some(Ok(stream))) => drop(secured.send(stream).await),
+                Ok(None) => {}
+                _ => guests.roll.journal.note(&format!("a caller from {caller}"), Event::Refused),
             }
         }));
     }
@@ -259,13 +265,18 @@ pub(super) fn endpoint() -> Endpoint {
 }
 
 /// One connection, which is not dialled again.
-pub(super) async fn connect(address: &str, tls: &TlsConnector, endpoint: Endpoint) -> Result<Channel, Failure> {
+pub(super) async fn connect(
+    address: &str,
+    name: &'static str,
+    tls: &TlsConnector,
+    endpoint: Endpoint,
+) -> Result<Channel, Failure> {
     let secure = |address| {
         let tls = tls.clone();
         async move {
             let socket = TcpStream::connect(address).await?;
             socket.set_nodelay(true)?;
-            Ok(tls.connect(ServerName::try_from(SERVER_NAME)?, socket).await?)
+            Ok(tls.connect(ServerName::try_from(name)?, socket).await?)
         }
     };
     let addresses: Vec<_> = lookup_host(address).await?.collect();
@@ -275,7 +286,7 @@ pub(super) async fn connect(address: &str, tls: &TlsConnector, endpoint: Endpoin
 }
 
 async fn call(address: &str, tls: &TlsConnector, path: &'static str) -> Result<Offer, Failure> {
-    let channel = connect(address, tls, endpoint()).await?;
+    let channel = connect(address, SERVER_NAME, tls, endpoint()).await?;
     let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(LARGEST_FRAME);
     client.ready().await?;
     let (outgoing, frames) = mpsc::channel(QUEUED_FRAMES);

@@ -15,6 +15,8 @@ use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Distinguishe
 use crate::error::{Error, Result};
 
 pub(super) const SERVER_NAME: &str = "fdadmm";
+/// What a question to a serving party is addressed to.
+pub(super) const DESK_NAME: &str = "desk.fdadmm";
 
 /// A new P-256 key and its self-signed certificate, both as PEM.
 pub fn generate(name: &str) -> Result<(String, String)> {

@@ -20,6 +20,8 @@ use super::{Alarm, Roll};
 
 /// A helper that serves any model has this term. Only the terms that both sides have are then compared.
 const ANY_MODEL: &str = "any model";
+/// A term with this value agrees with any other. A helper has it in place of a command.
+const ANY_VALUE: &str = "*";
 const MOST_GREETINGS: usize = 8;
 
 /// A connection whose other end has proved who it is. `incoming` ends when it breaks.
@@ -320,7 +322,8 @@ impl Link {
     fn compare(&self, hello: &Hello) {
         let (own, other) = (&self.roll.terms, &hello.terms);
         let is_open = own.contains_key(ANY_MODEL) || other.contains_key(ANY_MODEL);
-        let counts = |key: &String| !is_open || own.contains_key(key) && other.contains_key(key);
+        let is_set = |key: &String| [own, other].iter().all(|terms| terms.get(key).is_none_or(|own| own != ANY_VALUE));
+        let counts = |key: &String| is_set(key) && (!is_open || own.contains_key(key) && other.contains_key(key));
         let keys: BTreeSet<_> =
             own.keys().chain(other.keys()).filter(|&key| counts(key) && own.get(key) != other.get(key)).collect();
         let differences = keys.iter().copied().map(|key| {

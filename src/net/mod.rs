@@ -15,6 +15,7 @@ mod identity;
 mod journal;
 mod ledger;
 mod link;
+mod loan;
 mod node;
 mod post;
 mod sums;

@@ -1,6 +1,7 @@
 //! A party's key and port, before it joins a run.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -62,7 +63,14 @@ impl Listener {
     fn new(py: Python<'_>, address: &str, key: &[u8], certificate: Vec<u8>) -> PyResult<Self> {
         let identity = Identity::new(key, certificate.into())?;
         let socket = py.detach(|| TcpListener::bind(address));
-        let socket = socket.map_err(|error| PyOSError::new_err(format!("cannot listen on {address}: {error}")))?;
+        let socket = socket.map_err(|error| {
+            let text = format!("cannot listen on {address}: {error}");
+            if error.kind() == ErrorKind::AddrInUse {
+                super::PortInUse::new_err(text)
+            } else {
+                PyOSError::new_err(text)
+            }
+        })?;
         Ok(Self { port: socket.local_addr()?.port(), parts: Mutex::new(Some((socket, identity))) })
     }
 

@@ -18,7 +18,9 @@ mod survival;
 mod values;
 mod watch;
 
-use pyo3::exceptions::{PyConnectionError, PyKeyboardInterrupt, PyMemoryError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{
+    PyConnectionError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyRuntimeError, PyValueError,
+};
 use pyo3::prelude::*;
 
 use crate::error::Error;
@@ -36,6 +38,7 @@ fn release_memory() {
 
 pyo3::create_exception!(fdadmm._core, NonFiniteError, PyValueError);
 pyo3::create_exception!(fdadmm._core, ColumnError, PyValueError);
+pyo3::create_exception!(fdadmm._core, PortInUse, PyOSError);
 pyo3::create_exception!(
     fdadmm._core,
     PartyError,
@@ -94,6 +97,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("NEWTON_MOST_COLUMNS", crate::newton::MOST_COLUMNS)?;
     module.add("NonFiniteError", module.py().get_type::<NonFiniteError>())?;
     module.add("ColumnError", module.py().get_type::<ColumnError>())?;
+    module.add("PortInUse", module.py().get_type::<PortInUse>())?;
     module.add("PartyError", module.py().get_type::<PartyError>())?;
     module.add_class::<listener::Listener>()?;
     module.add_class::<node::Node>()?;
@@ -119,6 +123,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(components, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_facts, module)?)?;
     module.add_function(wrap_pyfunction!(values::loss_value, module)?)?;
+    module.add_function(wrap_pyfunction!(values::row_losses, module)?)?;
     module.add_function(wrap_pyfunction!(values::penalty_value, module)?)?;
     module.add_class::<survival::RiskSets>()?;
     module.add_class::<survival::Risks>()?;

@@ -12,7 +12,7 @@ use super::member::Member;
 use super::outcome::status_name;
 use crate::error::{Error, Result, require, require_length};
 use crate::loss::Family;
-use crate::sealed::{self, Data, FollowUp, Joined, Response, Task};
+use crate::sealed::{self, Data, FollowUp, Joined, Outline, Response, Survival, Task, Variable};
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -32,6 +32,7 @@ struct TaskSpec<'py> {
     has_sampling_weights: bool,
     has_clusters: bool,
     least_held_out: usize,
+    has_rival: bool,
     tol: f64,
     most_steps: usize,
     round_answer: f64,
@@ -40,16 +41,30 @@ struct TaskSpec<'py> {
     reuses: bool,
 }
 
-/// A block, and at the label holder each problem's targets, weights, offsets, times, entries, strata and clusters, and the
-/// weights of the measures. Any of those vectors but the targets may be empty.
+/// The fields of [`Outline`].
 #[derive(FromPyObject)]
-struct DataSpec<'py>(PyReadonlyArray2<'py, f64>, Vec<[Floats<'py>; 7]>, Floats<'py>);
+#[pyo3(from_item_all)]
+struct OutlineSpec {
+    variables: Vec<Vec<(usize, bool)>>,
+    groups: usize,
+    owner: usize,
+    least_size: usize,
+    least_count: usize,
+    times: Option<usize>,
+}
+
+/// A block, and at the label holder each problem's targets, weights, offsets, times, entries, strata, clusters and rivals, and
+/// the weights of the measures. Any of those vectors but the targets may be empty.
+#[derive(FromPyObject)]
+struct DataSpec<'py>(PyReadonlyArray2<'py, f64>, Vec<[Floats<'py>; 8]>, Floats<'py>);
 
 /// A fit's status, steps, coefficients and intercept.
 type Model = (&'static str, usize, Vec<f64>, f64);
 /// Those of the coefficients and of the intercept, the tests, and the number of clusters.
 type Errors = (Vec<f64>, f64, Vec<f64>, Option<usize>);
-type Fit = (Vec<Model>, Option<Errors>, Vec<BTreeMap<&'static str, f64>>);
+type Fit = (Vec<Model>, Option<Errors>, Vec<BTreeMap<&'static str, f64>>, Option<[f64; 2]>);
+/// The groups' sizes, the counts of categories, the figures of numbers, and those of the curves.
+type Description = (Vec<f64>, Vec<f64>, [Vec<f64>; 3], [Vec<f64>; 3]);
 /// Each alpha's loss, and each fit's status and steps.
 type Search = (Vec<f64>, Vec<(&'static str, usize)>);
 
@@ -111,9 +126,9 @@ impl Sealed {
             let vectors = vectors.each_ref().map(|vector| vector.as_array().to_vec());
             let mut given = vectors.iter().enumerate().filter(|(at, vector)| *at == 0 || !vector.is_empty());
             given.try_for_each(|(_, vector)| require_length("a response", vector.len(), block.nrows()))?;
-            let [targets, weights, offsets, times, entries, strata, clusters] = vectors;
+            let [targets, weights, offsets, times, entries, strata, clusters, rivals] = vectors;
             let mut response = Response::new(targets, weights, offsets, FollowUp { times, entries, strata });
-            response.clusters = clusters;
+            (response.clusters, response.rivals) = (clusters, rivals);
             own.push(if let Some(rows) = &covered { response.take(rows) } else { response });
         }
         own.resize_with(self.problems, || Response::blank(covered.as_ref().map_or(block.nrows(), Vec::len)));
@@ -150,6 +165,7 @@ impl Sealed {
             has_sampling_weights: spec.has_sampling_weights,
             has_clusters: spec.has_clusters,
             least_held_out: spec.least_held_out.min(1 << 30),
+            has_rival: spec.has_rival,
             tol: spec.tol,
             most_steps: spec.most_steps,
             round_answer: spec.round_answer,
@@ -257,7 +273,27 @@ impl Sealed {
             models.collect(),
             fit.errors.map(|own| (own.coefficients, own.intercept, own.tests, own.clusters)),
             fit.measures,
+            fit.lift,
         ))
+    }
+
+    fn describe(
+        &self,
+        py: Python<'_>,
+        member: &Member,
+        data: DataSpec,
+        outline: OutlineSpec,
+        codes: Vec<usize>,
+        units: Vec<(f64, f64)>,
+    ) -> PyResult<Description> {
+        let (data, OutlineSpec { variables, groups, owner, least_size, least_count, times }) =
+            (self.data(member, &data, false)?, outline);
+        let each = |own: Vec<_>| own.into_iter().map(|(cells, is_number)| Variable { cells, is_number }).collect();
+        let variables = variables.into_iter().map(each).collect();
+        let outline = Outline { variables, groups, owner, least_size, least_count, times };
+        let own = Member::work(py, || sealed::describe(&member.circuit, &self.task, &outline, &data, &codes, &units))?;
+        let Survival { events, hazards, variances } = own.survival;
+        Ok((own.sizes, own.counts, own.numbers, [events, hazards, variances]))
     }
 
     fn search(

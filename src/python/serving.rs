@@ -99,8 +99,9 @@ pub struct Coding(pub runtime::Coding);
 #[pymethods]
 impl Coding {
     #[new]
-    fn new(scores: usize, counts: usize, step: Option<f64>, secret: &[u8]) -> PyResult<Self> {
-        Ok(Self(runtime::Coding::new(scores, counts, step, secret)?))
+    #[pyo3(signature = (scores, counts, step, secret, more = 0))]
+    fn new(scores: usize, counts: usize, step: Option<f64>, secret: &[u8], more: usize) -> PyResult<Self> {
+        Ok(Self(runtime::Coding::new(scores, counts, step, secret)?.widened(more)))
     }
 
     fn total<'py>(&self, sums: Given<'py>, own: Floats<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
@@ -129,8 +130,9 @@ impl Shelf {
         self.0.public_key().to_vec()
     }
 
-    fn records(&self, py: Python<'_>, keys: &[u8], first: usize, most: usize) -> PyResult<Vec<u8>> {
-        Ok(py.detach(|| self.0.records(keys, first, most))?)
+    #[pyo3(signature = (keys, first, most, width = usize::MAX))]
+    fn records(&self, py: Python<'_>, keys: &[u8], first: usize, most: usize, width: usize) -> PyResult<Vec<u8>> {
+        Ok(py.detach(|| self.0.records(keys, first, most, width))?)
     }
 
     fn evaluate(&self, py: Python<'_>, blinded: &[u8], for_pads: bool) -> PyResult<Vec<u8>> {

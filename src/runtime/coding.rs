@@ -3,6 +3,8 @@
 //! A float has as many low zero bits as its size leaves it, and they would survive in an exact sum and give the smallest
 //! part away. So a part is a whole number of steps, and its bits after the first forty are noise.
 
+use std::ops::Range;
+
 use sha2::{Digest, Sha256};
 
 use crate::error::{Error, Result, require, require_length};
@@ -13,10 +15,10 @@ const LARGEST: f64 = (1u64 << 54) as f64;
 /// About twelve digits.
 const KEPT_BITS: u32 = 40;
 
-/// A row has some scores, and then some counts, which stay exact.
+/// A row has some scores, then some counts, which stay exact, and then perhaps more scores.
 #[derive(Clone)]
 pub struct Coding {
-    scores: usize,
+    counts: Range<usize>,
     pub width: usize,
     step: f64,
     noise: Sha256,
@@ -27,11 +29,16 @@ impl Coding {
     pub fn new(scores: usize, counts: usize, step: Option<f64>, secret: &[u8]) -> Result<Self> {
         require(scores > 0, "the number of scores", "at least 1", 0.0)?;
         let noise = Sha256::new_with_prefix(Sha256::new_with_prefix("fdadmm noise ").chain_update(secret).finalize());
-        Ok(Self { scores, width: scores + counts, step: step.unwrap_or(0.0).max(FINEST_STEP), noise })
+        let (width, step) = (scores + counts, step.unwrap_or(0.0).max(FINEST_STEP));
+        Ok(Self { counts: scores..width, width, step, noise })
+    }
+
+    pub fn widened(self, more: usize) -> Self {
+        Self { width: self.width + more, ..self }
     }
 
     fn is_score(&self, at: usize) -> bool {
-        at % self.width < self.scores
+        !self.counts.contains(&(at % self.width))
     }
 
     fn score(&self, value: f64) -> u128 {

@@ -83,17 +83,19 @@ impl Shelf {
         RistrettoPoint::mul_base(&self.exchange_key).compress().0
     }
 
-    /// Some of the records, with the masks for the servers that have those public keys. This one must be among them.
-    pub fn records(&self, keys: &[u8], first: usize, most: usize) -> Result<Vec<u8>> {
+    /// Some of the records, with the masks for the servers that have those public keys. This one must be among them. Each
+    /// has its first `width` numbers at most.
+    pub fn records(&self, keys: &[u8], first: usize, most: usize, width: usize) -> Result<Vec<u8>> {
         let (keys, own) = (points(keys)?, self.public_key());
         if keys.iter().filter(|&key| *key == own).count() != 1 {
             return Err(Error::Invalid("the servers' keys do not have this one's once".into()));
         }
         let others: Vec<Point> = keys.iter().copied().filter(|key| *key != own).collect();
         let shared = multiply_here(&others, decompressed, self.exchange_key)?;
-        let (mut out, mut words) = (Vec::new(), vec![0; self.width]);
+        let width = width.min(self.width);
+        let (mut out, mut words) = (Vec::new(), vec![0; width]);
         for (at, (tag, name)) in self.names.iter().enumerate().skip(first).take(most) {
-            words.copy_from_slice(&self.padded[at * self.width..][..self.width]);
+            words.copy_from_slice(&self.padded[at * self.width..][..width]);
             for (other, key) in others.iter().zip(&shared) {
                 let seed = Sha256::new_with_prefix("fdadmm serve 1 mask ").chain_update(key).chain_update(name);
                 add_stream(&mut words, seed, *other > own);

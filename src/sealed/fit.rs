@@ -9,6 +9,7 @@ use futures_util::join;
 use super::columns::{Columns, Standard};
 use super::direction::{Precise, plus_diagonal};
 use super::errors::{Errors, standard_errors};
+use super::lift::lift;
 use super::loss::{self, Accuracy, Loss, Scale};
 use super::measures::{Judged, measures};
 use super::newton::{Newton, Solution};
@@ -42,6 +43,8 @@ pub struct Fit {
     pub errors: Option<Errors>,
     /// The measures on the training rows, and then on any held-out rows.
     pub measures: Vec<BTreeMap<&'static str, f64>>,
+    /// See [`lift`].
+    pub lift: Option<[f64; 2]>,
 }
 
 /// How this member's columns enter a fit.
@@ -147,12 +150,13 @@ pub fn fit(
             let (status, (coefficients, intercept)) = join!(status, answer);
             Model { status, steps, coefficients, intercept }
         });
+        let lift = OptionFuture::from(held_out.filter(|_| task.has_rival).map(|own| lift(&on_others, &own.weights)));
         let on_others = OptionFuture::from(held_out.map(|own| measures(&on_others, &own.weights, true)));
         let models = in_turns(models, at_once, Vec::new(), Vec::push);
-        let (models, errors, own, others) =
-            join!(models, errors, measures(&on_training, &data.weights, false), on_others);
-        Fit { models, errors, measures: [own].into_iter().chain(others).collect() }
-    })
+        let (models, errors, own, others, lift) =
+            join!(models, errors, measures(&on_training, &data.weights, false), on_others, lift);
+        Ok(Fit { models, errors, measures: [own].into_iter().chain(others).collect(), lift: lift.transpose()? })
+    })?
 }
 
 async fn errors_of(

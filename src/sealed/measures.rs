@@ -24,7 +24,7 @@ pub(super) struct Judged<'t> {
 }
 
 /// Opens a number that is not negative to the label holder. It is NaN if one of the margins is negative.
-async fn open(what: Answer, base: &Base<'_>, value: Shared, mut margins: Vec<Shared>) -> f64 {
+pub(super) async fn open(what: Answer, base: &Base<'_>, value: Shared, mut margins: Vec<Shared>) -> f64 {
     let is_rounded = base.rows.columns.task.round_answer > 0.0;
     let value =
         async { if is_rounded { rounding::coarse(&rounding::logarithm(&value).await).await } else { value.clone() } };

@@ -1,4 +1,6 @@
-//! All that a sealed fit ever opens. No other file of this module calls the engine's `reveal`.
+//! All that a sealed fit or description ever opens. No other file of this module calls the engine's `reveal`.
+
+use std::ops::Range;
 
 use futures_util::future::join_all;
 
@@ -41,6 +43,7 @@ pub(super) enum Answer {
     Intercept,
     MeanLoss,
     Measure,
+    Table,
 }
 
 impl Answer {
@@ -55,7 +58,8 @@ impl Answer {
             Self::Clusters => "clusters",
             Self::Intercept => "intercept",
             Self::MeanLoss => "mean loss",
-            Self::Measure => "score",
+            Self::Measure => "measure",
+            Self::Table => "table",
         }
     }
 
@@ -76,11 +80,16 @@ impl Answer {
 
     /// Each vector has an entry for each variable. Each party gets the entries of its own columns.
     pub async fn to_owners<const N: usize>(self, columns: &Columns<'_>, vectors: [&Shared; N]) -> [Vec<f64>; N] {
-        let open = async |(party, own): (usize, &std::ops::Range<usize>)| {
+        self.to_each(&columns.spans, vectors).await
+    }
+
+    /// Each party gets the entries in its span.
+    pub async fn to_each<const N: usize>(self, spans: &[Range<usize>], vectors: [&Shared; N]) -> [Vec<f64>; N] {
+        let open = async |(party, own): (usize, &Range<usize>)| {
             self.to_party(&Shared::concat(&vectors.map(|vector| vector.slice(own.clone()))), party).await
         };
-        let opened = join_all(columns.spans.iter().enumerate().map(open)).await;
-        let own = opened.get(columns.circuit.index).map_or(&[][..], Vec::as_slice);
+        let opened = join_all(spans.iter().enumerate().map(open)).await;
+        let own = opened.get(vectors[0].circuit.index).map_or(&[][..], Vec::as_slice);
         std::array::from_fn(|at| own[at * own.len() / N..(at + 1) * own.len() / N].to_vec())
     }
 }

@@ -19,9 +19,14 @@ const LOG_PLACES: i32 = 12;
 const ROWS_PER_COLUMN: f64 = 8.0;
 /// Times a hundredth, this keeps the cost of leaving the kinks to 1e-6 of the objective.
 const ON_KINKS: f64 = 0.029;
-const TINY: f64 = 1.0 / (1u64 << 42) as f64;
+pub(super) const TINY: f64 = 1.0 / (1u64 << 42) as f64;
 /// The digits of the logarithms that set a grid or a measure.
 const DIGITS: i32 = 26;
+
+/// The exponent of the power of two next below a number, from 2⁻²⁴ on.
+pub(super) fn power_below(value: f64) -> i32 {
+    (libm::frexp(value).1 - 1).max(-24)
+}
 
 /// A logarithm, rounded to the places that are opened.
 pub(super) async fn coarse(logs: &Shared) -> Shared {

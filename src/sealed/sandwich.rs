@@ -31,10 +31,7 @@ pub(super) struct Meat {
 async fn normalized(loss: &Base<'_>, slopes: &Shared) -> (Shared, Shared) {
     let (rows, task, mut slopes) = (loss.rows, loss.rows.columns.task, slopes.clone());
     if !(task.has_sampling_weights || task.has_clusters) {
-        // Each copy of a row adds its own square.
-        let root = |&weight: &f64| if weight > 0.0 { weight.sqrt().recip() } else { 0.0 };
-        slopes =
-            slopes.times(&rows.picked(loss.response.weights.iter().map(root), Response::WEIGHT_PLACES).await).await;
+        slopes = slopes.times(&rows.picked(loss.response.inverse_roots(), Response::WEIGHT_PLACES).await).await;
     }
     let slopes = slopes.mask().await;
     let square = slopes.dot(&slopes).shifted(-rows.exponent).at(80).await;

@@ -29,6 +29,8 @@ pub struct Task {
     pub has_clusters: bool,
     /// No measure is opened of fewer held-out rows with weight.
     pub least_held_out: usize,
+    /// Whether the fit is compared with the label holder's own model on the held-out rows.
+    pub has_rival: bool,
     pub tol: f64,
     pub most_steps: usize,
     /// The share of its sampling error to which a coefficient is opened, or 0 for all digits.
@@ -91,6 +93,8 @@ pub struct Response {
     pub(super) follow_up: FollowUp,
     /// Each row's cluster, or a negative number for a row without weight. It may be empty.
     pub clusters: Vec<f64>,
+    /// Each row's score under the label holder's own model, without its offset. It may be empty.
+    pub rivals: Vec<f64>,
     /// What the weights were divided by.
     pub(super) unit: f64,
 }
@@ -106,7 +110,7 @@ impl Response {
         if unit > 0.0 {
             weights.iter_mut().for_each(|weight| *weight = (*weight / unit * last).round() / last);
         }
-        Self { targets, weights, offsets, follow_up, clusters: Vec::new(), unit }
+        Self { targets, weights, offsets, follow_up, clusters: Vec::new(), rivals: Vec::new(), unit }
     }
 
     /// That of a member other than the label holder.
@@ -119,7 +123,19 @@ impl Response {
         let FollowUp { times, entries, strata } = &self.follow_up;
         let follow_up = FollowUp { times: take(times), entries: take(entries), strata: take(strata) };
         let (targets, weights, offsets) = (take(&self.targets), take(&self.weights), take(&self.offsets));
-        Self { targets, weights, offsets, follow_up, clusters: take(&self.clusters), unit: self.unit }
+        let (clusters, rivals) = (take(&self.clusters), take(&self.rivals));
+        Self { targets, weights, offsets, follow_up, clusters, rivals, unit: self.unit }
+    }
+
+    /// The same rows with other weights, which may be empty.
+    pub(super) fn weighed_by(&self, weights: Vec<f64>) -> Self {
+        let Self { weights, unit, .. } = Self::new(self.targets.clone(), weights, Vec::new(), FollowUp::default());
+        Self { weights, unit, ..self.clone() }
+    }
+
+    /// They turn a row's weighted part into one whose square is the sum of its copies' squares.
+    pub(super) fn inverse_roots(&self) -> impl Iterator<Item = f64> {
+        self.weights.iter().map(|&weight| if weight > 0.0 { weight.sqrt().recip() } else { 0.0 })
     }
 
     /// The sum of the scaled weights.

@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 import pytest
 from fdadmm import PartyError, _core
+from fdadmm._party.ports import listening
 from fdadmm._party.serving import terms
 from fdadmm._party.serving.client import Client
 from fdadmm._party.serving.quota import Quota
@@ -259,9 +260,56 @@ def test_parts_of_different_fits_refuse_until_all_have_the_new_one(venture):
     scorer = connect(venture)
     assert_frame_equal(scorer.predict(venture.folder / "p0.csv", "id"), expected)
     shutil.copy(old / "p1.json", venture.folder)
-    reload(venture, servers["p1"], "p1")
+    servers["p1"].kill()
+    servers["p1"].wait()
+    venture.serve("p1")
     with pytest.raises(PartyError, match="at p1: use parts of one fit"):
         scorer.predict(venture.data["p0"], "id")
+
+
+@pytest.mark.parametrize("network", [{}, {"confidential": "sealed"}], ids=["plain", "sealed"])
+def test_parties_fit_while_they_serve_and_no_query_fails_or_mixes_models(venture, network):
+    id, before = together(fit(venture, max_queries=10**6, **network)).row(0)
+    servers, seen, done = serve_all(venture), ([], []), threading.Event()
+    scorers = connect(venture), venture.enter_context(venture.party("p0").connect(venture.parts()[0]))
+
+    def ask(at):
+        while not done.wait(0.005):
+            seen[at].append(scorers[at].predict(row(venture, id), "id")["prediction"].item())
+
+    with ThreadPoolExecutor(3) as pool:
+        asking = [pool.submit(ask, at) for at in (0, 0, 1)]
+        try:
+            for _ in range(2):  # the label holder never sees the first of these in service
+                venture.data["p0"] = venture.data["p0"].assign(y=lambda own: -2 * own["y"])
+                refit(venture)
+                reload(venture, servers["p1"], "p1")
+                assert set(seen[0]) == {before}
+            reload(venture, servers["p2"], "p2")
+            venture.wait_for(lambda: seen[0][-1] != before or any(each.done() for each in asking))
+            reload(venture, servers["p1"], "p1")
+        finally:
+            done.set()
+    assert not any(each.exception() for each in asking)
+    after = connect(venture).predict(row(venture, id), "id")["prediction"].item()
+    assert after == pytest.approx(4 * before, rel=0.02) and (set(seen[0]), set(seen[1])) == ({before, after}, {before})
+    (venture.folder / "p0.json").write_text("{")
+    with pytest.warns(DataWarning, match="keeps its old model"):
+        assert scorers[0].predict(row(venture, id), "id")["prediction"].item() == after
+
+
+def test_a_port_is_lent_to_one_run_of_its_own_party_at_a_time(venture):
+    serve_all(fit(venture, frames(2)))
+    config, keys = venture.party("p1")._config, venture.folder / "keys"
+    with listening(config.members["p1"], "p1", keys / "p1.key", None, True) as (_, address):
+        assert "through its server" in address and len(connect(venture).predict(venture.data["p0"], "id"))
+        with pytest.raises(OSError, match="Free the port"):
+            venture.fit("p1")
+    with pytest.raises(OSError, match="Free the port"):
+        venture.party("p1").predict(venture.folder / "p1.json", venture.data["p1"], "id")
+    with pytest.raises(PartyError, match="cannot read"):
+        connect(venture)._client._ask([{"port": "1"}])
+    refit(venture)
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
@@ -302,7 +350,7 @@ def test_a_faulty_file_stops_a_server_at_the_start_and_a_faulty_question_does_no
     serve_all(venture)
     scorer = connect(venture)
     scorer.predict(venture.data["p0"], "id")
-    head = {"key": scorer._client._tables.keys[0], "batch": "1", "left": "1", "first": "0", "ticket": "0"}
+    head = {"key": scorer._client._tables.keys[0], "batch": "1", "left": "1", "first": "0", "ticket": "0", "width": "2"}
     for asks, body in [
         ("answers", bytes(32)),
         ("answers", b"short"),

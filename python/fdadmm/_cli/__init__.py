@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from fdadmm import __version__
-from fdadmm._cli import party
+from fdadmm._cli import describe, party
 from fdadmm._cli.demo import demo
 from fdadmm._cli.example import example
 from fdadmm._cli.files import FIT_EPILOG, PREDICT_EPILOG, fit, predict
@@ -16,6 +16,7 @@ app.command()(demo)
 app.command()(example)
 app.command(cls=Command, epilog=FIT_EPILOG)(fit)
 app.command(cls=Command, epilog=PREDICT_EPILOG)(predict)
+app.command("describe", cls=Command)(describe.on_files)
 app.add_typer(party.app, name="party")
 
 

@@ -45,6 +45,7 @@ _PASSED_ON = (
     "cluster",
     "sampling_weights",
     "test_column",
+    "own_model",
     "weight",
     "offset",
     "exposure",
@@ -56,10 +57,10 @@ _PASSED_ON = (
     "tol",
     "max_iter",
 )
-_Files = Annotated[list[str], Argument(metavar="FILE...", hidden=True)]
+FileList = Annotated[list[str], Argument(metavar="FILE...", hidden=True)]
 
 
-def _name(files: list[str]) -> options.Files:
+def named_files(files: list[str]) -> options.Files:
     from fdadmm._workflow.agents import name_files
 
     parts = [given.partition("=")[::2] if "=" in given and not Path(given).exists() else ("", given) for given in files]
@@ -72,7 +73,7 @@ def _name(files: list[str]) -> options.Files:
 
 
 def fit(
-    files: _Files,
+    files: FileList,
     target: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model, as JSON.")],
     id: options.Id = None,
@@ -93,8 +94,9 @@ def fit(
         str | None, Option(metavar="NUMBER|cv", help="The penalty's factor: 1, or 0.001 for classes and cox.")
     ] = None,
     folds: Annotated[int | None, Option(metavar="N", help="The folds of --alpha cv: 5.")] = None,
-    test_size: Annotated[float | None, Option(metavar="SHARE", help="Hold these rows out, and score them.")] = None,
+    test_size: Annotated[float | None, Option(metavar="SHARE", help="Hold these rows out, to measure on.")] = None,
     test_column: options.TestColumn = None,
+    own_model: options.OwnModel = False,
     inference: Annotated[bool, Option("--inference", help="Give standard errors. Needs --penalty none.")] = False,
     robust: Annotated[bool, Option("--robust", help="The same, by the HC0 sandwich.")] = False,
     cluster: options.Cluster = None,
@@ -150,7 +152,7 @@ def fit(
     with reporting(json, out=out) as summary:
         from fdadmm import tables
 
-        each = _name(files)
+        each = named_files(files)
         require_outputs([out, pairs], list(each.named.values()))
         more: dict[str, Any] = {name: given[name] for name in _PASSED_ON if given[name] is not None}
         model = tables.fit(
@@ -184,7 +186,7 @@ def fit(
 
 def predict(
     model: Annotated[Path, Argument(metavar="MODEL", hidden=True)],
-    files: _Files,
+    files: FileList,
     out: Annotated[
         Path, Option(metavar="FILE", help="Where to write the predictions: CSV, FILE.parquet, or - to print.")
     ],
@@ -197,6 +199,8 @@ def predict(
     at: options.At = None,
     unpredicted: options.Unpredicted = None,
     flags: options.Flags = False,
+    fallback: options.Fallback = False,
+    explain: options.Explain = False,
     missing: options.PredictMissing = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -215,7 +219,7 @@ def predict(
     with reporting(json, out=out) as summary:
         from fdadmm import tables
 
-        each = _name(files)
+        each = named_files(files)
         require_outputs([out, unpredicted], [model, *each.named.values()])
         given |= {"files": each.named, "id": each.nearest(id), "dialect": each.dialects(given)} | each.matching(given)
         prediction = tables.Model.load(model)._predict(given | {"missing": missing and missing.value})

@@ -93,12 +93,12 @@ Sheet = Annotated[list[str] | None, _repeatable("--sheet", "NAME", "The sheet of
 Weight = Annotated[str | None, Option(metavar="COLUMN", help="How many times each row counts.")]
 Offset = Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")]
 Exposure = Annotated[str | None, Option(metavar="COLUMN", help="Its logarithm is an offset.")]
-Event = Annotated[str | None, Option(metavar="COLUMN", help="For cox: 1 if the time ended in the event, 0 if not.")]
+Event = Annotated[str | None, Option(metavar="COLUMN", help="For times: 1 if the time ended in the event, 0 if not.")]
 EventValue = Annotated[
     list[str] | None,
     _repeatable("--event-value", "VALUE", "The value that is an event; others are censored. Repeatable."),
 ]
-Entry = Annotated[str | None, Option(metavar="COLUMN", help="For cox: the time after which a row is at risk.")]
+Entry = Annotated[str | None, Option(metavar="COLUMN", help="For times: the time after which a row is at risk.")]
 Strata = Annotated[str | None, Option(metavar="COLUMN", help="For cox: each value has its own baseline hazard.")]
 Cluster = Annotated[
     str | None, Option(metavar="COLUMN", help="Rows with the same value belong together, in errors and in splits.")
@@ -107,7 +107,10 @@ SamplingWeights = Annotated[
     bool, Option("--sampling-weights", help="For errors: --weight holds sampling or propensity weights.")
 ]
 TestColumn = Annotated[str | None, Option(metavar="COLUMN", help="Hold out the rows in which it is yes or 1.")]
-At = Annotated[list[float] | None, _repeatable("--at", "TIME", "For cox: add the survival at that time. Repeatable.")]
+OwnModel = Annotated[bool, Option("--own-model", help="Also fit the label holder's columns alone, and compare.")]
+Fallback = Annotated[bool, Option("--fallback", help="Let the own model predict the rows that others lack.")]
+Explain = Annotated[bool, Option("--explain", help="Add each owner's part of the score, and its main columns.")]
+At = Annotated[list[float] | None, _repeatable("--at", "TIME", "For times: add the survival at that time. Repeatable.")]
 Standardize = Annotated[bool, Option("--standardize", help="Give numeric columns mean 0 and variance 1.")]
 FitMissing = Annotated[Missing, Option(help="Stop at a missing value, drop its row, or fill in the mean or the mode.")]
 PredictMissing = Annotated[Missing | None, Option(help="The rule for missing values. By default, that of the fit.")]

@@ -1,19 +1,16 @@
 """`fdadmm party`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from itertools import chain
 from pathlib import Path
-from threading import Event
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from fdadmm._cli import options
+from fdadmm._cli import describe, options
 from fdadmm._cli.output import reporting, require_outputs, say, wants_bar, write_prediction
 from fdadmm._cli.party_demo import demo
+from fdadmm._cli.party_options import Data, Jobs, Key, Listen, Log, Name, Network, calling_off, for_reading
 from fdadmm._cli.signals import until_stopped
 from fdadmm._files.storage import require_none
 from fdadmm._party import keys
@@ -21,54 +18,26 @@ from fdadmm._party.addresses import require_address
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Take part in a fit between organisations.")
 
-_Network = Annotated[Path, Argument(metavar="NETWORK.toml", hidden=True)]
-_Name = Annotated[str, Option("--name", metavar="NAME", help="This party's name in that file.")]
-_Key = Annotated[Path, Option(metavar="FILE", help="This party's private key.")]
-_Data = Annotated[Path, Option(metavar="FILE", help="This party's rows: CSV, TSV, Parquet, Feather or xlsx.")]
 _Part = Annotated[Path, Option(metavar="FILE", help="This party's part of the model.")]
-_Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Listen here, and not on the advertised address.")]
-_Log = Annotated[Path | None, Option(metavar="FILE", help="Append who connected, and what was sent to whom.")]
 _Target = Annotated[str | None, Option(metavar="COLUMN", help="The column to predict, at the label holder.")]
 _DropRare = Annotated[bool, Option("--drop-rare-columns", help="Leave out the number columns that a guard would stop.")]
 _Reveal = Annotated[
     bool, Option("--reveal-matches", help="Use a part from a hidden intersection, which shows who is at all parties.")
 ]
 _Ignored = Annotated[str | None, Option(hidden=True)]
-_Jobs = Annotated[int, Option(metavar="N", help="Threads that match ids; -1 is all.")]
 
 
 def _fit_options(given: dict[str, Any]) -> dict[str, Any]:
     """From a command's arguments, those of `Party.fit` that say how to read and prepare the file."""
     name, each = given["name"], options.Files({given["name"]: given["data"]})
     roles = ("target", "weight", "offset", "exposure", "event", "entry", "strata", "cluster", "test_column")
-    switches = ("by_position", "repeated_ids", "sampling_weights", "standardize", "drop_rare_columns")
+    switches = ("by_position", "repeated_ids", "sampling_weights", "own_model", "standardize", "drop_rare_columns")
     return {
         **{option: given[option] for option in ("data", "checkpoint", *roles, *switches)},
-        **{option: each.every(given[option])[name] for option in ("exclude", "categorical", "keep_blank")},
-        "id": each.nearest(given["id"])[name] or None,
-        "match": [f"{role}:{column}" for role, column in each.matching(given)["match"].get(name, {}).items()],
-        "match_key": given["match_key"] or [],
-        "country": each.one("--country", given["country"]).get(name),
-        "event_value": given["event_value"] or None,
-        "missing": given["missing"].value,
+        **for_reading(given),
         "pool_rare": each.counts("--pool-rare", given["pool_rare"]).get(name),
         "reference": each.levels(given["reference"])[name],
-        "dialect": each.dialects(given)[name],
     }
-
-
-@contextmanager
-def _calling_off(command: str, given: dict[str, Any]) -> Iterator[Event]:
-    """If the command fails before the event is set, and so before it joins the run, the others are told."""
-    is_ready = Event()
-    try:
-        yield is_ready
-    except typer.Exit as ending:
-        if ending.exit_code == 1 and not is_ready.is_set():
-            from fdadmm._party.joining import call_off
-
-            call_off(given["network"], given["name"], given["key"], given["listen"], command)
-        raise
 
 
 @app.command(cls=options.Command)
@@ -86,10 +55,10 @@ def keygen(
 
 @app.command(cls=options.Command)
 def fit(
-    network: _Network,
-    name: _Name,
-    key: _Key,
-    data: _Data,
+    network: Network,
+    name: Name,
+    key: Key,
+    data: Data,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write this party's part of the model.")],
     id: options.Id = None,
     by_position: options.ByPosition = False,
@@ -108,9 +77,10 @@ def fit(
     cluster: options.Cluster = None,
     sampling_weights: options.SamplingWeights = False,
     test_column: options.TestColumn = None,
+    own_model: options.OwnModel = False,
     checkpoint: Annotated[Path | None, Option(metavar="FOLDER", help="Save rounds here, and resume from them.")] = None,
-    listen: _Listen = None,
-    log: _Log = None,
+    listen: Listen = None,
+    log: Log = None,
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
@@ -119,7 +89,7 @@ def fit(
     pool_rare: options.PoolRare = None,
     drop_rare_columns: _DropRare = False,
     reference: options.Reference = None,
-    jobs: _Jobs = -1,
+    jobs: Jobs = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
     decimal: options.Decimal = None,
@@ -137,7 +107,7 @@ def fit(
         --data bank.csv --id customer --target spend --out bank.json
     """
     given = dict(locals())
-    with _calling_off("fit", given) as is_ready, reporting(json, out=out) as summary:
+    with calling_off("fit", given) as is_ready, reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_outputs([out, log], [network, key, data])
@@ -150,10 +120,10 @@ def fit(
 
 @app.command(cls=options.Command)
 def predict(
-    network: _Network,
-    name: _Name,
-    key: _Key,
-    data: _Data,
+    network: Network,
+    name: Name,
+    key: Key,
+    data: Data,
     model: _Part,
     out: Annotated[Path | None, Option(metavar="FILE", help="Where the label holder writes the predictions.")] = None,
     id: options.Id = None,
@@ -165,12 +135,17 @@ def predict(
     at: options.At = None,
     unpredicted: options.Unpredicted = None,
     flags: options.Flags = False,
+    fallback: options.Fallback = False,
+    fallback_if_down: Annotated[
+        bool, Option("--fallback-if-down", help="The same, and for all rows if a server is down.")
+    ] = False,
+    explain: options.Explain = False,
     reveal_matches: _Reveal = False,
-    listen: _Listen = None,
-    log: _Log = None,
+    listen: Listen = None,
+    log: Log = None,
     missing: options.PredictMissing = None,
     progress: options.Progress = None,
-    jobs: _Jobs = -1,
+    jobs: Jobs = -1,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
     decimal: options.Decimal = None,
@@ -189,7 +164,7 @@ def predict(
         --data new.csv --id customer --model bank.json --out predictions.csv
     """
     given, each = dict(locals()), options.Files({name: data})
-    with _calling_off("predict", given) as is_ready, reporting(json, out=out) as summary:
+    with calling_off("predict", given) as is_ready, reporting(json, out=out) as summary:
         from fdadmm import Party
 
         require_outputs([log], [network, key, data, model])
@@ -208,10 +183,10 @@ def predict(
 
 @app.command(cls=options.Command)
 def serve(
-    network: _Network,
-    name: _Name,
-    key: _Key,
-    data: _Data,
+    network: Network,
+    name: Name,
+    key: Key,
+    data: Data,
     model: _Part,
     id: options.Id = None,
     match: Annotated[
@@ -219,7 +194,7 @@ def serve(
     ] = None,
     country: options.Country = None,
     reveal_matches: _Reveal = False,
-    listen: _Listen = None,
+    listen: Listen = None,
     log: Annotated[
         Path | None, Option(metavar="FILE", help="Append the numbers of queries, and who was refused.")
     ] = None,
@@ -235,7 +210,7 @@ def serve(
 ) -> None:
     """Keep running, and answer the label holder's predictions without learning which ids they are about.
 
-    SIGHUP reads the file and the model again, and SIGTERM ends it.
+    SIGHUP reads the file and the model again, and SIGTERM ends it. The party can fit a new model meanwhile.
 
     \b
     Example:
@@ -263,10 +238,10 @@ def serve(
 
 @app.command(cls=options.Command)
 def check(
-    network: _Network,
-    name: _Name,
-    key: _Key,
-    listen: _Listen = None,
+    network: Network,
+    name: Name,
+    key: Key,
+    listen: Listen = None,
     wait: Annotated[float | None, Option(metavar="SECONDS", min=0.5, max=1e7, help="For the neighbours: 30.")] = None,
     data: Annotated[Path | None, Option(metavar="FILE", help="Check this file too, with the flags below.")] = None,
     id: options.Id = None,
@@ -286,6 +261,7 @@ def check(
     cluster: options.Cluster = None,
     sampling_weights: options.SamplingWeights = False,
     test_column: options.TestColumn = None,
+    own_model: options.OwnModel = False,
     standardize: options.Standardize = False,
     missing: options.FitMissing = options.Missing.error,
     exclude: options.Exclude = None,
@@ -343,26 +319,24 @@ def check(
 
 @app.command(cls=options.Command)
 def helper(
-    network: _Network,
+    network: Network,
     key: Annotated[Path, Option(metavar="FILE", help="The helper's private key, from: fdadmm party keygen helper")],
-    listen: _Listen = None,
-    log: _Log = None,
-    fits: Annotated[int, Option(metavar="N", min=1, help="Serve this many fits, of any model, one after another.")] = 1,
+    listen: Listen = None,
+    log: Log = None,
+    fits: Annotated[int, Option(metavar="N", min=1, help="Serve this many fits or descriptions, of any model.")] = 1,
     json: options.Json = False,
 ) -> None:
     """Serve sealed or confidential fits of NETWORK.toml. The helper has no data, and must collude with no party."""
     ending = "The helper has served " + ("the fit" if fits == 1 else f"{{fits}} of {fits} fits")
     given = {"network": network, "name": "helper", "key": key, "listen": listen}
-    with _calling_off("fit", given) as is_ready, reporting(json, ending) as summary:
-        from fdadmm._party.config import Config
-        from fdadmm._party.log import Log
-        from fdadmm._party.modes.helper import serve, serve_several
+    with calling_off("fit", given) as is_ready, reporting(json, ending) as summary:
+        from fdadmm import Helper
 
         require_outputs([log], [network, key])
-        config, address = Config.read(network), listen and require_address(listen)
-        where = config, key, address, partial(say, err=True), Log(log) if log else None
+        own = Helper(network, key, listen=listen, log=log)
         is_ready.set()
-        summary["fits"], summary["steps"] = (1, serve(*where)) if fits == 1 else serve_several(*where, fits)
+        summary["fits"], summary["steps"] = own._run(fits)
 
 
+app.command("describe", cls=options.Command)(describe.between_parties)
 app.command(cls=options.Command)(demo)

@@ -21,8 +21,36 @@ def describe(summary: dict[str, Any]) -> Iterator[str]:
         yield from _tests("Joint Wald tests", summary["tests"])
         yield from _tests("Tests of proportional hazards", summary["proportional_hazards"])
         yield from _ratios(summary) if summary["ratios"] and summary["ratios"]["rows"] else ()
+    yield from _table(summary["table"]) if "table" in summary else ()
     written = "to standard output" if summary["out"] == STANDARD_STREAM else summary["out"]
-    yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
+    if summary["out"] or "table" not in summary:
+        yield f"Wrote {written}" if summary["out"] else "The label holder has the predictions"
+
+
+def _table(rows: list[dict[str, Any]]) -> Iterator[str]:
+    lines: dict[tuple[str, str], dict[str, Any]] = {}
+    for row in rows:
+        lines.setdefault((row["column"], row["statistic"]), {})[row["group"]] = row["value"]
+    width = max((len(" ".join(key)) for key in lines), default=0)
+    yield _line("group".ljust(width), next(iter(lines.values()), ()))
+    for key, own in lines.items():
+        cells = ("-" if value is None else f"{value:.0f}" if value % 1 == 0 else value for value in own.values())
+        yield _line(" ".join(key).ljust(width), cells)
+    yield from ["A - is a figure that is suppressed, or not defined"] * any(row["value"] is None for row in rows)
+    yield ""
+
+
+def _measures(own: dict[str, float]) -> str:
+    shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
+    return shown or "no measure is defined"
+
+
+def _lift(lift: dict[str, Any]) -> Iterator[str]:
+    yield f"The own model on the held-out rows: {_measures(lift['own'])}"
+    for name, effect in (("loss_difference", "lower the mean loss"), ("auc_difference", "raise the AUC")):
+        if own := lift[name]:
+            interval = "" if own["lower"] is None else " (95% from {lower:.4g} to {upper:.4g})".format(**own)
+            yield f"The others' columns {effect} by {own['value']:.4g}{interval}"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -38,6 +66,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[str]:
     yield f"{summary['rows_matched']:,} rows matched{people}{rest}" + ". No party knows which" * summary.get(
         "hidden", False
     )
+    if summary.get("rows_own"):
+        yield f"The own model has predicted {_counted(summary['rows_own'], 'more row')}"
     if found := summary["matching"]:
         yield f"About {found['false_pairs']:,} of the pairs are false, and {found['ties']:,} rows were left out as ties"
         yield from (
@@ -81,9 +111,13 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Dispersion {summary['dispersion']:.6g}"
     outcome = "Converged" if summary["converged"] else "NOT converged"
     yield f"{outcome} after {_counted(summary['rounds'], 'round')} and {summary['bytes']:,} bytes"
-    for part, own in (summary["scores"] or {}).items():
-        shown = ", ".join(f"{_MEASURES.get(name, name.replace('_', ' '))} {value:.4g}" for name, value in own.items())
-        yield f"On the {'held-out' if part == 'test' else 'training'} rows: {shown or 'no measure is defined'}"
+    for part, own in (summary["measures"] or {}).items():
+        yield f"On the {'held-out' if part == 'test' else 'training'} rows: {_measures(own)}"
+    if summary["lift"]:
+        yield from _lift(summary["lift"])
+    elif summary["own_model"]:
+        yield f"The own model on the training rows: {_measures(summary['own_model']['measures']['train'])}"
+        yield "To compare the two models, hold some rows out"
     if summary["aic"] is not None:
         yield "Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}".format(**summary)
     yield ""

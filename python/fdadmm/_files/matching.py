@@ -25,6 +25,10 @@ _TRAITS = {
 }
 
 
+class NoMatch(ValueError):
+    """No row is at all agents."""
+
+
 def require_comparable(tables: Sequence[Table]) -> None:
     """Before any rows are dropped."""
     if len({len(table.id_columns or ()) for table in tables}) > 1:
@@ -45,7 +49,7 @@ def align(tables: Sequence[Table]) -> list[Table]:
             causes = ". ".join(
                 ["Ids are compared as text", *near_misses(tables), *filter(None, [suggestion(table, 0)])]
             )
-            raise ValueError(
+            raise NoMatch(
                 f"no id is in all files: {before} {'has' if at == 1 else 'share'} ids like "
                 f"{listing(legible(shared['id'].head(4)))}, and {table.source} has "
                 f"{listing(legible(table.ids.head(4)))}. {causes}"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fdadmm._engine import links
 from fdadmm._party.config import ANY_MODEL, COMMAND, HELPER, Config
-from fdadmm._party.joining import contacts, listen_as
+from fdadmm._party.ports import contacts, listening
 from fdadmm._party.serving.terms import differences
 
 #: The most seconds to wait for the neighbours, unless the user says otherwise.
@@ -24,14 +24,14 @@ def check(config: Config, name: str, key: Path, listen: str | None, wait: float 
     """Yield each finding, and whether it is in order."""
     yield True, f"the settings are valid, for {len(config.members)} parties"
     hosts, graph = config.hosts("check")
-    listener, address = listen_as(hosts[name], name, key, listen)
-    yield True, f"{key} is the key of {name}, which can listen on {address}"
     terms = links.with_version(
         config.network_terms() | config.model_terms() | config.solving_terms() | {COMMAND: "check"}
     )
     seconds = min(PATIENCE, config.start_timeout) if wait is None else wait
-    names, edges = list(hosts), graph._links
-    for other, theirs, has_called in listener.check(names.index(name), contacts(hosts), edges, terms, COMMAND, seconds):
+    with listening(hosts[name], name, key, listen, True) as (listener, address):
+        yield True, f"{key} is the key of {name}, which can listen on {address}"
+        findings = listener.check(list(hosts).index(name), contacts(hosts), graph._links, terms, COMMAND, seconds)
+    for other, theirs, has_called in findings:
         if not isinstance(theirs, str):
             differing = list(_differences(terms, theirs, other))
             yield (

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -11,7 +12,7 @@ from pydantic import AfterValidator, Field, ValidationError
 from fdadmm import losses
 from fdadmm._engine.options import MAX_ITER, Options
 from fdadmm._engine.solver import SolverChoice, choose_solver, newton_obstacle, read_solver
-from fdadmm._files.storage import AnyPath, require_file
+from fdadmm._files.storage import AnyPath, note, require_file
 from fdadmm._party import keys
 from fdadmm._party.addresses import require_address
 from fdadmm._party.keys import fingerprint
@@ -19,6 +20,7 @@ from fdadmm._party.modes.task import lacks
 from fdadmm._party.remedies import with_keys
 from fdadmm._problem.checks import listing
 from fdadmm._problem.graph import Graph
+from fdadmm._workflow.explaining import LEVELS
 from fdadmm._workflow.settings import Settings, task_of
 from fdadmm._workflow.stored import Record, Task, explain
 
@@ -33,6 +35,8 @@ HELPER = "helper"
 COMMAND = "the command"
 #: Who has this term agrees with a neighbour on the terms that both have.
 ANY_MODEL = "any model"
+#: A term with this value agrees with any other.
+ANY_VALUE = "*"
 #: The guards' defaults.
 MIN_ROWS, MIN_COUNT, MAX_ROW_SHARE, MAX_FACING, ROUND_ANSWER = 100, 10, 0.8, 0.8, 0.01
 #: No fit has that many columns.
@@ -42,7 +46,7 @@ MOST_IDS, MAX_QUERIES = 100_000_000, 10_000
 START_TIMEOUT = 3600.0
 TRY_SEALED = 'confidential = "sealed" offers more, and opens less'
 #: It rises whenever the parties' messages change their meaning.
-_REVISION = {"the revision of fdadmm's protocol": "5"}
+_REVISION = {"the revision of fdadmm's protocol": "6"}
 _LARGEST = 1 << 20
 _LONGEST_TERM = 200
 
@@ -91,6 +95,7 @@ class _Network(Record):
     round_answer: Annotated[float, Field(ge=0, le=1)] | None = None
     round_scores: Annotated[float, Field(gt=0)] | None = None
     max_queries: _Count = MAX_QUERIES
+    explain: Literal["parties", "columns"] | None = None
 
     @property
     def mode(self) -> str:
@@ -163,6 +168,8 @@ class Config:
     round_scores: float | None
     max_queries: int
     match_keys: list[str]
+    #: The most that this party lets a prediction explain, as a position among the `LEVELS`.
+    explain: int
 
     @classmethod
     def read(cls, path: AnyPath) -> "Config":
@@ -256,6 +263,7 @@ class Config:
             network.round_scores,
             network.max_queries,
             network.match_keys,
+            LEVELS.index(network.explain),
         )
 
     @property
@@ -269,7 +277,7 @@ class Config:
         return self.members | {HELPER: self.helper}, Graph([*self.members, HELPER])
 
     def least_rows(self, command: str) -> int:
-        return self.min_rows or (MIN_ROWS if self.helper and command == "fit" else 0)
+        return self.min_rows or (MIN_ROWS if self.helper and command != "predict" else 0)
 
     def fit_terms(self, has_checkpoints: bool) -> dict[str, str]:
         given = {COMMAND: "fit", "--checkpoint": "given" if has_checkpoints else "not given"}
@@ -277,6 +285,20 @@ class Config:
 
     def predict_terms(self, joint_fit: str | None) -> dict[str, str]:
         return {"the fit that the model part is from": str(joint_fit)[:64], "round_scores": str(self.round_scores)}
+
+    def explained(self, levels: Mapping[str, int]) -> int:
+        """What a prediction may explain, given the other parties' levels."""
+        levels = {self.label_holder: self.explain, **levels}
+        least = min(levels.values())
+        those = listing(name for name, level in levels.items() if level == least)
+        if not least:
+            raise ValueError(
+                'an explanation reveals each party\'s part of the score, so --explain needs explain = "parties" or '
+                f'"columns" under [network] at all parties, and it is not set at {those}'
+            )
+        if least < self.explain:
+            note(f'the explanation names no columns, as explain is "parties" at {those}')
+        return least
 
     def require_member(self, name: str, path: AnyPath) -> None:
         if name not in self.members:

@@ -4,36 +4,25 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fdadmm import _core
 from fdadmm._engine import links
 from fdadmm._party import keys
-from fdadmm._party.addresses import on_this_host
-from fdadmm._party.config import ANY_MODEL, COMMAND, Config, Member
+from fdadmm._party.config import ANY_MODEL, ANY_VALUE, COMMAND, Config
 from fdadmm._party.log import Log
+from fdadmm._party.ports import contacts, listening
 from fdadmm._party.session import Session
+from fdadmm._party.threads import CALLED_OFF
 
 _QUIET = 0.3
 _REMINDER = 30.0
 #: The seconds for which a party that has stopped at its start waits for the others, to tell them.
 _LINGERING = 5.0
-
-
-def contacts(hosts: Mapping[str, Member]) -> list[links.Contact]:
-    return [(party, on_this_host(each.address), each.certificate) for party, each in hosts.items()]
-
-
-def listen_as(member: Member, name: str, key: Path, listen: str | None) -> tuple[_core.Listener, str]:
-    pem = keys.read_key(key)
-    address = on_this_host(listen or member.listen)
-    try:
-        return _core.Listener(address, pem, member.certificate), listen or member.listen
-    except ValueError as error:
-        raise ValueError(f"{key} is not the key of {name}: {error}") from None
-    except OSError as error:
-        raise OSError(f"{error}. Free the port, or name another address with --listen") from None
+#: The same within `together`, whose caller waits for the error.
+_GLANCE = 0.5
+_SEE = "its own output names the cause"
 
 
 class Terminated(SystemExit):
@@ -76,12 +65,18 @@ def joining(
 ) -> Iterator[Session]:
     """Listen and dial in the background. An error in the block ends the run at all parties."""
     (hosts, graph), agreed = config.hosts(terms[COMMAND]), config.network_terms() | dict(terms)
-    (listener, address), timeouts = listen_as(hosts[name], name, key, listen), (config.timeout, config.start_timeout)
+    agreed |= {} if name in config.members else {COMMAND: ANY_VALUE}
+    timeouts, off = (config.timeout, config.start_timeout), CALLED_OFF.get()
     more, secret = (bool(log and log.is_transcript), len(hosts) > len(config.members)), keys.derive_secret(key)
-    node = links.connect(listener, list(hosts).index(name), contacts(hosts), graph, agreed, *timeouts, *more)
+    with ExitStack() as starting:
+        listener, address = starting.enter_context(
+            listening(hosts[name], name, key, listen, terms[COMMAND] != "predict")
+        )
+        node = links.connect(listener, list(hosts).index(name), contacts(hosts), graph, agreed, *timeouts, *more)
+        port = starting.pop_all()
     session = Session(node, config, name, secret, terms[COMMAND], tell, log)
     done, ending = threading.Event(), "finished"
-    watcher = threading.Thread(target=_watch, args=(session, done), daemon=True)
+    watcher = threading.Thread(target=_watch, args=(session, done, off), daemon=True)
     try:
         with _catching_sigterm():
             if log:
@@ -104,44 +99,55 @@ def joining(
         if "did not join" in ending:
             raise _core.PartyError(f"{error}. To wait longer, raise start_timeout in network.toml") from None
         raise
-    except BaseException:
-        ending = "stopped with an error"
+    except BaseException as error:
+        ending, session.cause = "stopped with an error", str(error)
         if session.activity:
-            node.stop(f"{name} {ending} while {session.activity}; its own output names the cause")
+            node.stop(f"{name} {ending} while {session.activity}; {_SEE}")
         raise
     finally:
         try:
-            node.close()
+            node.close(at_once=bool(off and node.fault()) and not _are_all_here(node, _GLANCE))
         finally:
+            port.close()
             done.set()
             session.flush()
             if log:
                 log.write(f"{name} {ending}")
 
 
-def call_off(network: Path, name: str, key: Path, listen: str | None, command: str) -> None:
+def _are_all_here(node: _core.Node, patience: float, is_serving_enough: bool = False) -> bool:
+    deadline = time.monotonic() + patience
+    while any(not (is_serving_enough and _core.SERVING in why) for why in node.absent().values()):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.02)
+    return True
+
+
+def call_off(network: Path | Config, name: str, key: Path, listen: str | None, command: str) -> None:
     """Join only to say that this party has stopped. It cannot if network.toml, its key or its port is at fault."""
     with suppress(ValueError, OSError, KeyError):
-        config, terms = Config.read(network), {COMMAND: command, ANY_MODEL: "yes"}
-        with joining(config, name, key, listen, terms, lambda _: None, None) as session:
-            deadline = time.monotonic() + min(config.timeout, _LINGERING)
-            while (
-                any(_core.SERVING not in why for why in session.node.absent().values()) and time.monotonic() < deadline
-            ):
-                time.sleep(0.02)
-            session.doing("checking its options and outputs")
-            raise ValueError
+        config = network if isinstance(network, Config) else Config.read(network)
+        with joining(config, name, key, listen, {COMMAND: command, ANY_MODEL: "yes"}, lambda _: None, None) as session:
+            patience = _GLANCE if CALLED_OFF.get() else min(config.timeout, _LINGERING)
+            _are_all_here(session.node, patience, command == "predict")
+            session.node.stop(f"{name} stopped with an error while checking its options and outputs; {_SEE}")
+            session.node.close(at_once=not _are_all_here(session.node, _GLANCE))
 
 
-def _watch(session: Session, done: threading.Event) -> None:
-    """Say who is absent, whenever that changes and now and then."""
+def _watch(session: Session, done: threading.Event, off: threading.Event | None) -> None:
+    """Say who is absent, whenever that changes and now and then. End the run if it is called `off`."""
     node, tell, last, said, since = session.node, session.tell, "", "", time.monotonic()
     while not done.wait(_QUIET):
+        if off and off.is_set():
+            node.stop(f"{session.name} was stopped, as another call of its process has failed")
         session.flush()
         absent = ", ".join(f"{name} ({why})" if why else name for name, why in node.absent().items())
         fault = node.fault()
         news = absent and (
-            f"Waiting to tell {absent} that the run is over: {fault}" if fault else f"Waiting for {absent}"
+            f"Waiting to tell {absent} that the run is over: {session.cause or fault}"
+            if fault
+            else f"Waiting for {absent}"
         )
         if news == last and (news != said or time.monotonic() - since > _REMINDER):
             if news or (said and not fault):

@@ -1,12 +1,13 @@
 """The operator's record of a run: who connected, and what kind of data went to whom."""
 
+import sys
 import threading
 import time
 from datetime import datetime, timezone
 from pathlib import Path
 
 from fdadmm import _core
-from fdadmm._files.storage import note, require_writable
+from fdadmm._files.storage import escaped, note, require_writable
 
 _KINDS = {
     "Multiplier": "ADMM's multipliers, one for each row",
@@ -27,6 +28,11 @@ _KINDS = {
     "Shuffle": "a random order, or places in one",
     "Coefficients": "the receiver's own coefficients",
 }
+
+
+def tell(verbose: int, news: str) -> None:
+    if verbose:
+        print(escaped(news), file=sys.stderr, flush=True)
 
 
 class Log:

@@ -1,21 +1,25 @@
 """The public face of a party."""
 
-import sys
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, closing, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from fdadmm._files.headers import Dialect
-from fdadmm._files.storage import AnyPath, escaped, note, require_writable
+from fdadmm._files.storage import AnyPath, note, require_writable
+from fdadmm._files.writing import write_table
 from fdadmm._party import keys, reading
 from fdadmm._party.addresses import require_address
 from fdadmm._party.checkpoint import require_folder
-from fdadmm._party.config import COMMAND, Config
-from fdadmm._party.joining import Serving, joining
-from fdadmm._party.log import Log
+from fdadmm._party.config import ANY_MODEL, COMMAND, Config
+from fdadmm._party.joining import Serving, call_off, joining
+from fdadmm._party.log import Log, tell
+from fdadmm._party.modes import description
 from fdadmm._party.modes.confidential import ConfidentialGroup
 from fdadmm._party.modes.group import PartyGroup
 from fdadmm._party.modes.hidden import HiddenGroup
@@ -23,10 +27,11 @@ from fdadmm._party.modes.plain import PlainGroup
 from fdadmm._party.modes.sealed import SealedGroup
 from fdadmm._party.remedies import naming_keys
 from fdadmm._party.serving.client import Client, Unreachable
+from fdadmm._party.serving.following import Following
 from fdadmm._party.serving.scorer import Scorer
 from fdadmm._party.session import Session
 from fdadmm._problem import checks
-from fdadmm._workflow import fitting, linking, predicting, stored
+from fdadmm._workflow import describing, explaining, fallback, fitting, linking, predicting, stored
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.stored import Missing, Stored
 
@@ -105,6 +110,7 @@ class Party:
         cluster: Any = None,
         sampling_weights: bool = False,
         test_column: Any = None,
+        own_model: bool = False,
         out: AnyPath | None = None,
         checkpoint: AnyPath | None = None,
         standardize: bool = False,
@@ -133,6 +139,8 @@ class Party:
             Likewise, for the loss ``"cox"``, whose target is the time.
         cluster, test_column : str, array-like or None, default=None
             Likewise: see :func:`fdadmm.tables.fit`. Clusters need ``cluster = true`` under ``[model]``.
+        own_model : bool, default=False
+            At the label holder, as in :func:`fdadmm.tables.fit`. The confidential mode does not offer it.
         sampling_weights : bool, default=False
             It only confirms ``sampling_weights = true`` under ``[model]``.
         out : path or None, default=None
@@ -166,7 +174,8 @@ class Party:
             owner = reading.read_owner(config, name, given)
             group = self._group(session, folder)
             fixed = linking.keys_of(match_key or config.match_keys, owner.table)
-            model = fitting.fit(group, [owner], config.settings, standardize, fixed, pairs)
+            settings = replace(config.settings, has_own_model=own_model)
+            model = fitting.fit(group, [owner], settings, standardize, fixed, pairs)
             group.finish()
             # No part replaces an older one until all are written, and no party is done until all are in place.
             session.doing("saving its part of the model")
@@ -177,9 +186,79 @@ class Party:
             session.meet()
         return model
 
+    def describe(
+        self,
+        data: Any,
+        id: Any = None,
+        target: Any = None,
+        *,
+        by: Any = None,
+        event: Any = None,
+        event_value: Any = None,
+        entry: Any = None,
+        at: float | Iterable[float] | None = None,
+        out: AnyPath | None = None,
+        by_position: bool = False,
+        match: Any = None,
+        match_key: str | Iterable[str] = (),
+        country: Any = None,
+        missing: Missing | None = None,
+        exclude: str | Iterable[str] = (),
+        categorical: str | Iterable[str] = (),
+        keep_blank: str | Iterable[str] = (),
+        dialect: Dialect | None = None,
+    ) -> pl.DataFrame:
+        """Tabulate this party's columns by one party's groups. It needs the sealed mode, and its helper.
+
+        Parameters
+        ----------
+        by : str, array-like or None, default=None
+            The column of the groups, at exactly one party.
+        target, event, event_value, entry, at
+            At the label holder, for each group's survival curve.
+        out : path or None, default=None
+            Where to write the table too.
+        data, id, by_position, match, match_key, country, missing, exclude, categorical, keep_blank, dialect
+            As in :meth:`fit`, and ``missing`` as in :func:`fdadmm.tables.describe`.
+
+        Returns
+        -------
+        Polars frame
+            As from :func:`fdadmm.tables.describe`, with about three digits. A value that is suppressed is null.
+        """
+        given = dict(locals())
+        return self._describe(given, lambda found: write_table(found.frame, out) if out else None).frame
+
+    def _describe(
+        self, given: Mapping[str, Any], keep: Callable[[describing.Description], object]
+    ) -> describing.Description:
+        """It takes the arguments of `describe`."""
+        config = self._config
+        with self._calling_off("describe"):
+            reading.require_description(config, self._name, given)
+            if given["out"] is not None:
+                require_writable(Path(given["out"]))
+        with self._joining("describe", {ANY_MODEL: "yes"}) as session:
+            owner, by = reading.read_described(self._name, given)
+            if len(naming := session.those(bool(by))) != 1:
+                session.doing("")  # all parties find this out by themselves
+                session.member().brief(b"")
+                found = f"{checks.listing(naming)} all name one" if naming else "no party names it"
+                raise ValueError(f"exactly one party gives --by, the column of the groups, and {found}")
+            group, keys = self._sealed(session), linking.keys_of(given["match_key"] or config.match_keys, owner.table)
+            table = describing.describe(group, [owner], by, given, keys, partial(description.figures, group))
+            group.finish()
+            session.doing("writing its table")
+            keep(table)
+            session.meet()
+        return table
+
+    def _sealed(self, session: Session) -> SealedGroup:
+        return (HiddenGroup if self._config.is_hidden else SealedGroup)(session, self._threads, self._verbose > 1)
+
     def _group(self, session: Session, checkpoints: Path | None) -> PartyGroup:
         if self._config.is_sealed:
-            return (HiddenGroup if self._config.is_hidden else SealedGroup)(session, self._threads, self._verbose > 1)
+            return self._sealed(session)
         if self._config.helper:
             return ConfidentialGroup(session, self._threads, self._verbose > 1)
         return PlainGroup(session, self._threads, checkpoints, self._verbose > 1)
@@ -199,6 +278,9 @@ class Party:
         unpredicted: bool = False,
         flags: bool = False,
         at: float | Iterable[float] | None = None,
+        fallback: bool = False,
+        fallback_if_down: bool = False,
+        explain: bool = False,
         reveal_matches: bool = False,
         dialect: Dialect | None = None,
     ) -> pl.DataFrame | None:
@@ -212,7 +294,11 @@ class Party:
             As in :meth:`fit`.
         reveal_matches : bool, default=False
             Let a part from a hidden intersection predict, although that shows who is at all parties.
-        by_position, match, country, repeated_ids, missing, probabilities, unpredicted, flags, at, dialect
+        fallback_if_down : bool, default=False
+            As ``fallback``, and also for all rows while a server cannot be reached. The others must serve.
+        explain : bool, default=False
+            As in :meth:`fdadmm.tables.Model.predict`, as far as every party's ``network.toml`` allows.
+        by_position, match, country, repeated_ids, missing, probabilities, unpredicted, flags, at, fallback, dialect
             As in :meth:`fdadmm.tables.Model.predict`.
 
         Returns
@@ -226,18 +312,25 @@ class Party:
         self, given: Mapping[str, Any], keep: Callable[[predicting.Prediction], object] = lambda _: None
     ) -> predicting.Prediction:
         """It takes the arguments of `predict`."""
-        record, config = _record_of(given["model"]), self._config
-        if self._name != config.label_holder:
+        config, holds_labels = self._config, self._name == self._config.label_holder
+        with self._calling_off("predict"):
+            record = _record_of(given["model"])
+            if holds_labels and any(given[name] for name in ("fallback", "fallback_if_down", "explain")):
+                predicting.Request.read(record, given)
+            if holds_labels and given["explain"]:
+                config.explained({})
+        if not holds_labels:
             return self._predict_together(record, given, keep)
-        with closing(Client(config, self._key, self._threads, record)) as client:
-            if not client.is_anyone_serving():
+        client = Client(config, self._key, self._threads, record)
+        with closing(client):
+            if not (given["fallback_if_down"] or client.is_anyone_serving()):
                 with suppress(Serving):
                     return self._predict_together(record, given, keep)
             reading.require_own(config, self._name, record, given["reveal_matches"])
-            scorer = Scorer(config, client, record, self._log)
             self._tell(f"Asking the serving parties: {', '.join(client.names)}")
-            client.prepare()
-            keep(prediction := scorer._predict(given))
+            if not given["fallback_if_down"]:
+                client.prepare()
+            keep(prediction := Scorer(config, Following(lambda: client, None), self._log)._predict(given))
             return prediction
 
     def _predict_together(
@@ -250,11 +343,22 @@ class Party:
             if session.holds_labels and session.finds_servers():
                 raise Serving
             group = PartyGroup(session, self._threads, self._verbose > 1)
-            prediction = predicting.predict(group, record, {self._name: (own, share)}, request)
+            falls_back, explains = group.announce([request.fallback, request.explain])
+            request = replace(request, fallback=bool(falls_back), explain=0, step=self._config.round_scores)
+            if explains:
+                request = replace(request, explain=self._explained(session))
+            prediction = fallback.predict(group, record, {self._name: (own, share)}, request)
             session.doing("writing the predictions")
             keep(prediction)
             session.meet()  # no party reports success before the label holder has them
         return prediction
+
+    def _explained(self, session: Session) -> int:
+        levels = [int(own[0]) for own in session.gather(np.array([self._config.explain], np.float64))]
+        if not (least := min(*levels, explaining.COLUMNS)):
+            session.doing("")  # all parties find this out by themselves
+        named = dict(zip(self._config.members, levels, strict=True))
+        return self._config.explained(named) if session.holds_labels or not least else least
 
     def connect(self, model: Model | AnyPath, *, reveal_matches: bool = False) -> Scorer:
         """At the label holder, return a scorer that asks the parties which run ``fdadmm party serve``.
@@ -265,7 +369,8 @@ class Party:
         Parameters
         ----------
         model : Model or path
-            The label holder's part, from :meth:`fit`.
+            The label holder's part, from :meth:`fit`. If another part replaces that file, the scorer changes to it as
+            soon as all servers have that fit.
         reveal_matches : bool, default=False
             As in :meth:`predict`.
 
@@ -274,25 +379,36 @@ class Party:
         fdadmm.Scorer
             Close it, or use it in a ``with`` block.
         """
-        record, config = _record_of(model), self._config
+        config, path = self._config, None if isinstance(model, Model) else Path(model).absolute()
         if self._name != config.label_holder:
             raise ValueError(f"only the label holder, {config.label_holder}, gets predictions: run fdadmm party serve")
-        client = Client(
-            config, self._key, self._threads, reading.require_own(config, self._name, record, reveal_matches)
-        )
+
+        def client() -> Client:
+            record = reading.require_own(config, self._name, _record_of(path or model), reveal_matches)
+            return Client(config, self._key, self._threads, record)
+
+        following = Following(client, path)
         try:
-            client.prepare()
+            following.client.prepare()
         except Unreachable as error:
             note(f"{error}. Until then, each query fails")
         except BaseException:
-            client.close()
+            following.close()
             raise
-        return Scorer(config, client, record, self._log)
+        return Scorer(config, following, self._log)
+
+    @contextmanager
+    def _calling_off(self, command: str) -> Iterator[None]:
+        """An error in the block is told to the parties that wait already, and to no later one."""
+        try:
+            yield
+        except (ValueError, OSError):
+            call_off(self._config, self._name, self._key, self._listen, command)
+            raise
 
     def _joining(self, command: str, terms: Mapping[str, str]) -> AbstractContextManager[Session]:
         terms = {COMMAND: command, **terms}
         return joining(self._config, self._name, self._key, self._listen, terms, self._tell, self._log)
 
     def _tell(self, news: str) -> None:
-        if self._verbose:
-            print(escaped(news), file=sys.stderr, flush=True)
+        tell(self._verbose, news)

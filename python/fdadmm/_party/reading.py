@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fdadmm._files import people, rows
 from fdadmm._files.people import Match
 from fdadmm._party.config import TRY_SEALED, Config
 from fdadmm._problem.checks import flag, listing
-from fdadmm._workflow import linking, predicting
+from fdadmm._workflow import describing, linking, predicting
 from fdadmm._workflow.agents import as_list, find_columns, id_columns
 from fdadmm._workflow.follow_up import event_values
 from fdadmm._workflow.owner import Owner, Roles, find_extras, find_references, flag_of, require_policy
@@ -43,14 +44,14 @@ def _match(name: str, given: Mapping[str, Any]) -> Match:
     return linking.matches(given, [name])[name]
 
 
-def read_new(record: Stored, given: Mapping[str, Any], missing: str) -> rows.Table:
-    """The rows of a joint prediction."""
+def read_new(record: Stored, given: Mapping[str, Any], missing: str, totals: rows.Totals = "evident") -> rows.Table:
+    """The rows of a prediction that asks no server."""
     share, text = record.agents[0], predicting.text_columns(record)
     asked = _match(share.name, given)
     if given["repeated_ids"] and record.target is None:
         raise ValueError("only the label holder gives --repeated-ids")
     known = asked if asked.columns or not share.match else share.match.as_match()
-    table = read_table(share.name, given, {}, text, missing, "evident", known)
+    table = read_table(share.name, given, {}, text, missing, totals, known)
     table = linking.as_in_fit(table, share.match, asked, given["by_position"])
     return predicting.with_repeats(table, share, record, given["repeated_ids"])
 
@@ -94,6 +95,10 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
     if refused := unoffered(config, given):
         mode, hint = "sealed" if config.is_sealed else "confidential", f". {TRY_SEALED}" * (refused != ["--checkpoint"])
         raise ValueError(f"the {mode} mode does not offer {' nor '.join(refused)}: leave that out{hint}")
+    if flag("--own-model", given.get("own_model", False)) and name != config.label_holder:
+        raise ValueError(f"only the label holder, {config.label_holder}, gives --own-model")
+    if given.get("own_model") and config.helper and not config.is_sealed:
+        raise ValueError(f"the confidential mode does not offer --own-model: leave that out. {TRY_SEALED}")
     if config.helper and not config.is_hidden and given["repeated_ids"]:
         raise ValueError(
             "--repeated-ids would tell the other parties who has how many rows: use the sealed mode with alignment = "
@@ -122,30 +127,50 @@ def require_options(config: Config, name: str, given: Mapping[str, Any]) -> None
         settings.given_columns([role for role in _ROLES if given[role] is not None])
 
 
+def _read_with_roles(name: str, given: Mapping[str, Any], texts: list[str]) -> tuple[rows.Table, Roles, dict[str, Any]]:
+    """With the arguments, in which each array has become a column. `texts` are those that name no numbers."""
+    own: dict[str, Any] = {role: given.get(role) for role in (*_ROLES, "by")}
+    added = {role: values for role, values in own.items() if not (values is None or isinstance(values, str))}
+    own = {**given, **own, **{role: role for role in added}}
+    text = [column for option in ("categorical", "keep_blank", *texts) for column in as_list(own[option])]
+    table = read_table(name, own, added, text, own["missing"], "labelled", match := _match(name, own))
+    table = people.with_fields(table, match) if match.columns else table
+    table = table.with_repeats() if flag("--repeated-ids", own.get("repeated_ids", False)) else table
+    table = table.with_id_parts((own[role] for role in (*_ROLES, "by")), own["cluster"])
+    excluded, forced, blank, target = (
+        find_columns(flag_of(option), as_list(own[option]), {name: table})[name]
+        for option in ("exclude", "categorical", "keep_blank", "target")
+    )
+    return table, Roles(excluded, forced, blank, target[0] if target else None), own
+
+
+def require_description(config: Config, name: str, given: Mapping[str, Any]) -> None:
+    if not config.is_sealed:
+        raise ValueError('a description runs on the sealed engine: set confidential = "sealed", and add a [helper]')
+    if name != config.label_holder and (misplaced := [role for role in ("target", "event") if given[role] is not None]):
+        raise ValueError(f"only the label holder, {config.label_holder}, gives {flag_of(misplaced[0])}")
+    describing.times_of(given)
+
+
+def read_described(name: str, given: Mapping[str, Any]) -> tuple[Owner, tuple[str, str] | None]:
+    """With the column of the groups, if this party names it. `given` has the arguments of `Party.describe`."""
+    table, roles, given = _read_with_roles(name, given, ["by"])
+    by = None if given["by"] is None else describing.find_by(given["by"], {name: table})
+    return describing.read_owner(name, table, roles, by[1] if by else None, given), by
+
+
 def read_owner(config: Config, name: str, given: Mapping[str, Any]) -> Owner:
     """`given` has the arguments of `Party.fit`."""
-    added = {role: given[role] for role in _ROLES if not (given[role] is None or isinstance(given[role], str))}
-    given = {**given, **{role: role for role in added}}
-    named = {option: as_list(given[option]) for option in ("exclude", "categorical", "keep_blank", "target")}
-    text = [*named["categorical"], *named["keep_blank"], *named["target"] * config.settings.classifying]
-    text += [*as_list(given["strata"]), *as_list(given["cluster"])]
-    table = read_table(name, given, added, text, given["missing"], "labelled", match := _match(name, given))
-    table = people.with_fields(table, match) if match.columns else table
-    table = table.with_repeats() if flag("--repeated-ids", given["repeated_ids"]) else table
-    table = table.with_id_parts((given[role] for role in _ROLES), given["cluster"])
-    excluded, forced, blank, target = (
-        find_columns(flag_of(option), columns, {name: table})[name] for option, columns in named.items()
+    table, roles, given = _read_with_roles(
+        name, given, ["strata", "cluster", *["target"] * config.settings.classifying]
     )
-    roles = Roles(
-        excluded,
-        forced,
-        blank,
-        target[0] if target else None,
-        find_extras(given, table),
-        find_references(given["reference"], {name: table})[name],
-        given["pool_rare"],
-        given["drop_rare_columns"],
-        event_values(given["event_value"]),
+    roles = replace(
+        roles,
+        extras=find_extras(given, table),
+        references=find_references(given["reference"], {name: table})[name],
+        pool_rare=given["pool_rare"],
+        drops_rare=given["drop_rare_columns"],
+        event_values=event_values(given["event_value"]),
     )
     return Owner.read(name, table, roles, config.settings.task, given["missing"])
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdadmm import _core
 from fdadmm._engine.progress import progress_bar
+from fdadmm._files.matching import NoMatch
 from fdadmm._files.people import suggestion
 from fdadmm._files.rows import Table, legible
 from fdadmm._party.config import Config
@@ -51,9 +52,11 @@ class Session:
         self.holds_labels = name == config.label_holder
         self.root = list(config.members).index(config.label_holder)
         self.command = command
-        self._are_all_linked = command == "fit" and config.helper is not None
+        self._are_all_linked = command != "predict" and config.helper is not None
         #: All that the others are told of an error here, whose message may quote the data.
         self.activity = "reading its data"
+        #: That message, for this party's own output.
+        self.cause = ""
 
     def doing(self, activity: str) -> None:
         self.flush()
@@ -130,7 +133,7 @@ class Session:
             raise _core.PartyError(f"{checks.listing(differing)} matched other ids than the label holder did")
         if not len(shared):
             self.activity = ""  # all parties find this out by themselves
-            raise ValueError(
+            raise NoMatch(
                 f"no id is at all parties: {table.source} has ids like {checks.listing(legible(table.ids.head(4)))}. "
                 "Ids are compared as text, so leading zeros and letter case count"
                 + f". {dropped:,} of its rows were dropped for a missing value, and --missing impute keeps them"
@@ -142,8 +145,15 @@ class Session:
     def texts(self, own: str) -> dict[str, str]:
         """Return each party's short text."""
         each = self.gather(np.array(list(own.encode()), np.float64))
-        texts = (np.nan_to_num(letters).astype(np.uint8).tobytes().decode(errors="replace") for letters in each)
-        return dict(zip(self.config.members, texts, strict=True))
+        return dict(zip(self.config.members, map(_text, each), strict=True))
+
+    def texts_to_holder(self, own: str) -> dict[str, str]:
+        """The same at the label holder alone. The others learn only the lengths."""
+        ends, letters = np.cumsum(self.gather(np.array([len(own.encode())])), dtype=int), list(own.encode())
+        spread, end = np.zeros((1, 1 + ends[-1])), 1 + ends[list(self.config.members).index(self.name)]
+        spread[0, end - len(letters) : end] = letters
+        each = np.split(self.collect_masked(spread, int(ends[-1]), None)[0, 1:], ends[:-1])
+        return dict(zip(self.config.members, map(_text, each), strict=True))
 
     def sort_keys(self, ids: pl.Series, count: int) -> NDArray[np.uint64]:
         """Random numbers that only this party knows, and that are the same in each run with the same ids."""
@@ -162,6 +172,10 @@ class Session:
 
         with progress_bar(has_bar, len(plan.keys), "keys") as show:
             return self.node.link(fields, plan, self.root, self._rules, show or tell)
+
+
+def _text(letters: Floats) -> str:
+    return np.nan_to_num(letters).astype(np.uint8).tobytes().decode(errors="replace")
 
 
 def ids_fingerprint(ids: pl.Series) -> str:

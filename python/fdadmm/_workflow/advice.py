@@ -57,7 +57,11 @@ def on_errors(settings: Settings, truth: Response, repeats: bool, found: Errors 
     variance = settings.variance
     if found is None:
         idle = {"--sampling-weights": variance.sampling_weights, "--cluster": variance.cluster and not settings.splits}
-        yield from (f"{flag} has no effect here without --inference" for flag, holds in idle.items() if holds)
+        if not (settings.has_own_model and settings.holds_out):
+            yield from (f"{flag} has no effect here without --inference" for flag, holds in idle.items() if holds)
+        elif not variance.cluster:  # the interval of the lift is one too
+            doubts = variance.doubts(settings.parsed_loss(), truth.weights, None, None, rows)
+            yield from (message.format(remedy) for message, remedy, _ in doubts if not truth.follow_up)
         return
     for message, remedy, _ in variance.doubts(
         settings.parsed_loss(), truth.weights, found.clusters, found.pearson, rows

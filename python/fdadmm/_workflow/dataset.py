@@ -117,6 +117,10 @@ class Dataset:
             for o in self.owners
         }
 
+    def blank(self, rows: Indices | None = None) -> Design:
+        """Without any column."""
+        return self.design({owner.name: [] for owner in self.owners}, rows)
+
     def design(self, features: Features, rows: Indices | None) -> Design:
         blocks = side_by_side(lambda name: self.samples[name].encode(features[name], rows), features)
         labels = [tuple(label for feature in own for label in feature.labels) for own in features.values()]

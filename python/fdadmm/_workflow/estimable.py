@@ -12,6 +12,7 @@ from scipy import sparse
 from fdadmm._files.storage import note
 from fdadmm._problem.checks import Floats, Indices, listing
 from fdadmm._problem.response import Response
+from fdadmm._stats.curves import SAME_TIME
 
 if TYPE_CHECKING:
     from fdadmm._workflow.dataset import Dataset, Features
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 CONTRAST_PLACES = 24
 #: A product with a contrast is zero below this share of the column's spread.
 _ZERO = 1e-9
-#: Times that differ by less than this share are the same, as in the core.
-_ROUNDING = 1e-13
 
 
 def linked(truth: Response) -> tuple[Indices, Indices]:
@@ -36,7 +35,7 @@ def linked(truth: Response) -> tuple[Indices, Indices]:
     # A risk set's key orders it by stratum and then by time. A row is in the sets from its start up to its end.
     keys = np.unique((first + np.searchsorted(moments, study.time))[is_event])
     starts, ends = (
-        np.searchsorted(keys, first + np.searchsorted(moments, times * (1 + _ROUNDING), "right"))
+        np.searchsorted(keys, first + np.searchsorted(moments, times * (1 + SAME_TIME), "right"))
         for times in (np.full(len(counts), -1.0) if study.entry is None else study.entry, study.time)
     )
     rows = np.flatnonzero(counts & (starts < ends))

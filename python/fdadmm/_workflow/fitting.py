@@ -1,7 +1,7 @@
 """The one way from the owners' tables to a stored model."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -17,13 +17,37 @@ from fdadmm._workflow import advice, copies, estimable, references
 from fdadmm._workflow.agents import side_by_side
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.follow_up import stored_hazards
-from fdadmm._workflow.group import Design, Group, Inferred
+from fdadmm._workflow.group import Design, Group, Inferred, Solved, Tally
 from fdadmm._workflow.linking import Linked, match_rows
 from fdadmm._workflow.model import Model
 from fdadmm._workflow.owner import Owner
 from fdadmm._workflow.sample import Sample, note_imputed, note_pooled
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Inference, JointTest, Search, Share, Stored
+from fdadmm._workflow.stored import Category, Inference, JointTest, Search, Share, Stored
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The rows and the columns of a fit, once the guards have passed them."""
+
+    data: Dataset
+    holder: Owner
+    features: Features
+    #: That of the training rows.
+    design: Design
+    folds: Indices
+    train: Indices | None
+    test: Indices | None
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    record: Stored
+    solved: Solved
+    #: The last of its designs, and this process's coefficients and intercepts.
+    design: Design
+    solution: tuple[Floats, Floats]
 
 
 def fit(
@@ -37,8 +61,9 @@ def fit(
     """`owners` are those in this process: all of them, or one party. `keys` are the match keys, if they are fixed."""
     holder = next((owner for owner in owners if owner.target), owners[0])
     settings = settings.given_columns(holder.roles.extras) if holder.target else settings
-    samples, linked = _match(group, owners, holder.name, keys)
-    settings = replace(settings, has_test_column=bool(group.announce(settings.has_test_column)[0]))
+    samples, linked = match(group, owners, holder.name, keys)
+    told = group.announce([settings.has_test_column, settings.has_own_model])
+    settings = replace(settings, has_test_column=bool(told[0]), has_own_model=bool(told[1]))
     for message in copies.find(owners, samples, settings.task):
         note(message)
     table, target = samples[holder.name].table, holder.target
@@ -66,20 +91,68 @@ def fit(
             raise ValueError("no column has an estimate: add one that differs between the rows of a stratum")
         features, design = kept, design if kept == features else data.design(kept, train)
 
+    for name, feature in ((name, each) for name, own in features.items() for each in own if isinstance(each, Category)):
+        feature.shares = (samples[name].category_counts(feature, train) / len(design.ids)).tolist()
+    job = _Job(data, holder, features, design, folds, train, test, tally)
+    own_model = _own_model(group, job) if settings.has_own_model else None
+    rival = own_model.design.scores(own_model.solution[0]) + own_model.solution[1] if own_model else None
+    fitted = _fitted(group, job, rival, True)
+    record, inferred = fitted.record, fitted.solved.inferred
+    if own_model:
+        record.own_model, record.lift = own_model.record, fitted.solved.lift
+    if own_model and record.lift:
+        record.lift.own = record.lift.own or (own_model.record.scores or {})["test"]
+        record.lift.joint = (record.scores or {})["test"]
+    if pairs is not None:
+        write_table(pl.DataFrame({name: sample.table.named() for name, sample in samples.items()}), pairs)
+    split = table.id_frame().with_columns(fold=folds) if len(folds) else None
+    return Model(record, split, inferred.hazards.residuals() if inferred and inferred.hazards else None)
+
+
+def _own_model(group: Group, job: _Job) -> _Fitted | None:
+    """At the label holder, a fit of its columns alone to the same rows."""
+    settings, name, has_target = job.data.settings, job.holder.name, bool(job.holder.target)
+    features = [own.model_copy(deep=True) for own in job.features[name] if has_target]
+    if not (group.announce(bool(features))[0] or (settings.fit_intercept and settings.task != "survival")):
+        group.doing("")
+        raise ValueError("--own-model has nothing to fit: the label holder has no columns, and the model no intercept")
+    group.doing("fitting its own model")
+    if (alone := group.alone(name)) is None:
+        return None
+    if not settings.fit_intercept and settings.is_free(name):  # see `references.choose`
+        for first in [own for own in features if isinstance(own, Category)][:1]:
+            first.reference = first.baseline = None
+    own = replace(settings, inference=False, has_own_model=False)
+    data = replace(job.data, settings=own, owners=[job.holder], samples={name: job.data.samples[name]})
+    design = data.design({name: features}, job.train)
+    found = _fitted(alone, replace(job, data=data, features={name: features}, design=design), None, False)
+    found.record.joint_fit, found.record.penalty = None, {name: settings.penalty[name]}
+    if has_target and not found.record.converged:
+        note("the fit of the label holder's own columns has not converged, so the lift and --fallback may mislead")
+    return found if has_target else None
+
+
+def _fitted(group: Group, job: _Job, rival: Floats | None, advises: bool) -> _Fitted:
+    """`rival` has the own model's scores on the last design."""
+    data, features, design, holder, tally = job.data, job.features, job.design, job.holder, job.tally
+    settings, owners, classes, target = data.settings, data.owners, data.classes, holder.target
+    is_chosen = settings.alpha == "cv"
     alpha, search = (
-        _choose_alpha(group, data, features, design, folds) if settings.alpha == "cv" else (settings.alpha, None)
+        _choose_alpha(group, data, features, design, job.folds) if is_chosen else (float(settings.alpha), None)
     )
-    solved = group.solve([design] if test is None else [design, data.design(features, test)], settings, alpha)
+    designs = [design] if job.test is None else [design, data.design(features, job.test)]
+    solved = group.solve(designs, settings, alpha, rival)
     outcomes, scores = solved.outcomes, dict(zip(("train", "test"), solved.scores, strict=False))
     errors = solved.inferred.errors if solved.inferred else None
     coefficients, intercepts = solutions(design.blocks.layout, outcomes)
     converged = all(outcome["status"] == "converged" for outcome in outcomes)
-    for message in copies.suspected(scores["train"], tally.rows - tally.rows_held_out) if group.is_remote else ():
-        note(message)
-    repeats = target is not None and data.persons is not None and bool(np.bincount(data.persons).max() > 1)
-    doubts = advice.on_errors(settings, design.truth, repeats, errors, tally.rows - tally.rows_held_out)
-    for message in (*_advice(group, data, alpha, design, coefficients), *doubts):
-        group.advise(message)
+    if advises:
+        for message in copies.suspected(scores["train"], tally.rows - tally.rows_held_out) if group.is_remote else ():
+            note(message)
+        repeats = target is not None and data.persons is not None and bool(np.bincount(data.persons).max() > 1)
+        doubts = advice.on_errors(settings, design.truth, repeats, errors, tally.rows - tally.rows_held_out)
+        for message in (*_advice(group, data, alpha, design, coefficients), *doubts):
+            group.advise(message)
 
     references.restate(group, data, features, coefficients, intercepts)
     baseline = None
@@ -116,11 +189,7 @@ def fit(
         joint_fit=group.joint_mark(),
         agents=shares,
     )
-    if pairs is not None:
-        write_table(pl.DataFrame({name: sample.table.named() for name, sample in samples.items()}), pairs)
-    hazards = solved.inferred.hazards if solved.inferred else None
-    split = table.id_frame().with_columns(fold=folds) if len(folds) else None
-    return Model(record, split, hazards.residuals() if hazards else None)
+    return _Fitted(record, solved, designs[-1], (coefficients, intercepts))
 
 
 def _inference(settings: Settings, design: Design, found: Inferred, shares: Sequence[Share]) -> Inference:
@@ -140,7 +209,7 @@ def _inference(settings: Settings, design: Design, found: Inferred, shares: Sequ
     )
 
 
-def _match(group: Group, owners: Sequence[Owner], holder: str, keys: Sequence[str]) -> tuple[dict[str, Sample], Linked]:
+def match(group: Group, owners: Sequence[Owner], holder: str, keys: Sequence[str]) -> tuple[dict[str, Sample], Linked]:
     """Return each owner's sample of the rows that all have, or report all that is wrong with them."""
     complete = {owner.name: owner.complete() for owner in owners}
 

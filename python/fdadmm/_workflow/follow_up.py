@@ -15,7 +15,7 @@ from fdadmm._files.columns import Numbers, Texts, Wanted
 from fdadmm._files.numerals import NO_NUMBER
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
-from fdadmm._problem.checks import Floats, listing
+from fdadmm._problem.checks import Floats, listing, number
 from fdadmm._problem.response import FollowUp
 from fdadmm._problem.survival import NO_EVENT, event_of
 from fdadmm._workflow import categories, oddities
@@ -49,12 +49,22 @@ def event_values(given: Any) -> list[str]:
     return texts
 
 
+def times_of(at: Any) -> tuple[float, ...]:
+    """The argument `at`, which is one time or several."""
+    times = () if at is None else [at] if isinstance(at, str) or not np.iterable(at) else at
+    return tuple(dict.fromkeys(number("--at", time) for time in times))
+
+
+def survival_name(time: float) -> str:
+    return f"survival_{np.format_float_positional(time, trim='-')}"
+
+
 def _meanings(texts: Sequence[str]) -> list[str | float]:
     """What is left of each value without its spelling. A single letter is no truth value: F may be for failure."""
     found: list[str | float] = []
-    for text, number in zip(texts, numbers_in(texts).tolist(), strict=True):
-        number = event_of(text) if np.isnan(number) and len(text) > 1 else number
-        found.append(categories.loosely(unicodedata.normalize("NFKC", text)) if np.isnan(number) else number)
+    for text, value in zip(texts, numbers_in(texts).tolist(), strict=True):
+        value = event_of(text) if np.isnan(value) and len(text) > 1 else value
+        found.append(categories.loosely(unicodedata.normalize("NFKC", text)) if np.isnan(value) else value)
     return found
 
 

@@ -16,7 +16,7 @@ from fdadmm._engine.results import Path, solutions
 from fdadmm._estimators.baseline import Baseline
 from fdadmm._estimators.grid import alpha_grid
 from fdadmm._estimators.start import Starts, fit_in_process
-from fdadmm._files.matching import align, require_comparable
+from fdadmm._files.matching import NoMatch, align, require_comparable
 from fdadmm._files.people import suggestion
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
@@ -26,11 +26,12 @@ from fdadmm._problem.response import Response
 from fdadmm._stats import folds, inference, wald
 from fdadmm._stats.hazards import Hazards
 from fdadmm._stats.likelihood import Criteria
-from fdadmm._workflow import estimable, linking
+from fdadmm._workflow import estimable, lift, linking
+from fdadmm._workflow.explaining import Reasons
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.measures import measures
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Matching
+from fdadmm._workflow.stored import Lift, Matching
 
 if TYPE_CHECKING:
     from fdadmm._core import _Outcome
@@ -86,6 +87,7 @@ class Solved:
     outcomes: "list[_Outcome]"
     inferred: Inferred | None
     scores: list[dict[str, float]]
+    lift: Lift | None = None
 
 
 class Tally(NamedTuple):
@@ -101,9 +103,16 @@ class Tally(NamedTuple):
 class Group(Exchange):
     """All agents in one process. Results that are about the target are known to the label holder alone."""
 
+    #: Whether nobody learns which rows match.
+    is_hidden = False
+
     def __init__(self, parameters: Mapping[str, Any] | None = None) -> None:
         """A fit needs an estimator's parameters."""
         self._parameters = dict(parameters or {})
+
+    def alone(self, holder: str) -> "Group | None":
+        """The group that fits the label holder's columns alone, unless this process has no part in that."""
+        return Group(self._parameters | {"graph": "complete", "label_holder": holder, "callback": None})
 
     def link(self, tables: Mapping[str, Table], whole: Sequence[Table], holder: str, keys: Sequence[str]) -> Linked:
         """Keep the rows that all agents have, in one order. `whole` are the tables before rows were dropped."""
@@ -117,7 +126,7 @@ class Group(Exchange):
         plan, alike = linking.planned(self, fields, keys)
         rows, found = first.match_with(others, plan)
         if not len(rows[0]):
-            raise ValueError(linking.NO_MATCH)
+            raise NoMatch(linking.NO_MATCH)
         matched = {name: tables[name].take(rows[names.index(name)]) for name in tables}
         return Linked(matched, linking.reported(plan, alike, found))
 
@@ -137,7 +146,7 @@ class Group(Exchange):
             pairs = zip(tables.values(), whole, strict=True)
             if not (pruned := [own.source for own, before in pairs if len(own) < len(before)]):
                 raise
-            raise ValueError(
+            raise NoMatch(
                 f"{len(align(whole)[0]):,} ids are in all files, but each of their rows was dropped for a missing "
                 f"value in {' or '.join(pruned)}: use --missing impute, or fill the values in"
             ) from None
@@ -236,16 +245,21 @@ class Group(Exchange):
     def relearn(self, data: "Dataset", features: "Features", rows: Indices) -> "Features":
         return data.relearn(features, rows)
 
-    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float) -> Solved:
-        """Fit the first of the designs, and measure the model on each."""
+    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float, rival: Floats | None) -> Solved:
+        """Fit the first design, and measure the model on each. `rival` has the own model's scores on the last."""
         outcomes = [own[0] for own in self.train(designs[0], settings, [alpha])]
         self.require_usable(outcomes, settings)
         model = solutions(designs[0].blocks.layout, outcomes)
         estimated, settings = "dispersion" in outcomes[0], settings.with_dispersion(outcomes[0].get("dispersion"))
-        self.doing("computing the standard errors" if settings.inference else "scoring the fit")
+        self.doing("computing the standard errors" if settings.inference else "measuring the fit")
         inferred = self.infer(designs[0], settings, model, estimated) if settings.inference else None
-        self.doing("scoring the fit")
-        return Solved(outcomes, inferred, [self.measures(own, settings, model) for own in designs])
+        self.doing("measuring the fit")
+        found = Solved(outcomes, inferred, [self.measures(own, settings, model) for own in designs])
+        if not (settings.has_own_model and designs[1:]):
+            return found
+        held, joint = designs[1], self.collect_scores(designs[1].scores(model[0]) + model[1])
+        compared = None if rival is None else lift.compared(settings, rival, joint, held.truth, list(held.responses))
+        return replace(found, lift=compared)
 
     def require_usable(self, outcomes: "Sequence[_Outcome]", settings: Settings) -> None:
         if not all(np.isfinite(x).all() for outcome in outcomes for x in outcome["coef"]):
@@ -323,6 +337,10 @@ class Group(Exchange):
     def collect_predicted(self, parts: Floats, counts: int) -> Floats:
         """The same in a prediction, whose last columns are counts."""
         return self.collect(parts)
+
+    def collect_reasons(self, own: dict[str, Reasons], level: int) -> dict[str, Reasons]:
+        """Those of the other processes' agents, at the label holder."""
+        return {}
 
     def anywhere(self, holds: bool) -> bool:
         return bool(np.any(self.gather(holds)))

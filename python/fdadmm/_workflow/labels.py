@@ -65,6 +65,14 @@ class Labels:
     def names(self, table: Table) -> list[str]:
         return (self.rule or Rule()).categories(self.of(table))
 
+    def in_order(self, table: Table) -> tuple[list[str], Mask]:
+        """The names, by their values if all are numbers, and which are none."""
+        names = self.names(table)
+        numbers = pl.Series(map(categories.canonical, names), dtype=pl.String).cast(pl.Float64, strict=False)
+        if numbers.null_count():
+            return names, numbers.is_null().to_numpy()
+        return [categories.canonical(names[at]) for at in numbers.arg_sort()], np.zeros(len(names), bool)
+
     def codes(self, table: Table, names: Sequence[str]) -> NDArray[np.int32]:
         return categories.encode(self.of(table), names)
 

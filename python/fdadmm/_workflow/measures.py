@@ -61,19 +61,30 @@ def of_errors(loss: losses.Loss, mean: float, squared: float, variance: float) -
     return {"pinball_loss": mean / 2} | found if isinstance(loss, losses.AbsoluteError) else found
 
 
-def _auc(scores: Floats, is_positive: Floats, weights: Floats) -> float:
-    """The chance that a positive row outscores a negative one, with ties counted half."""
-    ranks, weights = np.unique(scores, return_inverse=True)[1], weights / weights.max()
-    positives, negatives = np.bincount(ranks, weights * is_positive), np.bincount(ranks, weights * (1 - is_positive))
-    return float(positives @ (negatives.cumsum() - negatives / 2) / (positives.sum() * negatives.sum()))
+def _auc(scores: Floats, is_positive: Floats, weights: Floats) -> tuple[float, Floats]:
+    """The chance that a positive row outscores a negative one, with ties counted half, and each row's part in it."""
+    ranks = np.unique(scores, return_inverse=True)[1]
+    sides = np.bincount(ranks, weights * is_positive), np.bincount(ranks, weights * (1 - is_positive))
+    (positives, negatives), totals = (own / own.sum() for own in sides), [own.sum() for own in sides]
+    below, above = negatives.cumsum() - negatives / 2, 1 - positives.cumsum() + positives / 2
+    found = float(positives @ below)
+    return found, np.where(is_positive, (below[ranks] - found) / totals[0], (above[ranks] - found) / totals[1])
+
+
+def area(loss: losses.Loss, scores: Floats, truth: Response) -> tuple[float, Floats]:
+    """The AUC, as a mean over the classes that have one, and by how much a unit of each row's weight moves it."""
+    weights = np.ones(len(scores)) if truth.weights is None else truth.weights
+    ranked = probabilities(scores, loss) if loss._has_probabilities and scores.ndim > 1 else scores
+    each = {1: ranked} if ranked.ndim == 1 else dict(enumerate(ranked.T))
+    found = [own for code in each if np.isfinite((own := _auc(each[code], 1.0 * (truth.target == code), weights))[0])]
+    values, parts = zip(*found or [(np.nan, weights * np.nan)], strict=True)
+    return sum(values) / len(values), np.mean(parts, axis=0)
 
 
 def _of_classes(loss: losses.Loss, scores: Floats, truth: Response) -> dict[str, float]:
     y, weights = truth.target.astype(np.intp), np.ones(len(scores)) if truth.weights is None else truth.weights
     chances = probabilities(scores, loss) if loss._has_probabilities else None
-    ranked = {1: scores} if scores.ndim == 1 else dict(enumerate((scores if chances is None else chances).T))
-    areas = [area for code, own in ranked.items() if np.isfinite(area := _auc(own, 1.0 * (y == code), weights))]
-    found = {"auc": sum(areas) / len(areas) if areas else np.nan}
+    found = {"auc": area(loss, scores, truth)[0]}
     if chances is not None:
         own = np.maximum(chances[np.arange(len(y)), y], np.finfo(float).eps)
         found["log_loss"] = np.average(-np.log(own), weights=weights)

@@ -9,7 +9,7 @@ from fdadmm._files.headers import Dialect
 from fdadmm._files.storage import AnyPath
 from fdadmm._stats import inference, wald
 from fdadmm._stats.hazards import Residuals
-from fdadmm._workflow import linking, predicting, ratios, stored
+from fdadmm._workflow import fallback, linking, predicting, ratios, stored
 from fdadmm._workflow.agents import match_files, name_files, read_files
 from fdadmm._workflow.follow_up import baseline_of
 from fdadmm._workflow.group import Group
@@ -124,7 +124,7 @@ class Model:
         }
 
     def summary(self) -> dict[str, Any]:
-        """Return what ``--json`` prints: the settings, the rows, the rounds, the scores and the coefficients."""
+        """Return what ``--json`` prints: the settings, the rows, the rounds, the measures and the coefficients."""
         record = self._stored
         fields = record.model_dump(
             include={
@@ -163,7 +163,8 @@ class Model:
             if feature.kind == "category" and (level := feature.reference or feature.baseline):
                 references.setdefault(agent, {})[feature.column] = level
         fields["cv"] = record.search and record.search.model_dump(exclude={"converged"})
-        fields |= self._tests()
+        fields |= self._tests() | {"measures": fields["scores"], "lift": record.lift and record.lift.model_dump()}
+        fields["own_model"] = record.own_model and Model(record.own_model).summary()
         fields |= {role: own.column for role, own in record.extras.items()}
         fields["ratios"] = ratios.describe(record, fields["inference"])
         rows |= {"imputed": imputed, "dates": dates, "pooled": pooled, "references": references}
@@ -184,6 +185,8 @@ class Model:
         unpredicted: bool = False,
         flags: bool = False,
         at: float | Iterable[float] | None = None,
+        fallback: bool = False,
+        explain: bool = False,
         dialect: Dialect | Mapping[str, Dialect] | None = None,
     ) -> pl.DataFrame:
         """Predict the rows whose id is in all files, in the order of the first file.
@@ -204,6 +207,12 @@ class Model:
             Add the columns ``imputed`` and ``unseen``: each row's numbers of imputed values and of unseen categories.
         at : float, list of float or None, default=None
             For a Cox model, add ``survival_TIME`` for each of these times: the probability of no event by then.
+        fallback : bool, default=False
+            After a fit with ``own_model``, let that predict the label holder's rows that another file lacks. The column
+            ``model`` says ``joint`` or ``own``, and the rows are in the order of the label holder's file.
+        explain : bool, default=False
+            Add ``part_NAME`` for each agent: its part of the score, less that of its average training row. ``raises``
+            and ``lowers`` name each agent's columns that move the score most.
 
         Returns
         -------
@@ -233,4 +242,4 @@ class Model:
         for name, share in shares.items():
             own = linking.as_in_fit(tables[name], share.match, matches[name], given["by_position"])
             tables[name] = predicting.with_repeats(own, share, record, given["repeated_ids"])
-        return predicting.predict(Group(), record, {name: (own, shares[name]) for name, own in tables.items()}, request)
+        return fallback.predict(Group(), record, {name: (own, shares[name]) for name, own in tables.items()}, request)

@@ -39,7 +39,7 @@ def flag_of(keyword: str) -> str:
 
 def find_extras(given: Mapping[str, Any], table: Table) -> dict[Extra, str]:
     """The label holder's columns that `given` names as weight, offset and so on."""
-    roles = (role for role in get_args(Extra) if given[role] is not None)
+    roles = (role for role in get_args(Extra) if given.get(role) is not None)
     return {role: table.names.require(str(given[role]), f"{flag_of(role)} must be beside the target") for role in roles}
 
 

@@ -1,7 +1,7 @@
 """The one way from the owners' new tables to predictions."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from fdadmm._files.columns import Column, Numbers, Texts, Wanted
 from fdadmm._files.conventions import Convention
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note, require_none
-from fdadmm._problem.checks import Floats, number
-from fdadmm._workflow import categories
-from fdadmm._workflow.follow_up import Strata, baseline_of
+from fdadmm._problem.checks import Floats, Indices, flag
+from fdadmm._workflow import categories, explaining
+from fdadmm._workflow.explaining import Reasons
+from fdadmm._workflow.follow_up import Strata, baseline_of, survival_name, times_of
 from fdadmm._workflow.group import Group
 from fdadmm._workflow.linking import match_rows
 from fdadmm._workflow.owner import require_policy
@@ -35,6 +36,10 @@ class Request:
     probabilities: bool
     #: The times of the survival probabilities.
     at: tuple[float, ...]
+    fallback: bool
+    #: One of the `explaining.LEVELS`, and the step to which each agent rounds its part.
+    explain: int
+    step: float | None = None
 
     @classmethod
     def read(cls, record: Stored, given: Mapping[str, Any]) -> "Request":
@@ -44,15 +49,21 @@ class Request:
                 f"only log_loss and multinomial give probabilities, and this model has the loss {record.loss!r}: leave "
                 "--probabilities out" + ", and use --at TIME" * (record.task == "survival")
             )
-        times = () if given["at"] is None else given["at"] if np.iterable(given["at"]) else [given["at"]]
-        at = tuple(dict.fromkeys(number("--at", time) for time in times))
+        at = times_of(given["at"])
         if at and record.task != "survival":
             raise ValueError(f"only a Cox model gives survival probabilities, and not {record.loss!r}: leave --at out")
         if at and record.target and record.baseline is None:
             raise ValueError(
                 "a sealed fit opens no baseline hazard, so this model gives no survival probabilities: leave --at out"
             )
-        return cls(missing, given["probabilities"], at)
+        falls_back = flag("fallback", given.get("fallback", False))
+        falls_back |= flag("fallback_if_down", given.get("fallback_if_down", False))
+        if falls_back and record.target and record.own_model is None:
+            raise ValueError(
+                "--fallback needs the label holder's own model, and this fit has none: add --own-model to it"
+            )
+        explain = explaining.COLUMNS * flag("explain", given.get("explain", False))
+        return cls(missing, given["probabilities"], at, falls_back, explain)
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,9 @@ class Prediction:
     #: At the label holder, each predicted row's numbers of `imputed` values and `unseen` categories at all owners.
     flags: pl.DataFrame | None
     matching: Matching | None
+    #: The numbers of the label holder's rows that the joint model has predicted, and how many its own model has.
+    rows: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    rows_own: int = 0
 
     def flagged(self) -> "Prediction":
         """With those columns in the frame."""
@@ -79,6 +93,7 @@ class Prediction:
         return {
             "rows_read": self.rows_read,
             "rows_matched": self.rows_matched,
+            "rows_own": self.rows_own,
             "rows_unpredicted": len(self.unpredicted),
             "matching": self.matching and self.matching.model_dump(),
         } | {f"rows_{name}": None if self.flags is None else int((self.flags[name] > 0).sum()) for name in FLAGS}
@@ -220,21 +235,39 @@ def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Shar
     # The others' parts are summed for each person, so that they do not learn who has several rows.
     parts = np.zeros((len(first) if persons is None else persons.max(initial=-1) + 1, width))
     of_rows, offsets = np.zeros((len(first), width)), np.zeros((len(first), 1))
-    for sample, own in ((samples[names[a.name]], owners[names[a.name]]) for a in record.agents if a.name in names):
-        (of_rows if sample.table.repeats else parts)[:] += own.parts(sample, len(record.intercept))
+    reasons = dict[str, Reasons]()
+    for agent in (own.name for own in record.agents if own.name in names):
+        sample, own = samples[names[agent]], owners[names[agent]]
+        (of_rows if sample.table.repeats else parts)[:] += (found := own.parts(sample, len(record.intercept)))
+        if request.explain:
+            reasons[agent] = Reasons.of(sample, own.features, found[:, : -len(FLAGS)], request.step)
         if (offset := own.extras.offset(sample.table)) is not None:
             offsets += offset[:, None]
-    summed, order = group.collect_predicted(parts, len(FLAGS)), np.argsort(first.row_numbers())
+    summed = group.collect_predicted(parts, len(FLAGS))
+    if request.explain:
+        # The label holder takes part with a blank for each person.
+        blank = np.zeros((len(parts), len(record.intercept)))
+        reasons |= group.collect_reasons(
+            reasons | {record.label_holder or "": Reasons(blank, blank, ())}, request.explain
+        )
+        if persons is not None:
+            reasons = {name: own if name == record.label_holder else own.take(persons) for name, own in reasons.items()}
+    numbers = matched[holder].row_numbers()
+    order = np.argsort(numbers if request.fallback else first.row_numbers())
     summed = summed if persons is None else summed[persons] + of_rows
     scores, made_up = summed[:, : -len(FLAGS)] + offsets, summed[:, -len(FLAGS) :]
     if is_by_row:
         unpredicted = _left_out(first, tables[holder][0], complete[holder], group)
     else:
         unpredicted = _unpredicted(first, [(tables[name][0], own) for name, own in complete.items()], group.absences())
-    if len(unpredicted):
-        note(f"{len(unpredicted):,} rows got no prediction; --unpredicted lists them")
     strata = next((own.strata.codes(matched[name]) for name, own in owners.items() if own.strata), 0 * order)
     frame = _frame(record, first.take(order), scores[order], strata[order], request) if group.holds_labels else None
+    if frame is not None and request.explain:
+        chosen = winners(scores[order] + record.intercept) if len(record.intercept) > 1 else 0
+        agents = {name: reasons[name] for name in record.penalty if name in reasons}
+        frame = _beside(frame, explaining.columns(agents, order, chosen, request.explain))
+    if frame is not None and request.fallback:
+        _beside(frame, pl.DataFrame(schema=["model"]))
     flags = (
         pl.DataFrame(dict(zip(FLAGS, made_up[order].T.astype(np.int64), strict=True))) if group.holds_labels else None
     )
@@ -245,11 +278,17 @@ def predict(group: Group, record: Stored, tables: Mapping[str, tuple[Table, Shar
             "unseen in the fit. --flags says which"
         )
     read = {name: len(table) for name, (table, _) in tables.items()}
-    return Prediction(frame, unpredicted, read, len(first), flags, linked.report)
+    return Prediction(frame, unpredicted, read, len(first), flags, linked.report, numbers[order])
 
 
-def parts_of_all(record: Stored, table: Table, request: Request) -> tuple[pl.Series, Floats]:
-    """For a party that serves: the ids that it can score, and its parts."""
+def _beside(frame: pl.DataFrame, more: pl.DataFrame) -> pl.DataFrame:
+    if taken := [name for name in more.columns if name in frame.columns]:
+        raise ValueError(f"the prediction gets a column {taken[0]!r}, and that is the id's name: rename the id")
+    return frame.hstack(more) if len(more) == len(frame) else frame
+
+
+def parts_of_all(record: Stored, table: Table, request: Request) -> tuple[pl.Series, Floats, Reasons | None]:
+    """For a party that serves: the ids that it can score, its parts, and on request their reasons."""
     if table.fields:
         if not len(kept := (people.as_ids(table).is_unique() & people.as_ids(table).is_not_null()).arg_true()):
             raise ValueError(f"no row of {table.source} has a value of its own in the column of --match")
@@ -259,7 +298,9 @@ def parts_of_all(record: Stored, table: Table, request: Request) -> tuple[pl.Ser
     own = _Rows.read(table, record.agents[0], record, request)
     sample = Sample(own.table, own.found)
     require_none(own.problems(sample, request.missing))
-    return people.as_ids(own.table) if table.fields else own.table.ids, own.parts(sample, len(record.intercept))
+    parts = own.parts(sample, len(record.intercept))
+    reasons = Reasons.of(sample, own.features, parts[:, : -len(FLAGS)], request.step) if request.explain else None
+    return people.as_ids(own.table) if table.fields else own.table.ids, parts, reasons
 
 
 def _product(block: Any, coefficients: Floats) -> Any:
@@ -292,6 +333,11 @@ def _left_out(matched: Table, whole: Table, complete: Table, group: Group) -> pl
     return _id_frame(rows, rows.ids).with_columns(reason=pl.Series(reasons, dtype=pl.String))
 
 
+def left_out(table: Table, reason: str) -> pl.DataFrame:
+    """All its rows, as they stand among the unpredicted ones."""
+    return _id_frame(table, table.ids).with_columns(reason=pl.lit(reason))
+
+
 def _id_frame(table: Table, ids: pl.Series) -> pl.DataFrame:
     frame = table.id_frame(ids)
     return frame.rename({"prediction": "id", "reason": "reason id"}, strict=False)
@@ -304,8 +350,7 @@ def _frame(stored: Stored, table: Table, scores: Floats, strata: Any, request: R
         added["prediction"] = parse_loss(stored.loss)._mean(scores)
         if request.at:
             curves = baseline_of(stored.baseline or ()).survival(scores, strata, np.array(request.at))
-            names = (f"survival_{np.format_float_positional(time, trim='-')}" for time in request.at)
-            added |= dict(zip(names, curves.T, strict=True))
+            added |= dict(zip(map(survival_name, request.at), curves.T, strict=True))
     else:
         added["prediction"] = pl.Series(stored.classes).gather(winners(scores))
         if request.probabilities:

@@ -211,6 +211,9 @@ class Sample:
         values = np.where(np.isnan(values), feature.fill, values) if feature.column in self._holed else values
         return values if (feature.center, feature.scale) == (0, 1) else (values - feature.center) / feature.scale
 
+    def unfilled(self, feature: Number) -> Floats:
+        return np.asarray(self._values[feature.column])
+
     def codes(self, feature: Category, rows: Indices | None) -> Any:
         codes = categories.encode_feature(self._own_texts(feature.column, rows), feature)
         if feature.pool is not None:

@@ -54,6 +54,7 @@ class Settings:
     #: Which of task, loss and alpha the user has left open.
     defaulted: frozenset[str]
     has_test_column: bool = False
+    has_own_model: bool = False
 
     @classmethod
     def read(cls, task: Task, penalty: Mapping[str, str | None], given: Mapping[str, Any]) -> "Settings":
@@ -80,6 +81,14 @@ class Settings:
         )
         settings._check()
         return settings
+
+    @classmethod
+    def of_no_model(cls, has_events: bool) -> "Settings":
+        """Those of a description."""
+        switches = dict.fromkeys(("robust", "inference", "sampling_weights", "cluster"), False)
+        return cls.read(
+            "survival" if has_events else "regression", {}, switches | {"l1_ratio": 0, "fit_intercept": True}
+        )
 
     def _check(self) -> None:
         loss, parsed = self.parsed_loss(), list(map(self.parsed_penalty, self.penalty))

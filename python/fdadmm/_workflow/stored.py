@@ -80,6 +80,8 @@ class Category(Record):
     pool: str | None = None
     pooled: list[str] = Field(default_factory=list)
     pooled_below: int = 0
+    #: Each category's share of the training rows.
+    shares: list[float] | None = None
     imputed: int = 0
     coefficients: list[list[float]] = Field(default_factory=list)
     #: The standard errors, if they were asked for.
@@ -91,6 +93,8 @@ class Category(Record):
             self.pooled and not self.pool
         ):
             raise ValueError(f"the column {self.column!r} names a category that it lacks")
+        if self.shares is not None and len(self.shares) != len(self.categories):
+            raise ValueError(f"the column {self.column!r} needs one share for each category")
         return self
 
     @property
@@ -205,6 +209,25 @@ class Hazard(Record):
         return self
 
 
+class Estimate(Record):
+    """With its 95% interval, if it has one."""
+
+    value: float
+    lower: float | None
+    upper: float | None
+
+
+class Lift(Record):
+    """The own model and the joint one on the held-out rows. A difference above 0 favours the joint one."""
+
+    own: dict[str, float] = Field(default_factory=dict)
+    joint: dict[str, float] = Field(default_factory=dict)
+    loss_difference: Estimate | None = None
+    auc_difference: Estimate | None = None
+    own_auc: Estimate | None = None
+    joint_auc: Estimate | None = None
+
+
 class Stored(Record):
     format: Literal["fdadmm model"] = "fdadmm model"
     version: int = VERSION
@@ -242,6 +265,9 @@ class Stored(Record):
     inference: Inference | None = None
     #: A Cox model's, at the label holder.
     baseline: list[Hazard] | None = None
+    #: At the label holder: a whole model of its own columns, and what the others' add to it.
+    own_model: "Stored | None" = None
+    lift: Lift | None = None
     #: Set in one party's part of a model, and the same in all parts of one fit.
     joint_fit: str | None = None
     agents: Annotated[list[Share], Field(min_length=1)]
@@ -257,6 +283,9 @@ class Stored(Record):
             raise ValueError(f"{classes} classes do not go with {scores} intercepts")
         if self.joint_fit is None and (self.classes is None) != (self.task != "classification" and scores == 1):
             raise ValueError(f"the classes and the intercept do not fit a {self.task}")
+        own = self.own_model
+        if own and (own.joint_fit or len(own.agents) > 1 or (own.task, own.classes) != (self.task, self.classes)):
+            raise ValueError("the own model is not one of the label holder's columns alone, for the same target")
         for feature in (feature for agent in self.agents for feature in agent.features):
             if [len(row) for row in feature.coefficients] != [scores] * len(set(feature.labels)) or (
                 self.inference and len(feature.errors or ()) != len(feature.labels)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from fdadmm._files import columns
 from fdadmm._files.columns import Numbers
@@ -53,17 +52,8 @@ class Extras:
         return np.zeros(len(table)) + own.get("offset", 0.0) + np.log(own.get("exposure", 1.0)) if own else None
 
 
-def _classes(table: Table, labels: Labels) -> tuple[list[str], Any]:
-    """In order, and which are no numbers."""
-    classes = labels.names(table)
-    numbers = pl.Series(map(categories.canonical, classes), dtype=pl.String).cast(pl.Float64, strict=False)
-    if numbers.null_count():
-        return classes, numbers.is_null().to_numpy()
-    return [categories.canonical(classes[at]) for at in numbers.arg_sort()], np.zeros(len(classes), bool)
-
-
 def _class_problems(table: Table, labels: Labels) -> Iterator[str]:
-    classes, are_words = _classes(table, labels)
+    classes, are_words = labels.in_order(table)
     if len(classes) < 2 or categories.is_crowded(len(classes), len(table)):
         yield (
             f"{table.source}, column {labels.name!r} has {len(classes):,} different values in {len(table):,} rows "
@@ -128,7 +118,7 @@ class Target:
         if isinstance(self.column, Numbers):
             y, classes = self.column.of(table), None
         else:
-            y = self.column.codes(table, classes := _classes(table, self.column)[0]).astype(np.float64)
+            y = self.column.codes(table, classes := self.column.in_order(table)[0]).astype(np.float64)
         weights, offset = self.extras.weights(table), self.extras.offset(table)
         y, follow_up = (self.study.events(table), self.study.follow_up(table, y)) if self.study else (np.array(y), None)
         return Response(y, weights, offset, follow_up=follow_up, clusters=self.grouping.clusters(table)), classes

@@ -82,6 +82,16 @@ impl Risks {
         risks
     }
 
+    /// Each row's pull on the loss, without its weight: its expected events, and for an event `log T − p`.
+    pub fn influences(&self, scores: &[f64]) -> Vec<f64> {
+        let mut found = self.expected.clone();
+        for time in &self.sets.times {
+            let node = self.node(time.place);
+            self.sets.events_at(time).for_each(|m| found[m] += self.totals[node].ln() + self.top(node) - scores[m]);
+        }
+        found
+    }
+
     fn stress(&self, mut values: Vec<f64>) -> Vec<f64> {
         values.iter_mut().zip(&self.stresses).for_each(|(value, stress)| *value *= stress);
         values

@@ -158,10 +158,10 @@ impl<'a> Cox<'a> {
         self.running(values, [(0, 1), (0, -1), (0, 0), (0, 0)], [2, 3]).await
     }
 
-    async fn risks(&self, z: Lazy<'_, Masked>, accuracy: Accuracy) -> Risks {
+    async fn risks(&self, scores: impl Future<Output = Shared>, accuracy: Accuracy) -> Risks {
         let (rows, is_precise, digits) = (self.base.rows, accuracy.is_precise(), accuracy.digits);
         let risks = async {
-            let (scores, exponents) = join!(rows.scores(z), self.exponents.clone());
+            let (scores, exponents) = join!(scores, self.exponents.clone());
             (scores + exponents).exp(40.min(digits + 8)).await
         };
         let ((risks, beyond), [_, _, fractions], events, _) =
@@ -291,7 +291,8 @@ impl Loss for Cox<'_> {
     }
 
     fn at<'t>(&'t self, z: Lazy<'t, Masked>, accuracy: Accuracy, _: Slopes<'t>) -> Term<'t> {
-        let (base, rows, risks) = (&self.base, self.base.rows, lazy(self.risks(z.clone(), accuracy)));
+        let (base, rows, risks) =
+            (&self.base, self.base.rows, lazy(self.risks(self.base.rows.scores(z.clone()), accuracy)));
         let value = lazy_with!([risks] {
             let own = async {
                 let (Risks { logarithms, margins, .. }, [shares, ..]) = join!(risks, self.factors.clone());
@@ -308,8 +309,18 @@ impl Loss for Cox<'_> {
         Term::smooth(value, gradient, lazy(self.hessian(lazy(self.means(risks, accuracy)), expected, accuracy)))
     }
 
+    /// Through the risk sets, a row's pull on the loss also has its expected events. Their sum is the same at all scores.
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)> {
+        lazy(async move {
+            let risks = lazy(self.risks(scores, Accuracy::BEST));
+            let (expected, Risks { logarithms, margins, .. }, [shares, ..]) =
+                join!(self.expected(risks.clone(), Accuracy::BEST), risks, self.factors.clone());
+            (logarithms.mask().await.times(&shares) + expected, margins)
+        })
+    }
+
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
-        let risks = lazy(self.risks(z, Accuracy::BEST));
+        let risks = lazy(self.risks(self.base.rows.scores(z), Accuracy::BEST));
         let expected = lazy(self.expected(risks.clone(), Accuracy::BEST));
         let means = lazy(self.means(risks.clone(), Accuracy::BEST));
         Some(lazy(async move {

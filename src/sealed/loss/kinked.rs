@@ -245,6 +245,15 @@ impl Loss for Kinked<'_> {
         Term { value, gradient, hessian, follow: Rc::new(follow) }
     }
 
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)> {
+        lazy(async move {
+            let (scores, corners) = join!(scores, self.corners.clone());
+            let (rounded, margin) =
+                join!(self.rounded(&scores - corners, Accuracy::BEST, WIDEST), length_margin(&scores, LONGEST));
+            (self.base.weigh(self.of_rows(&rounded.values)).await, vec![margin])
+        })
+    }
+
     fn exact<'t>(&'t self, z: Lazy<'t, Masked>, accuracy: Accuracy) -> Lazy<'t, Value> {
         let scores = lazy(self.base.rows.scores(z.clone()));
         lazy(async move {

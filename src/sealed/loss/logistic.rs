@@ -8,7 +8,7 @@ use futures_util::join;
 
 use super::{Accuracy, Base, Information, Loss, Scale, Scores, Slopes, Term, Value, tweedie};
 use crate::error::{Error, Result};
-use crate::mpc::{self, Lazy, Masked, Shared, WIDEST, lazy, lazy_with, power_of_two, ready};
+use crate::mpc::{self, Lazy, MOST_DIGITS, Masked, Shared, WIDEST, lazy, lazy_with, power_of_two, ready};
 use crate::sealed::Response;
 
 /// A precise curvature is raised by its error, so that it is positive.
@@ -114,6 +114,13 @@ impl Loss for Logistic<'_> {
             [value, slope, curvature, self.base.rows.circuit.zeros(1)]
         });
         self.base.by_rows(z, accuracy, power_of_two(-accuracy.digits), each)
+    }
+
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)> {
+        lazy(async move {
+            let (scores, shifts) = join!(scores, self.shared_shifts.clone());
+            (self.base.weigh((scores + shifts).logistic(MOST_DIGITS, WIDEST).await.value).await, Vec::new())
+        })
     }
 
     fn at_zero<'t>(&'t self, _: Lazy<'t, Masked>, accuracy: Accuracy) -> Term<'t> {

@@ -26,7 +26,7 @@ pub(super) const BLUNTEST: i32 = 1;
 pub(super) const SHARPEST: i32 = 31;
 /// No `e²` may be above 2 to this power. So the length of all scores may be 2 to that power, where they are squared.
 pub(super) const LARGEST_SQUARE: i32 = 37;
-const LONGEST: i32 = 17;
+pub(super) const LONGEST: i32 = 17;
 const LARGEST_OFFSET: f64 = 1e6;
 
 pub(super) fn logarithm(value: f64) -> f64 {
@@ -170,6 +170,10 @@ pub(super) trait Loss {
 
     fn at<'t>(&'t self, z: Lazy<'t, Masked>, accuracy: Accuracy, slopes: Slopes<'t>) -> Term<'t>;
 
+    /// Each row's weighted part of the loss at some scores, and margins of their range. It lacks the linear part, and a
+    /// constant of that row.
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)>;
+
     /// Does what needs no coefficients.
     fn prepare(&self) -> Lazy<'_, Shared> {
         self.base().linear.clone()
@@ -236,7 +240,8 @@ pub(super) struct Base<'a> {
     /// Half of what a row's slope rises by at a kink.
     pub jump: f64,
     weights: Option<Lazy<'a, Masked>>,
-    /// The gradient of the loss's linear part, and its constant.
+    /// The loss's linear part: its weighted slope in each row's score, its gradient, and its constant.
+    pub slopes: Lazy<'a, Shared>,
     linear: Lazy<'a, Shared>,
     constant: Lazy<'a, Shared>,
     /// What the mean over the rows has beyond the value. After a join the label holder does not know it.
@@ -264,7 +269,20 @@ impl<'a> Base<'a> {
                 Excess { factor, reciprocal, logarithm }
             })
         });
-        Self { rows, response, scale, jump: 0.0, weights: None, linear, constant, rest: 0.0, hidden_rest: None, excess }
+        let slopes = ready(rows.circuit.zeros(1));
+        Self {
+            rows,
+            response,
+            scale,
+            jump: 0.0,
+            weights: None,
+            slopes,
+            linear,
+            constant,
+            rest: 0.0,
+            hidden_rest: None,
+            excess,
+        }
     }
 
     fn weigh_by(&mut self, weights: Option<Vec<f64>>) {
@@ -275,6 +293,7 @@ impl<'a> Base<'a> {
     /// Sets the linear part from its weighted slope in each row's score, and from the rows' constants.
     fn add_linear(&mut self, slopes: impl Iterator<Item = f64>, constants: impl Iterator<Item = f64>) {
         let (rows, slopes) = (self.rows, self.picked(slopes));
+        self.slopes = slopes.clone();
         self.linear = lazy(async move { rows.correlate(&slopes.await).await.at(SUM_PLACES).await });
         self.constant = rows.mean_of(constants);
     }

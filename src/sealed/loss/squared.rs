@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use futures_util::join;
 
-use super::{Accuracy, Base, Information, LONGEST, Loss, Scale, Scores, Slopes, Term, Value};
+use super::{Accuracy, Base, Information, LONGEST, Loss, Scale, Scores, Slopes, Term, Value, length_margin};
 use crate::error::Result;
 use crate::mpc::{Lazy, Masked, Shared, Table, WIDEST, lazy, lazy_with, power_of_two, triangle};
 use crate::sealed::Response;
@@ -79,6 +79,15 @@ impl Loss for Squared<'_> {
             Value::smooth(value, vec![margin], 0.0).await
         });
         Term::smooth(value, gradient, lazy(self.hessian.clone()))
+    }
+
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)> {
+        lazy(async move {
+            let (scores, targets) = join!(scores, self.base.picked(self.targets.iter().copied()));
+            let errors = &scores - targets;
+            let (errors, margin) = join!(errors.mask(), length_margin(&scores, LONGEST));
+            (self.base.weigh(errors.times(&errors)).await.shifted(-1), vec![margin])
+        })
     }
 
     fn moments(&self) -> Lazy<'_, Shared> {

@@ -35,8 +35,6 @@ pub(super) struct Tweedie<'a> {
     shifts: Vec<f64>,
     /// Each exponential's rate, and its exponents at scores of zero.
     terms: Vec<(f64, Lazy<'a, Shared>)>,
-    /// The weighted slopes of the linear term.
-    slopes: Lazy<'a, Shared>,
 }
 
 impl<'a> Tweedie<'a> {
@@ -60,7 +58,7 @@ impl<'a> Tweedie<'a> {
             base.picked_logs(response.each(|m| log_slope(response, power, rate < 0.0, m, shifts[m]) - unit.ln()))
         };
         let terms = [b, a].into_iter().filter(|&rate| rate != 0.0).map(|rate| (rate, exponents(rate))).collect();
-        Ok(Self { slopes: base.picked(response.each(slope)), base, power, shifts, terms })
+        Ok(Self { base, power, shifts, terms })
     }
 
     /// Each term's rate and exponential, and a margin of their range.
@@ -95,12 +93,19 @@ impl Loss for Tweedie<'_> {
         self.base.by_rows(z, accuracy, power_of_two(-digits), each)
     }
 
+    fn row_values<'t>(&'t self, scores: Lazy<'t, Shared>) -> Lazy<'t, (Shared, Vec<Shared>)> {
+        lazy(async move {
+            let (terms, margin) = self.exponentials(&scores.await, MOST_DIGITS).await;
+            (combined(&terms, |rate| rate.abs().recip()), vec![margin])
+        })
+    }
+
     fn information<'t>(&'t self, z: Lazy<'t, Masked>, is_robust: bool) -> Option<Lazy<'t, Rc<Information>>> {
         Some(lazy(async move {
             let (Base { rows, response, .. }, base) = (&self.base, &self.base);
             let scores = rows.scores(z).await;
             let (terms, _) = self.exponentials(&scores, MOST_DIGITS).await;
-            let linear = self.slopes.clone().await;
+            let linear = base.slopes.clone().await;
             let slopes = combined(&terms, f64::signum) + &linear;
             let expected = if self.power < 2.0 { &terms[0].1 } else { &linear };
             let curvatures =

@@ -72,6 +72,7 @@ impl Study {
             has_sampling_weights: false,
             has_clusters: false,
             least_held_out: 0,
+            has_rival: false,
             is_robust: false,
             tol: if family == MEDIAN { 1e-8 } else { 1e-7 },
             most_steps: 200,

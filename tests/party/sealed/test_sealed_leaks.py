@@ -45,9 +45,9 @@ def test_one_place_opens_values():
             {"loss": "log_loss", "penalty": "none", "robust": True},
             0.01,
             2,
-            {"intercept": 1, "mean loss": 1, "score": 1, "standard errors": 1},
+            {"intercept": 1, "mean loss": 1, "measure": 1, "standard errors": 1},
         ),
-        ({"loss": "log_loss", "test_size": 0.2}, 0.01, 3, {"intercept": 3, "score": 2 + 3}),
+        ({"loss": "log_loss", "test_size": 0.2}, 0.01, 3, {"intercept": 3, "measure": 2 + 3}),
         ({"penalty": "l2", "alpha": "cv", "folds": 2}, 0.01, 2, {"intercept": 1, "mean loss": 13 + 1}),
     ],
     ids=["kinks", "all digits", "standard errors", "classes", "folds"],
@@ -70,7 +70,7 @@ def test_each_party_gets_what_the_guarantee_says_and_uniform_words(record, opene
             elif share:
                 # Whole numbers of steps, or logarithms with twelve binary places.
                 assert not (
-                    values * (2**12 if what in ("mean loss", "score", "standard errors", "tests") else 1) % 1
+                    values * (2**12 if what in ("mean loss", "measure", "standard errors", "tests") else 1) % 1
                 ).any()
         problems = classes if classes > 2 else 1
         own = Counter({"coefficients": width * problems, "standard errors": width * ("robust" in model)})

@@ -281,7 +281,7 @@ class ConfidentialGroup(PartyGroup):
         return path
 
     def losses(self, design: Design, settings: Settings, path: Path) -> Floats:
-        moments = self._moments(design, "Scoring")
+        moments = self._moments(design, "Measuring on")
         if not self._is_logistic:
             return self._local.losses(moments.stand_in(), settings, self._whole) if moments else np.zeros(len(path[0]))
         found = self._led(moments, lambda: [self._log_losses(moments, at, own) for at, own in enumerate(self._whole)])
@@ -299,7 +299,7 @@ class ConfidentialGroup(PartyGroup):
     def measures(self, design: Design, settings: Settings, model: Solution) -> dict[str, float]:
         """Those that are sums over the rows. AUC and accuracy would need each row's score."""
         if not settings.classifying:
-            moments = self._moments(design, "Scoring")
+            moments = self._moments(design, "Measuring on")
             return self._local.measures(moments.stand_in(), settings, self._solution(moments)) if moments else {}
         (loss,) = self.losses(design, settings, [[bare_outcome(model[0][0], 0, "converged", 0, 0)]])
         if not np.isfinite(loss):

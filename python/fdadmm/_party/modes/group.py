@@ -1,5 +1,6 @@
 """One party's side of the workflow: the steps that all modes have in common."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from fdadmm._core import PartyError
 from fdadmm._engine.options import Problem
-from fdadmm._files.matching import odd_ones_out
+from fdadmm._estimators.regressor import FeaturePartitionedRegressor
+from fdadmm._files.matching import NoMatch, odd_ones_out
 from fdadmm._files.people import suggestion
 from fdadmm._files.rows import Table
 from fdadmm._files.storage import note
@@ -17,7 +19,8 @@ from fdadmm._party.remedies import with_keys
 from fdadmm._party.session import Session
 from fdadmm._problem.blocks import Blocks
 from fdadmm._problem.checks import Floats, listing
-from fdadmm._workflow import linking
+from fdadmm._workflow import explaining, linking
+from fdadmm._workflow.explaining import Reasons
 from fdadmm._workflow.group import Design, Group
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.settings import Settings
@@ -49,6 +52,11 @@ class PartyGroup(Group):
     def finish(self) -> None:
         """Let the helper go, if there is one."""
 
+    def alone(self, holder: str) -> Group | None:
+        options = self.session.config.options
+        own = FeaturePartitionedRegressor(tol=options.tol, max_iter=options.max_iter, random_state=0)
+        return Group(own.get_params()) if self.holds_labels else None
+
     def doing(self, activity: str) -> None:
         """With none, all parties are about to stop for the same reason. A helper left waiting would blame one first."""
         if not activity:
@@ -67,7 +75,7 @@ class PartyGroup(Group):
         rows, found = session.link(fields, plan, self._bar)
         if not len(rows):
             self.doing("")
-            raise ValueError(linking.NO_MATCH)
+            raise NoMatch(linking.NO_MATCH)
         # A prediction may be about one person, for whom the report would tell which keys agree.
         if session.command != "predict":
             by_key, ties, false_pairs = found or ([], 0, 0.0)
@@ -133,6 +141,18 @@ class PartyGroup(Group):
 
     def collect_predicted(self, parts: Floats, counts: int) -> Floats:
         return self.session.collect_masked(parts, counts, self.session.config.round_scores)
+
+    def collect_reasons(self, own: dict[str, Reasons], level: int) -> dict[str, Reasons]:
+        session, config, mine = self.session, self.session.config, own[self.session.name]
+        others = [name for name in config.members if name != config.label_holder]
+        sums = session.collect_masked(
+            mine.slots(session.name, others, level, config.round_scores), 0, config.round_scores
+        )
+        named = session.texts_to_holder(json.dumps(mine.columns)) if level == explaining.COLUMNS else {}
+        if not self.holds_labels:
+            return {}
+        columns = {name: json.loads(named.get(name, "[]")) for name in others}
+        return explaining.from_slots(sums, columns, level, config.round_scores)
 
     def advise(self, message: str) -> None:
         note(with_keys(message))

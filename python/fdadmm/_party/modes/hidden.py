@@ -18,15 +18,16 @@ from fdadmm._party.modes.task import ON_FLAGS, Inputs, Joining, Task
 from fdadmm._problem.checks import Floats, Indices
 from fdadmm._workflow import estimable, linking, measures
 from fdadmm._workflow.dataset import Dataset, Features
-from fdadmm._workflow.group import Design, Solved, Tally
+from fdadmm._workflow.group import Design, Group, Solved, Tally
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Matching
+from fdadmm._workflow.stored import Feature, Matching
 
 _BY_ID = linking.Plan(["id"], [0.0], 1.0, True)
 
 
 class HiddenGroup(SealedGroup):
+    is_hidden = True
     #: The last design whose columns were opened.
     _opened: Design | None = None
     _join: _core.Join
@@ -38,6 +39,10 @@ class HiddenGroup(SealedGroup):
         self._fields = linking.in_core(self._own, self._threads) if self._own.fields else None
         self._plan, self._alike = linking.planned(self, [self._fields], keys) if self._fields else (_BY_ID, [])
         return Linked({holder: self._own})
+
+    def alone(self, holder: str) -> Group:
+        """The label holder does not know the rows, so all take part."""
+        return self
 
     def spread(self, persons: Indices | None, count: int) -> Indices | None:
         """They stay with the label holder."""
@@ -108,12 +113,12 @@ class HiddenGroup(SealedGroup):
             keys = dict.fromkeys(self._plan.keys[:count])
             report = Matching(keys=keys, ties=self._alike[count - 1], false_pairs=int(false_pairs))
             linking.note_doubts(report, people)
-        return Tally(matched, self._matched(self._held), people if self._terms.is_repeated else None, report, True)
+        return Tally(matched, self.matched(self._held), people if self._terms.is_repeated else None, report, True)
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices) -> Features:
         """Pool or leave out whatever marks too few of the matched people."""
-        (owner,), (people, rows, _), limits = data.owners, self._join.counts, self._agree_on_limits()
-        sample, trained = data.samples[owner.name], self._matched(sum(self._folds))
+        (owner,), (people, rows, _), limits = data.owners, self._join.counts, self.agree_on_limits()
+        sample, trained = data.samples[owner.name], self.matched(sum(self._folds))
         own = sample.learn(owner.rules, data.standardize, None)
         pooled = sample.pooled(own, max(limits.min_count, owner.roles.pool_rare or 0), None)
         facing = self._rounded(guards.faced(self, data, pooled), data.settings, trained)
@@ -122,7 +127,7 @@ class HiddenGroup(SealedGroup):
         self._sieve = sieve = sifting.Sieve(data, trained * people // rows, facing, limits)
         if self.holds_labels:
             require_none(list(dict.fromkeys(presence.problems(data, None, facing, limits))))
-        blank, further = data.design({owner.name: []}, None), {"thin columns": self._presence} if has_presence else {}
+        blank, further = data.blank(), {"thin columns": self._presence} if has_presence else {}
         if data.settings.variance.cluster and limits.min_count > 1:
             further["confined columns"] = clusters.labels(data.truth)
 
@@ -147,18 +152,23 @@ class HiddenGroup(SealedGroup):
     def without_narrow(self, data: Dataset, features: Features, design: Design) -> Features:
         ((name, own),), sieve = features.items(), self._sieve
         vectors = sieve.vectors(self._presence is not None) if self.holds_labels else {}
-        count, share = int(self.announce(len(vectors))[0]), self._limits.max_row_share
-        task = self._task(
-            "narrow columns", design, data.settings, self._heights([design]), vectors=count, max_row_share=share
-        )
-        given = Inputs(
-            [(block_of(design), [], np.empty(0))], by_row=sieve.least(own, vectors), vectors=[*vectors.values()]
-        )
-        own = sieve.without(own, vectors, self._run(task, design, given))
+        own = sieve.without(own, vectors, self._narrow(data, design, sieve.least(own, vectors), [*vectors.values()]))
         if not self.anywhere(bool(own)):
             self.doing("")
             raise ValueError("no column varies on enough of the matched rows: match more rows, or bring other columns")
         return {name: own}
+
+    def narrow_numbers(self, data: Dataset, numbers: list[Feature]) -> list[bool]:
+        if (self._limits.min_count, self._limits.max_row_share) == (1, 1) or not self.anywhere(bool(numbers)):
+            return [False] * len(numbers)
+        design = data.design({self.session.name: numbers}, None)
+        return self._narrow(data, design, [float(self._limits.min_count)] * len(numbers), [])
+
+    def _narrow(self, data: Dataset, design: Design, least: list[float], vectors: list[Floats]) -> list[bool]:
+        more = {"vectors": int(self.announce(len(vectors))[0]), "max_row_share": self._limits.max_row_share}
+        task = self.task("narrow columns", design, data.settings, self.heights([design]), None, **more)
+        given = Inputs([(block_of(design), [], np.empty(0))], by_row=least, vectors=vectors)
+        return list(self.run(task, design, given))
 
     def _contrast(self, design: Design) -> Floats:
         """Only each row's group, from which it is drawn under shares."""
@@ -173,13 +183,13 @@ class HiddenGroup(SealedGroup):
         width = guards.width_of(features[self.session.name])
         return np.repeat(range(len(self._folds)), self._folds), [[1.0] * width] * len(self._folds)
 
-    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float) -> Solved:
-        return super().solve([designs[0]] * (1 + bool(self._held)), settings, alpha)
+    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float, rival: Floats | None) -> Solved:
+        return super().solve([designs[0]] * (1 + bool(self._held)), settings, alpha, rival)
 
-    def _heights(self, designs: Sequence[Design]) -> list[int]:
+    def heights(self, designs: Sequence[Design]) -> list[int]:
         return [sum(self._folds), self._held][: len(designs)]
 
-    def _task(
+    def task(
         self,
         action: str,
         design: Design,
@@ -188,7 +198,7 @@ class HiddenGroup(SealedGroup):
         width: int | None = None,
         **more: Any,
     ) -> Task:
-        task, terms = super()._task(action, design, settings, rows, width, **more), self._terms
+        task, terms = super().task(action, design, settings, rows, width, **more), self._terms
         own = {
             "parts": [*self._folds, *[self._held] * bool(self._held)],
             "reuses": not self.anywhere(design is not self._opened),

@@ -25,12 +25,12 @@ from fdadmm._problem.response import FollowUp
 from fdadmm._stats import wald
 from fdadmm._stats.inference import Errors
 from fdadmm._stats.variance import require_clusters
-from fdadmm._workflow import measures
+from fdadmm._workflow import lift, measures
 from fdadmm._workflow.dataset import Dataset, Features
 from fdadmm._workflow.group import Design, Inferred, Solved
 from fdadmm._workflow.linking import Linked
 from fdadmm._workflow.settings import Settings
-from fdadmm._workflow.stored import Feature, Number
+from fdadmm._workflow.stored import Feature, Lift, Number
 
 if TYPE_CHECKING:
     from fdadmm._core import _Data
@@ -104,7 +104,7 @@ class SealedGroup(PartyGroup):
     def count_nonzero(self, design: Design, coefficients: Floats) -> None:
         """The label holder does not learn that."""
 
-    def _agree_on_limits(self) -> Guards:
+    def agree_on_limits(self) -> Guards:
         self._limits = limits = guards.strictest(self.gather(asked := self.session.config.guards))
         if limits.round_answer > asked.round_answer:
             note(f"another party asks for round_answer = {limits.round_answer:g}, which holds for all")
@@ -116,7 +116,7 @@ class SealedGroup(PartyGroup):
         return replace(facing, step=step, numbers=1 + (settings.inference and settings.variance.is_sandwich))
 
     def guard(self, data: Dataset, train: Indices | None, folds: Indices) -> Features:
-        name, sets, limits = self.session.name, guards.fitted_rows(train), self._agree_on_limits()
+        name, sets, limits = self.session.name, guards.fitted_rows(train), self.agree_on_limits()
         learned, rows = data.learn(train)[name], len(data.ids if train is None else train)
         rounded = partial(self._rounded, settings=data.settings, rows=rows)
         own, facing = guards.among(self, data, learned, train, sets, limits, rounded)
@@ -152,12 +152,20 @@ class SealedGroup(PartyGroup):
 
     def _without_confined(self, data: Dataset, own: list[Feature], train: Indices | None) -> list[Feature]:
         """Only the label holder knows the clusters, so they are counted under shares."""
-        flags, blank = clusters.flags(data, own, train), data.design({self.session.name: []}, train)
+        flags, blank = clusters.flags(data, own, train), data.blank(train)
         block = np.array([flag.rows for flag in flags], np.float64).reshape(-1, len(blank.ids)).T
         found = self._check("confined columns", blank, data.settings, block, clusters.labels(blank.truth))
         return clusters.without(data, own, list(compress(flags, found)), self._limits.min_count)
 
-    def _task(
+    def narrow_numbers(self, data: Dataset, numbers: list[Feature]) -> list[bool]:
+        """Which of this party's number columns rest on too few of the matched rows."""
+        sample, rows = data.samples[self.session.name], len(data.ids)
+        each = (
+            guards.Column.of_numbers("", sample.scaled(own, None), "") for own in numbers if isinstance(own, Number)
+        )
+        return [bool(guards.exposed([own], rows, "", guards.Facing(), self._limits)) for own in each]
+
+    def task(
         self,
         action: str,
         design: Design,
@@ -193,25 +201,27 @@ class SealedGroup(PartyGroup):
             **{"is_penalized": True} | more,
         )
 
-    def _data(self, design: Design) -> "_Data":
+    def _data(self, design: Design, rival: Floats | None = None) -> "_Data":
         def given(*vectors: Floats | None) -> list[Floats]:
             return [np.empty(0) if own is None else own for own in vectors]
 
         study, labels = design.truth.follow_up or FollowUp(np.empty(0)), clusters.labels(design.truth)
+        rivals = [None] * len(design.responses) if rival is None else rival.T.copy()
         each = [
-            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata, labels)
-            for own in design.responses
+            given(own.target, own.weights, own.offset, study.time, study.entry, study.strata, labels, scores)
+            for own, scores in zip(design.responses, rivals, strict=True)
         ]
         return block_of(design), each * self.holds_labels, given(design.truth.weights)[0]
 
-    def _run(self, task: Task, design: Design, given: Inputs, purpose: str = "") -> Any:
+    def run(self, task: Task, design: Design, given: Inputs, purpose: str = "") -> Any:
         if purpose:
             sent, memory = task.cost()
             self.session.tell(
                 f"{purpose}, sealed. That takes about {effort.size(sent)} over all links, and {effort.size(memory)} of "
                 "memory in each process"
             )
-            effort.require_memory(self.session, memory)
+        if purpose or task.outline:
+            effort.require_memory(self.session, task.memory())
         self._member.brief(task.model_dump_json().encode())
         try:
             with effort.reporting(self.session, self._member, self._bar and bool(purpose)):
@@ -219,18 +229,18 @@ class SealedGroup(PartyGroup):
         except _core.ColumnError as error:
             raise ValueError(f"the column {_labels(design)[error.args[0]]!r} {error.args[1]}") from None
 
-    def _matched(self, positions: int) -> int:
+    def matched(self, positions: int) -> int:
         """About how many of that many rows of a task have a match."""
         _, rows, height = self._join.counts if self._join else (1, 1, 1)
         return round(positions * rows / height)
 
-    def _heights(self, designs: Sequence[Design]) -> list[int]:
+    def heights(self, designs: Sequence[Design]) -> list[int]:
         return [len(own.ids) for own in designs]
 
     def _check(self, action: str, design: Design, settings: Settings, block: Floats, by_row: Any) -> Any:
         given = Inputs([(block, [], np.empty(0))], by_row=np.zeros(len(block)) if by_row is None else by_row)
-        return self._run(
-            self._task(action, design, settings, self._heights([design]), width=block.shape[1]), design, given
+        return self.run(
+            self.task(action, design, settings, self.heights([design]), width=block.shape[1]), design, given
         )
 
     def flat_columns(self, design: Design, settings: Settings) -> list[list[bool]]:
@@ -255,23 +265,22 @@ class SealedGroup(PartyGroup):
         """The alphas follow the target's scale, so the other parties get only their number."""
         settings, (own, rescaling) = data.settings, self._parts(data, features, folds)
         self._grid = grid.alphas(settings, design.responses[0]) if self.holds_labels else np.full(grid.COUNT, np.nan)
-        task = self._task("search", design, settings, np.bincount(own).tolist(), alphas=grid.COUNT)
+        task = self.task("search", design, settings, np.bincount(own).tolist(), alphas=grid.COUNT)
         given = Inputs([self._data(design)], np.nan_to_num(self._grid, nan=1.0).tolist(), own, rescaling)
-        found, ends = self._run(
-            task, design, given, f"Choosing among {grid.COUNT} alphas on {self._matched(len(own)):,} rows"
+        found, ends = self.run(
+            task, design, given, f"Choosing among {grid.COUNT} alphas on {self.matched(len(own)):,} rows"
         )
         self._warn_of([[bare_outcome(np.zeros(1), 0.0, status, steps, 0) for status, steps in ends]], design, settings)
         means = np.nan_to_num(found, nan=np.inf, posinf=np.inf) if self.holds_labels else np.zeros(grid.COUNT)
         return self._grid, means, all(status == "converged" for status, _ in ends)
 
-    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float) -> Solved:
+    def solve(self, designs: Sequence[Design], settings: Settings, alpha: float, rival: Floats | None) -> Solved:
         self.doing("fitting")
-        design, rows = designs[0], self._heights(designs)
-        task = self._task("fit", design, settings, rows, is_penalized=alpha > 0)
-        given = Inputs(
-            list(map(self._data, designs)), [alpha], terms=wald.numbered(design.terms[0], len(_labels(design)))
-        )
-        models, errors, sums = self._run(task, design, given, f"Fitting {self._matched(rows[0]):,} rows")
+        design, rows = designs[0], self.heights(designs)
+        task = self.task("fit", design, settings, rows, is_penalized=alpha > 0)
+        data = [self._data(design), *(self._data(own, rival) for own in designs[1:])]
+        given = Inputs(data, [alpha], terms=wald.numbered(design.terms[0], len(_labels(design))))
+        models, errors, sums, gain = self.run(task, design, given, f"Fitting {self.matched(rows[0]):,} rows")
         outcomes = [bare_outcome(_padded(x), level, status, steps, 0) for status, steps, x, level in models]
         outcomes[0]["history"] = {"bytes": np.sum(self.gather(self._member.bytes), axis=0)}
         if settings.alpha == "cv" and alpha == self._grid[-1]:
@@ -281,11 +290,18 @@ class SealedGroup(PartyGroup):
         scores = [self._measures(own, settings, found) for own, found in zip(designs, sums, strict=True)]
         if settings.has_test_column and self.holds_labels and not np.isfinite([*sums[1].values()]).any():
             note("the held-out rows have no measures: fewer than min_count of them match, or a value is out of range")
+        compared = self._lift(designs[-1], settings, rows[-1], gain) if gain and self.holds_labels else None
         if not errors:
-            return Solved(outcomes, None, scores)
+            return Solved(outcomes, None, scores, compared)
         found = self._errors(design, settings, task, errors)
         # Pearson's statistic is not opened. The deviance is about as large, unless the counts are small.
-        return Solved(outcomes, Inferred(replace(found, pearson=scores[0].get("mean_deviance"))), scores)
+        return Solved(outcomes, Inferred(replace(found, pearson=scores[0].get("mean_deviance"))), scores, compared)
+
+    def _lift(self, design: Design, settings: Settings, positions: int, opened: Sequence[float]) -> Lift:
+        """Under a hidden intersection, the design has the whole file."""
+        found = lift.corrected(opened[0], opened[1], design.truth, settings, self.matched(positions) / len(design.ids))
+        shown = {name: own and self._reported(own) for name, own in found or ()}
+        return Lift(loss_difference=found and found.model_copy(update=shown))
 
     def _warn_of(self, path: Path, design: Design, settings: Settings) -> None:
         if not (short := next((own for own in path[0] if own["status"] != "converged"), None)):
@@ -342,7 +358,7 @@ class SealedGroup(PartyGroup):
     def _weighted(self, design: Design, task: Task) -> int:
         """The training rows that have weight, as far as this party knows."""
         weights = design.truth.weights
-        return round(self._matched(task.rows[0]) * (1.0 if weights is None else float(np.mean(weights > 0))))
+        return round(self.matched(task.rows[0]) * (1.0 if weights is None else float(np.mean(weights > 0))))
 
     def baseline(self, design: Design, settings: Settings, coefficients: Floats) -> None:
         """Its steps would tell the label holder single rows' risks."""

@@ -9,6 +9,7 @@ from pydantic import Field, TypeAdapter
 
 from fdadmm import _core, losses, penalties
 from fdadmm._problem.partition import Layout
+from fdadmm._workflow.describing import MOST_GROUPS, MOST_TIMES
 from fdadmm._workflow.recipes import parse_loss, parse_penalty
 from fdadmm._workflow.settings import Settings
 from fdadmm._workflow.stored import Record
@@ -17,8 +18,10 @@ if TYPE_CHECKING:
     from fdadmm._core import _Data, _Spec
 
 MOST_STEPS, FLAGS_PER_COLUMN = 200, 3
-#: The actions whose columns are flags.
-ON_FLAGS = ("scarce columns", "thin columns", "confined columns")
+#: The actions that have flags for columns.
+ON_FLAGS = ("scarce columns", "thin columns", "confined columns", "describe")
+#: The numbers of 16 bytes that a description keeps for each row and group, and with curves.
+_WORDS_PER_GROUP = (6, 16)
 
 
 def lacks(settings: Settings, parties: int, asks_for_admm: bool) -> str:
@@ -60,11 +63,29 @@ class Joining(Record):
         return _core.Join(member, self.model_dump(), tokens, count, np.asarray(rows, np.int64), persons)
 
 
+class Outline(Record):
+    """`src/sealed/description/mod.rs` explains the fields."""
+
+    variables: list[list[tuple[Annotated[int, Field(ge=0)], bool]]]
+    groups: Annotated[int, Field(ge=2, le=MOST_GROUPS)]
+    owner: int
+    least_size: int
+    least_count: int
+    times: Annotated[int, Field(ge=0, le=MOST_TIMES)] | None
+
+
 class Task(Record):
     """`src/sealed/task.rs` explains the fields that it has too."""
 
     action: Literal[
-        "scarce columns", "thin columns", "confined columns", "narrow columns", "flat columns", "search", "fit"
+        "scarce columns",
+        "thin columns",
+        "confined columns",
+        "narrow columns",
+        "flat columns",
+        "search",
+        "fit",
+        "describe",
     ]
     #: The numbers of rows: those of each fold in a search, and in a fit the training rows and any held-out ones.
     rows: list[Annotated[int, Field(ge=1)]]
@@ -89,6 +110,7 @@ class Task(Record):
     has_sampling_weights: bool
     has_clusters: bool
     least_held_out: int = 0
+    has_rival: bool = False
     tol: float = 1e-6
     most_steps: int = MOST_STEPS
     round_answer: float = 0.0
@@ -100,6 +122,7 @@ class Task(Record):
     parts: list[int] = Field(default_factory=list)
     reuses: bool = False
     joined: int = 0
+    outline: Outline | None = None
 
     @classmethod
     def of(cls, settings: Settings, **given: Any) -> "Task":
@@ -115,6 +138,7 @@ class Task(Record):
             is_robust=settings.variance.is_sandwich,
             has_sampling_weights=settings.variance.sampling_weights,
             has_clusters=settings.variance.cluster,
+            has_rival=settings.has_own_model,
             **given,
         )
 
@@ -126,7 +150,7 @@ class Task(Record):
         return penalties._resolve([penalty], layout, self.l1_ratio)(1.0 * self.is_penalized)[0]
 
     def _posed(self, join: _core.Join | None = None) -> _core.Sealed:
-        terms = list(map(self._terms, self.penalties, self.widths))
+        terms = list(map(self._terms, self.penalties or ["none"] * len(self.widths), self.widths))
         trained = sum(self.rows) if self.action == "search" else self.rows[0]
         own = {"loss": parse_loss(self.loss)._named(), "penalties": terms, "trained": trained}
         return _core.Sealed(self.model_dump() | own, join)
@@ -134,6 +158,12 @@ class Task(Record):
     def cost(self) -> tuple[float, float]:
         """About how many bytes travel over all links, and how many one process needs in memory."""
         return self._posed().cost(sum(self.rows), len(self.rows) * (self.action == "search"), self.alphas, self.joined)
+
+    def memory(self) -> float:
+        if self.outline is None:
+            return self.cost()[1]
+        words = self.outline.groups * _WORDS_PER_GROUP[self.outline.times is not None]
+        return 16.0 * self.rows[0] * (words + bool(self.joined) * sum(self.widths))
 
     def run(self, member: _core.Member, join: _core.Join | None, given: "Inputs | None" = None) -> Any:
         """Take part with these inputs, or as the helper."""
@@ -156,6 +186,8 @@ class Task(Record):
             return posed.narrow_columns(member, first, vectors, given.by_row, self.max_row_share)
         if self.action == "flat columns":
             return posed.flat_columns(member, first, given.by_row)
+        if self.outline:
+            return posed.describe(member, first, self.outline.model_dump(), given.codes, given.units)
         if self.action == "search":
             return posed.search(member, first, given.by_row, given.rescaling, given.alphas)
         return posed.fit(member, first, others[0] if others else None, given.alphas[0], given.terms)
@@ -174,6 +206,9 @@ class Inputs:
     vectors: Sequence[Any] = ()
     #: Columns that have the same number here are tested together.
     terms: Sequence[int] = ()
+    #: For a description: each row's group at their owner, and the centre and the scale of each number.
+    codes: Sequence[int] = ()
+    units: Sequence[tuple[float, float]] = ()
 
 
 #: What the helper may be told to do next.

@@ -1,5 +1,6 @@
 """The label holder's questions to the servers."""
 
+import json
 import os
 import threading
 import time
@@ -16,7 +17,7 @@ from fdadmm import _core
 from fdadmm._core import PartyError
 from fdadmm._party import keys
 from fdadmm._party.config import Config
-from fdadmm._party.joining import contacts
+from fdadmm._party.ports import contacts
 from fdadmm._party.serving import terms
 from fdadmm._workflow.stored import Stored
 
@@ -46,6 +47,10 @@ class _Tables:
     has_two_steps: bool
     #: What they are asked by, or nothing for an id.
     role: str
+    #: What each server lets a prediction explain, and the names of its columns. The records have the least of all.
+    levels: dict[str, int]
+    columns: dict[str, list[str]]
+    width: int
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class Found:
     has: Any
     #: For each id, the servers' sums as the core's words. They mean nothing unless all have it.
     sums: Any
+    tables: _Tables
 
 
 @dataclass(frozen=True)
@@ -71,9 +77,10 @@ class Client:
 
     def __init__(self, config: Config, key: Path, threads: int, record: Stored) -> None:
         self._config, self._pem, self._key, self._threads = config, keys.read_key(key), key, threads
-        self._servers = {name: own for name, own in config.members.items() if name != config.label_holder}
+        self._servers = {name: config.members[name] for name in terms.servers(config)}
         self.names, self._patience = list(self._servers), 0.9 * config.timeout
         self._agreed, self.width = terms.agreed(config, record), len(record.intercept) + 1
+        self.record = record
         self.coding = terms.coding(config, record, keys.derive_secret(key))
         self._tables: _Tables | None = None
         #: By process. A forked one has none of its parent's threads, and must neither use nor drop their connections.
@@ -119,8 +126,8 @@ class Client:
         """The tables, which are fetched unless they are at hand."""
         if tables := self._tables:
             return tables
-        start = time.monotonic()
-        greetings = [head for head, _ in self._ask([{"asks": "greeting"}] * len(self.names), b"", seconds)]
+        start, greeting = time.monotonic(), {"asks": "greeting", "fit": str(self.record.joint_fit)}
+        greetings = [head for head, _ in self._ask([greeting] * len(self.names), b"", seconds)]
         for name, head in zip(self.names, greetings, strict=True):
             theirs = {term.removeprefix("term "): value for term, value in head.items() if term.startswith("term ")}
             if differing := list(terms.differences(self._agreed, theirs, name)):
@@ -141,17 +148,32 @@ class Client:
         if len(roles := {head.get("role", "") for head in greetings}) > 1:
             shown = ", ".join(f"{n} by {own['role'] or 'its id'}" for n, own in zip(self.names, greetings, strict=True))
             raise PartyError(f"all servers must be asked in the same way, but {shown}")
-        size = terms.WORD * (1 + self.width)
+        named = dict(zip(self.names, greetings, strict=True))
+        levels = {name: int(head["explain"]) for name, head in named.items()}
+        level = min(self._config.explain, *levels.values())
+        width = self.width + level * len(self.names) * (self.width - 1)
+        size = terms.WORD * (1 + width)
         pages, height = [list[bytes]() for _ in own], terms.PAGE // size
         for first in range(0, max(rows), height):
-            heads = [{"asks": "table", "key": key, "first": str(first)} for key in own]
+            heads = [{"asks": "table", "key": key, "first": str(first), "width": str(width)} for key in own]
             for at, (_, page) in enumerate(self._ask(heads, bytes.fromhex("".join(own)))):
                 if len(page) != size * min(height, max(0, rows[at] - first)):
                     raise PartyError(f"{self.names[at]} sent a malformed message (a page has the wrong length)")
                 pages[at].append(page)
         limits = [(int(head["min_rows"]), name) for head, name in zip(greetings, self.names, strict=True)]
         least = max([(self._config.least_rows("predict"), self._config.label_holder), *limits])
-        return _Tables(own, [b"".join(pages.pop(0)) for _ in own], least, max(limits)[0] > 1, roles.pop())
+        records, columns = (
+            [b"".join(pages.pop(0)) for _ in own],
+            {n: json.loads(h["columns"]) for n, h in named.items()},
+        )
+        return _Tables(own, records, least, max(limits)[0] > 1, roles.pop(), levels, columns, width)
+
+    def is_served(self) -> bool:
+        """Fetch the tables, unless a server is still loading."""
+        try:
+            return bool(self._current(min(_GLANCE, self._patience)))
+        except _NotYet:
+            return False
 
     def prepare(self) -> None:
         """Wait for the servers up to the timeout, or while all are loading up to the start's."""
@@ -166,12 +188,11 @@ class Client:
                     raise Unreachable(str(error)) from None
                 time.sleep(_PAUSE)
 
-    def role(self) -> str:
-        """What the servers are asked by, or nothing for an id."""
+    def tables(self) -> _Tables:
         deadline = time.monotonic() + self._patience
         while True:
             try:
-                return self._current(max(deadline - time.monotonic(), _PAUSE)).role
+                return self._current(max(deadline - time.monotonic(), _PAUSE))
             except _NotYet as error:
                 if time.monotonic() > deadline:
                     raise Unreachable(f"{error}: ask again later") from None
@@ -193,7 +214,10 @@ class Client:
                 if np.count_nonzero(has.all(axis=0)) < least:
                     raise PartyError(f"fewer ids match than the {least} that min_rows asks for at {whose}")
                 try:
-                    return Found(has, np.vstack(list(each(self._sums, pages))))
+                    narrowest = min((own.tables for own in pages), key=lambda own: own.width)
+                    return Found(
+                        has, np.vstack([own[:, : 2 * narrowest.width] for own in each(self._sums, pages)]), narrowest
+                    )
                 except _NotYet as error:
                     if time.monotonic() > deadline:
                         raise Unreachable(f"{error}: ask again later") from None
@@ -226,11 +250,11 @@ class Client:
 
     def _read(self, query: _core.Query, tables: _Tables, tags: list[_Answer], pads: list[_Answer]) -> Found:
         count = len(query.blinded) // terms.POINT
-        sums, has = np.zeros(2 * self.width * count, np.uint64), []
+        sums, has = np.zeros(2 * tables.width * count, np.uint64), []
         for name, (_, first), (_, second), records in zip(self.names, tags, pads, tables.records, strict=True):
             try:
                 own, sums = query.add(first, second or first, records, sums)
             except ValueError as error:
                 raise PartyError(f"{name} sent a malformed message ({error})") from None
             has.append(own)
-        return Found(np.array(has, bool), sums.reshape(count, 2 * self.width))
+        return Found(np.array(has, bool), sums.reshape(count, 2 * tables.width), tables)

@@ -1,8 +1,8 @@
 """What a server and the label holder must have in common.
 
-A question's head names what it `asks` for: a "greeting", a page of the "table", "answers" to blinded ids, or their
-"pads", against the "ticket" that came with those answers. An answer's head has an "error", or the `STATE` if the server
-cannot answer yet or has new keys, or else what was asked.
+A question's head names what it `asks` for: a "greeting" about a "fit", a page of the "table", "answers" to blinded ids,
+or their "pads", against the "ticket" that came with those answers. An answer's head has an "error", or the `STATE` if
+the server cannot answer yet or has new keys, or else what was asked.
 """
 
 from collections.abc import Iterator, Mapping
@@ -34,9 +34,14 @@ def differences(own: Mapping[str, str], theirs: Mapping[str, str], other: str) -
             yield f"{name} is {own.get(name, 'not set')} here, but {theirs.get(name, 'not set')} at {other}"
 
 
-def coding(config: Config, record: Stored, secret: bytes) -> _core.Coding:
-    """That of `packed` numbers."""
-    return _core.Coding(len(record.intercept), 1, config.round_scores, secret)
+def servers(config: Config) -> list[str]:
+    return [name for name in config.members if name != config.label_holder]
+
+
+def coding(config: Config, record: Stored, secret: bytes, level: int = 0) -> _core.Coding:
+    """That of `packed` numbers, and then of the slots of an explanation of that level."""
+    more = level * len(servers(config)) * len(record.intercept)
+    return _core.Coding(len(record.intercept), 1, config.round_scores, secret, more)
 
 
 def packed(parts: Floats) -> Floats:
