@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= race sweep targets survival reviewers scaling files matching network confidential sealed serving guards cluster
+BENCHMARKS ?= race sweep targets survival reviewers scaling files matching network confidential sealed questions serving guards cluster
 # One interpreter for every cargo call, so that they share their builds.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)

@@ -40,7 +40,15 @@ class Cost:
     summary: dict[str, Any]
 
 
-def take_part(network: Path, name: str) -> Cost:
+Work = Callable[[Party, dict[str, Any]], dict[str, Any]]
+
+
+def fit(party: Party, data: dict[str, Any], own_model: bool = False) -> dict[str, Any]:
+    roles = {role: data.get(role) for role in ("event", "cluster")}
+    return party.fit(data["X"], data["ids"], data.get("y"), own_model=own_model and "y" in data, **roles).summary()
+
+
+def take_part(network: Path, name: str, work: Work) -> Cost:
     def watched(unwatched: Callable[..., Any]) -> Callable[..., Any]:
         def align(*arguments: Any) -> Any:
             matched = unwatched(*arguments)
@@ -55,8 +63,7 @@ def take_part(network: Path, name: str) -> Cost:
     Session.align, HiddenGroup.link = watched(Session.align), watched(HiddenGroup.link)
     party = Party(network, name, network.parent / "keys" / f"{name}.key", n_jobs=1, verbose=0)
     idle, data = reset_peak(), dict(np.load(network.parent / f"{name}.npz"))
-    roles = {role: data.get(role) for role in ("event", "cluster")}
-    summary = party.fit(data["X"], data["ids"], data.get("y"), **roles).summary()
+    summary = work(party, data)
     memory = (peak() - idle) / sum(array.nbytes for array in data.values())
     return Cost(time.perf_counter() - start[0], time.process_time() - start[1], memory, summary)
 
@@ -75,6 +82,7 @@ def together(
     secret: bool | str = True,
     delay: float = 0,
     common: int = 0,
+    work: Work = fit,
 ) -> Cost:
     """`y` may be a dict of the target and the event. If only some rows are `common`, the intersection is hidden."""
     held = y if isinstance(y, dict) else {"y": y}
@@ -88,10 +96,10 @@ def together(
             ids = np.arange(len(X)) + at * len(X) * (np.arange(len(X)) >= (common or len(X)))
             np.savez(Path(folder, name), X=block, ids=ids, **(held if name == names[0] else {}))
         helper = pool.submit(help_out, path) if secret else pool.submit(float)
-        costs = list(pool.map(take_part, [path] * parties, names))
+        costs = list(pool.map(take_part, [path] * parties, names, [work] * parties))
     if relays:
         relays.close()
-    assert costs[0].summary["converged"]
+    assert costs[0].summary.get("converged", True)
     cpu = helper.result() + sum(cost.cpu for cost in costs)
     return Cost(max(cost.seconds for cost in costs), cpu, max(cost.memory for cost in costs), costs[0].summary)
 

@@ -35,7 +35,8 @@ def run_shell(text, venture, done, running):
             venture.finish(running)
             running.clear()
         elif program == "kill":
-            next(iter(running.values())).send_signal(signal.SIGTERM)
+            for job in list(running.values())[: len(words)]:
+                job.send_signal(signal.SIGTERM)
         elif program == "fdadmm" and words not in done:
             running[f"line-{at}"] = venture.launch(f"line-{at}", *words[: -1 if words[-1] == "&" else None])
             if words[-1] != "&":
@@ -48,10 +49,8 @@ def post(application, scorer):
         answer = application(
             {"wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": len(body)}, lambda own, _: statuses.append(own)
         )
-    assert (
-        statuses == ["200 OK"]
-        and json.loads(answer[0])[0]["prediction"] == pl.read_csv("predictions.csv")["prediction"][0]
-    )
+    expected = {"probability": pl.read_csv("predictions.csv")["probability_true"][0], "model": "joint"}
+    assert statuses == ["200 OK"] and json.loads(answer[0]) == expected
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
