@@ -209,7 +209,7 @@ def test_a_party_whose_figures_would_tell_who_matches_is_stopped(venture):
     venture.set_up(data | {"p1": data["p1"][:110]}, {}, **HIDDEN)
     own = {"p0": {}, "p1": {"by": "arm"}}
     errors = venture.in_threads(lambda name: venture.party(name).describe(venture.data[name], "id", **own[name]), True)
-    assert all(isinstance(error, ValueError | PartyError) for error in errors)
+    assert isinstance(errors[1], PartyError) and "could work out which rows" in str(errors[0])
 
 
 def test_the_command(venture):
