@@ -56,7 +56,8 @@ def _with_own(joint: Prediction, record: Stored, tables: _Tables, request: Reque
         else left[:0]
     )
     if len(joint.rows) < len(table):
-        own = predicting.predict(Group(), record.own_model, {name: (table, record.own_model.agents[0])}, request)
+        alone = {name: (table, record.own_model.agents[0])}
+        own = predicting.predict(Group(), record.own_model, alone, replace(request, step=None))
         assert own.frame is not None and own.flags is not None
         is_new, names = ~np.isin(own.rows, joint.rows), frames[0].columns[: ids.width] if frames else ids.columns
         renamed = dict(zip(ids.columns, names, strict=True))

@@ -204,10 +204,14 @@ def test_the_digits_give_the_groups_away_only_without_the_protections(venture, s
     assert max(right) < 0.75 if is_guarded else 1 in right
 
 
-def test_a_party_whose_figures_would_tell_who_matches_is_stopped(venture):
-    data = facing(400, 40, 200)
+@pytest.mark.parametrize(("owner", "shape"), [("p0", (400, 40, 200)), ("p1", (150, 12, 75))])
+def test_a_party_whose_figures_would_tell_who_matches_is_stopped(venture, owner, shape):
+    """The owner of the groups can use each group's figures, and another party only their total."""
+    data = facing(*shape)
+    if owner == "p0":
+        data = {"p0": data["p0"].assign(arm=data["p1"]["arm"]), "p1": data["p1"].rename(columns={"arm": "flag"})}
     venture.set_up(data | {"p1": data["p1"][:110]}, {}, **HIDDEN)
-    own = {"p0": {}, "p1": {"by": "arm"}}
+    own = {"p0": {}, "p1": {}} | {owner: {"by": "arm"}}
     errors = venture.in_threads(lambda name: venture.party(name).describe(venture.data[name], "id", **own[name]), True)
     assert isinstance(errors[1], PartyError) and "could work out which rows" in str(errors[0])
 
