@@ -103,7 +103,22 @@ def test_a_faulty_request_is_named(options, message):
 
 def test_the_command(tmp_path, in_a_folder):
     write(data := study(200), tmp_path)
-    words = "describe p0.csv p1.csv p2.csv --id id --by arm --target time --event died --at 1".split()
+    words = [
+        "describe",
+        "p0.csv",
+        "p1.csv",
+        "p2.csv",
+        "--id",
+        "id",
+        "--by",
+        "arm",
+        "--target",
+        "time",
+        "--event",
+        "died",
+        "--at",
+        "1",
+    ]
     assert "time survival_1_lower" in CliRunner().invoke(app, words).output
     summary = json.loads(CliRunner().invoke(app, [*words, "--out", "table.csv", "--json"]).stdout)
     written = pd.read_csv("table.csv")

@@ -25,7 +25,7 @@ Z = 1.959963984540054
 def lenders(kind="class", rows=700, seed=0):
     """p1 and p2 each lack some of p0's rows."""
     rng, ids = np.random.default_rng(seed), [f"{row:04}" for row in range(rows)]
-    X, job = rng.normal(size=(rows, 4)) + [0, 5, 1, -2], rng.choice(list("abc"), rows, p=[0.5, 0.3, 0.2])
+    X, job = rng.normal(size=(rows, 4)) + np.r_[0, 5, 1, -2], rng.choice(list("abc"), rows, p=[0.5, 0.3, 0.2])
     score = (X - X.mean(0)) @ [0.6, -0.3, 0.7, 0.2] + 0.8 * (job == "b")
     noisy = score + rng.logistic(size=rows)
     y = {"class": 1 * (noisy > 0), "classes": np.digitize(noisy, [-1, 1]), "number": 50 + 10 * noisy}
@@ -325,8 +325,12 @@ def test_a_request_that_cannot_be_met_stops_all_before_any_data_is_sent(venture)
 
 def test_the_commands(tmp_path, in_a_folder):
     write(lenders(), tmp_path)
-    files = "p0.csv p1.csv p2.csv --id id".split()
-    words = ["fit", *files, *"--target y --loss log_loss --own-model --test-column later --out model.json".split()]
+    files = ["p0.csv", "p1.csv", "p2.csv", "--id", "id"]
+    words = [
+        "fit",
+        *files,
+        *["--target", "y", "--loss", "log_loss", "--own-model", "--test-column", "later", "--out", "model.json"],
+    ]
     assert "The others' columns raise the AUC by 0.1" in CliRunner().invoke(app, words).output
     words = ["predict", "model.json", *files, "--fallback", "--explain", "--out", "out.csv", "--json"]
     assert json.loads(CliRunner().invoke(app, words).stdout)["rows_own"] == 40
