@@ -331,7 +331,7 @@ def test_the_commands(tmp_path, in_a_folder):
         *files,
         *["--target", "y", "--loss", "log_loss", "--own-model", "--test-column", "later", "--out", "model.json"],
     ]
-    assert "The others' columns raise the AUC by 0.1" in CliRunner().invoke(app, words).output
+    assert "The gain in AUC from the others' columns: 0.1" in CliRunner().invoke(app, words).output
     words = ["predict", "model.json", *files, "--fallback", "--explain", "--out", "out.csv", "--json"]
     assert json.loads(CliRunner().invoke(app, words).stdout)["rows_own"] == 40
     assert pl.read_csv("out.csv").columns == [

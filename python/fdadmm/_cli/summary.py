@@ -47,10 +47,10 @@ def _measures(own: dict[str, float]) -> str:
 
 def _lift(lift: dict[str, Any]) -> Iterator[str]:
     yield f"The own model on the held-out rows: {_measures(lift['own'])}"
-    for name, effect in (("loss_difference", "lower the mean loss"), ("auc_difference", "raise the AUC")):
+    for name, measure in (("loss_difference", "mean loss"), ("auc_difference", "AUC")):
         if own := lift[name]:
             interval = "" if own["lower"] is None else " (95% from {lower:.4g} to {upper:.4g})".format(**own)
-            yield f"The others' columns {effect} by {own['value']:.4g}{interval}"
+            yield f"The gain in {measure} from the others' columns: {own['value']:.4g}{interval}"
 
 
 def _counted(count: int, noun: str) -> str:
