@@ -7,7 +7,7 @@ use ndarray::{ArrayBase, ArrayView1, ArrayView2, Ix2, ViewRepr};
 
 use super::{Joined, Task};
 use crate::error::{Error, Result};
-use crate::mpc::{Circuit, Shared, Table, WIDEST, power_of_two};
+use crate::mpc::{Circuit, Ring, Shared, Table, power_of_two};
 
 /// A held-out value that is more deviations from the mean is out of range.
 const FARTHEST: f64 = 2048.0;
@@ -143,7 +143,7 @@ impl<'a> Columns<'a> {
         -self.circuit.summed([f64::from((0..self.block.ncols()).map(|j| self.column(j)).any(is_far))], 0)
     }
 
-    pub async fn open(&self, rows: &[usize], places: i32) -> Table<u128> {
+    pub async fn open<W: Ring>(&self, rows: &[usize], places: i32) -> Table<W> {
         let (mut widths, unit) = (self.task.widths(), power_of_two(places));
         widths[self.circuit.cast.holder] += usize::from(self.task.has_intercept);
         let own = |j: usize, range: Range<usize>| {
@@ -158,7 +158,7 @@ impl<'a> Columns<'a> {
     }
 
     /// The same at all positions of a join.
-    pub async fn open_joined(&self, Joined { join, parts, .. }: &Joined<'_>, places: i32) -> Table<u128> {
+    pub async fn open_joined<W: Ring>(&self, Joined { join, parts, .. }: &Joined<'_>, places: i32) -> Table<W> {
         let variables: Vec<_> = self.variables().collect();
         let column = async |at: usize| match variables[at] {
             (holder, None) if !join.terms.is_in_place => (self.circuit.held(vec![1.0; join.height], places), holder),
@@ -166,7 +166,7 @@ impl<'a> Columns<'a> {
                 let own = j.filter(|_| owner == self.circuit.index).map(|j| self.column(j));
                 let value =
                     |row: usize| own.as_ref().map_or(1.0, |(column, centre, factor)| (column[row] - centre) * factor);
-                join.column(owner, value, (places, WIDEST), false).await
+                join.column(owner, value, (places, W::BITS), false).await
             }
         };
         Table::of_columns(self.circuit, parts, (self.size, join.at_once()), places, column).await

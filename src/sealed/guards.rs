@@ -33,9 +33,7 @@ const CELLS_AT_ONCE: usize = 1 << 20;
 async fn products(rows: &Rows<'_>, vectors: &[Shared]) -> Shared {
     let piece = async |table: Table<u128>, range: std::ops::Range<usize>| {
         let parts: Vec<Shared> = vectors.iter().map(|vector| vector.slice(range.clone())).collect();
-        let all = Shared::concat(&parts).mask().await;
-        let each = (0..vectors.len()).map(|at| table.correlate(&all.gather(at * range.len()..(at + 1) * range.len())));
-        Shared::concat(&each.collect::<Vec<_>>())
+        table.correlate(&Shared::concat(&parts).mask().await)
     };
     rows.in_one_pass(piece).await
 }

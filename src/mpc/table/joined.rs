@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use super::{Stretch, Table, stretch_rows};
 use crate::block::chunks;
+use crate::mpc::ring::{Ring, narrow};
 use crate::mpc::{Circuit, Kind, Shared, WIDEST, in_turns};
 
-const SIZE: usize = size_of::<u128>();
-
-fn add(words: &mut [u128], more: Vec<u128>) {
-    words.iter_mut().zip(more).for_each(|(word, own)| *word = word.wrapping_add(own));
+fn add<W: Ring>(words: &mut [W], more: Vec<W>) {
+    words.iter_mut().zip(more).for_each(|(word, own)| *word = word.plus(own));
 }
 
-impl Table<u128> {
+impl<W: Ring> Table<W> {
     /// Opens columns of which only one party and the helper have shares, that many at a time. `column(j)` gives that party too.
     /// The rows come in `parts`, at whose ends the table can be cut.
     ///
@@ -26,11 +25,11 @@ impl Table<u128> {
         places: i32,
         column: impl AsyncFn(usize) -> (Shared, usize),
     ) -> Self {
-        let (holder, spans) = (circuit.cast.holder, vec![0..width; circuit.cast.parties]);
+        let (holder, spans, size) = (circuit.cast.holder, vec![0..width; circuit.cast.parties], size_of::<W>());
         let parts = parts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count)..*end));
         let ranges: Vec<Range<usize>> = parts.flat_map(|part| chunks(part, stretch_rows(width))).collect();
         let pads: Vec<_> = ranges.iter().map(|_| Self::pads(circuit, &spans)).collect();
-        let add_part = |words: &mut [u128], party: usize, j: usize| {
+        let add_part = |words: &mut [W], party: usize, j: usize| {
             for (rows, pads) in ranges.iter().zip(&pads) {
                 pads[party][j].into_iter().for_each(|pad| add(&mut words[rows.clone()], pad.words(rows.len())));
             }
@@ -38,26 +37,26 @@ impl Table<u128> {
         let opened = async |j: usize| {
             let (Shared { words, .. }, party) = column(j).await;
             let (count, sender) = (words.len(), Some(party).filter(|&party| party != holder));
-            let mut words = circuit.padded(Arc::unwrap_or_clone(words), SIZE, sender.into_iter());
+            let mut words = circuit.padded(narrow::<W>(&words), size, sender.into_iter());
             if let Some(party) = sender {
-                let slip = circuit.post((party, Kind::Masked, Some(holder)), count, &words, SIZE);
+                let slip = circuit.post((party, Kind::Masked, Some(holder)), count, &words, size);
                 circuit.round().await.add(&slip, &mut words);
             }
             if circuit.is_helper() {
-                words.iter_mut().for_each(|word| *word = word.wrapping_neg());
+                words.iter_mut().for_each(|word| *word = W::zeroed().minus(*word));
                 circuit.cast.others(holder).for_each(|party| add_part(&mut words, party, j));
             }
-            circuit.hand(&mut words, SIZE);
+            circuit.hand(&mut words, size);
             if circuit.leads() {
                 add_part(&mut words, holder, j)
             } else {
-                words.fill(0)
+                words.fill(W::zeroed())
             }
-            let slip = circuit.post((holder, Kind::Masked, None), count, &words, SIZE);
+            let slip = circuit.post((holder, Kind::Masked, None), count, &words, size);
             circuit.round().await.add(&slip, &mut words);
             words
         };
-        let cut = |stretches: &mut Vec<Vec<Vec<u128>>>, words: Vec<u128>| {
+        let cut = |stretches: &mut Vec<Vec<Vec<W>>>, words: Vec<W>| {
             let each = stretches.iter_mut().zip(&ranges).filter(|_| !circuit.is_helper());
             each.for_each(|(open, rows)| open.push(words[rows.clone()].to_vec()));
         };
@@ -80,7 +79,9 @@ impl Table<u128> {
     pub fn cuts(&self) -> Vec<Range<usize>> {
         self.each().map(|(_, rows)| rows).collect()
     }
+}
 
+impl Table<u128> {
     /// Column after column, the sums of its values and of their squares within each group of rows. Nothing travels.
     pub fn sums_by_group(&self, group: impl Fn(usize) -> usize, count: usize) -> [Shared; 2] {
         assert!(!self.is_owned, "every party's part of the mask must cover every column");

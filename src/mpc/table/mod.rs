@@ -203,11 +203,14 @@ impl<W: Ring> Table<W> {
         self.result(out, x)
     }
 
-    /// `Aᵀ·v`.
+    /// `Aᵀ·v`, for each of the vectors that follow each other in `v`.
     pub fn correlate(&self, v: &Masked) -> Shared {
-        let mut out = vec![W::zeroed(); self.width];
-        self.visit_terms(v, 0..self.width, |j, rows, column, v| {
-            out[j] = column.iter().zip(&v[rows]).fold(out[j], |sum, (&cell, &value)| sum.plus(cell.times(value)));
+        let height = self.rows().max(1);
+        let mut out = vec![W::zeroed(); self.width * (v.len() / height).max(1)];
+        self.visit_terms(v, 0..self.width, |j, rows, column, vectors| {
+            for (sum, v) in out[j..].iter_mut().step_by(self.width).zip(vectors.chunks(height)) {
+                *sum = column.iter().zip(&v[rows.clone()]).fold(*sum, |sum, (&cell, &own)| sum.plus(cell.times(own)));
+            }
         });
         self.result(out, v)
     }

@@ -11,10 +11,10 @@ use futures_util::join;
 use super::columns::{Columns, Standard};
 use super::opened::Answer;
 use super::rounding::{exponential, logarithm, power_below};
-use super::rows::{COLUMN_PLACES, Source};
+use super::rows::{COLUMN_PLACES, Rows, Source};
 use super::{Data, Task};
 use crate::error::{Result, require, require_length};
-use crate::mpc::{Circuit, Function, PLACES, Shared, Table, WIDEST, power_of_two};
+use crate::mpc::{Circuit, Function, Masked, PLACES, Shared, Table, WIDEST, in_turns, power_of_two};
 use curves::Curves;
 pub use curves::Survival;
 
@@ -169,6 +169,23 @@ async fn moments(
     [counts.clone(), each(&|at| needing(1.0, at, means[at])), each(&|at| needing(2.0, at, deviation(at)))]
 }
 
+/// Group after group, each column's sum. None is above the number of rows, so half of the usual ring holds them.
+async fn group_sums(rows: &Rows<'_>, data: &Data<'_>, marks: &Masked) -> Shared {
+    let (columns, places) = (rows.columns, COLUMN_PLACES.min(60 - rows.extent().ilog2() as i32));
+    let piece = async |range: Range<usize>| {
+        let own = (0..marks.len()).step_by(rows.count).flat_map(|first| first + range.start..first + range.end);
+        columns.open::<u64>(&range.clone().collect::<Vec<_>>(), places).await.correlate(&marks.gather(own))
+    };
+    let sums = if let Some(joined) = &data.joined {
+        columns.open_joined::<u64>(joined, places).await.part(joined.positions.clone()).correlate(marks)
+    } else {
+        let (pieces, add) =
+            (Table::<u64>::pieces(rows.count, columns.size), |sum: &mut Shared, own| *sum = &*sum + own);
+        in_turns(pieces.map(piece), 3, rows.circuit.zeros(1), add).await
+    };
+    sums.at(COLUMN_PLACES).await
+}
+
 /// `codes` are the groups of their owner's rows, and `units` the centres and scales that this party's numbers were standardized by.
 pub fn describe(
     circuit: &Circuit,
@@ -203,12 +220,8 @@ pub fn describe(
     };
     circuit.run(async {
         let marks = Shared::concat(&join_all((0..groups).map(flag)).await).mask().await;
-        let piece = async |table: Table<u128>, range: Range<usize>| {
-            let of = |first: usize| table.correlate(&marks.gather(first + range.start..first + range.end));
-            Shared::concat(&(0..groups).map(|group| of(group * rows.count)).collect::<Vec<_>>())
-        };
         let curves = OptionFuture::from(outline.times.map(|times| Curves::new(&rows, &marks, response, times)));
-        let (sums, curves) = join!(rows.in_one_pass(piece), curves);
+        let (sums, curves) = join!(group_sums(&rows, data, &marks), curves);
         let sums = sums.gather((0..columns.size * groups).map(|at| at % groups * columns.size + at / groups));
         let sizes = marks.shares.sums(rows.count);
         let mut counts = by_group(&sums, &mut places.flags.iter().copied()).at(0).await;
