@@ -76,6 +76,13 @@ def test_the_rules_for_gaps():
         tables.describe(data, "id", by="arm", missing="error")
 
 
+def test_groups_that_differ_only_in_case_are_named():
+    data = study(60)
+    data["p1"].loc[0, "arm"] = "ARM 0"
+    with pytest.warns(tables.DataWarning, match="column 'arm': .*ARM 0.* differ only in case or spaces"):
+        assert tables.describe(data, "id", by="arm")["group"].n_unique() == 3
+
+
 def test_a_column_of_two_files_is_named_with_its_file():
     data = study(100)
     table = tables.describe(data | {"p2": data["p2"].assign(age=1.0)}, "id", "died", by="arm")

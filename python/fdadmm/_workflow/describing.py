@@ -107,7 +107,9 @@ def read_owner(name: str, table: Table, roles: Roles, by: str | None, given: Map
     if by is None or not isinstance(texts := owner.features.get(by), Texts):
         return owner
     labels = Labels.read(by, texts, owner.rules[by] if by in (*roles.categorical, *roles.keep_blank) else None)
-    _require_groups(labels, table, "")
+    names = _require_groups(labels, table, "")
+    if labels.rule is None:
+        categories.note_lookalikes(f"{table.source}, column {by!r}", names)
     for oddity in labels.oddities(table, "a group"):
         note(oddity)
     return replace(

@@ -68,6 +68,14 @@ def test_all_digits_with_late_entry_and_a_curve_that_ends(venture, network):
 
 
 @ALIGNMENTS
+def test_curves_need_no_other_column(venture, network):
+    data = study()
+    data = {"p0": data["p0"][["id", "time", "died"]], "p1": data["p1"][["id", "arm"]]}
+    require_three_digits(found := described(venture, data, network), by_pandas(data, CURVES["at"]))
+    assert not hidden_in(found)
+
+
+@ALIGNMENTS
 def test_the_label_holder_may_have_the_groups_and_a_party_no_column(venture, network):
     data = study(300)
     data = {"p0": data["p0"][["id", "time", "died"]].assign(arm=data["p1"]["arm"]), "p1": data["p1"][["id"]]}
