@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::{Stretch, Table, stretch_rows};
 use crate::block::chunks;
-use crate::mpc::ring::{Ring, narrow};
-use crate::mpc::{Circuit, Kind, Shared, WIDEST, in_turns};
+use crate::mpc::{Circuit, Kind, Ring, Shared, WIDEST, in_turns};
 
 fn add<W: Ring>(words: &mut [W], more: Vec<W>) {
     words.iter_mut().zip(more).for_each(|(word, own)| *word = word.plus(own));
@@ -37,7 +36,8 @@ impl<W: Ring> Table<W> {
         let opened = async |j: usize| {
             let (Shared { words, .. }, party) = column(j).await;
             let (count, sender) = (words.len(), Some(party).filter(|&party| party != holder));
-            let mut words = circuit.padded(narrow::<W>(&words), size, sender.into_iter());
+            let words = Arc::unwrap_or_clone(words).into_iter().map(W::of).collect();
+            let mut words = circuit.padded(words, size, sender.into_iter());
             if let Some(party) = sender {
                 let slip = circuit.post((party, Kind::Masked, Some(holder)), count, &words, size);
                 circuit.round().await.add(&slip, &mut words);

@@ -172,16 +172,15 @@ async fn moments(
 /// Group after group, each column's sum. None is above the number of rows, so half of the usual ring holds them.
 async fn group_sums(rows: &Rows<'_>, data: &Data<'_>, marks: &Masked) -> Shared {
     let (columns, places) = (rows.columns, COLUMN_PLACES.min(60 - rows.extent().ilog2() as i32));
-    let piece = async |range: Range<usize>| {
-        let own = (0..marks.len()).step_by(rows.count).flat_map(|first| first + range.start..first + range.end);
-        columns.open::<u64>(&range.clone().collect::<Vec<_>>(), places).await.correlate(&marks.gather(own))
-    };
     let sums = if let Some(joined) = &data.joined {
         columns.open_joined::<u64>(joined, places).await.part(joined.positions.clone()).correlate(marks)
     } else {
-        let (pieces, add) =
-            (Table::<u64>::pieces(rows.count, columns.size), |sum: &mut Shared, own| *sum = &*sum + own);
-        in_turns(pieces.map(piece), 3, rows.circuit.zeros(1), add).await
+        let piece = async |range: Range<usize>| {
+            let own = (0..marks.len()).step_by(rows.count).flat_map(|first| first + range.start..first + range.end);
+            columns.open::<u64>(&range.clone().collect::<Vec<_>>(), places).await.correlate(&marks.gather(own))
+        };
+        let add = |sum: &mut Shared, own: Shared| *sum = own + &*sum;
+        in_turns(Table::<u64>::pieces(rows.count, columns.size).map(piece), 3, rows.circuit.zeros(1), add).await
     };
     sums.at(COLUMN_PLACES).await
 }
